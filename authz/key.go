@@ -1,0 +1,140 @@
+package authz
+
+import (
+	"crypto/sha256"
+	"encoding/base64"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+)
+
+const keyPrefix = "mg_"
+
+// FormatKey spells 256 random bits as a key.
+func FormatKey(random [32]byte) string {
+	return keyPrefix + base64.RawURLEncoding.EncodeToString(random[:])
+}
+
+// A Hash identifies a key without revealing it.
+type Hash [sha256.Size]byte
+
+// HashKey returns the hash of a whole key.
+func HashKey(key string) Hash { return sha256.Sum256([]byte(key)) }
+
+// String returns the hash as the policy file spells it.
+func (h Hash) String() string { return "sha256:" + hex.EncodeToString(h[:]) }
+
+func parseHash(text string) (Hash, error) {
+	digits, ok := strings.CutPrefix(text, "sha256:")
+	sum, err := hex.DecodeString(digits)
+	if !ok || err != nil || len(sum) != len(Hash{}) {
+		// The text stays out of the error: it may be the key itself.
+		return Hash{}, errors.New("malformed hash: use sha256: and 64 hex digits, as `methodgate key new` prints them")
+	}
+	if Hash(sum) == HashKey("") {
+		return Hash{}, errors.New("this is the hash of an empty key: make a key with `methodgate key new`")
+	}
+	return Hash(sum), nil
+}
+
+// A Key is one entry of the policy file's keys. Do not modify it.
+type Key struct {
+	Index   int // its place among the file's keys, from 0
+	Name    string
+	Hash    Hash
+	Role    Role
+	Scopes  Scopes
+	Rate    Rate      // zero if unlimited
+	Expires time.Time // the first instant at which it is invalid; zero if never
+
+	origin        string
+	allow, events *list // nil when absent, which differs from empty
+	deny          list
+}
+
+// A Rate is a number of requests in a period. The whole number may come at once.
+type Rate struct {
+	Requests int
+	Per      time.Duration
+}
+
+func parseRate(text string) (Rate, error) {
+	count, unit, _ := strings.Cut(text, "/")
+	n, err := strconv.ParseInt(strings.TrimSpace(count), 10, 32)
+	per := map[string]time.Duration{"s": time.Second, "m": time.Minute, "h": time.Hour}[strings.TrimSpace(unit)]
+	if err != nil || n < 1 || per == 0 {
+		return Rate{}, fmt.Errorf("malformed rate %s: use a whole number over s, m or h, such as 20/s", quote(text))
+	}
+	return Rate{int(n), per}, nil
+}
+
+func parseExpiry(text string) (time.Time, error) {
+	t, err := time.Parse(time.RFC3339, text)
+	if day, dayErr := time.Parse(time.DateOnly, text); dayErr == nil {
+		t, err = day.AddDate(0, 0, 1), nil
+	}
+	if err != nil || t.IsZero() { // the zero time would mean never
+		return t, fmt.Errorf("malformed expiry %s: use a date (2027-06-30) or an RFC 3339 time (2027-06-30T12:00:00Z)", quote(text))
+	}
+	return t, nil
+}
+
+// Expired reports whether the key is invalid at the given time.
+func (k *Key) Expired(now time.Time) bool { return !k.Expires.IsZero() && !now.Before(k.Expires) }
+
+// Confined reports whether the key has an allow list.
+func (k *Key) Confined() bool { return k.allow != nil }
+
+// FiltersEvents reports whether there are events that the key does not hear.
+func (k *Key) FiltersEvents() bool { return k.allow != nil || k.events != nil }
+
+// Hears reports whether the named event may reach the key's connections.
+func (k *Key) Hears(event []byte) bool {
+	// Clients drop a connection that misses ticks, and plan around a shutdown.
+	if !k.FiltersEvents() || string(event) == "tick" || string(event) == "shutdown" {
+		return true
+	}
+	if k.events == nil {
+		return false
+	}
+	_, ok := k.events.origins.match(event)
+	return ok
+}
+
+// refuses applies the key's own lists, and records a refusal in d.
+func (k *Key) refuses(name []byte, credential bool, d *Decision) bool {
+	if origin, ok := k.deny.origins.match(name); ok {
+		d.refuse(NotInKey, "method is denied for this key", origin)
+		return true
+	}
+	optedIn := false
+	if k.allow != nil {
+		if _, ok := k.allow.origins.match(name); !ok {
+			d.refuse(NotInKey, "method is not in this key's allow list", k.origin)
+			return true
+		}
+		_, optedIn = k.allow.origins.exact[string(name)]
+	}
+	if credential && !optedIn {
+		d.refuse(Credentials, "method can reveal gateway credentials; a key needs its exact name in allow", "credential methods")
+		return true
+	}
+	return false
+}
+
+// revealsCredentials reports whether a method mints or returns something that
+// opens the gateway, or a service behind it, without the sidecar.
+func revealsCredentials(name []byte) bool {
+	switch string(name) {
+	case "device.token.rotate", "device.pair.approve", "device.pair.setupCode",
+		"device.scopes.requestUpgrade", "device.scopes.waitUpgrade", // device and bootstrap tokens
+		"node.pair.approve", "node.pair.list", "node.pair.verify", // node tokens, in protocol 3
+		"attach.grant",                                                         // a bearer token for the gateway's MCP port
+		"secrets.resolve", "secrets.store.list", "plugins.credentials.inspect": // stored secrets
+		return true
+	}
+	return false
+}

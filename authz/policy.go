@@ -1,0 +1,136 @@
+package authz
+
+import (
+	"cmp"
+	"iter"
+	"maps"
+	"slices"
+)
+
+// Config is what a policy is built from. The zero value is the baseline.
+type Config struct {
+	Profile   Profile   // Baseline if empty
+	MaxScopes Scopes    // the ceiling on every grant; none if empty
+	Roles     []Role    // the roles that may connect; both if empty
+	Deny      []Pattern // methods that nobody may call
+	File      *File     // the owner's policy file, or nil
+}
+
+// A Policy answers who may call what. It never changes, and is safe for
+// concurrent use.
+type Policy struct {
+	ceiling  Scopes
+	roles    []Role
+	file     *File
+	profile  map[string]*rule
+	owner    table[*rule] // the file's methods
+	deny     list
+	guard    *rule // for guardedPrefix
+	fallback *rule
+	named    map[string]*method // resolved ahead, so that a known method costs one lookup
+}
+
+// guardedPrefix starts the methods that edit what the agent may run without
+// asking. No pattern opens them to less than an admin.
+const guardedPrefix = "exec.approvals."
+
+// A method is what a policy holds about one name.
+type method struct {
+	name       string // empty if the policy does not name it
+	index      int
+	rule       *rule
+	deniedBy   string // the origin of the deny rule that matches, if any
+	credential bool
+}
+
+// NewPolicy builds a policy. It fails only for an unknown profile.
+func NewPolicy(c Config) (*Policy, error) {
+	profile, err := ParseProfile(string(cmp.Or(c.Profile, Baseline)))
+	if err != nil {
+		return nil, err
+	}
+	p := &Policy{
+		ceiling:  cmp.Or(c.MaxScopes, Admin),
+		roles:    slices.Clone(c.Roles),
+		file:     cmp.Or(c.File, &File{}),
+		profile:  profile.rules(),
+		guard:    scopeRule(Admin, 0, "admin-only prefix "+guardedPrefix+"*"),
+		fallback: defaultRule(),
+		named:    map[string]*method{},
+	}
+	for _, pattern := range c.Deny {
+		p.deny.add(entry{pattern, "deny " + pattern.text})
+	}
+	for _, e := range p.file.deny {
+		p.deny.add(e)
+	}
+	for _, m := range p.file.methods {
+		r := scopeRule(m.scope, 0, m.origin)
+		if base := p.profile[m.pattern.text]; base != nil {
+			r.nodes = base.nodes // scopes play no part for a node
+		}
+		p.owner.add(m.pattern, r)
+	}
+
+	names := slices.Collect(maps.Keys(p.profile))
+	names = slices.AppendSeq(names, maps.Keys(p.owner.exact))
+	names = slices.AppendSeq(names, maps.Keys(p.deny.origins.exact))
+	for _, k := range p.file.keys {
+		if k.allow != nil {
+			names = slices.AppendSeq(names, maps.Keys(k.allow.origins.exact))
+		}
+	}
+	slices.Sort(names)
+	for i, name := range slices.Compact(names) {
+		m := p.resolve([]byte(name))
+		m.name, m.index = name, i+1
+		p.named[name] = &m
+	}
+	return p, nil
+}
+
+// resolve finds the rules for a name, in their order of precedence.
+func (p *Policy) resolve(name []byte) method {
+	m := method{credential: revealsCredentials(name)}
+	m.deniedBy, _ = p.deny.origins.match(name)
+	m.rule = cmp.Or(p.owner.exact[string(name)], p.profile[string(name)])
+	if m.rule != nil {
+		return m
+	}
+	if n := len(guardedPrefix); len(name) >= n && string(name[:n]) == guardedPrefix {
+		m.rule = p.guard
+		return m
+	}
+	byPattern, _ := p.owner.match(name)
+	m.rule = cmp.Or(byPattern, p.fallback)
+	return m
+}
+
+// Methods lists the methods that the policy names exactly, sorted.
+func (p *Policy) Methods() []string { return slices.Sorted(maps.Keys(p.named)) }
+
+// Knows reports whether anything but the admin default covers the method.
+func (p *Policy) Knows(name string) bool {
+	m := p.resolve([]byte(name))
+	return m.rule != p.fallback || m.deniedBy != ""
+}
+
+// Admits reports whether the owner lets the role connect.
+func (p *Policy) Admits(r Role) bool { return len(p.roles) == 0 || slices.Contains(p.roles, r) }
+
+// Ceiling returns the most that a connection may hold: [Admin] if there is no limit.
+func (p *Policy) Ceiling() Scopes { return p.ceiling }
+
+// Narrow returns what the ceiling leaves of a grant.
+func (p *Policy) Narrow(grant Scopes) Scopes { return grant.Intersect(p.ceiling) }
+
+// Narrows reports whether the owner has set a ceiling or any rule of their own.
+func (p *Policy) Narrows() bool {
+	return p.ceiling&Admin == 0 || len(p.deny.entries) > 0 || len(p.file.methods) > 0
+}
+
+// Key returns the key with the given hash, expired or not, or nil.
+func (p *Policy) Key(h Hash) *Key { return p.file.byHash[h] }
+
+// Keys yields the keys in the order of the file.
+func (p *Policy) Keys() iter.Seq[*Key] { return slices.Values(p.file.keys) }

@@ -1,0 +1,48 @@
+package authz
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"strings"
+	"unicode/utf16"
+)
+
+// plainText undoes what editors, shells and web pages do to a saved file. It
+// keeps every line where it was, so that errors point at the right one.
+func plainText(data []byte) (string, error) {
+	text := string(data)
+	if order := utf16Order(data); order != nil {
+		if len(data)%2 != 0 {
+			return "", errors.New("the UTF-16 text is cut short: save the file again")
+		}
+		units := make([]uint16, len(data)/2)
+		for i := range units {
+			units[i] = order.Uint16(data[2*i:])
+		}
+		text = string(utf16.Decode(units))
+	}
+	// A comment in a legacy code page is harmless. Anywhere else the
+	// replacement character fails the check on that value.
+	text = strings.ToValidUTF8(text, "\ufffd")
+	text = strings.NewReplacer("\r\n", "\n", "\r", "\n", "\ufeff", "", "\u200b", "", "\u00a0", " ").Replace(text)
+	lines := strings.Split(text, "\n")
+	for i, line := range lines {
+		lines[i] = strings.TrimRight(line, " \t")
+	}
+	return strings.Join(lines, "\n"), nil
+}
+
+// utf16Order recognises UTF-16 by its mark or, failing that, by the zero byte
+// in a first character that is ASCII.
+func utf16Order(data []byte) binary.ByteOrder {
+	switch {
+	case len(data) < 2:
+		return nil
+	case bytes.HasPrefix(data, []byte{0xff, 0xfe}), data[1] == 0:
+		return binary.LittleEndian
+	case bytes.HasPrefix(data, []byte{0xfe, 0xff}), data[0] == 0:
+		return binary.BigEndian
+	}
+	return nil
+}
