@@ -1,0 +1,169 @@
+// Package frames reads and writes the gateway's wire format: WebSocket frames
+// (RFC 6455), the JSON envelope inside them, the handshake, and error answers.
+// It knows no policy and does no I/O.
+package frames
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"math"
+
+	"github.com/gobwas/ws"
+)
+
+// A Part is a whole control frame, or the next bytes of a message.
+type Part struct {
+	Op          ws.OpCode // of the message, on its continuations too
+	First, Last bool      // whether the part starts or ends its message
+	Size        int64     // the message's length as far as its headers have declared it
+	Payload     []byte    // unmasked; valid until the visitor returns
+}
+
+// A Violation is a breach of RFC 6455, with the close code that answers it.
+type Violation struct {
+	Code   ws.StatusCode
+	Reason string
+}
+
+func (v *Violation) Error() string { return v.Reason }
+
+func protocolError(err error) error { return &Violation{ws.StatusProtocolError, err.Error()} }
+
+func notUTF8() error { return &Violation{ws.StatusInvalidFramePayloadData, "text is not valid UTF-8"} }
+
+// A Decoder checks one direction of a WebSocket connection and splits it into
+// parts. It keeps at most one control frame between calls, so the caller needs
+// no buffer while the connection is quiet. The zero value reads a server.
+type Decoder struct {
+	// Masked says that the peer is a client, which must mask its frames.
+	Masked bool
+
+	fragmented bool // a message is waiting for its next frame
+	inFrame    bool // header is complete, and its payload is not
+	header     ws.Header
+	done       int64 // of the header's payload
+	message    Part
+	control    Part
+	text       utf8Stream
+
+	input bytes.Reader
+	spare [ws.MaxHeaderSize]byte
+	carry []byte // an incomplete header, or the start of a control frame's payload
+}
+
+// Decode unmasks in, the next bytes of the stream, in place, and calls visit
+// for each part. A message's header is reported at once, even with no payload
+// yet. Decode returns visit's first error or a [*Violation]; after either, the
+// Decoder must not be used again.
+func (d *Decoder) Decode(in []byte, visit func(*Part) error) (err error) {
+	for len(in) > 0 && err == nil {
+		if !d.inFrame {
+			if in, err = d.readHeader(in); err != nil || !d.inFrame {
+				break
+			}
+		}
+		n := min(int64(len(in)), d.header.Length-d.done)
+		payload := in[:n]
+		in = in[n:]
+		if d.Masked {
+			ws.Cipher(payload, d.header.Mask, int(d.done%4))
+		}
+		d.done += n
+		d.inFrame = d.done < d.header.Length
+		if d.header.OpCode.IsControl() {
+			err = d.controlPart(payload, visit)
+		} else {
+			err = d.messagePart(payload, visit)
+		}
+	}
+	// The caller's buffer goes back to a pool; do not keep it alive.
+	d.input.Reset(nil)
+	d.message.Payload, d.control.Payload = nil, nil
+	return err
+}
+
+// readHeader consumes a header, or as much of one as in holds.
+func (d *Decoder) readHeader(in []byte) (rest []byte, err error) {
+	head, carried := in, len(d.carry)
+	if carried > 0 {
+		head = append(d.carry, in[:min(len(in), ws.MaxHeaderSize)]...) //nolint:gocritic // carry is set below
+	}
+	d.input.Reset(head)
+	h, err := ws.ReadHeaderBuffer(&d.input, d.spare[:])
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+		d.carry = append(d.carry[:0], head...)
+		return nil, nil
+	}
+	if err == nil {
+		err = ws.CheckHeader(h, d.state())
+	}
+	if err != nil {
+		return nil, protocolError(err)
+	}
+	d.header, d.done, d.inFrame, d.carry = h, 0, true, d.carry[:0]
+	if !h.OpCode.IsControl() {
+		if !d.fragmented {
+			d.message = Part{Op: h.OpCode, First: true}
+		}
+		d.message.Size += min(h.Length, math.MaxInt64-d.message.Size)
+		d.fragmented = !h.Fin
+	}
+	return in[len(head)-d.input.Len()-carried:], nil
+}
+
+func (d *Decoder) state() ws.State {
+	state := ws.StateClientSide
+	if d.Masked {
+		state = ws.StateServerSide
+	}
+	if d.fragmented {
+		state |= ws.StateFragmented
+	}
+	return state
+}
+
+func (d *Decoder) messagePart(payload []byte, visit func(*Part) error) error {
+	m := &d.message
+	m.Payload, m.Last = payload, !d.inFrame && !d.fragmented
+	if m.Op == ws.OpText && !d.text.valid(payload, m.Last) { // RFC 6455, section 8.1
+		return notUTF8()
+	}
+	err := visit(m)
+	m.First = false
+	return err
+}
+
+func (d *Decoder) controlPart(payload []byte, visit func(*Part) error) error {
+	if d.inFrame || len(d.carry) > 0 {
+		d.carry = append(d.carry, payload...)
+		if d.inFrame {
+			return nil
+		}
+		payload, d.carry = d.carry, d.carry[:0]
+	}
+	if d.header.OpCode == ws.OpClose {
+		if err := checkClose(payload); err != nil {
+			return err
+		}
+	}
+	d.control = Part{Op: d.header.OpCode, First: true, Last: true, Size: d.header.Length, Payload: payload}
+	return visit(&d.control)
+}
+
+// checkClose applies RFC 6455, sections 5.5.1 and 7.4, to a close frame's body.
+func checkClose(body []byte) error {
+	switch len(body) {
+	case 0:
+		return nil
+	case 1:
+		return &Violation{ws.StatusProtocolError, "close frame with half a status code"}
+	}
+	switch err := ws.CheckCloseFrameData(ws.ParseCloseFrameData(body)); {
+	case errors.Is(err, ws.ErrProtocolInvalidUTF8):
+		return notUTF8()
+	case err != nil:
+		return protocolError(err)
+	}
+	return nil
+}

@@ -1,0 +1,77 @@
+package frames
+
+import (
+	"encoding/binary"
+	"math"
+
+	"github.com/gobwas/ws"
+)
+
+// AppendHeader appends a frame header with no reserved bits and the shortest
+// form of its length (RFC 6455, section 5.2).
+func AppendHeader(dst []byte, h ws.Header) []byte {
+	first, masked := byte(h.OpCode), byte(0)
+	if h.Fin {
+		first |= 0x80
+	}
+	if h.Masked {
+		masked = 0x80
+	}
+	switch {
+	case h.Length < 126:
+		dst = append(dst, first, masked|byte(h.Length))
+	case h.Length <= math.MaxUint16:
+		dst = binary.BigEndian.AppendUint16(append(dst, first, masked|126), uint16(h.Length))
+	default:
+		dst = binary.BigEndian.AppendUint64(append(dst, first, masked|127), uint64(h.Length))
+	}
+	if h.Masked {
+		dst = append(dst, h.Mask[:]...)
+	}
+	return dst
+}
+
+// A Message is a whole message's payload, in pieces that may be cut anywhere.
+type Message [][]byte
+
+// Len returns the number of bytes in m.
+func (m Message) Len() int {
+	n := 0
+	for _, piece := range m {
+		n += len(piece)
+	}
+	return n
+}
+
+// A span is a range of offsets in a message.
+type span struct{ from, to int }
+
+func (s span) len() int { return s.to - s.from }
+
+// appendSpan appends the pieces that make up a span of m.
+func (m Message) appendSpan(dst Message, s span) Message {
+	for _, piece := range m {
+		if from, to := max(s.from, 0), min(s.to, len(piece)); from < to {
+			dst = append(dst, piece[from:to])
+		}
+		s = span{s.from - len(piece), s.to - len(piece)}
+	}
+	return dst
+}
+
+// bytes returns a span of m. It copies only if the span crosses a cut.
+func (m Message) bytes(s span) []byte {
+	var joined []byte
+	for _, piece := range m {
+		if s.from >= 0 && s.to <= len(piece) {
+			return piece[s.from:s.to]
+		}
+		if from, to := max(s.from, 0), min(s.to, len(piece)); from < to {
+			joined = append(joined, piece[from:to]...)
+		}
+		if s = (span{s.from - len(piece), s.to - len(piece)}); s.to <= 0 {
+			break
+		}
+	}
+	return joined
+}
