@@ -1,0 +1,155 @@
+package main
+
+import (
+	"context"
+	"crypto/tls"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"methodgate/internal/audit"
+	"methodgate/internal/metrics"
+	"methodgate/proxy"
+)
+
+// A sidecar is the running process.
+type sidecar struct {
+	*setup
+	log     *slog.Logger
+	proxy   *proxy.Proxy
+	metrics *metrics.Metrics
+	audit   *audit.Log
+}
+
+// Observe makes a sidecar its proxy's observer.
+func (s *sidecar) Observe(e *proxy.Event) {
+	s.metrics.Observe(e)
+	s.audit.Observe(e)
+}
+
+func (p process) newSidecar() (*sidecar, error) {
+	loaded, err := load(p.env)
+	if err != nil {
+		return nil, err
+	}
+	s := &sidecar{setup: loaded, metrics: metrics.New(buildVersion(), loaded.policy.Load()), audit: audit.New(loaded.Audit)}
+	options := &slog.HandlerOptions{Level: s.LogLevel}
+	if s.log = slog.New(slog.NewTextHandler(p.stderr, options)); s.LogFormat == jsonLog {
+		s.log = slog.New(slog.NewJSONHandler(p.stderr, options))
+	}
+	for _, warning := range s.warnings {
+		s.log.Warn(warning)
+	}
+	config := s.proxyConfig()
+	config.Observer, config.Logger = s, s.log
+	if s.proxy, err = proxy.New(config); err != nil {
+		return nil, err
+	}
+	s.metrics.Watch(s.proxy, s.audit.Dropped)
+	return s, nil
+}
+
+func (p process) serve() error {
+	// A reader of the audit log that goes away must not take the sidecar along,
+	// nor must a reload with nothing to reload.
+	signal.Ignore(syscall.SIGPIPE, syscall.SIGHUP)
+	stop := make(chan os.Signal, 2)
+	signal.Notify(stop, syscall.SIGTERM, os.Interrupt)
+
+	s, err := p.newSidecar()
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	for _, w := range s.watches {
+		hangups := make(chan os.Signal, 1)
+		signal.Notify(hangups, syscall.SIGHUP)
+		go w.Run(ctx, hangups, s.reloaded(w.file))
+	}
+	audited := make(chan struct{})
+	go func() {
+		defer close(audited)
+		s.audit.Run(ctx, p.stdout)
+	}()
+
+	failed, err := s.listen(ctx)
+	if err != nil {
+		return err
+	}
+	select {
+	case err := <-failed:
+		return err
+	case <-stop:
+	}
+	s.log.Info("stopping", "drain_timeout", time.Duration(s.DrainTimeout))
+	stopped := make(chan struct{})
+	go func() {
+		defer close(stopped)
+		drain, endDrain := context.WithTimeout(ctx, time.Duration(s.DrainTimeout))
+		defer endDrain()
+		s.proxy.Shutdown(drain)
+		cancel()
+		select {
+		case <-audited:
+		case <-time.After(time.Second): // standard output is blocked
+		}
+	}()
+	select {
+	case <-stopped:
+		return nil
+	case sig := <-stop:
+		return fmt.Errorf("stopped at once by a second signal (%s)", sig)
+	}
+}
+
+// listen starts both servers. The channel tells if one of them stops.
+func (s *sidecar) listen(ctx context.Context) (<-chan error, error) {
+	var config net.ListenConfig
+	clients, err := config.Listen(ctx, "tcp", string(s.Listen))
+	if err != nil {
+		return nil, fmt.Errorf("METHODGATE_LISTEN: %w", err)
+	}
+	admin, err := config.Listen(ctx, "tcp", string(s.AdminListen))
+	if err != nil {
+		return nil, fmt.Errorf("METHODGATE_ADMIN_LISTEN: %w", err)
+	}
+	if s.TLSCertFile != "" {
+		clients = tls.NewListener(clients, &tls.Config{
+			MinVersion:     tls.VersionTLS12,
+			NextProtos:     []string{"http/1.1"}, // WebSocket upgrades need it
+			GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return s.certificate.Load(), nil },
+		})
+	}
+	failed := make(chan error, 2)
+	go func() { failed <- s.proxy.Serve(clients) }()
+	go func() { failed <- s.adminServer().Serve(admin) }()
+	s.log.Info("listening", "listen", clients.Addr().String(), "admin", admin.Addr().String(), "upstream", s.Upstream.url.String(),
+		"profile", s.Profile, "mode", s.Mode, "key_mode", s.keyMode(), "tls", s.TLSCertFile != "", "version", buildVersion())
+	return failed, nil
+}
+
+// reloaded returns what follows each attempt to reload a file.
+func (s *sidecar) reloaded(file watched) func(error) {
+	record := s.metrics.Reloads(string(file))
+	return func(err error) {
+		defer record(err)
+		if err != nil {
+			s.log.Error("reload failed; the last good content stays in force", "file", file, "error", err)
+			return
+		}
+		switch file {
+		case policyFile:
+			s.metrics.SetPolicy(s.policy.Load())
+			s.proxy.SetPolicy(s.policy.Load())
+		case tokenFile:
+			s.proxy.SetUpstreamToken(*s.token.Load())
+		case tlsFiles: // the listener asks at each handshake
+		}
+		s.log.Info("reloaded", "file", file)
+	}
+}

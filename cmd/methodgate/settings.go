@@ -1,0 +1,146 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"reflect"
+	"strings"
+
+	"github.com/caarlos0/env/v11"
+
+	"methodgate/authz"
+	"methodgate/internal/audit"
+	"methodgate/proxy"
+)
+
+const prefix = "METHODGATE_"
+
+// settings is the whole environment. An error shows a variable's example, or
+// else its default.
+type settings struct {
+	Listen      address  `env:"LISTEN" envDefault:"127.0.0.1:18788" help:"where clients connect"`
+	Upstream    upstream `env:"UPSTREAM" envDefault:"ws://127.0.0.1:18789" help:"the gateway: ws://, wss://, http://, https:// or host:port"`
+	AdminListen address  `env:"ADMIN_LISTEN" envDefault:"127.0.0.1:9788" help:"where /metrics, /healthz and /readyz are served"`
+
+	Profile     authz.Profile `env:"PROFILE" envDefault:"baseline" help:"the method table: baseline or openclaw-2026.9"`
+	Mode        mode          `env:"MODE" envDefault:"enforce" help:"enforce, or observe to forward what would be refused"`
+	MaxScopes   authz.Scopes  `env:"MAX_SCOPES" example:"operator.read" help:"the ceiling on every connection's scopes"`
+	AllowRoles  roles         `env:"ALLOW_ROLES" envDefault:"operator,node" help:"the roles that may connect"`
+	DenyMethods patterns      `env:"DENY_METHODS" example:"terminal.*,update.run" help:"methods that nobody may call"`
+	PolicyFile  string        `env:"POLICY_FILE" example:"policy.yaml" help:"YAML or JSON with methods, deny and keys"`
+
+	UpstreamToken     string `env:"UPSTREAM_TOKEN" help:"the gateway's token; turns key mode on"`
+	UpstreamTokenFile string `env:"UPSTREAM_TOKEN_FILE" example:"/run/secrets/gateway_token" help:"the same, from a file"`
+
+	TrustedProxies networks `env:"TRUSTED_PROXIES" example:"10.0.0.0/8,192.0.2.7" help:"peers whose forwarding and identity headers are believed"`
+	HTTPAllow      routes   `env:"HTTP_ALLOW" example:"POST /hooks/*" help:"HTTP routes that pass with their credentials"`
+
+	TLSCertFile    string `env:"TLS_CERT_FILE" example:"tls.crt" help:"the listener's certificate chain, in PEM"`
+	TLSKeyFile     string `env:"TLS_KEY_FILE" example:"tls.key" help:"its private key, in PEM"`
+	UpstreamCAFile string `env:"UPSTREAM_CA_FILE" example:"ca.crt" help:"the roots that verify a wss:// gateway, in PEM"`
+
+	MaxConnections   count   `env:"MAX_CONNECTIONS" envDefault:"10000" help:"open WebSocket connections"`
+	MaxMessageBytes  size    `env:"MAX_MESSAGE_BYTES" envDefault:"25MiB" help:"one client message, or HTTP body"`
+	MaxBufferBytes   size    `env:"MAX_BUFFER_BYTES" example:"128MiB" help:"all messages being assembled; by default 64MiB, or two messages if more"`
+	HandshakeTimeout timeout `env:"HANDSHAKE_TIMEOUT" envDefault:"15s" help:"from the upgrade to hello-ok"`
+	StallTimeout     timeout `env:"STALL_TIMEOUT" envDefault:"30s" help:"until a peer that stops reading, or stops in mid-message, is dropped"`
+	DrainTimeout     delay   `env:"DRAIN_TIMEOUT" envDefault:"5s" help:"the longest wait for answers in flight on SIGTERM"`
+
+	Audit     audit.Level `env:"AUDIT" envDefault:"denied" help:"decisions written to standard output: denied, all or off"`
+	LogLevel  slog.Level  `env:"LOG_LEVEL" envDefault:"info" help:"debug, info, warn or error"`
+	LogFormat logFormat   `env:"LOG_FORMAT" envDefault:"text" help:"of the log on standard error: text or json"`
+}
+
+type (
+	roles    []authz.Role
+	patterns []authz.Pattern
+	networks []netip.Prefix
+	routes   []proxy.Route
+)
+
+func parsers() map[reflect.Type]env.ParserFunc {
+	m := map[reflect.Type]env.ParserFunc{}
+	parser(m, parseAddress)
+	parser(m, parseUpstream)
+	parser(m, authz.ParseProfile)
+	parser(m, oneOf(enforce, observe))
+	parser(m, parseCeiling)
+	parser(m, parseRoles)
+	parser(m, listOf[patterns](authz.ParsePattern))
+	parser(m, listOf[networks](parseNetwork))
+	parser(m, listOf[routes](proxy.ParseRoute))
+	parser(m, parseCount)
+	parser(m, parseSize)
+	parser(m, parseTimeout)
+	parser(m, parseDelay)
+	parser(m, audit.ParseLevel)
+	parser(m, oneOf(textLog, jsonLog))
+	return m
+}
+
+func parser[T any](m map[reflect.Type]env.ParserFunc, parse func(string) (T, error)) {
+	m[reflect.TypeFor[T]()] = func(text string) (any, error) { return parse(text) }
+}
+
+func variable(field reflect.StructField) string { return prefix + field.Tag.Get("env") }
+
+// readSettings reports every bad value at once. Warnings are about variables
+// that look like ours and are not.
+func readSettings(environ map[string]string) (s settings, warnings []string, err error) {
+	trimmed := map[string]string{}
+	for name, value := range environ {
+		trimmed[name] = strings.TrimSpace(value)
+	}
+	warnings, errs := strays(trimmed)
+	err = env.ParseWithOptions(&s, env.Options{Prefix: prefix, Environment: trimmed, FuncMap: parsers()})
+	failures, _ := errors.AsType[env.AggregateError](err)
+	for _, failure := range failures.Errors {
+		// The library names the Go field; the owner knows only the variable.
+		if bad, ok := errors.AsType[env.ParseError](failure); ok {
+			field, _ := reflect.TypeFor[settings]().FieldByName(bad.Name)
+			example := cmp.Or(field.Tag.Get("example"), field.Tag.Get("envDefault"))
+			failure = fmt.Errorf("%s: %w; for example %[1]s=%[3]s", variable(field), bad.Err, example)
+		}
+		errs = append(errs, failure)
+	}
+	if err == nil {
+		errs = append(errs, s.conflict())
+	}
+	return s, warnings, errors.Join(errs...)
+}
+
+// conflict finds values that are each good and do not go together.
+func (s *settings) conflict() error {
+	switch {
+	case s.UpstreamToken != "" && s.UpstreamTokenFile != "":
+		return errors.New("set METHODGATE_UPSTREAM_TOKEN or METHODGATE_UPSTREAM_TOKEN_FILE, not both")
+	case (s.TLSCertFile == "") != (s.TLSKeyFile == ""):
+		return errors.New("set METHODGATE_TLS_CERT_FILE and METHODGATE_TLS_KEY_FILE together; for example to tls.crt and tls.key")
+	case s.UpstreamCAFile != "" && !s.Upstream.secure():
+		return errors.New("METHODGATE_UPSTREAM_CA_FILE needs a gateway with TLS; for example METHODGATE_UPSTREAM=wss://gateway:18789")
+	case s.MaxBufferBytes != 0 && s.MaxBufferBytes < 2*s.MaxMessageBytes:
+		return fmt.Errorf("METHODGATE_MAX_BUFFER_BYTES must be at least twice METHODGATE_MAX_MESSAGE_BYTES; for example METHODGATE_MAX_BUFFER_BYTES=%d", 2*s.MaxMessageBytes)
+	case s.Listen.dialable() == address(s.Upstream.url.Host).dialable():
+		return errors.New("METHODGATE_UPSTREAM is the sidecar's own METHODGATE_LISTEN; for example METHODGATE_UPSTREAM=ws://127.0.0.1:18789")
+	}
+	return nil
+}
+
+func (s *settings) keyMode() bool { return s.UpstreamToken != "" || s.UpstreamTokenFile != "" }
+
+func describeSettings() string {
+	var b strings.Builder
+	for field := range reflect.TypeFor[settings]().Fields() {
+		name := variable(field)
+		if value := field.Tag.Get("envDefault"); value != "" {
+			name += " (default " + value + ")"
+		} else if value := field.Tag.Get("example"); value != "" {
+			name += " (for example " + value + ")"
+		}
+		fmt.Fprintf(&b, "  %s\n      %s\n", name, field.Tag.Get("help"))
+	}
+	return b.String()
+}

@@ -1,0 +1,175 @@
+package main
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"strings"
+	"sync/atomic"
+	"time"
+	"unicode"
+
+	"methodgate/authz"
+	"methodgate/internal/reload"
+	"methodgate/proxy"
+)
+
+// A setup is the settings with the content of every file that they name.
+type setup struct {
+	settings
+	warnings []string
+	watches  []watch
+	// forServing says that keys need a token. Explaining a key needs none.
+	forServing bool
+
+	policy      atomic.Pointer[authz.Policy]
+	token       atomic.Pointer[string]
+	certificate atomic.Pointer[tls.Certificate]
+	upstreamTLS *tls.Config
+}
+
+// A watch keeps one part of a setup current.
+type watch struct {
+	file watched
+	*reload.Watcher
+}
+
+// watched names a file in logs and metrics.
+type watched string
+
+const (
+	policyFile watched = "policy"
+	tokenFile  watched = "token"
+	tlsFiles   watched = "tls"
+)
+
+// loadPolicy reads only what decisions depend on.
+func loadPolicy(environ map[string]string) (*setup, error) {
+	s, err := new(setup), error(nil)
+	if s.settings, s.warnings, err = readSettings(environ); err != nil {
+		return nil, err
+	}
+	if s.PolicyFile == "" {
+		return s, s.setPolicy(nil)
+	}
+	return s, s.watch(policyFile, "METHODGATE_POLICY_FILE", s.applyPolicy, s.PolicyFile)
+}
+
+// load reads everything that the sidecar needs to start.
+func load(environ map[string]string) (*setup, error) {
+	s, err := loadPolicy(environ)
+	if err != nil {
+		return nil, err
+	}
+	s.forServing = true
+	errs := []error{s.checkKeys(s.policy.Load())}
+	s.token.Store(&s.UpstreamToken)
+	if s.UpstreamTokenFile != "" {
+		errs = append(errs, s.watch(tokenFile, "METHODGATE_UPSTREAM_TOKEN_FILE", s.applyToken, s.UpstreamTokenFile))
+	}
+	if s.TLSCertFile != "" {
+		errs = append(errs, s.watch(tlsFiles, "METHODGATE_TLS_CERT_FILE and METHODGATE_TLS_KEY_FILE", s.applyCertificate, s.TLSCertFile, s.TLSKeyFile))
+	}
+	if s.UpstreamCAFile != "" {
+		errs = append(errs, s.loadRoots())
+	}
+	if s.keyMode() && s.Mode == observe {
+		s.warnings = append(s.warnings, "METHODGATE_MODE=observe has no effect in key mode: everything is enforced")
+	}
+	if s.keyMode() && countKeys(s.policy.Load()) == 0 {
+		s.warnings = append(s.warnings, "key mode is on and the policy has no keys, so nobody can connect: see methodgate key new")
+	}
+	return s, errors.Join(errs...)
+}
+
+func (s *setup) watch(file watched, variable string, apply func([][]byte) error, paths ...string) error {
+	w := watch{file, &reload.Watcher{Paths: paths, Apply: apply}}
+	s.watches = append(s.watches, w)
+	if err := w.Load(); err != nil {
+		return fmt.Errorf("%s: %w", variable, err)
+	}
+	return nil
+}
+
+func (s *setup) applyPolicy(contents [][]byte) error {
+	file, err := authz.ParseFile(s.PolicyFile, contents[0])
+	if err != nil {
+		return err
+	}
+	return s.setPolicy(file)
+}
+
+func (s *setup) setPolicy(file *authz.File) error {
+	policy, err := authz.NewPolicy(authz.Config{Profile: s.Profile, MaxScopes: s.MaxScopes, Roles: s.AllowRoles, Deny: s.DenyMethods, File: file})
+	if err == nil && s.forServing {
+		err = s.checkKeys(policy)
+	}
+	if err == nil {
+		s.policy.Store(policy)
+	}
+	return err
+}
+
+func (s *setup) checkKeys(policy *authz.Policy) error {
+	if !s.keyMode() && countKeys(policy) > 0 {
+		return fmt.Errorf("%s has keys, which need the gateway's token: set METHODGATE_UPSTREAM_TOKEN or METHODGATE_UPSTREAM_TOKEN_FILE", s.PolicyFile)
+	}
+	return nil
+}
+
+func countKeys(policy *authz.Policy) (n int) {
+	for range policy.Keys() {
+		n++
+	}
+	return n
+}
+
+func (s *setup) applyToken(contents [][]byte) error {
+	token := strings.TrimSpace(strings.TrimPrefix(string(contents[0]), "\ufeff"))
+	if token == "" || strings.ContainsFunc(token, unicode.IsControl) {
+		return fmt.Errorf("%s must hold the gateway's token and nothing else, on one line of UTF-8", s.UpstreamTokenFile)
+	}
+	s.token.Store(&token)
+	return nil
+}
+
+func (s *setup) applyCertificate(contents [][]byte) error {
+	certificate, err := tls.X509KeyPair(contents[0], contents[1])
+	if err == nil {
+		s.certificate.Store(&certificate)
+	}
+	return err
+}
+
+func (s *setup) loadRoots() error {
+	pem, err := reload.ReadFile(s.UpstreamCAFile)
+	roots := x509.NewCertPool()
+	if err == nil && !roots.AppendCertsFromPEM(pem) {
+		err = fmt.Errorf("%s holds no PEM certificate", s.UpstreamCAFile)
+	}
+	if err != nil {
+		return fmt.Errorf("METHODGATE_UPSTREAM_CA_FILE: %w", err)
+	}
+	s.upstreamTLS = &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12}
+	return nil
+}
+
+func (s *setup) proxyConfig() proxy.Config {
+	return proxy.Config{
+		Upstream:       s.Upstream.url,
+		UpstreamTLS:    s.upstreamTLS,
+		UpstreamToken:  *s.token.Load(),
+		Policy:         s.policy.Load(),
+		Observe:        s.Mode == observe,
+		TrustedProxies: s.TrustedProxies,
+		HTTPAllow:      s.HTTPAllow,
+		Limits: proxy.Limits{
+			Connections:  int(s.MaxConnections),
+			MessageBytes: int(s.MaxMessageBytes),
+			BufferBytes:  int(s.MaxBufferBytes),
+			Handshake:    time.Duration(s.HandshakeTimeout),
+			Stall:        time.Duration(s.StallTimeout),
+		},
+	}
+}

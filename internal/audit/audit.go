@@ -1,0 +1,161 @@
+// Package audit writes one JSON line for each decision of a proxy, without ever
+// making traffic wait.
+package audit
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"io"
+	"net/netip"
+	"regexp"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"methodgate/authz"
+	"methodgate/frames"
+	"methodgate/proxy"
+)
+
+// A Level says which decisions are written.
+type Level string
+
+// The levels.
+const (
+	Off    Level = "off"
+	Denied Level = "denied"
+	All    Level = "all"
+)
+
+// ParseLevel returns the level with the given name.
+func ParseLevel(name string) (Level, error) {
+	if l := Level(name); l == Off || l == Denied || l == All {
+		return l, nil
+	}
+	return "", errors.New("use denied, all or off")
+}
+
+const (
+	queueLines = 8192
+	maxText    = 200 // bytes of a client's text
+)
+
+type line struct {
+	Time     time.Time     `json:"time"`
+	Event    proxy.Kind    `json:"event"`
+	Conn     uint64        `json:"conn,omitempty"`
+	Client   netip.Addr    `json:"client,omitzero"`
+	Device   string        `json:"device,omitempty"`
+	Key      string        `json:"key,omitempty"`
+	Role     string        `json:"role,omitempty"`
+	Scopes   []string      `json:"scopes,omitzero"`
+	Method   string        `json:"method,omitempty"`
+	Path     string        `json:"path,omitempty"`
+	ID       string        `json:"id,omitempty"`
+	Decision proxy.Outcome `json:"decision"`
+	Code     authz.Reason  `json:"code"`
+	Reason   string        `json:"reason,omitempty"`
+	Rule     string        `json:"rule,omitempty"`
+
+	Suppressed int `json:"suppressed,omitempty"` // on a summary: the lines it stands for
+}
+
+// A Log is a [proxy.Observer]. It is safe for concurrent use.
+type Log struct {
+	level   Level
+	queue   chan *line
+	flood   flood
+	dropped atomic.Uint64
+}
+
+// New returns a log, which queues lines until Run writes them.
+func New(level Level) *Log { return &Log{level: level, queue: make(chan *line, queueLines)} }
+
+// Dropped counts the lines that were lost to a full queue or a failed write.
+func (l *Log) Dropped() uint64 { return l.dropped.Load() }
+
+// Observe queues a line for the event, if the level asks for one.
+func (l *Log) Observe(e *proxy.Event) {
+	allowed := e.Outcome == proxy.Allow
+	if allowed && (l.level != All || e.Kind == proxy.HTTP) || l.level == Off {
+		return
+	}
+	now := time.Now()
+	if !allowed && !l.flood.admit(e, now) {
+		return
+	}
+	select {
+	case l.queue <- newLine(e, now):
+	default:
+		l.dropped.Add(1)
+	}
+}
+
+func newLine(e *proxy.Event, now time.Time) *line {
+	c, d := e.Client, &e.Decision
+	l := &line{
+		Time: now.UTC(), Event: e.Kind, Conn: c.Conn, Client: c.Addr, Device: clip(c.Device), Key: c.KeyName(),
+		Role: clip(string(c.Role)), Method: clip(string(e.Method)), Path: clip(e.Path), ID: clip(frames.ID(e.ID).Text()),
+		Decision: e.Outcome, Code: d.Reason, Reason: clip(d.Message), Rule: d.Rule,
+	}
+	if l.Reason == "" {
+		l.Reason = string(d.Reason)
+	}
+	if c.Role != "" {
+		l.Scopes = c.Scopes.Names()
+	}
+	return l
+}
+
+var keyShape = regexp.MustCompile(`mg_[\w-]{20,}`)
+
+// clip bounds a client's text, and hides a key that was put in the wrong field.
+func clip(text string) string {
+	if len(text) > maxText {
+		text = strings.ToValidUTF8(text[:maxText], "") + "…"
+	}
+	if strings.Contains(text, "mg_") {
+		return keyShape.ReplaceAllString(text, "mg_…")
+	}
+	return text
+}
+
+// Run writes lines to w until ctx ends, and then what is left.
+func (l *Log) Run(ctx context.Context, w io.Writer) {
+	tick := time.NewTicker(time.Second)
+	defer tick.Stop()
+	var buf bytes.Buffer
+	encoder := json.NewEncoder(&buf)
+	encoder.SetEscapeHTML(false)
+	write := func(lines ...*line) {
+		for range min(len(l.queue), 256) {
+			lines = append(lines, <-l.queue)
+		}
+		buf.Reset()
+		for _, line := range lines {
+			if encoder.Encode(line) != nil {
+				l.dropped.Add(1)
+			}
+		}
+		if buf.Len() > 0 {
+			n, _ := w.Write(buf.Bytes()) // n tells what was lost
+			l.dropped.Add(uint64(bytes.Count(buf.Bytes()[n:], []byte("\n"))))
+		}
+	}
+	for {
+		select {
+		case first := <-l.queue:
+			write(first)
+		case now := <-tick.C:
+			write(l.flood.summaries(now)...)
+		case <-ctx.Done():
+			for len(l.queue) > 0 {
+				write()
+			}
+			write(l.flood.summaries(time.Now())...)
+			return
+		}
+	}
+}

@@ -1,0 +1,128 @@
+// Package metrics turns a proxy's events and totals into Prometheus metrics.
+// Every label takes its values from a fixed list or from the owner's policy,
+// never from a client.
+package metrics
+
+import (
+	"context"
+	"net/http"
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"methodgate/authz"
+	"methodgate/proxy"
+)
+
+// Metrics is a [proxy.Observer]. It is safe for concurrent use.
+type Metrics struct {
+	registry *prometheus.Registry
+	factory  promauto.Factory
+
+	requests, keyRequests, handshakes, invalid, http, reloads *prometheus.CounterVec
+	keyExpiry, reloadFailing                                  *prometheus.GaugeVec
+
+	mu    sync.Mutex // serialises SetPolicy
+	table atomic.Pointer[table]
+}
+
+// New returns metrics for a process that starts with the given policy.
+func New(version string, policy *authz.Policy) *Metrics {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	m := &Metrics{registry: registry, factory: promauto.With(registry)}
+	m.requests = m.counters("requests_total", "Requests judged.", "method", "role", "decision", "reason")
+	m.keyRequests = m.counters("key_requests_total", "Requests judged, by key.", "key", "decision")
+	m.handshakes = m.counters("handshakes_total", "WebSocket handshakes, by how they ended.", "result")
+	m.invalid = m.counters("invalid_frames_total", "Client messages and frames that could not be read.", "reason")
+	m.http = m.counters("http_requests_total", "Plain HTTP requests judged.", "decision", "reason")
+	m.reloads = m.counters("reloads_total", "Reloads of a watched file.", "file", "result")
+	m.reloadFailing = m.gauges("reload_failing", "1 while a watched file is unusable and its last good content stays in force.", "file")
+	m.keyExpiry = m.gauges("key_expiry_timestamp_seconds", "When a key expires.", "key")
+	m.gauges("build_info", "Always 1; the labels describe the binary.", "version", "goversion").WithLabelValues(version, runtime.Version()).Set(1)
+
+	// Series that start at zero let an alert see their first increase.
+	for _, result := range []authz.Reason{proxy.HandshakeOK, proxy.BadKey, proxy.RateLimited, proxy.GatewayRefused, proxy.GatewayDown} {
+		m.handshakes.WithLabelValues(string(result))
+	}
+	m.invalid.WithLabelValues(string(proxy.BadFrame))
+	m.http.WithLabelValues(string(proxy.Deny), string(proxy.ClosedRoute))
+	m.table.Store(&table{})
+	m.SetPolicy(policy)
+	return m
+}
+
+func (m *Metrics) counters(name, help string, labels ...string) *prometheus.CounterVec {
+	return m.factory.NewCounterVec(prometheus.CounterOpts{Namespace: "methodgate", Name: name, Help: help}, labels)
+}
+
+func (m *Metrics) gauges(name, help string, labels ...string) *prometheus.GaugeVec {
+	return m.factory.NewGaugeVec(prometheus.GaugeOpts{Namespace: "methodgate", Name: name, Help: help}, labels)
+}
+
+// Watch adds the metrics that are read at each scrape.
+func (m *Metrics) Watch(p *proxy.Proxy, auditDropped func() uint64) {
+	gauge := func(name, help string, value func() int) {
+		m.factory.NewGaugeFunc(prometheus.GaugeOpts{Namespace: "methodgate", Name: name, Help: help}, func() float64 { return float64(value()) })
+	}
+	counter := func(name, help string, labels prometheus.Labels, value func() uint64) {
+		m.factory.NewCounterFunc(prometheus.CounterOpts{Namespace: "methodgate", Name: name, Help: help, ConstLabels: labels}, func() float64 { return float64(value()) })
+	}
+	gauge("open_connections", "WebSocket connections open now.", func() int { return p.Stats().Connections })
+	gauge("max_connections", "The limit on open connections.", func() int { return p.Limits().Connections })
+	gauge("buffered_bytes", "Memory that messages being assembled hold now.", func() int { return p.Stats().BufferedBytes })
+	gauge("upstream_up", "1 if the gateway takes traffic, probed at each scrape.", func() int {
+		ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
+		defer cancel()
+		if p.Ready(ctx) != nil {
+			return 0
+		}
+		return 1
+	})
+	const bytesHelp = "Bytes read from WebSocket connections."
+	counter("received_bytes_total", bytesHelp, prometheus.Labels{"from": "client"}, func() uint64 { return p.Stats().BytesFromClients })
+	counter("received_bytes_total", bytesHelp, prometheus.Labels{"from": "gateway"}, func() uint64 { return p.Stats().BytesFromGateway })
+	counter("upstream_errors_total", "Failures to reach the gateway, and connections that it lost.", nil, func() uint64 { return p.Stats().UpstreamErrors })
+	counter("audit_dropped_total", "Audit lines lost because standard output did not take them.", nil, auditDropped)
+}
+
+// Handler serves the metrics.
+func (m *Metrics) Handler() http.Handler {
+	return promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{MaxRequestsInFlight: 16})
+}
+
+// Reloads returns the function that records each reload of the named file.
+func (m *Metrics) Reloads(file string) func(error) {
+	failing := m.reloadFailing.WithLabelValues(file)
+	successes, failures := m.reloads.WithLabelValues(file, "success"), m.reloads.WithLabelValues(file, "failure")
+	return func(err error) {
+		if err != nil {
+			failures.Inc()
+			failing.Set(1)
+			return
+		}
+		successes.Inc()
+		failing.Set(0)
+	}
+}
+
+// Observe counts one event.
+func (m *Metrics) Observe(e *proxy.Event) {
+	reason := string(e.Decision.Reason)
+	switch e.Kind {
+	case proxy.Request:
+		m.request(e)
+	case proxy.Handshake:
+		m.handshakes.WithLabelValues(reason).Inc()
+	case proxy.InvalidFrame:
+		m.invalid.WithLabelValues(reason).Inc()
+	case proxy.HTTP:
+		m.http.WithLabelValues(string(e.Outcome), reason).Inc()
+	}
+}

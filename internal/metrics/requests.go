@@ -1,0 +1,107 @@
+package metrics
+
+import (
+	"cmp"
+	"sync/atomic"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"methodgate/authz"
+	"methodgate/proxy"
+)
+
+// other stands for a method that the policy does not name, or an unknown role.
+const other = "other"
+
+// A table has a row for each method and key of one policy, in the policy's
+// order, so that counting an allowed request needs no lookup by label.
+type table struct{ methods, keys []row }
+
+type row struct {
+	name           string
+	operator, node atomic.Pointer[prometheus.Counter] // of allowed requests; a key's row uses the first
+	used           atomic.Bool                        // it has series
+}
+
+// SetPolicy follows a reload, and drops the series of the methods and keys that
+// are gone. Call it before the proxy has the policy.
+func (m *Metrics) SetPolicy(policy *authz.Policy) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	var keys []string
+	m.keyExpiry.Reset()
+	for k := range policy.Keys() {
+		keys = append(keys, k.Name)
+		if !k.Expires.IsZero() {
+			m.keyExpiry.WithLabelValues(k.Name).Set(float64(k.Expires.Unix()))
+		}
+	}
+	next := &table{methods: rows(append([]string{other}, policy.Methods()...)), keys: rows(keys)}
+	last := m.table.Swap(next)
+	carry(last.methods, next.methods, m.requests, "method")
+	carry(last.keys, next.keys, m.keyRequests, "key")
+}
+
+func rows(names []string) []row {
+	rows := make([]row, len(names))
+	for i, name := range names {
+		rows[i].name = name
+	}
+	return rows
+}
+
+// carry hands the series of the last rows on to the next, or deletes them.
+func carry(last, next []row, vec *prometheus.CounterVec, label string) {
+	heirs := make(map[string]*row, len(next))
+	for i := range next {
+		heirs[next[i].name] = &next[i]
+	}
+	for i := range last {
+		switch r, heir := &last[i], heirs[last[i].name]; {
+		case !r.used.Load():
+		case heir != nil:
+			heir.used.Store(true)
+		default:
+			vec.DeletePartialMatch(prometheus.Labels{label: r.name})
+		}
+	}
+}
+
+// find returns the row, or a loose one for a request judged just before a reload.
+func find(rows []row, index int, name string) *row {
+	if index < len(rows) && rows[index].name == name {
+		return &rows[index]
+	}
+	return &row{name: name}
+}
+
+func (m *Metrics) request(e *proxy.Event) {
+	t, d := m.table.Load(), &e.Decision
+	method, role := find(t.methods, d.Index, cmp.Or(d.Method, other)), e.Client.Role
+	cache := &method.operator
+	if role == authz.Node {
+		cache = &method.node
+	} else if role != authz.Operator {
+		role = other
+	}
+	method.count(cache, e.Outcome, func() prometheus.Counter {
+		return m.requests.WithLabelValues(method.name, string(role), string(e.Outcome), string(d.Reason))
+	})
+	if k := e.Client.Key; k != nil {
+		key := find(t.keys, k.Index, k.Name)
+		key.count(&key.operator, e.Outcome, func() prometheus.Counter { return m.keyRequests.WithLabelValues(k.Name, string(e.Outcome)) })
+	}
+}
+
+func (r *row) count(cache *atomic.Pointer[prometheus.Counter], outcome proxy.Outcome, lookup func() prometheus.Counter) {
+	if c := cache.Load(); c != nil && outcome == proxy.Allow {
+		(*c).Inc()
+		return
+	}
+	r.used.Store(true)
+	c := lookup()
+	c.Inc()
+	if outcome == proxy.Allow {
+		cache.Store(new(c))
+	}
+}
