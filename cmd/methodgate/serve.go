@@ -86,7 +86,7 @@ func (p process) serve() error {
 		return err
 	case <-stop:
 	}
-	s.log.Info("stopping", "drain_timeout", time.Duration(s.DrainTimeout))
+	s.log.Info("stopping", "drain_timeout", time.Duration(s.DrainTimeout).String())
 	stopped := make(chan struct{})
 	go func() {
 		defer close(stopped)
