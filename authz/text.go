@@ -3,6 +3,7 @@ package authz
 import (
 	"bytes"
 	"encoding/binary"
+	"encoding/json"
 	"errors"
 	"strings"
 	"unicode/utf16"
@@ -26,6 +27,10 @@ func plainText(data []byte) (string, error) {
 	// replacement character fails the check on that value.
 	text = strings.ToValidUTF8(text, "\ufffd")
 	text = strings.NewReplacer("\r\n", "\n", "\r", "\n", "\ufeff", "", "\u200b", "", "\u00a0", " ").Replace(text)
+	if json.Valid([]byte(text)) {
+		// JSON is YAML, but for an escape and for where a tab may stand.
+		text = strings.NewReplacer(`\\`, `\\`, `\/`, "/", "\t", " ").Replace(text)
+	}
 	lines := strings.Split(text, "\n")
 	for i, line := range lines {
 		lines[i] = strings.TrimRight(line, " \t")

@@ -1,0 +1,156 @@
+package authz_test
+
+import (
+	"encoding/binary"
+	"os"
+	"reflect"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+	"unicode/utf16"
+
+	. "methodgate/authz"
+)
+
+func format1() string { return string(must(os.ReadFile("testdata/format1.yaml"))) }
+
+func TestFormat1(t *testing.T) {
+	p := policyOf(Config{}, format1())
+	k, lastMoment := p.Key(HashKey("secret")), time.Date(2027, 6, 30, 23, 59, 59, 0, time.UTC)
+	if k.Name != "status-bot" || k.Role != Operator || k.Scopes != Read || k.Rate != (Rate{20, time.Second}) ||
+		k.Expired(lastMoment) || !k.Expired(lastMoment.Add(time.Second)) || !k.Hears([]byte("cron")) || k.Hears([]byte("chat")) {
+		t.Errorf("the key reads as %+v", k)
+	}
+	may := slices.DeleteFunc(p.Methods(), func(m string) bool { return !p.Decide(Principal{k.Role, k.Scopes, k}, []byte(m)).Allow })
+	if !slices.Equal(may, []string{"cron.list", "cron.status", "health", "status"}) {
+		t.Errorf("the key may call %v", may)
+	}
+	for method, want := range map[string]Reason{"acme.report": Allowed, "acme.jobs.run": MissingScope, "terminal.open": Denied, "update.run": Denied} {
+		if d := p.Decide(operator(Read), []byte(method)); d.Reason != want {
+			t.Errorf("%s: %+v", method, d)
+		}
+	}
+}
+
+func inUTF16(order binary.AppendByteOrder, text string) string {
+	var b []byte
+	for _, unit := range utf16.Encode([]rune(text)) {
+		b = order.AppendUint16(b, unit)
+	}
+	return string(b)
+}
+
+func TestFilesAsPeopleSaveThem(t *testing.T) {
+	text := format1()
+	crlf, want := strings.ReplaceAll(text, "\n", "\r\n"), must(ParseFile("p", []byte(text)))
+	for name, saved := range map[string]string{
+		"BOM":              "\ufeff" + text,
+		"CRLF":             crlf,
+		"CR":               strings.ReplaceAll(text, "\n", "\r"),
+		"UTF-16LE":         inUTF16(binary.LittleEndian, "\ufeff"+crlf),
+		"UTF-16BE":         inUTF16(binary.BigEndian, "\ufeff"+text),
+		"UTF-16, no mark":  inUTF16(binary.LittleEndian, text),
+		"trailing blanks":  strings.ReplaceAll(text, "\n", " \t\n"),
+		"no-break spaces":  strings.ReplaceAll(text, " ", "\u00a0"),
+		"spaces in quotes": strings.ReplaceAll(text, "update.run", `" update.run "`),
+		"no last newline":  strings.TrimSpace(text),
+		"Latin-1 comment":  text + "# caf\xe9\n",
+		"end of document":  text + "---\n",
+	} {
+		if got, err := ParseFile("p", []byte(saved)); err != nil || !reflect.DeepEqual(got, want) {
+			t.Errorf("%s: reads differently; error %v", name, err)
+		}
+	}
+	asJSON := policyOf(Config{}, "{\n\t\"methods\": {\"acme\\/x\": \"operator.read\"},\n\t\"deny\": [\n\t\t\"\\u0073tatus\"\n\t]\n}")
+	if !asJSON.Decide(operator(Read), []byte("acme/x")).Allow || asJSON.Decide(operator(Admin), []byte("status")).Allow {
+		t.Error("JSON reads differently")
+	}
+}
+
+func TestFileErrors(t *testing.T) {
+	const secret = "mg_2AxDaS9AbFWiUATCmNsS8L_bxAAhmb4wU6tTX3wyP6A"
+	key := func(rest string) string { return "keys:\n" + keyLine("a", rest) }
+	for text, want := range map[string]string{
+		"":                                      "p:1: the file is empty",
+		"# nothing\n":                           "p:1: the file is empty",
+		"[]":                                    "p:1: the file must be a mapping",
+		"deny: []\ndenny: []":                   `p:2: unknown field "denny": use`,
+		"deny: []\ndeny: [a]":                   `p:2: "deny" is already set on line 1`,
+		"deny: terminal.*":                      "p:1: deny must be a list",
+		"deny:\n- a\n- '*.run'":                 "p:3: malformed pattern",
+		"deny: [a b]":                           "p:1: malformed pattern",
+		"deny: [a**]":                           "p:1: malformed pattern",
+		"deny:\n-\n":                            "p:2: malformed pattern",
+		"deny: [!a b]":                          "p:1: expected one plain value",
+		"deny: [[a]]":                           "p:1: expected one plain value",
+		"deny:\n- *\n":                          "quote a pattern",
+		"deny: [a]\n---\ndeny: [b]":             "p:2: a second document",
+		"methods:\n\ta: operator.read":          "p:2: ",
+		"methods:\n  a: operator.raed":          `p:2: unknown scope "operator.raed": use one of`,
+		"methods:\n  a:":                        "p:2: unknown scope",
+		"\xff\xfed\x00e":                        "UTF-16",
+		key("role: operator"):                   "p:2: an operator's key needs scopes",
+		key("role: admin"):                      "unknown role",
+		key("scopes: [], rate: 0/s"):            "malformed rate",
+		key("scopes: [], rate: 5"):              "malformed rate",
+		key("scopes: [], expires: 2027-02-30"):  "malformed expiry",
+		key("scopes: [], expires: "):            "malformed expiry",
+		key("scopes: [], alow: []"):             `unknown field "alow"`,
+		key("scopes: [" + secret + "]"):         "unknown scope",
+		key("scopes: [], " + secret + ": x"):    "unknown field",
+		"keys: [{name: a, scopes: []}]":         "needs a name and a hash",
+		"keys: [{hash: " + secret + "}]":        "malformed hash",
+		"keys: [{name: " + secret + "}]":        "unfit key name",
+		"keys: [{name: \"a\\nb\"}]":             "unfit key name",
+		"keys: [*" + secret + "]":               "unknown anchor",
+		"keys:\n" + keyLine("''", "role: node"): "unfit key name",
+
+		key("role: node") + keyLine("a", "role: node"):                                   "p:3: two keys are named",
+		key("role: node") + strings.Replace(keyLine("a", "role: node"), " a,", " b,", 1): `p:3: this key has the hash of "a"`,
+		"keys: [{hash: '" + HashKey("").String() + "'}]":                                 "empty key",
+	} {
+		if _, err := ParseFile("p", []byte(text)); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), secret) {
+			t.Errorf("%q: got %v, want %q", text, err, want)
+		}
+	}
+}
+
+func TestWarnings(t *testing.T) {
+	p := policyOf(Config{Profile: OpenClaw2026_9, MaxScopes: Read}, `
+methods: {config.set: operator.read, acme.jobs.*: operator.read, cron.*: operator.read, exec.approvals.*: operator.read, status: operator.admin}
+deny: [terminal.*, termnal.*, acme.*, acme.jobs.x, update.rnu]
+keys:
+`+keyLine("old", "scopes: [operator.write], expires: 2020-01-01, allow: [helth, chat.send, health]"))
+	got := p.Warnings(time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC))
+	want := []string{
+		"termnal.* .*matches no", "update.rnu .*matches no", "config.set .*lowers an admin-only", "cron.* .*does not apply", "exec.approvals.* .*matches nothing",
+		"old .*expired", "old .*ceiling", "helth .*refused", "chat.send .*refused",
+	}
+	if !slices.EqualFunc(got, want, func(line, pattern string) bool { return regexp.MustCompile(pattern).MatchString(line) }) {
+		t.Errorf("got:\n%s", strings.Join(got, "\n"))
+	}
+}
+
+func FuzzParseFile(f *testing.F) {
+	f.Add([]byte(format1()))
+	f.Add([]byte(inUTF16(binary.BigEndian, format1())))
+	f.Add([]byte(`{"methods": {"*": "operator.read", "exec.*": "operator.read"}, "deny": &a [x], "keys": [{"allow": *a}]}`))
+	located := regexp.MustCompile(`^p:[1-9]\d*: .`)
+	f.Fuzz(func(t *testing.T, data []byte) {
+		file, err := ParseFile("p", data)
+		if err != nil {
+			if !located.MatchString(err.Error()) {
+				t.Fatalf("an error with no place: %v", err)
+			}
+			return
+		}
+		p := must(NewPolicy(Config{File: file}))
+		p.Warnings(time.Unix(0, 0))
+		const guarded = "exec.approvals.\x00" // which no file can name exactly
+		if d := p.Decide(operator(^Admin), []byte(guarded)); d.Allow {
+			t.Fatalf("a pattern lowered %q: %+v", guarded, d)
+		}
+	})
+}
