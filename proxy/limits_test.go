@@ -1,0 +1,166 @@
+package proxy_test
+
+import (
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/gobwas/ws"
+
+	"methodgate/frames"
+	"methodgate/proxy"
+)
+
+// declare starts a text frame and sends none of it.
+func (w *wire) declare(length int64) {
+	w.raw(frames.AppendHeader(nil, ws.Header{Fin: true, OpCode: ws.OpText, Length: length, Masked: w.client}))
+}
+
+func TestMessageLimits(t *testing.T) {
+	r := newRig(t, proxy.Config{})
+	c, g := r.pair()
+	c.send(sized("connect", 64<<10))
+	g.expect(sized("connect", 64<<10))
+
+	c, g = r.pair()
+	c.declare(64<<10 + 1)
+	c.expectClose(1009)
+	g.expectClose(1001)
+
+	c, g = r.open(reader)
+	c.send(sized("health", 25<<20+1)) // all of it, as a real client would before it reads
+	c.expectClose(1009)
+	g.expectClose(1001)
+
+	c, _ = r.open(reader)
+	c.frame(ws.OpBinary, false, "{")
+	for range 25 {
+		c.frame(ws.OpContinuation, false, sized("health", 1<<20))
+	}
+	c.expectClose(1009)
+	r.saw("invalid_frame deny too_big")
+}
+
+func TestMemoryFollowsBytesReceived(t *testing.T) {
+	r := newRig(t, proxy.Config{})
+	c, _ := r.open(reader)
+	c.declare(25 << 20)
+	c.raw(make([]byte, 100<<10))
+	eventually(t, "three blocks to be held", func() bool { return r.Stats().BufferedBytes == 96<<10 })
+}
+
+func TestRefusalsInARow(t *testing.T) {
+	c, g := newRig(t, proxy.Config{}).open(reader)
+	refuse := func(n int) {
+		go c.send(slices.Repeat([]string{req("1", "config.set")}, n)...)
+		for range n {
+			contains(t, c.text(), "FORBIDDEN")
+		}
+	}
+	refuse(999)
+	passes(c, g, "health")
+	refuse(1000)
+	c.expectClose(1008)
+}
+
+func TestConnectionLimit(t *testing.T) {
+	r := newRig(t, proxy.Config{Limits: proxy.Limits{Connections: 1}})
+	c, g := r.open(reader)
+	contains(t, r.fetch("GET /", upgrade, ""), "503", "METHODGATE_MAX_CONNECTIONS")
+	c.Close()
+	g.expectClose(1001)
+	eventually(t, "the place to be free", func() bool { return r.Stats().Connections == 0 })
+	r.open(reader)
+}
+
+func TestHandshakeTimeout(t *testing.T) {
+	r := newRig(t, proxy.Config{Limits: proxy.Limits{Handshake: time.Second}})
+	open, openGateway := r.open(reader)
+	silent, _ := r.pair()
+	unanswered, g := r.pair()
+	unanswered.send(connectWith(""), req("1", "health"))
+	silent.expectClose(1008)
+	unanswered.expectClose(1008)
+	g.expect(connectWith(""))
+	g.expectClose(1001)
+	passes(open, openGateway, "health")
+	r.saw("handshake deny timeout")
+}
+
+func TestStalledPeersAreDropped(t *testing.T) {
+	r := newRig(t, proxy.Config{Limits: proxy.Limits{Stall: 300 * time.Millisecond}})
+	_, flooding := r.open(reader)
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	wg.Go(func() { flooding.send(slices.Repeat([]string{sized("event", 1<<20)}, 48)...) })
+	halfway, _ := r.open(reader)
+	halfway.frame(ws.OpText, false, "{")
+
+	c, g := r.open(reader)
+	passes(c, g, "health")
+	halfway.expectClose(1008)
+	flooding.expectClose(1001)
+	passes(c, g, "health")
+}
+
+func TestHTTPBodyLimit(t *testing.T) {
+	r := newRig(t, proxy.Config{HTTPAllow: []proxy.Route{must(proxy.ParseRoute("POST /hooks"))}, Limits: proxy.Limits{MessageBytes: 100}})
+	contains(t, r.fetch("POST /hooks", "Content-Length: 101", sized("x", 101)), "413")
+}
+
+func TestBudgetDoesNotDeadlock(t *testing.T) {
+	const size, clients = 1 << 20, 24
+	r := newRig(t, proxy.Config{Limits: proxy.Limits{MessageBytes: size, BufferBytes: 2 * size}})
+	m := sized("health", size)
+	var gateways []*wire
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	start := make(chan struct{})
+	for range clients {
+		c, g := r.open(reader)
+		gateways = append(gateways, g)
+		wg.Go(func() {
+			<-start
+			c.frame(ws.OpText, false, m[:size/2])
+			c.frame(ws.OpContinuation, true, m[size/2:])
+		})
+	}
+	close(start)
+	for _, g := range gateways {
+		wg.Go(func() {
+			g.expect(m)
+			if held := r.Stats().BufferedBytes; held > 2*size {
+				t.Errorf("%d bytes are held", held)
+			}
+		})
+	}
+}
+
+func TestSlowSendersAndStrangersCannotHoldTheBudget(t *testing.T) {
+	const size = 1 << 20
+	r := newRig(t, proxy.Config{Limits: proxy.Limits{MessageBytes: size, BufferBytes: 2 * size}})
+	var strangers []*wire
+	for range 3 {
+		c, _ := r.pair()
+		c.declare(64 << 10)
+		c.raw(make([]byte, 60<<10))
+		strangers = append(strangers, c)
+		if n := len(strangers); n < 3 {
+			eventually(t, "a stranger's bytes", func() bool { return r.Stats().BufferedBytes == n*64<<10 })
+		}
+	}
+	strangers[2].expectClose(1013) // strangers get an eighth of what is shared
+
+	slow, _ := r.open(reader)
+	slow.declare(size)
+	slow.raw(make([]byte, size-1))
+	eventually(t, "the slow sender to take the lane", func() bool { return r.Stats().BufferedBytes >= size })
+
+	c, g := r.open(reader)
+	c.send(sized("health", 100<<10))
+	g.expect(sized("health", 100<<10))
+	go c.send(sized("health", size))
+	g.expect(sized("health", size))
+	slow.expectClose(1013)
+}

@@ -1,0 +1,382 @@
+package proxy_test
+
+import (
+	"bufio"
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"net/url"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/gobwas/ws"
+	"go.uber.org/goleak"
+
+	"methodgate/authz"
+	"methodgate/internal/launch"
+	"methodgate/proxy"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+// patience only stops a broken test from hanging; nothing is timed against it.
+const patience = 30 * time.Second
+
+func must[T any](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
+
+func contains(t *testing.T, text string, wanted ...string) {
+	t.Helper()
+	for _, w := range wanted {
+		if !strings.Contains(text, w) {
+			t.Errorf("%q is missing from %.500s", w, text)
+		}
+	}
+}
+
+func eventually(t *testing.T, what string, done func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(patience); !done(); time.Sleep(2 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatal("gave up waiting for", what)
+		}
+	}
+}
+
+func policyOf(c authz.Config, file string) *authz.Policy {
+	if file != "" {
+		c.File = must(authz.ParseFile("policy.yaml", []byte(file)))
+	}
+	return must(authz.NewPolicy(c))
+}
+
+// A rig is a proxy on real sockets, with the test playing both of its peers
+// frame by frame.
+type rig struct {
+	*proxy.Proxy
+	t        *testing.T
+	addr     string
+	upstream *httptest.Server
+	gateways chan *wire
+	web      chan *http.Request
+	log      launch.Output
+
+	mu     sync.Mutex
+	events []string
+	peer   net.Addr // what the next clients' address appears to be, if not loopback
+}
+
+func newRig(t *testing.T, c proxy.Config) *rig {
+	r := &rig{t: t, gateways: make(chan *wire, 64), web: make(chan *http.Request, 64)}
+	r.upstream = httptest.NewServer(http.HandlerFunc(r.serveGateway))
+	c.Upstream, c.Observer = cmp.Or(c.Upstream, must(url.Parse(r.upstream.URL))), r
+	c.Logger = slog.New(slog.NewTextHandler(&r.log, nil))
+	r.Proxy = must(proxy.New(c))
+	l := must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
+	r.addr = l.Addr().String()
+	go func() { _ = r.Serve(disguise{l, r}) }()
+	t.Cleanup(func() {
+		r.Shutdown(t.Context()) // which has ended by now
+		r.upstream.Close()
+		for len(r.gateways) > 0 {
+			(<-r.gateways).Close()
+		}
+		eventually(t, "connections and memory to be released", func() bool { s := r.Stats(); return s.Connections == 0 && s.BufferedBytes == 0 })
+	})
+	return r
+}
+
+// A disguise gives loopback clients another address.
+type disguise struct {
+	net.Listener
+	rig *rig
+}
+
+type disguised struct {
+	net.Conn
+	addr net.Addr
+}
+
+func (c disguised) RemoteAddr() net.Addr { return c.addr }
+
+func (l disguise) Accept() (net.Conn, error) {
+	conn, err := l.Listener.Accept()
+	l.rig.mu.Lock()
+	defer l.rig.mu.Unlock()
+	if err == nil && l.rig.peer != nil {
+		conn = disguised{conn, l.rig.peer}
+	}
+	return conn, err
+}
+
+func (r *rig) from(ip string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.peer = &net.TCPAddr{IP: net.ParseIP(ip), Port: 4000}
+}
+
+func (r *rig) Observe(e *proxy.Event) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.events = append(r.events, strings.Join(strings.Fields(fmt.Sprintf("%s %s %s %s", e.Kind, e.Outcome, e.Decision.Reason, e.Method)), " "))
+}
+
+func (r *rig) saw(events ...string) {
+	r.t.Helper()
+	for _, event := range events {
+		eventually(r.t, event, func() bool {
+			r.mu.Lock()
+			defer r.mu.Unlock()
+			return slices.Contains(r.events, event)
+		})
+	}
+}
+
+func (r *rig) serveGateway(w http.ResponseWriter, req *http.Request) {
+	w.Header().Set("X-Gateway", "yes")
+	switch {
+	case req.URL.Path == "/untrusted":
+		http.Error(w, `{"error":{"type":"proxy_attribution_required"}}`, http.StatusForbidden)
+	case req.Header.Get("Upgrade") == "":
+		body, _ := io.ReadAll(req.Body)
+		r.web <- req
+		w.Header().Set("Set-Cookie", "grant=1")
+		fmt.Fprintf(w, "got %d bytes", len(body))
+	default:
+		conn, rw, _, err := ws.HTTPUpgrader{Header: w.Header(), Protocol: func(p string) bool { return p == "second" }}.Upgrade(req, w)
+		if err == nil {
+			r.gateways <- &wire{Conn: conn, t: r.t, in: rw.Reader, request: req}
+		}
+	}
+}
+
+// http sends a request as it is written, with one header a line.
+func (r *rig) http(requestLine, header, body string) (*wire, *http.Response) {
+	r.t.Helper()
+	conn := must(new(net.Dialer).DialContext(r.t.Context(), "tcp", r.addr))
+	c := &wire{Conn: conn, t: r.t, in: bufio.NewReader(conn), client: true}
+	r.t.Cleanup(func() { c.Close() })
+	head := strings.TrimSpace(requestLine + " HTTP/1.1\nHost: claw.example\n" + header)
+	c.raw([]byte(strings.ReplaceAll(head+"\n\n", "\n", "\r\n") + body))
+	verb, _, _ := strings.Cut(requestLine, " ")
+	resp := must(http.ReadResponse(c.in, &http.Request{Method: verb}))
+	return c, resp
+}
+
+// fetch returns the status and body of a plain request.
+func (r *rig) fetch(requestLine, header, body string) string {
+	r.t.Helper()
+	_, resp := r.http(requestLine, header, body)
+	defer resp.Body.Close()
+	return fmt.Sprintf("%d %s %s", resp.StatusCode, resp.Header, must(io.ReadAll(resp.Body)))
+}
+
+const upgrade = "Connection: keep-alive, Upgrade\nUpgrade: websocket\nSec-WebSocket-Version: 13\nSec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\n"
+
+func (r *rig) dial(target, header string) *wire {
+	r.t.Helper()
+	c, resp := r.http("GET "+target, upgrade+header, "")
+	defer resp.Body.Close()
+	if resp.StatusCode != http.StatusSwitchingProtocols {
+		r.t.Fatalf("the upgrade got %s", resp.Status)
+	}
+	c.header = resp.Header
+	return c
+}
+
+func (r *rig) accept() *wire {
+	r.t.Helper()
+	select {
+	case g := <-r.gateways:
+		r.t.Cleanup(func() { g.Close() })
+		return g
+	case <-time.After(patience):
+		r.t.Fatal("the gateway was not dialled")
+		return nil
+	}
+}
+
+func (r *rig) pair() (client, gateway *wire) { return r.dial("/", ""), r.accept() }
+
+func req(id, method string) string {
+	return fmt.Sprintf(`{"type":"req","id":%q,"method":%q}`, id, method)
+}
+
+// sized returns an allowed request of exactly n bytes.
+func sized(method string, n int) string {
+	head := fmt.Sprintf(`{"type":"req","id":"s","method":%q,"params":"`, method)
+	return head + strings.Repeat("0123456", n/7+1)[:n-len(head)-2] + `"}`
+}
+
+func connectWith(params string) string {
+	return `{"type":"req","id":"c","method":"connect","params":{` + params + `}}`
+}
+
+func helloWith(payload string) string {
+	return `{"type":"res","id":"c","ok":true,"payload":{"type":"hello-ok",` + payload + `}}`
+}
+
+func helloAs(role, scopes string) string {
+	return helloWith(`"protocol":4,"features":{"methods":["health","chat.send","terminal.open"]},"auth":{"role":"` + role + `","scopes":[` + scopes + `]}`)
+}
+
+const (
+	reader = `"operator.read"`
+	admin  = `"operator.admin"`
+)
+
+// shake runs a handshake, and returns the hello-ok as the client got it.
+func shake(c, g *wire, connect, hello string) string {
+	c.t.Helper()
+	c.send(connect)
+	g.expect(connect)
+	g.send(hello)
+	return c.text()
+}
+
+func (r *rig) open(scopes string) (client, gateway *wire) {
+	r.t.Helper()
+	client, gateway = r.pair()
+	shake(client, gateway, connectWith(""), helloAs("operator", scopes))
+	return client, gateway
+}
+
+// A wire is one end of a WebSocket.
+type wire struct {
+	net.Conn
+	t       *testing.T
+	in      *bufio.Reader
+	client  bool
+	request *http.Request // at the gateway
+	header  http.Header   // at the client
+	partial ws.Frame
+}
+
+func (w *wire) raw(b []byte) {
+	_ = w.SetDeadline(time.Now().Add(patience))
+	_, _ = w.Write(b) // a peer that has hung up shows in what is read
+}
+
+func (w *wire) encode(f ws.Frame) []byte {
+	if w.client {
+		f = ws.MaskFrame(f)
+	}
+	return ws.MustCompileFrame(f)
+}
+
+func (w *wire) frame(op ws.OpCode, fin bool, payload string) {
+	w.raw(w.encode(ws.NewFrame(op, fin, []byte(payload))))
+}
+
+// send writes text messages, all in one write.
+func (w *wire) send(messages ...string) {
+	var b []byte
+	for _, m := range messages {
+		b = append(b, w.encode(ws.NewTextFrame([]byte(m)))...)
+	}
+	w.raw(b)
+}
+
+// next reads a control frame or a whole message, and holds the sidecar to RFC 6455.
+func (w *wire) next() (ws.OpCode, string) {
+	w.t.Helper()
+	for {
+		_ = w.SetDeadline(time.Now().Add(patience))
+		state := ws.StateServerSide
+		if w.client {
+			state = ws.StateClientSide
+		}
+		if w.partial.Header.OpCode != 0 {
+			state |= ws.StateFragmented
+		}
+		h, err := ws.ReadHeader(w.in)
+		payload := make([]byte, h.Length)
+		if err == nil {
+			_, err = io.ReadFull(w.in, payload)
+		}
+		if err = cmp.Or(err, ws.CheckHeader(h, state)); err != nil {
+			w.t.Fatalf("reading a frame: %v", err)
+		}
+		ws.Cipher(payload, h.Mask, 0)
+		if h.OpCode.IsControl() {
+			return h.OpCode, string(payload)
+		}
+		w.partial.Header.OpCode |= h.OpCode
+		if w.partial.Payload = append(w.partial.Payload, payload...); h.Fin {
+			whole := w.partial
+			w.partial = ws.Frame{}
+			return whole.Header.OpCode, string(whole.Payload)
+		}
+	}
+}
+
+func (w *wire) expectFrame(op ws.OpCode, payload string) {
+	w.t.Helper()
+	if gotOp, got := w.next(); gotOp != op || got != payload {
+		w.t.Fatalf("got opcode %d, %.300q; want %d, %.300q", gotOp, got, op, payload)
+	}
+}
+
+func (w *wire) expect(messages ...string) {
+	w.t.Helper()
+	for _, m := range messages {
+		w.expectFrame(ws.OpText, m)
+	}
+}
+
+func (w *wire) text() string {
+	w.t.Helper()
+	op, payload := w.next()
+	if op != ws.OpText {
+		w.t.Fatalf("got opcode %d, %q; want text", op, payload)
+	}
+	return payload
+}
+
+// ask sends a request that the sidecar itself must answer.
+func (w *wire) ask(method string, wanted ...string) {
+	w.t.Helper()
+	w.send(req("q", method))
+	contains(w.t, w.text(), append(wanted, `"id":"q"`)...)
+}
+
+// passes checks that a request reaches the gateway, and that nothing came before it.
+func passes(c, g *wire, method string) {
+	c.t.Helper()
+	c.send(req("p", method))
+	g.expect(req("p", method))
+}
+
+// expectClose reads a close frame, and replies to it.
+func (w *wire) expectClose(code ws.StatusCode) {
+	w.t.Helper()
+	op, body := w.next()
+	if got, reason := ws.ParseCloseFrameData([]byte(body)); op != ws.OpClose || got != code {
+		w.t.Fatalf("got opcode %d, code %d, %.100q; want close %d", op, got, reason, code)
+	}
+	w.frame(ws.OpClose, true, body)
+}
+
+func (w *wire) expectEOF() {
+	w.t.Helper()
+	if rest, err := io.ReadAll(w.in); len(rest) > 0 || errors.Is(err, os.ErrDeadlineExceeded) {
+		w.t.Fatalf("got %.100q, %v; want the end of the stream", rest, err)
+	}
+}
+
+func closeBody(code ws.StatusCode, reason string) string {
+	return string(ws.NewCloseFrameBody(code, reason))
+}
