@@ -45,10 +45,7 @@ func (r *replyPump) flush() {
 func (r *replyPump) part(part *frames.Part) error {
 	if part.Op == ws.OpClose {
 		r.flush()
-		if r.pumps.Load() == 1 {
-			r.gateway.sendClose(part.Payload) // there is no client to reply
-		}
-		return r.relayClose(&r.client, part.Payload)
+		return r.relayClose(&r.gateway, &r.client, part.Payload)
 	}
 	if part.Op.IsControl() {
 		r.forward.addPart(part)

@@ -90,10 +90,7 @@ func (r *requestPump) control(part *frames.Part) error {
 	switch {
 	case part.Op == ws.OpClose:
 		r.flush()
-		if r.pumps.Load() == 1 {
-			r.client.sendClose(part.Payload) // there is no gateway to reply
-		}
-		return r.relayClose(&r.gateway, part.Payload)
+		return r.relayClose(&r.client, &r.gateway, part.Payload)
 	case !r.proxy.keyMode() || r.state.Load() != awaitingConnect:
 		r.forward.addPart(part)
 	case part.Op == ws.OpPing: // no key yet, so no gateway either

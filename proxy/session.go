@@ -48,7 +48,8 @@ type session struct {
 	access   atomic.Pointer[access] // set when the handshake succeeds
 	shake    atomic.Pointer[handshake]
 	inFlight atomic.Int32 // an estimate of the requests that await an answer
-	pumps    atomic.Int32
+	pumps    atomic.Int32 // still running
+	ended    atomic.Bool  // the sidecar sends both close frames itself
 
 	ctx    context.Context // ends when the session starts closing
 	cancel context.CancelFunc
@@ -148,8 +149,14 @@ func (s *session) stopped(from *peer, err error) {
 
 // relayClose passes one peer's close frame to the other, whose reply comes back
 // the same way.
-func (s *session) relayClose(to *peer, body []byte) error {
+func (s *session) relayClose(from, to *peer, body []byte) error {
 	s.beginClosing(Abandoned, "closed before hello-ok")
+	if s.ended.Load() {
+		return errPeerClosed // it is a reply, which must not overtake the other peer's own frame
+	}
+	if s.pumps.Load() == 1 {
+		from.sendClose(body) // nobody else is left to reply
+	}
 	to.sendClose(body)
 	return errPeerClosed
 }
@@ -168,20 +175,19 @@ func (s *session) lost(gone *peer, err error) {
 	s.client.sendClose(ws.NewCloseFrameBody(ws.StatusInternalServerError, "gateway connection lost"))
 }
 
-// writeFailed runs with the failed peer's lock held.
+// writeFailed runs with the failed peer's lock held. A peer that has hung up
+// may have left a close code unread, so only a stall is dealt with here, and
+// the rest is left to the goroutine that reads that peer.
 func (s *session) writeFailed(to *peer, err error) {
 	if errors.Is(err, os.ErrDeadlineExceeded) {
 		s.proxy.log.Info("dropping a connection whose peer stopped reading", "conn", s.id, "client", s.addr, "gateway_stalled", to == &s.gateway)
 		go s.lost(to, err)
-		return
 	}
-	// The peer has hung up. Its last words, a close code among them, may still
-	// be unread, so leave the telling to the goroutine that reads it. If that one
-	// is stuck in a write of its own, the stall limit ends it.
 }
 
 // end closes the session for a reason of the sidecar's own.
 func (s *session) end(e *ending) {
+	s.ended.Store(true)
 	s.beginClosing(e.result, e.reason)
 	s.client.sendClose(ws.NewCloseFrameBody(e.code, e.reason))
 	s.gateway.sendClose(ws.NewCloseFrameBody(ws.StatusGoingAway, e.reason))
