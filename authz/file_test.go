@@ -1,4 +1,4 @@
-package authz_test
+package authz
 
 import (
 	"encoding/binary"
@@ -10,8 +10,6 @@ import (
 	"testing"
 	"time"
 	"unicode/utf16"
-
-	. "methodgate/authz"
 )
 
 func format1() string { return string(must(os.ReadFile("testdata/format1.yaml"))) }
@@ -126,7 +124,7 @@ keys:
 	got := p.Warnings(time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC))
 	want := []string{
 		"termnal.* .*matches no", "update.rnu .*matches no", "config.set .*lowers an admin-only", "cron.* .*does not apply", "exec.approvals.* .*matches nothing",
-		"old .*expired", "old .*ceiling", "helth .*refused", "chat.send .*refused",
+		"old .*expired", "old .*ceiling", "helth .*matches no", "chat.send .*refused",
 	}
 	if !slices.EqualFunc(got, want, func(line, pattern string) bool { return regexp.MustCompile(pattern).MatchString(line) }) {
 		t.Errorf("got:\n%s", strings.Join(got, "\n"))

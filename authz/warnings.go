@@ -101,7 +101,7 @@ func (w *warner) key(k *Key, now time.Time) {
 	}
 	w.unmatched(k.allow.entries)
 	for _, e := range k.allow.entries {
-		if _, isPrefix := e.pattern.prefix(); isPrefix {
+		if _, isPrefix := e.pattern.prefix(); isPrefix || !p.Knows(e.pattern.text) {
 			continue
 		}
 		name := []byte(e.pattern.text)

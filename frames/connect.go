@@ -8,6 +8,7 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"encoding/hex"
+	"maps"
 	"strconv"
 	"strings"
 	"time"
@@ -98,12 +99,8 @@ func (c *Connect) Rebuild(who Identity, challenge Challenge) []byte {
 	// of client. A node is one machine, and its platform selects its commands.
 	client["platform"] = encode("methodgate")
 	if who.Role == "node" {
-		for name, v := range asked.pick("platform", "deviceFamily") {
-			client[name] = v
-		}
-		for name, v := range c.params.pick("commands", "permissions", "pathEnv", "computerUse", "workerRuns") {
-			params[name] = v
-		}
+		maps.Copy(client, asked.pick("platform", "deviceFamily"))
+		maps.Copy(params, c.params.pick("commands", "permissions", "pathEnv", "computerUse", "workerRuns"))
 	}
 
 	signedAt := challenge.Time.UnixMilli()

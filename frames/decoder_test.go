@@ -1,4 +1,4 @@
-package frames_test
+package frames
 
 import (
 	"bytes"
@@ -9,8 +9,6 @@ import (
 	"unicode/utf8"
 
 	"github.com/gobwas/ws"
-
-	. "methodgate/frames"
 )
 
 // decoded lists the whole messages and control frames in a stream, up to a violation.

@@ -1,4 +1,4 @@
-package frames_test
+package frames
 
 import (
 	"bytes"
@@ -9,8 +9,6 @@ import (
 	"testing"
 	"time"
 	"unicode/utf8"
-
-	. "methodgate/frames"
 )
 
 const (

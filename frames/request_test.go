@@ -1,4 +1,4 @@
-package frames_test
+package frames
 
 import (
 	"bytes"
@@ -8,8 +8,6 @@ import (
 	"strings"
 	"testing"
 	"unicode/utf8"
-
-	. "methodgate/frames"
 )
 
 const envelope = `"type":"req","id":"7","method":"m"`

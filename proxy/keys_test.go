@@ -65,7 +65,7 @@ func (r *rig) login(key string) (c, g *wire, sent upstreamConnect, hello string)
 func TestKeyHandshake(t *testing.T) {
 	r := keyRig(t, "wide", reads, "narrow", reads+", allow: [status]")
 	c, g, sent, hello := r.login("wide")
-	const device = "DEVICEID" // pinned, since a change would orphan every pairing record
+	const device = "364a6c1aafa23a98aa831f8c226747439f02d22154f4c5bdeb437a6779523167" // pinned, since a change would orphan every pairing record
 	if want := fmt.Sprint("{operator [operator.read] map[token:" + gatewayToken + "] {" + device + " theirs}}"); fmt.Sprint(sent.Params) != want {
 		t.Errorf("the gateway got %v", sent.Params)
 	}

@@ -25,7 +25,7 @@ func (p process) check() error {
 	for _, warning := range warnings {
 		fmt.Fprintln(p.stderr, "warning:", warning)
 	}
-	fmt.Fprintf(p.stdout, "ok: profile %s, mode %s, %d methods, %d keys, %d warnings\n", s.Profile, s.Mode, len(policy.Methods()), countKeys(policy), len(warnings))
+	fmt.Fprintf(p.stdout, "ok (profile: %s, mode: %s, methods: %d, keys: %d, warnings: %d)\n", s.Profile, s.Mode, len(policy.Methods()), countKeys(policy), len(warnings))
 	return nil
 }
 

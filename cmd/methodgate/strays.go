@@ -28,7 +28,7 @@ func strays(environ map[string]string) (warnings []string, errs []error) {
 			continue
 		}
 		nearest := slices.MinFunc(known, func(a, b string) int { return distance(upper, a) - distance(upper, b) })
-		problem := fmt.Errorf("unknown variable %.80q: did you mean %s?", name, nearest) //nolint:staticcheck // a question
+		problem := fmt.Errorf("unknown variable %.80q: did you mean %s?", name, nearest)
 		if distance(upper, nearest) <= min(nearMiss, (len(nearest)-len(prefix))/2) {
 			errs = append(errs, problem)
 		} else {

@@ -78,10 +78,9 @@ func installed(parts ...string) string {
 	return filepath.Join(append([]string{os.Getenv("E2E_HOME")}, parts...)...)
 }
 
-func writeFile(t *testing.T, path, content string) string {
+func writeFile(t *testing.T, path, content string) {
 	t.Helper()
 	check(t, os.WriteFile(path, []byte(content), 0o600))
-	return path
 }
 
 func freePort(t *testing.T) int {

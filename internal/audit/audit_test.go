@@ -1,0 +1,94 @@
+package audit
+
+import (
+	"context"
+	"encoding/json"
+	"net/netip"
+	"strings"
+	"testing"
+	"time"
+
+	"methodgate/authz"
+	"methodgate/proxy"
+)
+
+func request(conn uint64, outcome proxy.Outcome, method string) *proxy.Event {
+	return &proxy.Event{
+		Kind: proxy.Request, Outcome: outcome, Method: []byte(method), ID: []byte(`"\u0037"`),
+		Client:   &proxy.Client{Conn: conn, Addr: netip.AddrFrom4([4]byte{192, 0, 2, byte(conn)}), Device: "d", Role: authz.Operator, Scopes: authz.Read},
+		Decision: authz.Decision{Reason: authz.MissingScope, Message: "why", Rule: "which"},
+	}
+}
+
+// written stops the log, and returns its output as text and as lines.
+func written(t *testing.T, l *Log) (string, []line) {
+	t.Helper()
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	var out strings.Builder
+	l.Run(ctx, &out)
+	var lines []line
+	for text := range strings.Lines(out.String()) {
+		lines = append(lines, line{})
+		if err := json.Unmarshal([]byte(text), &lines[len(lines)-1]); err != nil {
+			t.Fatalf("%q: %v", text, err)
+		}
+	}
+	return out.String(), lines
+}
+
+func TestLevels(t *testing.T) {
+	for level, want := range map[Level]int{Off: 0, Denied: 2, All: 3} {
+		l := New(level)
+		for _, outcome := range []proxy.Outcome{proxy.Allow, proxy.Deny, proxy.WouldDeny} {
+			l.Observe(request(1, outcome, "m"))
+		}
+		if _, lines := written(t, l); len(lines) != want {
+			t.Errorf("%s: %d lines", level, len(lines))
+		}
+	}
+}
+
+func TestLine(t *testing.T) {
+	l := New(Denied)
+	for _, method := range []string{"m", "a\n\"}\x1b\xff", "x" + strings.Repeat("é", 9999), "a " + authz.FormatKey([32]byte{})} {
+		l.Observe(request(1, proxy.Deny, method))
+	}
+	text, lines := written(t, l)
+	const want = `Z","event":"request","conn":1,"client":"192.0.2.1","device":"d","role":"operator","scopes":["operator.read"],` +
+		`"method":"m","id":"7","decision":"deny","code":"missing_scope","reason":"why","rule":"which"}` + "\n"
+	if !strings.Contains(text, want) || lines[1].Method != "a\n\"}\x1b\ufffd" || lines[2].Method != "x"+strings.Repeat("é", 99)+"…" || lines[3].Method != "a mg_…" {
+		t.Errorf("got:\n%s", text)
+	}
+}
+
+func TestFloodIsSummarisedAndHidesNobody(t *testing.T) {
+	l := New(Denied)
+	for range 50_000 {
+		l.Observe(request(1, proxy.Deny, "loud"))
+	}
+	l.Observe(request(2, proxy.Deny, "quiet"))
+	text, lines := written(t, l)
+	total := 0
+	for _, line := range lines {
+		total += max(line.Suppressed, 1)
+	}
+	if total != 50_001 || len(lines) > 1000 || !strings.Contains(text, "quiet") || l.Dropped() != 0 {
+		t.Errorf("%d lines stand for %d refusals", len(lines), total)
+	}
+}
+
+func TestFloodIsBoundedAndEnds(t *testing.T) {
+	var f flood
+	now, admitted := time.Unix(1e9, 0), 0
+	for i := range 60_000 {
+		e := request(uint64(i+1), proxy.Deny, "m")
+		e.Client.Addr = netip.AddrFrom4([4]byte{10, 0, byte(i >> 8), byte(i)})
+		if f.admit(e, now) {
+			admitted++
+		}
+	}
+	if n := len(f.summaries(now)); admitted != perWindow || n != maxGroups+1 || !f.admit(request(1, proxy.Deny, "m"), now.Add(window)) {
+		t.Errorf("%d lines and %d summaries", admitted, n)
+	}
+}
