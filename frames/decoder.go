@@ -4,9 +4,8 @@
 package frames
 
 import (
-	"bytes"
+	"encoding/binary"
 	"errors"
-	"io"
 	"math"
 
 	"github.com/gobwas/ws"
@@ -18,6 +17,10 @@ type Part struct {
 	First, Last bool      // whether the part starts or ends its message
 	Size        int64     // the message's length as far as its headers have declared it
 	Payload     []byte    // unmasked; valid until the visitor returns
+
+	// Frame is the part with its header, as it came, if that is one whole,
+	// unmasked frame of a message. Otherwise it is nil.
+	Frame []byte
 }
 
 // A Violation is a breach of RFC 6455, with the close code that answers it.
@@ -47,8 +50,6 @@ type Decoder struct {
 	control    Part
 	text       utf8Stream
 
-	input bytes.Reader
-	spare [ws.MaxHeaderSize]byte
 	carry []byte // an incomplete header, or the start of a control frame's payload
 }
 
@@ -58,6 +59,7 @@ type Decoder struct {
 // Decoder must not be used again.
 func (d *Decoder) Decode(in []byte, visit func(*Part) error) (err error) {
 	for len(in) > 0 && err == nil {
+		frame, whole := in, !d.inFrame && len(d.carry) == 0 && !d.Masked
 		if !d.inFrame {
 			if in, err = d.readHeader(in); err != nil || !d.inFrame {
 				break
@@ -74,12 +76,14 @@ func (d *Decoder) Decode(in []byte, visit func(*Part) error) (err error) {
 		if d.header.OpCode.IsControl() {
 			err = d.controlPart(payload, visit)
 		} else {
+			if d.message.Frame = nil; whole && !d.inFrame {
+				d.message.Frame = frame[:len(frame)-len(in)]
+			}
 			err = d.messagePart(payload, visit)
 		}
 	}
 	// The caller's buffer goes back to a pool; do not keep it alive.
-	d.input.Reset(nil)
-	d.message.Payload, d.control.Payload = nil, nil
+	d.message.Payload, d.message.Frame, d.control.Payload = nil, nil, nil
 	return err
 }
 
@@ -89,19 +93,19 @@ func (d *Decoder) readHeader(in []byte) (rest []byte, err error) {
 	if carried > 0 {
 		head = append(d.carry, in[:min(len(in), ws.MaxHeaderSize)]...) //nolint:gocritic // carry is set below
 	}
-	d.input.Reset(head)
-	h, err := ws.ReadHeaderBuffer(&d.input, d.spare[:])
-	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+	h := &d.header
+	size := parseHeader(head, h)
+	if size == 0 {
 		d.carry = append(d.carry[:0], head...)
 		return nil, nil
 	}
-	if err == nil {
-		err = ws.CheckHeader(h, d.state())
+	if h.Length < 0 {
+		return nil, protocolError(ws.ErrHeaderLengthMSB)
 	}
-	if err != nil {
+	if err := ws.CheckHeader(*h, d.state()); err != nil {
 		return nil, protocolError(err)
 	}
-	d.header, d.done, d.inFrame, d.carry = h, 0, true, d.carry[:0]
+	d.done, d.inFrame, d.carry = 0, true, d.carry[:0]
 	if !h.OpCode.IsControl() {
 		if !d.fragmented {
 			d.message = Part{Op: h.OpCode, First: true}
@@ -109,7 +113,35 @@ func (d *Decoder) readHeader(in []byte) (rest []byte, err error) {
 		d.message.Size += min(h.Length, math.MaxInt64-d.message.Size)
 		d.fragmented = !h.Fin
 	}
-	return in[len(head)-d.input.Len()-carried:], nil
+	return in[size-carried:], nil
+}
+
+// parseHeader reads the header that starts b (RFC 6455, section 5.2). It returns
+// its size, or 0 if b holds only a part. Package ws would need an io.Reader.
+func parseHeader(b []byte, h *ws.Header) (size int) {
+	if len(b) < 2 {
+		return 0
+	}
+	h.Fin, h.Rsv, h.OpCode = b[0]&0x80 != 0, b[0]>>4&7, ws.OpCode(b[0]&0x0f)
+	h.Masked, h.Length = b[1]&0x80 != 0, int64(b[1]&0x7f)
+	switch {
+	case h.Length < 126:
+		size = 2
+	case h.Length == 126 && len(b) >= 4:
+		size, h.Length = 4, int64(binary.BigEndian.Uint16(b[2:]))
+	case h.Length == 127 && len(b) >= 10:
+		size, h.Length = 10, int64(binary.BigEndian.Uint64(b[2:]))
+	default:
+		return 0
+	}
+	if !h.Masked {
+		return size
+	}
+	if len(b) < size+4 {
+		return 0
+	}
+	h.Mask = [4]byte(b[size:])
+	return size + 4
 }
 
 func (d *Decoder) state() ws.State {

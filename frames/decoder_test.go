@@ -116,10 +116,13 @@ func FuzzDecoder(f *testing.F) {
 
 func TestAppendHeaderAgreesWithTheLibrary(t *testing.T) {
 	for _, length := range []int64{0, 125, 126, 65535, 65536, 1 << 40} {
-		for _, h := range []ws.Header{{Fin: true, OpCode: ws.OpText, Length: length}, {Length: length, Masked: true, Mask: [4]byte{1, 2, 3, 4}}} {
-			var want bytes.Buffer
-			if err := ws.WriteHeader(&want, h); err != nil || !bytes.Equal(AppendHeader(nil, h), want.Bytes()) {
-				t.Errorf("%+v: got %x, want %x", h, AppendHeader(nil, h), want.Bytes())
+		for _, h := range []ws.Header{{Fin: true, OpCode: ws.OpText, Length: length}, {Length: length, Masked: true}} {
+			got, want := AppendHeader(nil, h.OpCode, h.Fin, h.Masked, int(length)), new(bytes.Buffer)
+			if h.Masked {
+				h.Mask = [4]byte(got[len(got)-4:])
+			}
+			if err := ws.WriteHeader(want, h); err != nil || !bytes.Equal(got, want.Bytes()) {
+				t.Errorf("%+v: got %x, want %x", h, got, want.Bytes())
 			}
 		}
 	}

@@ -3,30 +3,32 @@ package frames
 import (
 	"encoding/binary"
 	"math"
+	"math/rand/v2"
 
 	"github.com/gobwas/ws"
 )
 
 // AppendHeader appends a frame header with no reserved bits and the shortest
-// form of its length (RFC 6455, section 5.2).
-func AppendHeader(dst []byte, h ws.Header) []byte {
-	first, masked := byte(h.OpCode), byte(0)
-	if h.Fin {
+// form of its length (RFC 6455, section 5.2). If masked, its last four bytes
+// are a fresh random mask.
+func AppendHeader(dst []byte, op ws.OpCode, fin, masked bool, length int) []byte {
+	first, second := byte(op), byte(0)
+	if fin {
 		first |= 0x80
 	}
-	if h.Masked {
-		masked = 0x80
+	if masked {
+		second = 0x80
 	}
 	switch {
-	case h.Length < 126:
-		dst = append(dst, first, masked|byte(h.Length))
-	case h.Length <= math.MaxUint16:
-		dst = binary.BigEndian.AppendUint16(append(dst, first, masked|126), uint16(h.Length))
+	case length < 126:
+		dst = append(dst, first, second|byte(length))
+	case length <= math.MaxUint16:
+		dst = binary.BigEndian.AppendUint16(append(dst, first, second|126), uint16(length))
 	default:
-		dst = binary.BigEndian.AppendUint64(append(dst, first, masked|127), uint64(h.Length))
+		dst = binary.BigEndian.AppendUint64(append(dst, first, second|127), uint64(length))
 	}
-	if h.Masked {
-		dst = append(dst, h.Mask[:]...)
+	if masked {
+		dst = binary.BigEndian.AppendUint32(dst, rand.Uint32()) // ChaCha8, seeded by the system
 	}
 	return dst
 }

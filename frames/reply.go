@@ -64,6 +64,10 @@ func (r *Reply) Renumber(dst, m Message, seq uint64) Message {
 // answers, so it may time a shutdown but must never decide what passes.
 func LooksFinal(start []byte) bool {
 	const prefix, window = `{"type":"res"`, 192
-	return len(start) >= len(prefix) && string(start[:len(prefix)]) == prefix &&
-		!bytes.Contains(start[:min(len(start), window)], []byte(`"status":"accepted"`))
+	if len(start) < len(prefix) || string(start[:len(prefix)]) != prefix {
+		return false
+	}
+	// A search is quick only if its first byte is rare, which a quote is not.
+	before, _, found := bytes.Cut(start[len(prefix):min(len(start), window)], []byte(`pted"`))
+	return !found || !bytes.HasSuffix(before, []byte(`"status":"acce`))
 }

@@ -93,6 +93,19 @@ func TestScanWhereverTheMessageIsCut(t *testing.T) {
 	}
 }
 
+// Long strings take a faster path, in blocks and windows of several sizes.
+func TestScanSeesEveryByteOfALongString(t *testing.T) {
+	const length = 2000
+	for odd, want := range map[string]Fault{"\x00": BadSyntax, "\x1f": BadSyntax, `"`: BadSyntax, `\`: BadSyntax, "\x80": NotUTF8, `\"`: "", `","`: "", "é": "", " ": ""} {
+		for at := range length {
+			text := withParams(`["` + strings.Repeat("x", at) + odd + strings.Repeat("x", length-at) + `"]`)
+			if fault := new(Request).Scan(Message{[]byte(text)}); fault != want {
+				t.Fatalf("%q at %d: got %q, want %q", odd, at, fault, want)
+			}
+		}
+	}
+}
+
 func TestEnvelopeBounds(t *testing.T) {
 	long := strings.Repeat("x", 64<<10)
 	for _, text := range []string{
@@ -138,9 +151,10 @@ func unquote(raw []byte) (s string) {
 
 func FuzzScan(f *testing.F) {
 	for _, c := range scanCases() {
-		f.Add([]byte(c.text), uint8(len(c.text)))
+		f.Add([]byte(c.text), uint16(len(c.text)))
 	}
-	f.Fuzz(func(t *testing.T, text []byte, piece uint8) {
+	f.Add([]byte(withParams(`"`+strings.Repeat("plain é ", 60)+`"`)), uint16(400))
+	f.Fuzz(func(t *testing.T, text []byte, piece uint16) {
 		var r Request
 		m := Message(slices.Collect(slices.Chunk(text, int(piece)+1)))
 		fault := r.Scan(m)
@@ -170,6 +184,7 @@ func BenchmarkScan(b *testing.B) {
 	for name, params := range map[string]string{
 		"256B":      `{"text":"` + strings.Repeat("x", 200) + `"}`,
 		"1MiB":      `{"text":"` + strings.Repeat("x", 1<<20) + `"}`,
+		"日本語":       `"` + strings.Repeat("日本語", 100_000) + `"`,
 		"prose":     `"` + strings.Repeat(`A line of text, with \"quotes\" and an é in it.\n`, 20_000) + `"`,
 		"structure": `[` + strings.Repeat(`{"name":"value","n":12345,"ok":true},`, 20_000) + `0]`,
 	} {

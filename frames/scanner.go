@@ -1,10 +1,5 @@
 package frames
 
-import (
-	"encoding/binary"
-	"math/bits"
-)
-
 // maxDepth bounds the nesting of a message, its envelope included.
 const maxDepth = 1000
 
@@ -62,8 +57,9 @@ func (s *scanner) take(c byte) bool {
 
 // token skips white space and returns the byte after it.
 func (s *scanner) token() byte {
+	const space uint64 = 1<<' ' | 1<<'\n' | 1<<'\r' | 1<<'\t'
 	for {
-		if c := s.peek(); c > ' ' || c != ' ' && c != '\n' && c != '\r' && c != '\t' {
+		if c := s.peek(); space>>c&1 == 0 {
 			return c
 		}
 		s.i++
@@ -104,7 +100,12 @@ func (s *scanner) next(f *field) bool {
 	f.nameEscaped = s.escaped
 	f.kind = s.token()
 	f.value.from = s.offset()
-	if !s.value() {
+	if f.kind == '"' {
+		ok = s.string()
+	} else {
+		ok = s.value()
+	}
+	if !ok {
 		return s.fail(BadSyntax)
 	}
 	f.value.to, f.escaped = s.offset(), s.escaped
@@ -221,85 +222,4 @@ func (s *scanner) digits() bool {
 		s.i++
 	}
 	return s.offset() > from
-}
-
-// string consumes a string, from its opening quote.
-func (s *scanner) string() bool {
-	s.i++
-	s.escaped = false
-	for {
-		s.skipPlain()
-		c := s.peek()
-		if c < ' ' {
-			return false
-		}
-		s.i++
-		s.seen |= uint64(c)
-		if c == '"' {
-			return true
-		}
-		if c == '\\' && !s.escape() {
-			return false
-		}
-	}
-}
-
-const (
-	eachByte = 0x0101010101010101
-	highBits = 0x80 * eachByte
-)
-
-// special sets the high bit of the first byte in w, counting from the least
-// significant, that is a quote, a backslash or a control character. It may set
-// later ones too, and returns 0 if there is none.
-func special(w uint64) uint64 {
-	// Flipping bit 1 turns a quote into a space and leaves the control
-	// characters below it, so one comparison finds both.
-	quoteOrControl := (w ^ 0x02*eachByte) - 0x21*eachByte
-	backslash := (w ^ '\\'*eachByte) - eachByte
-	return (quoteOrControl | backslash) &^ w & highBits
-}
-
-// skipPlain passes over string bytes that need no attention, eight at a time.
-func (s *scanner) skipPlain() {
-	b, seen := s.buf[s.i:], s.seen
-	for ; len(b) >= 8; b = b[8:] {
-		w := binary.LittleEndian.Uint64(b)
-		seen |= w
-		if found := special(w); found != 0 {
-			b = b[bits.TrailingZeros64(found)/8:]
-			break
-		}
-	}
-	s.i, s.seen = len(s.buf)-len(b), seen
-}
-
-// escape consumes what follows a backslash.
-func (s *scanner) escape() bool {
-	s.escaped = true
-	switch s.peek() {
-	case '"', '\\', '/', 'b', 'f', 'n', 'r', 't':
-		s.i++
-		return true
-	case 'u':
-		s.i++
-		for range 4 {
-			if hexDigit(s.peek()) < 0 {
-				return false
-			}
-			s.i++
-		}
-		return true
-	}
-	return false
-}
-
-func hexDigit(c byte) rune {
-	switch {
-	case c-'0' <= 9:
-		return rune(c - '0')
-	case c|0x20-'a' <= 5:
-		return rune(c|0x20-'a') + 10
-	}
-	return -1
 }

@@ -9,6 +9,9 @@ import (
 // text returns the value of a string that the scanner has accepted. It decodes
 // into spare if the string has escapes, and otherwise returns part of m.
 func (m Message) text(s span, escaped bool, spare []byte) []byte {
+	if !escaped && s.to <= len(m[0]) {
+		return m[0][s.from+1 : s.to-1]
+	}
 	raw := m.bytes(span{s.from + 1, s.to - 1})
 	if !escaped {
 		return raw

@@ -12,7 +12,11 @@ import (
 const (
 	// A message starts in a head, which the budget does not count: a connect or
 	// an ordinary request gets through however busy the sidecar is.
-	headSize  = 4 << 10
+	//
+	// It is not a whole page. With a frame's header before it, each block would
+	// then land just past its own page offset in the kernel's buffer, and AMD's
+	// Zen 3 makes such a copy several times slower.
+	headSize  = 4000
 	blockSize = 32 << 10
 
 	// While others wait for memory, a message must grow by minGrowth in every

@@ -21,18 +21,29 @@ type batch struct {
 
 // add appends one frame.
 func (b *batch) add(op ws.OpCode, fin bool, m frames.Message) {
-	if len(b.buf)+ws.MaxHeaderSize+m.Len() > bufferSize {
-		b.flush()
-	}
-	if b.lent == nil {
-		b.lent = b.pool.get()
-		b.buf, b.boundary = b.lent[:0], -1
-	}
+	b.reserve(ws.MaxHeaderSize + m.Len())
 	b.buf = b.to.appendFrame(b.buf, op, fin, m)
 	if !op.IsControl() {
-		if b.open = !fin; fin {
-			b.boundary = len(b.buf)
-		}
+		b.mark(fin)
+	}
+}
+
+func (b *batch) reserve(n int) {
+	if n > cap(b.buf)-len(b.buf) {
+		b.renew()
+	}
+}
+
+func (b *batch) renew() {
+	b.flush()
+	b.lent = b.pool.get()
+	b.buf, b.boundary = b.lent[:0], -1
+}
+
+// mark notes that a frame of a message has been added.
+func (b *batch) mark(last bool) {
+	if b.open = !last; last {
+		b.boundary = len(b.buf)
 	}
 }
 
@@ -40,6 +51,12 @@ func (b *batch) add(op ws.OpCode, fin bool, m frames.Message) {
 // several reads thus leaves as several fragments (RFC 6455, section 5.4), and
 // the peer can be sent a close frame at any time.
 func (b *batch) addPart(part *frames.Part) {
+	if part.Frame != nil {
+		b.reserve(len(part.Frame))
+		b.buf = append(b.buf, part.Frame...)
+		b.mark(part.Last)
+		return
+	}
 	op := part.Op
 	if !part.First {
 		op = ws.OpContinuation

@@ -12,9 +12,9 @@ import (
 	"methodgate/proxy"
 )
 
-// declare starts a text frame and sends none of it.
-func (w *wire) declare(length int64) {
-	w.raw(frames.AppendHeader(nil, ws.Header{Fin: true, OpCode: ws.OpText, Length: length, Masked: w.client}))
+// declare starts a frame and sends none of it.
+func (w *wire) declare(length int) {
+	w.raw(frames.AppendHeader(nil, ws.OpBinary, true, w.client, length))
 }
 
 func TestMessageLimits(t *testing.T) {
@@ -46,7 +46,7 @@ func TestMemoryFollowsBytesReceived(t *testing.T) {
 	r := newRig(t, proxy.Config{})
 	c, _ := r.open(reader)
 	c.declare(25 << 20)
-	c.raw(make([]byte, 100<<10))
+	c.raw(make([]byte, 90<<10))
 	eventually(t, "three blocks to be held", func() bool { return r.Stats().BufferedBytes == 96<<10 })
 }
 

@@ -29,25 +29,15 @@ type peer struct {
 	unparked   chan struct{} // closed when they have gone, if someone waits for that
 }
 
-// header returns the header of a frame for this peer.
-func (p *peer) header(op ws.OpCode, fin bool, length int) ws.Header {
-	h := ws.Header{Fin: fin, OpCode: op, Length: int64(length), Masked: p.masked}
-	if p.masked {
-		h.Mask = ws.NewMask()
-	}
-	return h
-}
-
 // appendFrame appends a frame for this peer whose payload is m.
 func (p *peer) appendFrame(dst []byte, op ws.OpCode, fin bool, m frames.Message) []byte {
-	h := p.header(op, fin, m.Len())
-	dst = frames.AppendHeader(dst, h)
+	dst = frames.AppendHeader(dst, op, fin, p.masked, m.Len())
 	start := len(dst)
 	for _, piece := range m {
 		dst = append(dst, piece...)
 	}
 	if p.masked {
-		ws.Cipher(dst[start:], h.Mask, 0)
+		ws.Cipher(dst[start:], [4]byte(dst[start-4:]), 0)
 	}
 	return dst
 }
@@ -111,20 +101,18 @@ func (p *peer) interject(b []byte) {
 
 // sendLarge writes m as one frame without copying it. It masks m in place.
 func (p *peer) sendLarge(op ws.OpCode, m frames.Message) {
-	h := p.header(op, true, m.Len())
-	pieces := append(make(net.Buffers, 0, 1+len(m)), frames.AppendHeader(nil, h))
-	offset := 0
-	for _, piece := range m {
-		if p.masked {
-			ws.Cipher(piece, h.Mask, offset)
+	header := frames.AppendHeader(nil, op, true, p.masked, m.Len())
+	if p.masked {
+		offset := 0
+		for _, piece := range m {
+			ws.Cipher(piece, [4]byte(header[len(header)-4:]), offset)
+			offset += len(piece)
 		}
-		offset += len(piece)
-		pieces = append(pieces, piece)
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if !p.done {
-		p.check(writeStream(p.conn, p.session.proxy.cfg.Limits.Stall, pieces))
+		p.check(writeStream(p.conn, p.session.proxy.cfg.Limits.Stall, append(net.Buffers{header}, m...)))
 	}
 }
 

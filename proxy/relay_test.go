@@ -85,15 +85,25 @@ func TestVanishingPeer(t *testing.T) {
 			}
 			w.Close()
 		}
-		// Last words and the end of the stream tend to arrive as one event.
-		for range 20 {
-			c, g := r.open(reader)
+		// Last words and the end of the stream tend to arrive as one event, and a
+		// busy socket is read in another way than a quiet one.
+		for i := range 20 {
+			open := func() (c, g *wire) {
+				c, g = r.open(reader)
+				for range 50 * max(0, i-17) {
+					passes(c, g, "health")
+					g.send("{}")
+					c.expect("{}")
+				}
+				return c, g
+			}
+			c, g := open()
 			c.raw(c.encode(ws.NewTextFrame([]byte(req("1", "health"))))[:20])
 			leave(c)
 			g.expectClose(ws.StatusGoingAway)
 			g.expectEOF()
 
-			c, g = r.open(reader)
+			c, g = open()
 			g.raw(g.encode(ws.NewTextFrame([]byte(sized("res", 500))))[:100])
 			leave(g)
 			c.expectClose(ws.StatusInternalServerError)

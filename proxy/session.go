@@ -114,6 +114,12 @@ func (s *session) run(from *peer, c consumer, held *assembly, early []byte) {
 	if err == nil {
 		err = from.read(&s.proxy.buffers, c)
 	}
+	if err == nil {
+		// A stack that has grown stays so. A new goroutine waits on the smallest,
+		// which saves a quiet connection a third of its memory.
+		go s.run(from, c, held, nil)
+		return
+	}
 	held.reset()
 	s.stopped(from, err)
 	if s.pumps.Add(-1) == 0 {

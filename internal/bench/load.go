@@ -15,11 +15,12 @@ const (
 	burstID   = "b"
 )
 
-// A load is what each connection does, again and again: it writes its requests
-// at once, and reads all that they bring.
+// A load is what each connection does, again and again. In one trip it writes
+// its requests at once, and reads all that they bring.
 type load struct {
 	name     string
 	conns    int
+	window   int // trips in flight, if more than one
 	requests int
 	refused  int  // of the requests
 	size     int  // of a request
@@ -32,12 +33,13 @@ func loads() []load {
 	return []load{
 		{name: "1 connection", conns: 1, requests: 1, size: smallSize},
 		{name: "64 connections", conns: 64, requests: 1, size: smallSize},
-		{name: "16 × 32 in flight", conns: 16, requests: 32, size: smallSize},
+		{name: "16 × 32 in flight", conns: 16, window: 32, requests: 1, size: smallSize},
+		{name: "16 × 32 in one write", conns: 16, requests: 32, size: smallSize},
 		{name: "4 × 1 MiB", conns: 4, requests: 1, size: 1 << 20},
 		{name: "8 × event bursts", conns: 8, requests: 1, size: smallSize, burst: true},
 		{name: "TLS, 64 connections", conns: 64, requests: 1, size: smallSize, tls: true},
 		// One passes, since 1,000 refusals in a row would close the connection.
-		{name: "16 × 32, 31 refused", conns: 16, requests: 32, refused: 31, size: smallSize},
+		{name: "16 × 32 in one write, 31 refused", conns: 16, requests: 32, refused: 31, size: smallSize},
 		{name: "8 × bursts, key with filter", conns: 8, requests: 1, size: smallSize, burst: true, key: true},
 	}
 }

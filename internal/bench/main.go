@@ -42,7 +42,11 @@ func run() (err error) {
 	flag.DurationVar(&b.duration, "duration", time.Second, "of one round")
 	flag.TextVar(onlyLoads, "loads", onlyLoads, "run only the loads that match")
 	flag.TextVar(onlyTargets, "targets", onlyTargets, "run only the targets that match")
-	other := flag.String("against", "", "another methodgate binary, to run as one more target")
+	var others []target
+	flag.Func("against", "the path of another methodgate binary, to run as one more target", func(path string) error {
+		others = append(others, sidecar(path, path))
+		return nil
+	})
 	flag.Parse()
 	if b.rounds < 1 || b.duration <= 0 {
 		return errors.New("-rounds and -duration must be positive")
@@ -61,10 +65,7 @@ func run() (err error) {
 		return err
 	}
 	defer b.upstream.Close()
-	b.targets = []target{direct(), nginx(), haproxy(), caddy(), sidecar("methodgate", b.binary)}
-	if *other != "" {
-		b.targets = append(b.targets, sidecar("other binary", *other))
-	}
+	b.targets = append([]target{direct(), nginx(), haproxy(), caddy(), sidecar("methodgate", b.binary)}, others...)
 	b.targets = slices.DeleteFunc(b.targets, func(t target) bool { return !onlyTargets.MatchString(t.name) })
 
 	fmt.Println("| Load | Target | Messages/s | × fastest peer | p50 µs | p99 µs | CPU µs/message |\n|---|---|--:|--:|--:|--:|--:|")

@@ -45,6 +45,27 @@ func closeAll(wires []*wire) {
 	}
 }
 
+// drive keeps the load's trips in flight until the end, and returns how many
+// microseconds each took.
+func (w *wire) drive(l load, frames []byte, end time.Time) (latencies []float64, err error) {
+	err = w.SetDeadline(end.Add(time.Minute))
+	begun := make([]time.Time, max(l.window, 1))
+	for sent, now := 0, time.Now(); err == nil; {
+		switch done := len(latencies); {
+		case sent-done < len(begun) && (now.Before(end) || sent == 0):
+			begun[sent%len(begun)] = now
+			_, err = w.Write(frames)
+			sent++
+		case done < sent:
+			err, now = w.read(l.expected()), time.Now()
+			latencies = append(latencies, float64(now.Sub(begun[done%len(begun)]))/1e3)
+		default:
+			return latencies, nil
+		}
+	}
+	return nil, err
+}
+
 func (b *bench) measure(ctx context.Context, s *server, l load) (result, error) {
 	wires, err := s.open(ctx, l)
 	defer closeAll(wires)
@@ -56,14 +77,7 @@ func (b *bench) measure(ctx context.Context, s *server, l load) (result, error) 
 	reached, start := b.upstream.requests.Load(), time.Now()
 	var wg sync.WaitGroup
 	for i, w := range wires {
-		wg.Go(func() {
-			errs[i] = w.SetDeadline(start.Add(b.duration + time.Minute))
-			for last := time.Since(start); errs[i] == nil && (last < b.duration || latencies[i] == nil); {
-				errs[i] = w.trip(frames, l.expected())
-				now := time.Since(start)
-				latencies[i], last = append(latencies[i], float64(now-last)/1e3), now
-			}
-		})
+		wg.Go(func() { latencies[i], errs[i] = w.drive(l, frames, start.Add(b.duration)) })
 	}
 	wg.Wait()
 	elapsed := time.Since(start)

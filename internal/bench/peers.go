@@ -142,7 +142,13 @@ func (w *wire) greet(host string) error {
 
 // trip writes frames, and reads a number of messages.
 func (w *wire) trip(frames []byte, messages int) error {
-	_, err := w.Write(frames)
+	if _, err := w.Write(frames); err != nil {
+		return err
+	}
+	return w.read(messages)
+}
+
+func (w *wire) read(messages int) (err error) {
 	for ; messages > 0 && err == nil; messages-- {
 		err = w.skip(nil)
 	}

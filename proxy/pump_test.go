@@ -1,0 +1,70 @@
+package proxy
+
+import (
+	"bytes"
+	"net"
+	"net/netip"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/gobwas/ws"
+
+	"methodgate/authz"
+)
+
+// A sink stands in for a socket, so that only the sidecar's own work is measured.
+type sink struct {
+	net.Conn
+	written int
+}
+
+func (s *sink) Write(b []byte) (int, error)      { s.written += len(b); return len(b), nil }
+func (s *sink) SetWriteDeadline(time.Time) error { return nil }
+
+// trip returns a function that relays n requests in one read, and their answers in another.
+func trip(tb testing.TB, n int) func() {
+	p, err := New(Config{})
+	if err != nil {
+		tb.Fatal(err)
+	}
+	client, gateway := new(sink), new(sink)
+	s := p.newSession(client, netip.Addr{}, nil)
+	s.gateway.init(gateway)
+	s.gateway.done, s.replies.greeted = false, true
+	s.grant(authz.Principal{Role: authz.Operator, Scopes: authz.Write}, "")
+	s.state.Store(open)
+
+	const id = `"id":"2f1c7a52-9d0e-4b7b-8a55-0c6f3d9e1b24",`
+	text := strings.Repeat("pack my box with five dozen jugs ", 3)
+	request := `{"type":"req",` + id + `"method":"chat.send","params":{"sessionKey":"agent:main:main","deliver":false,"timeoutMs":30000,"message":"` + text + `"}}`
+	answer := `{"type":"res",` + id + `"ok":true,"payload":{"text":"` + text + text + `"}}`
+	requests := bytes.Repeat(ws.MustCompileFrame(ws.MaskFrame(ws.NewTextFrame([]byte(request)))), n)
+	answers := bytes.Repeat(ws.MustCompileFrame(ws.NewTextFrame([]byte(answer))), n)
+	var read []byte
+	relay := func(c consumer, in []byte, out *sink) {
+		read, out.written = append(read[:0], in...), 0
+		err := c.consume(read)
+		if c.flush(); err != nil || out.written != len(in) {
+			tb.Fatalf("relayed %d of %d bytes: %v", out.written, len(in), err)
+		}
+	}
+	return func() {
+		relay(&s.requests, requests, gateway)
+		relay(&s.replies, answers, client)
+	}
+}
+
+func TestAllowedRequestsDoNotAllocate(t *testing.T) {
+	// Writing to anything but plain TCP allocates a little for each write.
+	few, many := testing.AllocsPerRun(200, trip(t, 1)), testing.AllocsPerRun(200, trip(t, 200))
+	if many > few+1 {
+		t.Errorf("%v allocations for one request, %v for 200", few, many)
+	}
+}
+
+func BenchmarkTripOf32(b *testing.B) {
+	for run := trip(b, 32); b.Loop(); {
+		run()
+	}
+}
