@@ -4,6 +4,8 @@ import (
 	"crypto/ed25519"
 	"crypto/hmac"
 	"crypto/sha256"
+	"errors"
+	"net/http"
 	"net/url"
 	"time"
 
@@ -40,10 +42,8 @@ func (r *requestPump) connectWithKey(h *handshake, asked *application) error {
 		return r.reject(asked.ID, authz.WrongRole, roleShutOut())
 	}
 
-	// The path is the sidecar's choice: another could lead to a socket that is
-	// not the gateway's own, and the token must go nowhere else.
 	r.flush()
-	gateway, err := p.dial(r.ctx, &url.URL{Path: "/"}, p.cfg.Upstream.Host, h.header, nil)
+	gateway, err := r.dialForKey(h.header)
 	if err != nil {
 		if r.ctx.Err() == nil {
 			p.noteUnreachable(err)
@@ -53,6 +53,19 @@ func (r *requestPump) connectWithKey(h *handshake, asked *application) error {
 	r.state.CompareAndSwap(awaitingConnect, awaitingHello)
 	r.attach(gateway)
 	return nil
+}
+
+// dialForKey connects to the gateway as its own client, not as a proxy.
+func (s *session) dialForKey(header http.Header) (*gatewayConn, error) {
+	// The path is the sidecar's choice: another could lead to a socket that is
+	// not the gateway's own, and the token must go nowhere else.
+	p, root := s.proxy, &url.URL{Path: "/"}
+	gateway, err := p.dial(s.ctx, root, p.cfg.Upstream.Host, header, nil)
+	if refusal, ok := errors.AsType[*upgradeRefusal](err); ok && wantsAttribution(refusal.Response) {
+		header.Set("X-Forwarded-For", nobody)
+		return p.dial(s.ctx, root, p.cfg.Upstream.Host, header, nil)
+	}
+	return gateway, err
 }
 
 // identity returns who a key is to the gateway. The device follows from the

@@ -12,7 +12,6 @@ import (
 	"net"
 	"net/http"
 	"net/url"
-	"strings"
 	"time"
 
 	"github.com/gobwas/ws"
@@ -124,6 +123,12 @@ func (p *Proxy) Ready(ctx context.Context) error {
 	}
 	req.Close = true // a kept connection would say nothing about new ones
 	resp, err := p.transport.RoundTrip(req)
+	if err == nil && wantsAttribution(resp) {
+		resp.Body.Close()
+		req = req.Clone(ctx)
+		req.Header.Set("X-Forwarded-For", nobody)
+		resp, err = p.transport.RoundTrip(req)
+	}
 	if err != nil {
 		return fmt.Errorf("the gateway is unreachable: %w", err)
 	}
@@ -136,19 +141,29 @@ func (p *Proxy) Ready(ctx context.Context) error {
 
 // checkAttribution tells the owner when the gateway does not trust the sidecar.
 func (p *Proxy) checkAttribution(resp *http.Response) {
+	if wantsAttribution(resp) {
+		p.notices.attribution.do(func() {
+			p.log.Error("the gateway answered proxy_attribution_required: gateway.trustedProxies in its config must list " +
+				`the address that methodgate connects from, and not the client's; on one host that is ["127.0.0.1", "::1"]`)
+		})
+	}
+}
+
+// A gateway on another host that lists the sidecar as a proxy takes nothing from
+// it without a client's address, and one that does not takes nothing with it.
+// So the sidecar's own requests go without, and if asked, again as from nobody.
+const nobody = "192.0.2.1" // reserved by RFC 5737
+
+// wantsAttribution peeks at the body, and leaves all of it to be read.
+func wantsAttribution(resp *http.Response) bool {
 	if resp.StatusCode != http.StatusForbidden {
-		return
+		return false
 	}
 	body := bufio.NewReader(resp.Body)
 	_, _ = body.Peek(1) // one read; an error comes back when the body is relayed
-	if strings.Contains(string(buffered(body)), "proxy_attribution_required") {
-		p.notices.attribution.do(func() {
-			p.log.Error("the gateway answered proxy_attribution_required: add the address that methodgate connects from " +
-				`to gateway.trustedProxies in the gateway's config; on one host that is ["127.0.0.1", "::1"]`)
-		})
-	}
 	resp.Body = struct {
 		io.Reader
 		io.Closer
 	}{body, resp.Body}
+	return bytes.Contains(buffered(body), []byte("proxy_attribution_required"))
 }

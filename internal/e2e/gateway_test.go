@@ -34,6 +34,8 @@ func TestGateways(t *testing.T) {
 				t.Run("deny", g.testDeny)
 				t.Run("read-only ui", g.testReadOnlyUI)
 				t.Run("key ui", g.testKeyUI)
+				t.Run("dashboard", g.testDashboard)
+				t.Run("image", g.testImage)
 			}
 		})
 	}

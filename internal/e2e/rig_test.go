@@ -83,6 +83,21 @@ func writeFile(t *testing.T, path, content string) {
 	check(t, os.WriteFile(path, []byte(content), 0o600))
 }
 
+func readFile(path string) string { return string(must(os.ReadFile(path))) }
+
+// run runs a command that must succeed, and returns its standard output.
+func run(t *testing.T, stdin string, args ...string) string {
+	t.Helper()
+	var stderr strings.Builder
+	cmd := exec.CommandContext(t.Context(), args[0], args[1:]...)
+	cmd.Stdin, cmd.Stderr = strings.NewReader(stdin), &stderr
+	out, err := cmd.Output()
+	if err != nil {
+		t.Fatalf("%s: %v\n%s%s", args, err, out, &stderr)
+	}
+	return string(out)
+}
+
 func freePort(t *testing.T) int {
 	l := must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
 	defer l.Close()
@@ -112,14 +127,18 @@ func (r release) config(settings string) string {
 
 func (r release) command(ctx context.Context, home string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, installed("node/bin/node"), append([]string{installed(string(r), "node_modules/openclaw/openclaw.mjs")}, args...)...)
-	cmd.Dir = home
-	cmd.Env = []string{"PATH=" + installed("node/bin") + ":/usr/bin:/bin", "HOME=" + home, "OPENCLAW_STATE_DIR=" + home + "/state",
+	cmd.Dir, cmd.Env = home, r.env(home)
+	return cmd
+}
+
+func (release) env(home string) []string {
+	env := []string{"PATH=" + installed("node/bin") + ":/usr/bin:/bin", "HOME=" + home, "OPENCLAW_STATE_DIR=" + home + "/state",
 		"OPENCLAW_CONFIG_PATH=" + home + "/openclaw.json", "DO_NOT_TRACK=1", "NO_COLOR=1"}
 	for name := range strings.FieldsSeq(`DISABLE_BONJOUR NO_AUTO_UPDATE NO_RESPAWN SKIP_CHANNELS SKIP_GMAIL_WATCHER SKIP_CRON
 		SKIP_BROWSER_CONTROL_SERVER SKIP_CANVAS_HOST SKIP_STARTUP_MODEL_PREWARM`) {
-		cmd.Env = append(cmd.Env, "OPENCLAW_"+name+"=1")
+		env = append(env, "OPENCLAW_"+name+"=1")
 	}
-	return cmd
+	return env
 }
 
 func newGateway(t *testing.T, r release) *gateway {
@@ -133,10 +152,12 @@ func (g *gateway) configure(t *testing.T, settings string) *gateway {
 	return g
 }
 
-func (g *gateway) start(t *testing.T, env ...string) *gateway {
+func (g *gateway) start(t *testing.T) *gateway {
+	return g.launch(t, g.command(context.WithoutCancel(t.Context()), g.home, "gateway", "run"))
+}
+
+func (g *gateway) launch(t *testing.T, cmd *exec.Cmd) *gateway {
 	t.Helper()
-	cmd := g.command(context.WithoutCancel(t.Context()), g.home, "gateway", "run")
-	cmd.Env = append(cmd.Env, env...)
 	g.network.do(func() { g.process = must(launch.Run(cmd)) })
 	process := g.process
 	t.Cleanup(func() { process.Stop() })

@@ -1,0 +1,14 @@
+# methodgate as its own Deployment, in place of the sidecar. The gateway then
+# listens on its pod's address, and only a NetworkPolicy keeps others away.
+apiVersion: kustomize.config.k8s.io/v1alpha1
+kind: Component
+resources:
+  - ../../common
+  - deployment.yaml
+  - gateway.yaml
+configMapGenerator:
+  - name: openclaw-config
+    behavior: merge
+    files: [openclaw.json] # with no trustedProxies: docs/deployment.md says when to add them
+    options:
+      disableNameSuffixHash: true

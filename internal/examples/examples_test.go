@@ -1,0 +1,64 @@
+// Package examples checks the files under deploy with the libraries that Compose
+// and Kubernetes use. It is a module of its own to keep those out of the product's.
+package examples
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+const (
+	deploy       = "../../deploy"
+	gatewayImage = "ghcr.io/openclaw/openclaw:2026.9.6"
+)
+
+func must[T any](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
+
+func expect(t *testing.T, holds bool, what string) {
+	t.Helper()
+	if !holds {
+		t.Error("expected", what)
+	}
+}
+
+// A container is what methodgate would find around it.
+type container struct {
+	env   map[string]string
+	files map[string]string // content by path
+}
+
+func build(t *testing.T) string {
+	binary := filepath.Join(t.TempDir(), "methodgate")
+	if out, err := exec.CommandContext(t.Context(), "go", "build", "-C", "../..", "-o", binary, "./cmd/methodgate").CombinedOutput(); err != nil {
+		t.Fatalf("%v\n%s", err, out)
+	}
+	return binary
+}
+
+// check runs methodgate check. The one warning it accepts is that there is no key yet.
+func (c container) check(t *testing.T, binary string) {
+	t.Helper()
+	cmd := exec.CommandContext(t.Context(), binary, "check")
+	for name, value := range c.env {
+		if strings.HasSuffix(name, "_FILE") {
+			content, mounted := c.files[value]
+			expect(t, mounted, value+" to be mounted")
+			value = filepath.Join(t.TempDir(), "file")
+			must(value, os.WriteFile(value, []byte(content), 0o600))
+		}
+		cmd.Env = append(cmd.Env, name+"="+value)
+	}
+	out, err := cmd.CombinedOutput()
+	text := string(out)
+	if err != nil || !strings.Contains(text, "profile: openclaw-2026.9") || strings.Count(text, "warning:") != strings.Count(text, "has no keys") {
+		t.Errorf("methodgate check: %v\n%s", err, out)
+	}
+}
