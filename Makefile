@@ -40,7 +40,7 @@ bench:
 	@go run ./internal/bench $(ARGS)
 
 soak:
-	go test -count=1 -timeout 45m -v ./internal/soak -full $(ARGS)
+	go test -count=1 -timeout 45m -v ./internal/soak -full -bench Scale -benchtime 3s $(ARGS)
 
 fuzz:
 	go test ./frames -run '^$$' -fuzz FuzzDecoder $(FUZZ)

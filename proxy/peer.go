@@ -112,7 +112,7 @@ func (p *peer) sendLarge(op ws.OpCode, m frames.Message) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if !p.done {
-		p.check(writeStream(p.conn, p.session.proxy.cfg.Limits.Stall, append(net.Buffers{header}, m...)))
+		p.check(writePieces(p.conn, p.session.proxy.cfg.Limits.Stall, append(net.Buffers{header}, m...)))
 	}
 }
 

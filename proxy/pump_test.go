@@ -56,10 +56,8 @@ func trip(tb testing.TB, n int) func() {
 }
 
 func TestAllowedRequestsDoNotAllocate(t *testing.T) {
-	// Writing to anything but plain TCP allocates a little for each write.
-	few, many := testing.AllocsPerRun(200, trip(t, 1)), testing.AllocsPerRun(200, trip(t, 200))
-	if many > few+1 {
-		t.Errorf("%v allocations for one request, %v for 200", few, many)
+	if n := testing.AllocsPerRun(500, trip(t, 32)); n != 0 {
+		t.Errorf("%v allocations for 32 requests and their answers", n)
 	}
 }
 

@@ -3,6 +3,7 @@ package proxy
 import (
 	"crypto/tls"
 	"net"
+	"slices"
 	"sync"
 	"time"
 )
@@ -63,21 +64,26 @@ func readStream(conn net.Conn, pool *bufferPool, c consumer) error {
 	}
 }
 
-// writeStream writes pieces, and fails if the peer takes none for stall.
-func writeStream(conn net.Conn, stall time.Duration, pieces net.Buffers) error {
-	const step = 16 // pieces under one deadline: half a mebibyte of a large message
-	defer func() { _ = conn.SetWriteDeadline(time.Time{}) }()
-	for len(pieces) > 0 {
-		next := pieces[:min(step, len(pieces))]
-		pieces = pieces[len(next):]
-		if err := conn.SetWriteDeadline(time.Now().Add(stall)); err != nil {
-			return err
-		}
-		if _, err := next.WriteTo(conn); err != nil {
+// writeStream writes b, and fails if the peer does not take it within stall.
+func writeStream(conn net.Conn, stall time.Duration, b []byte) error {
+	return within(conn, stall, func() error { _, err := conn.Write(b); return err })
+}
+
+// writePieces is writeStream for a large message, which gets stall for each half mebibyte.
+func writePieces(conn net.Conn, stall time.Duration, pieces net.Buffers) error {
+	for step := range slices.Chunk(pieces, 512<<10/blockSize) {
+		if err := within(conn, stall, func() error { _, err := step.WriteTo(conn); return err }); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func within(conn net.Conn, stall time.Duration, write func() error) error {
+	_ = conn.SetWriteDeadline(time.Now().Add(stall)) // if that fails, so does the write
+	err := write()
+	_ = conn.SetWriteDeadline(time.Time{})
+	return err
 }
 
 // hangUp closes conn without waiting for its peer, as closing TLS would.

@@ -100,5 +100,5 @@ func (s *socket) write(b []byte, stall time.Duration) error {
 			return err
 		}
 	}
-	return writeStream(s.conn, stall, net.Buffers{b})
+	return writeStream(s.conn, stall, b)
 }

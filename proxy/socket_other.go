@@ -15,5 +15,5 @@ func (s *socket) init(conn net.Conn) { s.conn = conn }
 func (s *socket) read(pool *bufferPool, c consumer) error { return readStream(s.conn, pool, c) }
 
 func (s *socket) write(b []byte, stall time.Duration) error {
-	return writeStream(s.conn, stall, net.Buffers{b})
+	return writeStream(s.conn, stall, b)
 }

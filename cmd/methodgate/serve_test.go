@@ -192,8 +192,8 @@ func TestKeysAndTheTokenFile(t *testing.T) {
 	}
 
 	write(t, policy, "keys: []")
-	if code := c.Closed(t.Context()); code != 1008 || s.metric("key_requests_total")+s.metric("key_expiry_timestamp_seconds") != 0 {
-		t.Errorf("revoking closed with %d, or left the key's series", code)
+	if code := c.Closed(t.Context()); code != 1008 || s.metric("key_expiry_timestamp_seconds") != 0 {
+		t.Errorf("revoking closed with %d, or left the key's expiry", code)
 	}
 	s.Stop()
 	contains(t, s.Stdout.String(), `"key":"bot","role":"operator","scopes":["operator.read"],"method":"health","id":"2","decision":"allow"`)

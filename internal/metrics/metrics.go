@@ -28,8 +28,10 @@ type Metrics struct {
 	requests, keyRequests, handshakes, invalid, http, reloads *prometheus.CounterVec
 	keyExpiry, reloadFailing                                  *prometheus.GaugeVec
 
-	mu    sync.Mutex // serialises SetPolicy
 	table atomic.Pointer[table]
+
+	mu                          sync.Mutex // serialises SetPolicy
+	retiredMethods, retiredKeys []string
 }
 
 // New returns metrics for a process that starts with the given policy.

@@ -1,6 +1,7 @@
 package metrics
 
 import (
+	"fmt"
 	"net/http"
 	"net/http/httptest"
 	"strings"
@@ -56,7 +57,8 @@ func TestLabelsComeFromThePolicy(t *testing.T) {
 			got += series
 		}
 	}
-	const want = `{decision="allow",method="health",reason="allowed",role="operator"} 4
+	const want = `{decision="allow",method="aaa.gone",reason="allowed",role="operator"} 1
+{decision="allow",method="health",reason="allowed",role="operator"} 4
 {decision="allow",method="node.event",reason="allowed",role="node"} 1
 {decision="allow",method="other",reason="allowed",role="operator"} 1
 {decision="deny",method="config.set",reason="missing_scope",role="operator"} 1
@@ -68,6 +70,19 @@ func TestLabelsComeFromThePolicy(t *testing.T) {
 	}
 	if problems := must(promlint.New(strings.NewReader(scrape(t, m))).Lint()); len(problems) > 0 {
 		t.Error(problems)
+	}
+}
+
+func TestReloadsCannotGrowLabelsForEver(t *testing.T) {
+	m := New("v", policyOf("{}"))
+	for i := range 1010 {
+		method := fmt.Sprint("m", i)
+		p := policyOf("deny: [" + method + "]")
+		m.SetPolicy(p)
+		m.Observe(judge(p, authz.Operator, method))
+	}
+	if text := scrape(t, m); strings.Count(text, `method="m`) != 1001 || strings.Contains(text, `"m8"`) || !strings.Contains(text, `"m9"`) {
+		t.Error("the series left are not the present one and the last 1,000")
 	}
 }
 

@@ -2,6 +2,7 @@ package metrics
 
 import (
 	"cmp"
+	"slices"
 	"sync/atomic"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -23,8 +24,7 @@ type row struct {
 	used           atomic.Bool                        // it has series
 }
 
-// SetPolicy follows a reload, and drops the series of the methods and keys that
-// are gone. Call it before the proxy has the policy.
+// SetPolicy follows a reload. Call it before the proxy has the policy.
 func (m *Metrics) SetPolicy(policy *authz.Policy) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -38,8 +38,8 @@ func (m *Metrics) SetPolicy(policy *authz.Policy) {
 	}
 	next := &table{methods: rows(append([]string{other}, policy.Methods()...)), keys: rows(keys)}
 	last := m.table.Swap(next)
-	carry(last.methods, next.methods, m.requests, "method")
-	carry(last.keys, next.keys, m.keyRequests, "key")
+	m.retiredMethods = carry(m.retiredMethods, last.methods, next.methods, m.requests, "method")
+	m.retiredKeys = carry(m.retiredKeys, last.keys, next.keys, m.keyRequests, "key")
 }
 
 func rows(names []string) []row {
@@ -50,21 +50,33 @@ func rows(names []string) []row {
 	return rows
 }
 
-// carry hands the series of the last rows on to the next, or deletes them.
-func carry(last, next []row, vec *prometheus.CounterVec, label string) {
+// maxRetired bounds the methods, and the keys, that have series though the
+// policy no longer names them. Up to it, a reload loses no count.
+const maxRetired = 1000
+
+// carry hands the series of the last rows on to the next. It returns the names
+// that are left over, oldest first.
+func carry(retired []string, last, next []row, vec *prometheus.CounterVec, label string) []string {
+	for i := range last {
+		if last[i].used.Load() {
+			retired = append(retired, last[i].name)
+		}
+	}
 	heirs := make(map[string]*row, len(next))
 	for i := range next {
 		heirs[next[i].name] = &next[i]
 	}
-	for i := range last {
-		switch r, heir := &last[i], heirs[last[i].name]; {
-		case !r.used.Load():
-		case heir != nil:
+	retired = slices.DeleteFunc(retired, func(name string) bool {
+		heir := heirs[name]
+		if heir != nil {
 			heir.used.Store(true)
-		default:
-			vec.DeletePartialMatch(prometheus.Labels{label: r.name})
 		}
+		return heir != nil
+	})
+	for ; len(retired) > maxRetired; retired = retired[1:] {
+		vec.DeletePartialMatch(prometheus.Labels{label: retired[0]})
 	}
+	return retired
 }
 
 // find returns the row, or a loose one for a request judged just before a reload.

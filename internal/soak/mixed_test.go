@@ -1,0 +1,218 @@
+//go:build linux
+
+package soak
+
+import (
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"math/rand/v2"
+	"os"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/gobwas/ws"
+)
+
+// A fate is what becomes of a request.
+type fate int
+
+const (
+	unknown fate = iota
+	forwarded
+	refused
+)
+
+type sent struct {
+	arrival
+	answerSize int
+	due, seen  fate // due is unknown for the method that reloads switch on and off
+}
+
+// A run is one phase of mixed traffic.
+type run struct {
+	*rig
+	faults   bool
+	left     atomic.Int64 // requests
+	epoch    atomic.Int64 // odd while the gateway is down
+	vanished atomic.Int64
+
+	mu    sync.Mutex
+	books map[string][]*sent // by connection
+}
+
+func TestMixedTraffic(t *testing.T) {
+	binary := build(t)
+	// Without faults every request has an answer, so the metrics must agree exactly.
+	t.Run("reloads", func(t *testing.T) { mix(t, binary, sized(2000, 100_000), false) })
+	t.Run("reloads, restarts and vanishing clients", func(t *testing.T) { mix(t, binary, sized(6000, 1_000_000), true) })
+}
+
+func mix(t *testing.T, binary string, requests int, faults bool) {
+	r := &run{rig: newRig(t, binary), faults: faults, books: map[string][]*sent{}}
+	policies := []string{"deny: [config.*]", "deny: [config.*, toggled]"}
+	r.reload(policies[0])
+	eventually(t, "the policy", func() bool { return r.metrics().Sum("methodgate_reloads_total") > 0 })
+	r.left.Store(int64(requests))
+	var clients sync.WaitGroup
+	for worker := range sized(20, 200) {
+		random := rand.New(rand.NewPCG(*seed, uint64(worker)))
+		clients.Go(func() {
+			for n := 0; r.left.Load() > 0 && !t.Failed(); n++ {
+				r.converse(fmt.Sprintf("/%d/%d", worker, n), random)
+			}
+		})
+	}
+	for step, steps := 1, sized(20, 200); step < steps && !t.Failed(); step++ {
+		eventually(t, "progress", func() bool { return t.Failed() || r.left.Load() <= int64(requests-requests*step/steps) })
+		r.reload(policies[step%2])
+		if faults && step%10 == 5 {
+			r.epoch.Add(1)
+			r.gateway.stop()
+			time.Sleep(20 * time.Millisecond)
+			r.gateway.start()
+			r.epoch.Add(1)
+		}
+	}
+	clients.Wait()
+	r.expectRest()
+	r.audit()
+}
+
+// converse runs one connection. Only a gateway restart may end it against its will.
+func (r *run) converse(path string, random *rand.Rand) {
+	epoch := r.epoch.Load()
+	var book []*sent
+	c, err := r.connect(path)
+	if err == nil {
+		defer c.Close()
+	}
+	for err == nil && r.left.Load() > 0 {
+		first := len(book)
+		frames, pings := []byte(nil), 0
+		for range 1 + random.IntN(20) {
+			s, text := randomRequest(len(book), random)
+			book, frames = append(book, s), fragment(frames, s.binary, text, &pings, random)
+		}
+		r.left.Add(int64(first - len(book)))
+		if r.faults && random.IntN(50) == 0 {
+			r.vanished.Add(1)
+			_ = c.SetLinger(random.IntN(2) - 1) // a reset, or an orderly end
+			_ = c.write(frames[:random.IntN(len(frames))])
+			break
+		}
+		written, cut := make(chan struct{}), random.IntN(len(frames))
+		go func() {
+			defer close(written)
+			_, _ = c.write(frames[:cut]), c.write(frames[cut:]) // a failure shows in what is read
+		}()
+		if err = r.collect(c, book, len(book)-first, pings); err != nil {
+			c.Close()
+		}
+		<-written
+	}
+	if restarted := epoch%2 == 1 || epoch != r.epoch.Load(); err != nil && (!restarted || errors.Is(err, errGarbled) || errors.Is(err, os.ErrDeadlineExceeded)) {
+		r.tb.Errorf("%s: %v", path, err)
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.books[path] = book
+}
+
+func randomRequest(number int, random *rand.Rand) (*sent, []byte) {
+	size := func() int {
+		if random.IntN(200) == 0 {
+			return random.IntN(200_000)
+		}
+		return random.IntN(400)
+	}
+	kinds := []struct {
+		method string
+		due    fate
+	}{
+		{"health", forwarded}, {"chat.send", forwarded}, {`st\u0061tus`, forwarded}, {"plugin.run", forwarded}, {"toggled", unknown},
+		{"config.set", refused}, {`\u0063onfig.get`, refused}, {`health","method":"config.set`, refused},
+	}
+	kind := kinds[random.IntN(len(kinds))]
+	s := &sent{answerSize: size(), due: kind.due}
+	text := request(number, kind.method, size(), s.answerSize)
+	s.arrival = arrival{number, random.IntN(4) == 0, crc32.ChecksumIEEE(text)}
+	return s, text
+}
+
+// fragment appends a message cut anywhere, with pings between its frames.
+func fragment(frames []byte, binary bool, text []byte, pings *int, random *rand.Rand) []byte {
+	op := ws.OpText
+	if binary {
+		op = ws.OpBinary
+	}
+	for ; random.IntN(3) == 0; op = ws.OpContinuation {
+		n := random.IntN(len(text) + 1)
+		frames, text = append(frames, frame(op, false, text[:n])...), text[n:]
+		if random.IntN(5) == 0 {
+			frames, *pings = append(frames, frame(ws.OpPing, true, []byte("ping"))...), *pings+1
+		}
+	}
+	return append(frames, frame(op, true, text)...)
+}
+
+// collect reads answers and pongs, and enters the answers in the book.
+func (r *run) collect(c *client, book []*sent, answers, pongs int) error {
+	for answers > 0 || pongs > 0 {
+		a, err := c.next()
+		if err != nil {
+			return err
+		}
+		if a == nil {
+			pongs--
+			continue
+		}
+		var number int
+		must(fmt.Sscanf(a.ID, "%d:", &number))
+		s, got := book[number], refused
+		if a.OK {
+			got = forwarded
+		}
+		if s.seen != unknown || s.due != unknown && s.due != got || a.OK && string(a.Payload) != `"`+filler(s.answerSize)+`"` {
+			r.tb.Errorf("request %+v got a second, wrong or altered answer", *s)
+		}
+		s.seen, answers = got, answers-1
+	}
+	return nil
+}
+
+// audit holds the clients' books against the gateway's, and both against the metrics.
+func (r *run) audit() {
+	r.gateway.mu.Lock()
+	defer r.gateway.mu.Unlock()
+	var total, arrived, refusals, open int // open: cut off with no trace at either end
+	for path, book := range r.books {
+		arrivals := r.gateway.arrivals[path]
+		total, arrived = total+len(book), arrived+len(arrivals)
+		for _, s := range book {
+			switch {
+			case len(arrivals) > 0 && arrivals[0] == s.arrival && s.due != refused && s.seen != refused:
+				arrivals = arrivals[1:]
+			case s.seen == forwarded || s.due == forwarded && len(arrivals) > 0:
+				r.tb.Fatalf("%s: request %+v was lost, altered or overtaken by %+v", path, *s, arrivals[:min(1, len(arrivals))])
+			case s.seen == refused:
+				refusals++
+			default:
+				open++
+			}
+		}
+		if len(arrivals) > 0 {
+			r.tb.Fatalf("%s: the gateway got %+v, which was refused, doubled or never sent", path, arrivals[0])
+		}
+	}
+	m := r.metrics()
+	allowed := int(m.Sum("methodgate_requests_total", `decision="allow"`))
+	denied := int(m.Sum("methodgate_requests_total", `decision="deny"`) + m.Sum("methodgate_invalid_frames_total"))
+	r.tb.Logf("%d requests on %d connections, with %.0f reloads, %d restarts and %d clients vanishing: %d arrived (counted %d), %d were refused (counted %d), %d were cut off",
+		total, len(r.books), m.Sum("methodgate_reloads_total"), r.epoch.Load()/2, r.vanished.Load(), arrived, allowed, refusals, denied, open)
+	if allowed < arrived || denied < refusals || allowed+denied > total || open > 0 && !r.faults {
+		r.tb.Error("the metrics disagree with the count")
+	}
+}
