@@ -70,9 +70,9 @@ const (
 )
 
 const (
-	strangerMessageBytes = 64 << 10 // one client message before hello-ok, as at the gateway
-	maxRefusals          = 1000     // in a row
-	maxHeaderBytes       = 64 << 10
+	strangerMessageBytes = 64 << 10        // one client message before hello-ok, as at the gateway
+	maxRefusals          = 1000            // in a row
+	maxHeaderBytes       = 16 << 10        // as at the gateway; the budget does not cover them
 	closeGrace           = 2 * time.Second // for both peers to finish the closing handshake
 )
 

@@ -2,6 +2,7 @@ package proxy_test
 
 import (
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -102,6 +103,12 @@ func TestStalledPeersAreDropped(t *testing.T) {
 	halfway.expectClose(1008)
 	flooding.expectClose(1001)
 	passes(c, g, "health")
+}
+
+func TestHeaderLimit(t *testing.T) {
+	r := newRig(t, proxy.Config{})
+	contains(t, r.fetch("GET /", "Cookie: "+strings.Repeat("x", 16<<10), ""), "200")
+	contains(t, r.fetch("GET /", upgrade+"Cookie: "+strings.Repeat("x", 20<<10), ""), "431")
 }
 
 func TestHTTPBodyLimit(t *testing.T) {

@@ -26,7 +26,10 @@ import (
 	"methodgate/proxy"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	// After refusing a request, net/http sleeps for longer than goleak waits.
+	goleak.VerifyTestMain(m, goleak.IgnoreAnyFunction("net/http.(*conn).closeWriteAndWait"))
+}
 
 // patience only stops a broken test from hanging; nothing is timed against it.
 const patience = 30 * time.Second

@@ -107,7 +107,7 @@ func (p *Proxy) newTransport() *http.Transport {
 		MaxIdleConnsPerHost:    16,
 		IdleConnTimeout:        4 * time.Second,  // the gateway's own is five
 		ResponseHeaderTimeout:  10 * time.Minute, // an opened route may wait for the agent
-		MaxResponseHeaderBytes: maxHeaderBytes,
+		MaxResponseHeaderBytes: 64 << 10,
 	}
 }
 

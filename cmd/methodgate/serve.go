@@ -8,6 +8,7 @@ import (
 	"net"
 	"os"
 	"os/signal"
+	"runtime/debug"
 	"syscall"
 	"time"
 
@@ -63,6 +64,11 @@ func (p process) serve() error {
 	s, err := p.newSidecar()
 	if err != nil {
 		return err
+	}
+	if p.env["GOGC"] == "" {
+		// The relay makes no garbage, so collecting early costs little. By default
+		// the heap may double, a full message budget included.
+		debug.SetGCPercent(50)
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()

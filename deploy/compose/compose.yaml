@@ -52,6 +52,7 @@ services:
     security_opt: [no-new-privileges:true]
     mem_limit: 256m
     environment:
+      GOMEMLIMIT: 200MiB # a little under mem_limit
       METHODGATE_PROFILE: openclaw-2026.9
       METHODGATE_POLICY_FILE: /etc/methodgate/policy.yaml
       METHODGATE_UPSTREAM_TOKEN_FILE: /run/secrets/gateway_token

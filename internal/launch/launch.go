@@ -129,6 +129,7 @@ func (s *Sidecar) Scrape(ctx context.Context) (Metrics, error) {
 		return "", err
 	}
 	req.Close = true
+	req.Header.Set("Accept-Encoding", "identity") // a compressor would add to the memory reported
 	resp, err := http.DefaultClient.Do(req)
 	if err != nil {
 		return "", err

@@ -57,7 +57,8 @@ func mix(t *testing.T, binary string, requests int, faults bool) {
 	eventually(t, "the policy", func() bool { return r.metrics().Sum("methodgate_reloads_total") > 0 })
 	r.left.Store(int64(requests))
 	var clients sync.WaitGroup
-	for worker := range sized(20, 200) {
+	workers := sized(20, 200)
+	for worker := range workers {
 		random := rand.New(rand.NewPCG(*seed, uint64(worker)))
 		clients.Go(func() {
 			for n := 0; r.left.Load() > 0 && !t.Failed(); n++ {
@@ -77,7 +78,7 @@ func mix(t *testing.T, binary string, requests int, faults bool) {
 		}
 	}
 	clients.Wait()
-	r.expectRest()
+	r.expectRest(workers)
 	r.audit()
 }
 

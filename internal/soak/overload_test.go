@@ -50,7 +50,7 @@ func crowds() []crowd {
 			if err != nil {
 				return err
 			}
-			return (&client{TCPConn: conn.(*net.TCPConn)}).linger(fmt.Appendf(nil, "GET / HTTP/1.1\r\nCookie: %060000d", 0), nil, done)
+			return (&client{TCPConn: conn.(*net.TCPConn)}).linger(fmt.Appendf(nil, "GET / HTTP/1.1\r\nCookie: %020000d", 0), nil, done)
 		}},
 	}
 }
@@ -81,21 +81,24 @@ func TestOverload(t *testing.T) {
 	binary, all := build(t), crowds()
 	if *full {
 		for _, c := range all {
-			t.Run(c.name, func(t *testing.T) { overload(t, binary, c) })
+			t.Run(c.name, func(t *testing.T) { overload(t, newRig(t, binary), c) })
 		}
 	}
-	t.Run("all together", func(t *testing.T) { overload(t, binary, all...) })
+	// Together they leave the collector no headroom, unless it is told of the cap as in the examples.
+	t.Run("all together", func(t *testing.T) { overload(t, newRig(t, binary, "GOMEMLIMIT=200MiB"), all...) })
 }
 
 // overload has well-behaved clients call for as long as the crowds last. In the
 // full run that is longer than any of the sidecar's timeouts.
-func overload(t *testing.T, binary string, crowds ...crowd) {
-	r, done := newRig(t, binary), make(chan struct{})
+func overload(t *testing.T, r *rig, crowds ...crowd) {
+	done := make(chan struct{})
 	var members, callers sync.WaitGroup
+	clients := 0
 	for _, crowd := range crowds {
+		clients += crowd.size
 		for range crowd.size {
 			members.Go(func() {
-				if err := crowd.member(r, done); err != nil {
+				if err := crowd.member(r, done); err != nil && !t.Failed() {
 					t.Errorf("%s: %v", crowd.name, err)
 				}
 			})
@@ -124,7 +127,7 @@ func overload(t *testing.T, binary string, crowds ...crowd) {
 	callers.Wait()
 	close(done)
 	members.Wait()
-	r.expectRest()
+	r.expectRest(clients)
 }
 
 // BenchmarkScale shows what ten times the message size or the connections costs.

@@ -66,11 +66,11 @@ type rig struct {
 
 func build(tb testing.TB) string { return must(launch.Build(tb.Context(), tb.TempDir())) }
 
-func newRig(tb testing.TB, binary string) *rig {
+func newRig(tb testing.TB, binary string, env ...string) *rig {
 	r := &rig{tb: tb, gateway: newGateway(tb), policy: tb.TempDir() + "/policy.yaml"}
 	r.writePolicy("{}")
 	r.Sidecar = must(launch.Start(exec.CommandContext(context.WithoutCancel(tb.Context()), binary),
-		"METHODGATE_UPSTREAM="+r.gateway.addr, "METHODGATE_POLICY_FILE="+r.policy))
+		append(env, "METHODGATE_UPSTREAM="+r.gateway.addr, "METHODGATE_POLICY_FILE="+r.policy)...))
 	group := r.capMemory()
 	tb.Cleanup(func() {
 		if status := r.Stop(); status != 0 || tb.Failed() {
@@ -128,8 +128,10 @@ func (r *rig) process() procfs.Proc { return must(procfs.NewProc(r.Cmd.Process.P
 func (r *rig) peakMiB() float64 { return float64(must(r.process().NewStatus()).VmHWM) / (1 << 20) }
 
 // expectRest waits until the sidecar holds what it did at the start. The
-// garbage of the scrapes is what makes it collect.
-func (r *rig) expectRest() {
+// garbage of the scrapes is what makes it collect. The heap gets a mebibyte for
+// that garbage, and room for what the runtime never frees: half a kibibyte for
+// each goroutine at the peak, of which a client has up to three.
+func (r *rig) expectRest(clients int) {
 	r.tb.Helper()
 	var summary string
 	for _, m := range []struct {
@@ -137,7 +139,7 @@ func (r *rig) expectRest() {
 		slack float64
 	}{
 		{"methodgate_open_connections", 0}, {"methodgate_buffered_bytes", 0},
-		{"go_goroutines", 0}, {"process_open_fds", 0}, {"go_memstats_heap_alloc_bytes", 2 << 20},
+		{"go_goroutines", 0}, {"process_open_fds", 0}, {"go_memstats_heap_alloc_bytes", float64(1<<20 + clients*3*512)},
 	} {
 		var now float64
 		eventually(r.tb, m.name+" to come back down", func() bool {

@@ -24,6 +24,7 @@ spec:
             - {name: METHODGATE_POLICY_FILE, value: /etc/methodgate/policy.yaml}
             - {name: METHODGATE_UPSTREAM_TOKEN_FILE, value: /run/secrets/methodgate/token}
             - {name: METHODGATE_LOG_FORMAT, value: json}
+            - {name: GOMEMLIMIT, value: 200MiB} # a little under the memory limit
           ports:
             - {name: methodgate, containerPort: 18788}
             - {name: metrics, containerPort: 9788}
