@@ -38,8 +38,8 @@ func main() {
 func run() (err error) {
 	var b bench
 	onlyLoads, onlyTargets := regexp.MustCompile(""), regexp.MustCompile("")
-	flag.IntVar(&b.rounds, "rounds", 9, "rounds of each load")
-	flag.DurationVar(&b.duration, "duration", time.Second, "of one round")
+	flag.IntVar(&b.rounds, "rounds", 21, "rounds of each load")
+	flag.DurationVar(&b.duration, "duration", 500*time.Millisecond, "of one round")
 	flag.TextVar(onlyLoads, "loads", onlyLoads, "run only the loads that match")
 	flag.TextVar(onlyTargets, "targets", onlyTargets, "run only the targets that match")
 	var others []target
