@@ -69,9 +69,9 @@ func writeStream(conn net.Conn, stall time.Duration, b []byte) error {
 	return within(conn, stall, func() error { _, err := conn.Write(b); return err })
 }
 
-// writePieces is writeStream for a large message, which gets stall for each half mebibyte.
+// writePieces is writeStream for a large message, which gets stall for every 2 MiB.
 func writePieces(conn net.Conn, stall time.Duration, pieces net.Buffers) error {
-	for step := range slices.Chunk(pieces, 512<<10/blockSize) {
+	for step := range slices.Chunk(pieces, 2<<20/blockSize) {
 		if err := within(conn, stall, func() error { _, err := step.WriteTo(conn); return err }); err != nil {
 			return err
 		}
