@@ -20,9 +20,11 @@ const (
 	blockSize = 32 << 10
 
 	// While others wait for memory, a message must grow by minGrowth in every
-	// period of patience.
+	// period of patience. Outside the lane it blocks nobody outright, and may miss
+	// a few in a row: on a busy machine an honest sender does.
 	patience  = 2 * time.Second
 	minGrowth = 1 << 20
+	maxMisses = 2
 )
 
 type block [blockSize]byte
@@ -40,6 +42,7 @@ type head struct {
 	size     int
 	lastSize int           // at the previous check
 	excused  bool          // it was waiting for memory then
+	misses   int           // checks in a row at which it was in the way and too slow
 	stalled  time.Duration // since it last grew
 }
 
@@ -105,7 +108,7 @@ func (a *assembly) start(b *budget, stranger bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.claim.stranger = stranger
-	h.watched, h.size, h.lastSize, h.excused, h.stalled = a.session, 0, 0, false, 0
+	h.watched, h.size, h.lastSize, h.excused, h.misses, h.stalled = a.session, 0, 0, false, 0, 0
 	if h.timer == nil {
 		h.timer = time.AfterFunc(period, func() { h.check(period) })
 	} else {
@@ -121,14 +124,17 @@ func (h *head) check(period time.Duration) {
 	if s == nil {
 		return
 	}
-	waiting, inTheWay := s.proxy.budget.standing(&h.claim)
+	waiting, inTheWay, inLane := s.proxy.budget.standing(&h.claim)
 	grown, excused := h.size-h.lastSize, h.excused || waiting
 	h.lastSize, h.excused = h.size, waiting
 	if h.stalled += period; grown > 0 || excused {
 		h.stalled = 0
 	}
+	if h.misses++; !inTheWay || grown >= minGrowth || excused {
+		h.misses = 0
+	}
 	switch {
-	case inTheWay && grown < minGrowth && !excused:
+	case h.misses > maxMisses || h.misses > 0 && inLane:
 		s.evict(&ending{statusTryAgainLater, "message too slow while others wait for memory", TimedOut})
 	case h.stalled >= s.proxy.cfg.Limits.Stall:
 		s.evict(&ending{ws.StatusPolicyViolation, "message stalled", TimedOut})

@@ -116,11 +116,12 @@ func (b *budget) release(c *claim) {
 	b.serve()
 }
 
-// standing reports whether c is waiting, and whether it holds what others wait for.
-func (b *budget) standing(c *claim) (waiting, inTheWay bool) {
+// standing reports whether c is waiting, whether it holds what others wait for,
+// and whether that is the lane.
+func (b *budget) standing(c *claim) (waiting, inTheWay, inLane bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return c.asking > 0, c.blocks > 0 && len(b.queue) > 0
+	return c.asking > 0, c.blocks > 0 && len(b.queue) > 0, c == b.lane
 }
 
 // inUse returns the bytes that messages hold.

@@ -66,3 +66,26 @@ func BenchmarkTripOf32(b *testing.B) {
 		run()
 	}
 }
+
+func TestPatienceWithASlowMessage(t *testing.T) {
+	for inLane, want := range map[bool]int{true: 1, false: 3} {
+		p, err := New(Config{})
+		if err != nil {
+			t.Fatal(err)
+		}
+		conn, other := net.Pipe()
+		other.Close()
+		h := &head{watched: p.newSession(conn, netip.Addr{}, nil), claim: claim{blocks: 1}, timer: time.NewTimer(time.Hour)}
+		if p.budget.queue = []*claim{{asking: 1}}; inLane {
+			p.budget.lane = &h.claim
+		}
+		checks := 0
+		for ; h.watched.state.Load() != closing && checks < 100; checks++ {
+			h.size++
+			h.check(time.Hour)
+		}
+		if checks != want {
+			t.Errorf("in the lane %v: dropped at check %d, want %d", inLane, checks, want)
+		}
+	}
+}
