@@ -26,11 +26,13 @@ linters:
     depguard:
       rules:
         leaves:
-          files: ["**/authz/*.go", "**/frames/*.go", "!$test"]
+          files: ["**/authz/*.go", "**/frames/*.go", "**/rawjson/*.go", "!$test"]
+          list-mode: lax
+          allow: [methodgate/internal/rawjson]
           deny:
-            - {pkg: methodgate, desc: authz and frames import nothing of ours}
-            - {pkg: net, desc: authz and frames do no I/O}
-            - {pkg: log, desc: authz and frames do no I/O}
+            - {pkg: methodgate, desc: the pure packages import only the JSON scanner}
+            - {pkg: net, desc: the pure packages do no I/O}
+            - {pkg: log, desc: the pure packages do no I/O}
         proxy:
           files: ["**/proxy/*.go", "!$test"]
           deny:

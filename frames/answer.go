@@ -4,6 +4,8 @@ import (
 	"encoding/json"
 	"strconv"
 	"time"
+
+	"methodgate/internal/rawjson"
 )
 
 // A Code classifies an error answer.
@@ -33,8 +35,8 @@ func Unauthorized(reason, missingScope string) *Error {
 	}
 	// Newer clients read the details, which admit no other field; older ones
 	// look for the words in the bracket.
-	details := appendString([]byte(`{"code":"MISSING_SCOPE","missingScope":`), missingScope)
-	details = appendString(append(details, `,"requiredScopes":[`...), missingScope)
+	details := rawjson.AppendString([]byte(`{"code":"MISSING_SCOPE","missingScope":`), missingScope)
+	details = rawjson.AppendString(append(details, `,"requiredScopes":[`...), missingScope)
 	return &Error{
 		Code:    Forbidden,
 		Message: "unauthorized: " + reason + " (missing scope: " + missingScope + ")",
@@ -61,8 +63,8 @@ func BadToken(retryAfter time.Duration) *Error {
 // AppendError appends the failed answer to a request. A nil id becomes "invalid".
 func AppendError(dst []byte, id ID, e *Error) []byte {
 	dst = append(appendAnswer(dst, id), `false,"error":{"code":`...)
-	dst = append(appendString(dst, string(e.Code)), `,"message":`...)
-	dst = appendString(dst, e.Message)
+	dst = append(rawjson.AppendString(dst, string(e.Code)), `,"message":`...)
+	dst = rawjson.AppendString(dst, e.Message)
 	if len(e.Details) > 0 {
 		dst = append(append(dst, `,"details":`...), e.Details...)
 	}
@@ -88,14 +90,4 @@ func appendAnswer(dst []byte, id ID) []byte {
 		id = ID(`"invalid"`)
 	}
 	return append(append(append(dst, `{"type":"res","id":`...), id...), `,"ok":`...)
-}
-
-// appendString appends s as a JSON string.
-func appendString(dst []byte, s string) []byte {
-	for i := range len(s) {
-		if c := s[i]; c < ' ' || c > '~' || c == '"' || c == '\\' {
-			return append(dst, encode(s)...)
-		}
-	}
-	return append(append(append(dst, '"'), s...), '"')
 }

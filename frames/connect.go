@@ -8,10 +8,11 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"encoding/hex"
-	"maps"
 	"strconv"
 	"strings"
 	"time"
+
+	"methodgate/internal/rawjson"
 )
 
 // ConnectMethod is the method of a connection's first request.
@@ -26,23 +27,24 @@ type Connect struct {
 	DeviceID string
 	Secrets  []string // auth.token and auth.password, where present
 
-	params object
+	params rawjson.Object
 }
 
 // ParseConnect reads a connect request's params. It is lenient, since judging
 // them is the gateway's job: what is missing or malformed stays empty.
 func ParseConnect(id ID, params []byte) *Connect {
-	p := decode[object](params)
+	p := rawjson.Value(params).Pick("role", "scopes", "device", "auth", "client", "minProtocol", "maxProtocol", "caps", "locale", "userAgent",
+		"commands", "permissions", "pathEnv", "computerUse", "workerRuns")
 	c := &Connect{
 		ID:       bytes.Clone(id),
-		Role:     decode[string](p["role"]),
-		Scopes:   decode[[]string](p["scopes"]),
-		DeviceID: decode[string](decode[object](p["device"])["id"]),
+		Role:     p.Get("role").Text(),
+		Scopes:   p.Get("scopes").Texts(),
+		DeviceID: p.Get("device").Get("id").Text(),
 		params:   p,
 	}
-	auth := decode[object](p["auth"])
+	auth := p.Get("auth")
 	for _, name := range []string{"token", "password"} {
-		if secret := strings.TrimSpace(decode[string](auth[name])); secret != "" {
+		if secret := strings.TrimSpace(auth.Get(name).Text()); secret != "" {
 			c.Secrets = append(c.Secrets, secret)
 		}
 	}
@@ -64,10 +66,10 @@ func NewChallenge(now time.Time) []byte {
 // ParseChallenge reports whether m is a connect.challenge event. If the event
 // carries no time, now stands in.
 func ParseChallenge(m Message, now time.Time) (Challenge, bool) {
-	event := decode[object](bytes.Join(m, nil))
-	payload := decode[object](event["payload"])
-	c := Challenge{decode[string](payload["nonce"]), time.UnixMilli(cmp.Or(decode[int64](payload["ts"]), now.UnixMilli()))}
-	return c, decode[string](event["event"]) == "connect.challenge" && c.Nonce != ""
+	event := rawjson.Value(bytes.Join(m, nil)).Object()
+	payload := event.Get("payload").Object()
+	c := Challenge{payload.Get("nonce").Text(), time.UnixMilli(cmp.Or(payload.Get("ts").Int(), now.UnixMilli()))}
+	return c, event.Get("event").Text() == "connect.challenge" && c.Nonce != ""
 }
 
 // An Identity is who the sidecar tells the gateway that a connection is.
@@ -91,33 +93,33 @@ func (who Identity) publicKey() []byte { return who.Device[ed25519.SeedSize:] }
 // Of the client's own it keeps the id and what describes the client's software;
 // nothing that authenticates, grants, or makes the gateway fetch data.
 func (c *Connect) Rebuild(who Identity, challenge Challenge) []byte {
-	params := c.params.pick("minProtocol", "maxProtocol", "caps", "locale", "userAgent")
-	asked := decode[object](c.params["client"])
-	client := asked.pick("id", "mode", "version", "buildId", "timeZone")
-	client["displayName"] = encode(who.Name)
+	text, base64url := rawjson.String, base64.RawURLEncoding.EncodeToString
+	params := c.params.Pick("minProtocol", "maxProtocol", "caps", "locale", "userAgent")
+	offered := c.params.Get("client")
+	client := offered.Pick("id", "mode", "version", "buildId", "timeZone").With("displayName", text(who.Name))
 	// The gateway pins a device to its platform, and one key serves many kinds
 	// of client. A node is one machine, and its platform selects its commands.
-	client["platform"] = encode("methodgate")
+	client = client.With("platform", text("methodgate"))
 	if who.Role == "node" {
-		maps.Copy(client, asked.pick("platform", "deviceFamily"))
-		maps.Copy(params, c.params.pick("commands", "permissions", "pathEnv", "computerUse", "workerRuns"))
+		for _, m := range offered.Pick("platform", "deviceFamily") {
+			client = client.With(string(m.Name), m.Value)
+		}
+		params = append(params, c.params.Pick("commands", "permissions", "pathEnv", "computerUse", "workerRuns")...)
 	}
 
-	signedAt := challenge.Time.UnixMilli()
+	signedAt := strconv.FormatInt(challenge.Time.UnixMilli(), 10)
 	signed := strings.Join([]string{
-		"v2", who.DeviceID(), decode[string](client["id"]), decode[string](client["mode"]), who.Role,
-		strings.Join(who.Scopes, ","), strconv.FormatInt(signedAt, 10), who.Token, challenge.Nonce,
+		"v2", who.DeviceID(), client.Get("id").Text(), client.Get("mode").Text(), who.Role,
+		strings.Join(who.Scopes, ","), signedAt, who.Token, challenge.Nonce,
 	}, "|")
-	params["client"] = encode(client)
-	params["role"] = encode(who.Role)
-	params["scopes"] = encode(append([]string{}, who.Scopes...))
-	params["auth"] = encode(object{"token": encode(who.Token)})
-	params["device"] = encode(object{
-		"id":        encode(who.DeviceID()),
-		"publicKey": encode(base64.RawURLEncoding.EncodeToString(who.publicKey())),
-		"signature": encode(base64.RawURLEncoding.EncodeToString(ed25519.Sign(who.Device, []byte(signed)))),
-		"signedAt":  encode(signedAt),
-		"nonce":     encode(challenge.Nonce),
-	})
-	return encode(object{"type": encode("req"), "id": []byte(c.ID), "method": encode(ConnectMethod), "params": encode(params)})
+	device := rawjson.Object{}.
+		With("id", text(who.DeviceID())).
+		With("publicKey", text(base64url(who.publicKey()))).
+		With("signature", text(base64url(ed25519.Sign(who.Device, []byte(signed))))).
+		With("signedAt", rawjson.Value(signedAt)).
+		With("nonce", text(challenge.Nonce))
+	auth := rawjson.Object{}.With("token", text(who.Token))
+	params = params.With("client", client.Value()).With("role", text(who.Role)).With("scopes", rawjson.Strings(who.Scopes)).
+		With("auth", auth.Value()).With("device", device.Value())
+	return rawjson.Object{}.With("type", text("req")).With("id", rawjson.Value(c.ID)).With("method", text(ConnectMethod)).With("params", params.Value()).Value()
 }

@@ -44,36 +44,3 @@ func (m Message) Len() int {
 	}
 	return n
 }
-
-// A span is a range of offsets in a message.
-type span struct{ from, to int }
-
-func (s span) len() int { return s.to - s.from }
-
-// appendSpan appends the pieces that make up a span of m.
-func (m Message) appendSpan(dst Message, s span) Message {
-	for _, piece := range m {
-		if from, to := max(s.from, 0), min(s.to, len(piece)); from < to {
-			dst = append(dst, piece[from:to])
-		}
-		s = span{s.from - len(piece), s.to - len(piece)}
-	}
-	return dst
-}
-
-// bytes returns a span of m. It copies only if the span crosses a cut.
-func (m Message) bytes(s span) []byte {
-	var joined []byte
-	for _, piece := range m {
-		if s.from >= 0 && s.to <= len(piece) {
-			return piece[s.from:s.to]
-		}
-		if from, to := max(s.from, 0), min(s.to, len(piece)); from < to {
-			joined = append(joined, piece[from:to]...)
-		}
-		if s = (span{s.from - len(piece), s.to - len(piece)}); s.to <= 0 {
-			break
-		}
-	}
-	return joined
-}

@@ -2,7 +2,10 @@ package frames
 
 import (
 	"bytes"
+	"cmp"
 	"slices"
+
+	"methodgate/internal/rawjson"
 )
 
 // A Hello is the gateway's answer to connect. Its methods edit it, and Encode
@@ -18,51 +21,50 @@ type Hello struct {
 	Scopes   []string
 	Methods  []string // as advertised
 
-	answer, payload object
+	id      ID
+	payload rawjson.Object
 }
 
 // ParseHello reads the answer to connect. It returns nil for a success that is
 // not a hello-ok.
 func ParseHello(m Message) *Hello {
-	answer := decode[object](bytes.Join(m, nil))
-	if !decode[bool](answer["ok"]) {
-		failure := decode[object](answer["error"])
-		code := decode[string](decode[object](failure["details"])["code"])
-		if code == "" {
-			code = decode[string](failure["code"])
-		}
-		return &Hello{ErrorCode: code}
+	answer := rawjson.Value(bytes.Join(m, nil)).Object()
+	if string(answer.Get("ok")) != "true" {
+		failure := answer.Get("error")
+		return &Hello{ErrorCode: cmp.Or(failure.Get("details").Get("code").Text(), failure.Get("code").Text())}
 	}
-	payload := decode[object](answer["payload"])
-	if decode[string](payload["type"]) != "hello-ok" {
+	payload := answer.Get("payload").Object()
+	if payload.Get("type").Text() != "hello-ok" {
 		return nil
 	}
-	auth := decode[object](payload["auth"])
+	auth := payload.Get("auth").Object()
 	return &Hello{
 		OK:       true,
-		Protocol: decode[int64](payload["protocol"]),
+		Protocol: payload.Get("protocol").Int(),
 		HasAuth:  auth != nil,
-		Role:     decode[string](auth["role"]),
-		Scopes:   decode[[]string](auth["scopes"]),
-		Methods:  decode[[]string](decode[object](payload["features"])["methods"]),
-		answer:   answer,
+		Role:     auth.Get("role").Text(),
+		Scopes:   auth.Get("scopes").Texts(),
+		Methods:  payload.Get("features").Get("methods").Texts(),
+		id:       ID(answer.Get("id")),
 		payload:  payload,
 	}
 }
 
 // edit changes one of the payload's objects, if it is there.
-func (h *Hello) edit(name string, change func(object) object) {
-	if o := decode[object](h.payload[name]); o != nil {
-		h.payload[name] = encode(change(o))
+func (h *Hello) edit(name string, change func(rawjson.Object) rawjson.Object) {
+	if o := h.payload.Get(name).Object(); o != nil {
+		h.payload = h.payload.With(name, change(o).Sorted().Value())
 	}
+}
+
+// keep reduces one of the payload's objects to the given fields.
+func (h *Hello) keep(name string, fields ...string) {
+	h.edit(name, func(o rawjson.Object) rawjson.Object { return o.Pick(fields...) })
 }
 
 // SetScopes replaces the scopes that the client is told it has.
 func (h *Hello) SetScopes(scopes []string) {
-	h.edit("auth", func(auth object) object {
-		auth["scopes"] = encode(append([]string{}, scopes...))
-		return auth
-	})
+	h.edit("auth", func(auth rawjson.Object) rawjson.Object { return auth.With("scopes", rawjson.Strings(scopes)) })
 }
 
 // KeepMethods removes the advertised methods for which keep is false.
@@ -72,29 +74,27 @@ func (h *Hello) KeepMethods(keep func(name []byte) bool) { h.keepFeatures("metho
 func (h *Hello) KeepEvents(keep func(name []byte) bool) { h.keepFeatures("events", keep) }
 
 func (h *Hello) keepFeatures(list string, keep func([]byte) bool) {
-	h.edit("features", func(features object) object {
-		if _, ok := features[list]; ok {
-			names := append([]string{}, decode[[]string](features[list])...)
-			features[list] = encode(slices.DeleteFunc(names, func(name string) bool { return !keep([]byte(name)) }))
+	h.edit("features", func(features rawjson.Object) rawjson.Object {
+		names := features.Get(list)
+		if names == nil {
+			return features
 		}
-		return features
+		return features.With(list, rawjson.Array(slices.DeleteFunc(slices.Collect(names.Items()), func(name rawjson.Value) bool { return !keep(name.Unquoted()) })))
 	})
 }
 
 // RemoveTokens keeps of auth only the fields that are known to be no secret.
-func (h *Hello) RemoveTokens() {
-	h.edit("auth", func(auth object) object { return auth.pick("role", "scopes", "method", "recoveryScope") })
-}
+func (h *Hello) RemoveTokens() { h.keep("auth", "role", "scopes", "method", "recoveryScope") }
 
 // KeepSnapshot empties the parts of the snapshot that repeat the answer of a
 // method for which mayCall is false. They stay present, as clients expect.
 func (h *Hello) KeepSnapshot(mayCall func(method []byte) bool) {
-	h.edit("snapshot", func(snapshot object) object {
+	h.edit("snapshot", func(snapshot rawjson.Object) rawjson.Object {
 		if !mayCall([]byte("system-presence")) {
-			snapshot["presence"] = []byte("[]")
+			snapshot = snapshot.With("presence", []byte("[]"))
 		}
 		if !mayCall([]byte("health")) {
-			snapshot["health"] = []byte("{}")
+			snapshot = snapshot.With("health", []byte("{}"))
 		}
 		return snapshot
 	})
@@ -103,12 +103,10 @@ func (h *Hello) KeepSnapshot(mayCall func(method []byte) bool) {
 // Minimize removes all that the protocol does not require: paths, defaults,
 // update state, capability URLs, and whatever a later gateway adds.
 func (h *Hello) Minimize() {
-	h.payload = h.payload.pick("type", "protocol", "server", "features", "snapshot", "auth", "policy")
-	h.edit("server", func(server object) object { return server.pick("version", "buildId", "connId") })
-	h.edit("snapshot", func(snapshot object) object { return snapshot.pick("presence", "health", "stateVersion", "uptimeMs") })
+	h.payload = h.payload.Pick("type", "protocol", "server", "features", "snapshot", "auth", "policy")
+	h.keep("server", "version", "buildId", "connId")
+	h.keep("snapshot", "presence", "health", "stateVersion", "uptimeMs")
 }
 
 // Encode returns the successful answer as it now stands.
-func (h *Hello) Encode() []byte {
-	return AppendResult(nil, ID(h.answer["id"]), encode(h.payload))
-}
+func (h *Hello) Encode() []byte { return AppendResult(nil, h.id, []byte(h.payload.Sorted().Value())) }

@@ -3,6 +3,8 @@ package frames
 import (
 	"bytes"
 	"strconv"
+
+	"methodgate/internal/rawjson"
 )
 
 // A Reply is the envelope of a message from the gateway: an answer or an event.
@@ -12,38 +14,39 @@ type Reply struct {
 	Event []byte // the decoded name, set for an event
 	Seq   uint64 // an event's number, or 0 if it has none
 
-	seq    span
+	seq    rawjson.Span
 	spare  [64]byte
 	digits [20]byte
 }
 
 // Scan reads m, and reports whether it is an answer or an event.
 func (r *Reply) Scan(m Message) bool {
-	var f, typ, id, event, seq field
-	s := scanner{rest: m}
-	for s.next(&f) {
-		switch string(m.text(f.name, f.nameEscaped, r.spare[:])) {
+	var f rawjson.Field
+	var typ, id, event, seq rawjson.Token
+	s := rawjson.Scan(rawjson.Pieces(m))
+	for s.Next(&f) {
+		switch string(s.Text(&f.Name, r.spare[:])) {
 		case "type":
-			typ = f
+			typ = f.Value
 		case "id":
-			id = f
+			id = f.Value
 		case "event":
-			event = f
+			event = f.Value
 		case "seq":
-			seq = f
+			seq = f.Value
 		}
 	}
 	r.ID, r.Event, r.Seq = nil, nil, 0
-	if s.fault != "" || typ.kind != '"' {
+	if s.Fault != "" || typ.Kind != '"' {
 		return false
 	}
-	switch kind := m.text(typ.value, typ.escaped, r.spare[:]); {
-	case string(kind) == "res" && id.kind == '"':
-		r.ID = m.bytes(id.value)
-	case string(kind) == "event" && event.kind == '"':
-		r.Event, r.seq = m.text(event.value, event.escaped, r.spare[:]), seq.value
-		if seq.kind != 0 {
-			r.Seq, _ = strconv.ParseUint(string(m.bytes(seq.value)), 10, 64) // anything else is no number to keep
+	switch kind := s.Text(&typ, r.spare[:]); {
+	case string(kind) == "res" && id.Kind == '"':
+		r.ID = s.Bytes(id.Span)
+	case string(kind) == "event" && event.Kind == '"':
+		r.Event, r.seq = s.Text(&event, r.spare[:]), seq.Span
+		if seq.Kind != 0 {
+			r.Seq, _ = strconv.ParseUint(string(s.Bytes(seq.Span)), 10, 64) // anything else is no number to keep
 		}
 	default:
 		return false
@@ -54,9 +57,10 @@ func (r *Reply) Scan(m Message) bool {
 // Renumber appends to dst the pieces of m, a numbered event that r has scanned,
 // with seq as its number.
 func (r *Reply) Renumber(dst, m Message, seq uint64) Message {
-	dst = m.appendSpan(dst, span{0, r.seq.from})
+	text := rawjson.Pieces(m)
+	dst = text.AppendSpan(dst, rawjson.Span{To: r.seq.From})
 	dst = append(dst, strconv.AppendUint(r.digits[:0], seq, 10))
-	return m.appendSpan(dst, span{r.seq.to, m.Len()})
+	return text.AppendSpan(dst, rawjson.Span{From: r.seq.To, To: m.Len()})
 }
 
 // LooksFinal guesses from the first bytes of a gateway message whether it is

@@ -3,6 +3,8 @@ package frames
 import (
 	"bytes"
 	"unicode/utf8"
+
+	"methodgate/internal/rawjson"
 )
 
 const (
@@ -60,10 +62,7 @@ type ID []byte
 
 // Text returns the id's value.
 func (id ID) Text() string {
-	if len(id) < 2 {
-		return ""
-	}
-	return string(unescape(nil, id[1:len(id)-1]))
+	return rawjson.Value(id).Text()
 }
 
 // A Request is the envelope of a req message. Its slices point into the
@@ -72,29 +71,31 @@ type Request struct {
 	ID     ID     // nil if there is none; may be set despite a fault
 	Method []byte // decoded, as JSON.parse sees it
 
-	params span
+	params rawjson.Span
 	spare  [64]byte
 }
 
 // Scan reads m in one pass. It returns "" if m is exactly one JSON object of
 // type req, with a string id and method and no repeated field.
 //
-// It allocates only for an envelope with more than eight unknown fields, or
-// with a string that crosses a cut or has escapes and over 64 bytes.
+// It allocates only for an envelope with more than eight unknown fields or an
+// escape in one's name, or with a string that crosses a cut or has escapes and
+// over 64 bytes.
 func (r *Request) Scan(m Message) Fault {
 	var (
-		s                         = scanner{rest: m}
-		f, typ, id, method, param field
-		unknown                   fieldSet
-		fault                     Fault // the scan goes on, to find the id
+		s                       = rawjson.Scan(rawjson.Pieces(m))
+		f                       rawjson.Field
+		typ, id, method, params rawjson.Token
+		unknown                 nameSet
+		fault                   Fault // the scan goes on, to find the id
 	)
-	for s.next(&f) {
-		if f.name.len() > maxText {
+	for s.Next(&f) {
+		if f.Name.Len() > maxText {
 			fault = TooLarge
 			continue
 		}
-		var known *field
-		switch name := m.text(f.name, f.nameEscaped, r.spare[:]); string(name) {
+		var known *rawjson.Token
+		switch string(s.Text(&f.Name, r.spare[:])) {
 		case "type":
 			known = &typ
 		case "id":
@@ -102,52 +103,52 @@ func (r *Request) Scan(m Message) Fault {
 		case "method":
 			known = &method
 		case "params":
-			known = &param
+			known = &params
 		default:
 			if fault == "" {
-				fault = unknown.add(m, &f, name)
+				fault = unknown.add(s.Text(&f.Name, nil))
 			}
 			continue
 		}
-		if known.kind != 0 {
+		if known.Kind != 0 {
 			fault = RepeatedKey
 		}
-		*known = f
+		*known = f.Value
 	}
 
-	r.ID, r.Method, r.params = nil, nil, param.value
-	if id.kind == '"' && id.value.len() <= maxText {
-		r.ID = m.bytes(id.value)
+	r.ID, r.Method, r.params = nil, nil, params.Span
+	if id.Kind == '"' && id.Len() <= maxText {
+		r.ID = s.Bytes(id.Span)
 	}
 	switch {
-	case s.seen&highBits != 0 && !m.validUTF8():
+	case !s.ASCII() && !m.validUTF8():
 		if !utf8.Valid(r.ID) {
 			r.ID = nil // it could not be sent back as text
 		}
 		return NotUTF8
-	case s.fault != "":
-		return s.fault
+	case s.Fault != "":
+		return Fault(s.Fault)
 	case fault != "":
 		return fault
-	case typ.kind != '"' || typ.value.len() > maxText || string(m.text(typ.value, typ.escaped, r.spare[:])) != "req":
+	case typ.Kind != '"' || typ.Len() > maxText || string(s.Text(&typ, r.spare[:])) != "req":
 		return BadType
-	case id.kind != '"':
+	case id.Kind != '"':
 		return BadID
-	case method.kind != '"':
+	case method.Kind != '"':
 		return BadMethod
-	case r.ID == nil || method.value.len() > maxText:
+	case r.ID == nil || method.Len() > maxText:
 		return TooLarge
 	}
-	r.Method = m.text(method.value, method.escaped, r.spare[:])
+	r.Method = s.Text(&method, r.spare[:])
 	return ""
 }
 
 // Params returns a copy of the params of m, which r has scanned, or nil.
 func (r *Request) Params(m Message) []byte {
-	if r.params.len() == 0 {
+	if r.params.Len() == 0 {
 		return nil
 	}
-	return bytes.Join(m.appendSpan(nil, r.params), nil)
+	return bytes.Join(rawjson.Pieces(m).AppendSpan(nil, r.params), nil)
 }
 
 func (m Message) validUTF8() bool {
@@ -160,23 +161,23 @@ func (m Message) validUTF8() bool {
 	return true
 }
 
-// A fieldSet finds repeats among the fields that the sidecar does not use.
-type fieldSet struct {
+// A nameSet finds repeats among the fields that the sidecar does not use.
+type nameSet struct {
 	n    int
-	few  [8]field
+	few  [8][]byte
 	many map[string]bool
 }
 
-func (set *fieldSet) add(m Message, f *field, name []byte) Fault {
-	var spare [64]byte
+// add keeps name.
+func (set *nameSet) add(name []byte) Fault {
 	for _, earlier := range set.few[:min(set.n, len(set.few))] {
-		if bytes.Equal(name, m.text(earlier.name, earlier.nameEscaped, spare[:])) {
+		if bytes.Equal(name, earlier) {
 			return RepeatedKey
 		}
 	}
 	switch set.n++; {
 	case set.n <= len(set.few):
-		set.few[set.n-1] = *f
+		set.few[set.n-1] = name
 	case set.n > maxFields:
 		return TooLarge
 	case set.many[string(name)]:

@@ -199,3 +199,60 @@ func BenchmarkScan(b *testing.B) {
 		})
 	}
 }
+
+// BenchmarkWorstShapes feeds what a stranger can reach the costliest messages
+// known, at two sizes. Linear scanning shows as the same MB/s for both.
+func BenchmarkWorstShapes(b *testing.B) {
+	fill := func(unit string, size int) string { return strings.Repeat(unit, size/len(unit)) }
+	for name, shape := range map[string]func(size int) string{
+		"ordinary": func(n int) string { return withParams(`[` + fill(`{"name":"value","n":1},`, n) + `0]`) },
+		"long escaped names, then short ones": func(n int) (text string) {
+			for i := range 8 {
+				text += fmt.Sprintf(`"\n%s%d":0,`, fill("x", min(n/16, 60_000)), i)
+			}
+			return `{` + text + unknownFields(min(n/20, 4000)) + envelope + `}`
+		},
+		"names that differ at their ends": func(n int) (text string) {
+			for i := range 60 {
+				text += fmt.Sprintf(`"%s%02d":0,`, fill("x", n/60), i)
+			}
+			return `{` + text + envelope + `}`
+		},
+		"repeated fields": func(n int) string { return `{` + fill(`"\u0069d":0,`, n) + envelope + `}` },
+		"deep nesting":    func(n int) string { return withParams(`[` + fill(nested(998)+",", n) + `0]`) },
+		"escapes":         func(n int) string { return withParams(`"` + fill(fill("x", 72)+`\n`, n) + `"`) },
+		"many params":     func(n int) string { return withParams(`{` + fill(`"\n":0,`, n) + `"a":0}`) },
+		"many scopes":     func(n int) string { return withParams(`{"scopes":[` + fill(`"a",`, n) + `"a"]}`) },
+		"empty fragments": nil,
+	} {
+		for _, size := range []int{60_000, 600_000} {
+			b.Run(fmt.Sprint(name, "/", size), func(b *testing.B) {
+				b.SetBytes(int64(size))
+				if shape == nil {
+					stream := []byte("\x01\x80mask" + fill("\x00\x80mask", size))
+					for b.Loop() {
+						_ = (&Decoder{Masked: true}).Decode(stream, func(*Part) error { return nil })
+					}
+					return
+				}
+				m, r := Message(slices.Collect(slices.Chunk([]byte(shape(size)), 4000))), new(Request)
+				for b.Loop() {
+					if r.Scan(m) == "" {
+						ParseConnect(r.ID, r.Params(m))
+					}
+				}
+			})
+		}
+	}
+}
+
+// Decoding a long name allocates, so allocations count how often that is done.
+func TestLongNamesAreDecodedOnce(t *testing.T) {
+	allocations := func(name string) float64 {
+		m := Message{[]byte(`{"` + name + `":0,` + unknownFields(4000) + envelope + `}`)}
+		return testing.AllocsPerRun(3, func() { new(Request).Scan(m) })
+	}
+	if short, long := allocations("x"), allocations(`\n`+strings.Repeat("x", 3000)); long > short+50 {
+		t.Errorf("%v allocations with a short name, and %v with a long one", short, long)
+	}
+}

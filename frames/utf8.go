@@ -58,5 +58,6 @@ func plainlyASCII(p []byte) bool {
 
 func asciiBlock(b *[32]byte) bool {
 	le := binary.LittleEndian
+	const highBits = 0x8080808080808080
 	return (le.Uint64(b[:])|le.Uint64(b[8:])|le.Uint64(b[16:])|le.Uint64(b[24:]))&highBits == 0
 }

@@ -1,4 +1,4 @@
-package frames
+package rawjson
 
 import (
 	"bytes"
@@ -8,7 +8,7 @@ import (
 
 // string consumes a string, from its opening quote. Most of a message is
 // strings, so this passes over plain bytes eight at a time, or more.
-func (s *scanner) string() bool {
+func (s *Scanner) string() bool {
 	const long = 64 // plain bytes, after which plainRun is worth its calls
 	s.i++
 	s.escaped = false
@@ -84,7 +84,7 @@ func plainRun(b []byte) (n int, union uint64) {
 }
 
 // escape consumes what follows a backslash.
-func (s *scanner) escape() bool {
+func (s *Scanner) escape() bool {
 	s.escaped = true
 	switch s.peek() {
 	case '"', '\\', '/', 'b', 'f', 'n', 'r', 't':

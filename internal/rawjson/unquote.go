@@ -1,22 +1,42 @@
-package frames
+package rawjson
 
 import (
+	"bytes"
 	"strings"
 	"unicode/utf16"
 	"unicode/utf8"
 )
 
-// text returns the value of a string that the scanner has accepted. It decodes
-// into spare if the string has escapes, and otherwise returns part of m.
-func (m Message) text(s span, escaped bool, spare []byte) []byte {
-	if !escaped && s.to <= len(m[0]) {
-		return m[0][s.from+1 : s.to-1]
-	}
-	raw := m.bytes(span{s.from + 1, s.to - 1})
-	if !escaped {
+// Text returns the value of a string that s has just passed. It decodes into
+// spare if the string has escapes, and otherwise returns part of the text.
+func (s *Scanner) Text(t *Token, spare []byte) []byte {
+	raw := s.Bytes(Span{t.From + 1, t.To - 1})
+	if !t.escaped {
 		return raw
 	}
 	return unescape(spare[:0], raw)
+}
+
+// Bytes returns a span that s has passed. It copies only if that crosses a cut.
+func (s *Scanner) Bytes(at Span) []byte {
+	if at.From >= s.base {
+		return s.buf[at.From-s.base : at.To-s.base]
+	}
+	return s.earlier(at)
+}
+
+// earlier searches backwards, so a span costs only the pieces since its start.
+func (s *Scanner) earlier(at Span) []byte {
+	first, base := s.next-1, s.base
+	for at.From < base {
+		first--
+		base -= len(s.text[first])
+	}
+	at = Span{at.From - base, at.To - base}
+	if piece := s.text[first]; at.To <= len(piece) {
+		return piece[at.From:at.To]
+	}
+	return bytes.Join(s.text[first:s.next].AppendSpan(nil, at), nil)
 }
 
 // unescape appends the value of raw, the inside of a valid JSON string. A lone

@@ -1,44 +1,69 @@
-package frames
+// Package rawjson reads JSON as JavaScript's JSON.parse does, and leaves values
+// as they were written. encoding/json would not do: it matches field names
+// without regard to case and replaces lone surrogates, so it could see another
+// request than the gateway does. All of it runs in time linear in its input.
+package rawjson
 
-// maxDepth bounds the nesting of a message, its envelope included.
+// maxDepth bounds the nesting of a text, its outer object included.
 const maxDepth = 1000
 
-// A scanner walks one JSON object (RFC 8259) field by field and checks all of
-// its syntax on the way. It accepts what JavaScript's JSON.parse accepts.
-type scanner struct {
-	buf  []byte  // the current piece
-	i    int     // the next byte in buf
-	base int     // the offset of buf in the message
-	rest Message // the pieces after buf
+// A Fault is why a text is not one JSON object.
+type Fault string
+
+// The faults.
+const (
+	NotObject    Fault = "not_object"
+	BadSyntax    Fault = "bad_syntax"
+	TrailingData Fault = "trailing_data"
+	TooDeep      Fault = "too_deep"
+)
+
+// A Scanner walks one JSON object (RFC 8259) field by field and checks all of
+// its syntax on the way. It does not check UTF-8.
+type Scanner struct {
+	Fault Fault
+
+	text Pieces
+	next int    // the piece after buf
+	buf  []byte // the current piece
+	i    int    // the next byte in buf
+	base int    // the offset of buf in the text
 
 	seen    uint64 // the union of string bytes, to tell if any is not ASCII
 	escaped bool   // the last string has an escape
 	started bool
-	fault   Fault
 }
 
-// A field is a member of the top-level object.
-type field struct {
-	name, value span
-	kind        byte // the value's first byte
-	nameEscaped bool
-	escaped     bool // of a string value
+// Scan returns a scanner at the start of text.
+func Scan(text Pieces) Scanner { return Scanner{text: text} }
+
+// ASCII reports whether the strings so far are sure to be ASCII.
+func (s *Scanner) ASCII() bool { return s.seen&highBits == 0 }
+
+// A Field is a member of the outer object.
+type Field struct{ Name, Value Token }
+
+// A Token is where a value stands in the text.
+type Token struct {
+	Span
+	Kind    byte // its first byte; 0 for no value
+	escaped bool // it is a string with an escape
 }
 
-func (s *scanner) offset() int { return s.base + s.i }
+func (s *Scanner) offset() int { return s.base + s.i }
 
 // peek returns the next byte, or at the end 0, which is valid nowhere.
-func (s *scanner) peek() byte {
+func (s *Scanner) peek() byte {
 	if s.i < len(s.buf) {
 		return s.buf[s.i]
 	}
 	return s.nextPiece()
 }
 
-func (s *scanner) nextPiece() byte {
-	for len(s.rest) > 0 {
+func (s *Scanner) nextPiece() byte {
+	for s.next < len(s.text) {
 		s.base += len(s.buf)
-		s.buf, s.rest, s.i = s.rest[0], s.rest[1:], 0
+		s.buf, s.next, s.i = s.text[s.next], s.next+1, 0
 		if len(s.buf) > 0 {
 			return s.buf[0]
 		}
@@ -47,7 +72,7 @@ func (s *scanner) nextPiece() byte {
 }
 
 // take consumes c if it is next.
-func (s *scanner) take(c byte) bool {
+func (s *Scanner) take(c byte) bool {
 	if s.peek() != c {
 		return false
 	}
@@ -56,7 +81,7 @@ func (s *scanner) take(c byte) bool {
 }
 
 // token skips white space and returns the byte after it.
-func (s *scanner) token() byte {
+func (s *Scanner) token() byte {
 	const space uint64 = 1<<' ' | 1<<'\n' | 1<<'\r' | 1<<'\t'
 	for {
 		if c := s.peek(); space>>c&1 == 0 {
@@ -66,16 +91,16 @@ func (s *scanner) token() byte {
 	}
 }
 
-func (s *scanner) fail(f Fault) bool {
-	if s.fault == "" {
-		s.fault = f
+func (s *Scanner) fail(f Fault) bool {
+	if s.Fault == "" {
+		s.Fault = f
 	}
 	return false
 }
 
-// next reads the next field into f. It returns false at the end of the message
+// Next reads the next field into f. It returns false at the end of the message
 // or on a fault.
-func (s *scanner) next(f *field) bool {
+func (s *Scanner) Next(f *Field) bool {
 	c := s.token()
 	switch {
 	case !s.started && c != '{':
@@ -93,27 +118,23 @@ func (s *scanner) next(f *field) bool {
 	default:
 		return s.fail(BadSyntax)
 	}
-	var ok bool
-	if f.name, ok = s.name(); !ok {
+	if !s.name(&f.Name) {
 		return s.fail(BadSyntax)
 	}
-	f.nameEscaped = s.escaped
-	f.kind = s.token()
-	f.value.from = s.offset()
-	if f.kind == '"' {
+	v, ok := &f.Value, false
+	v.Kind = s.token()
+	v.From = s.offset()
+	if v.Kind == '"' {
 		ok = s.string()
 	} else {
 		ok = s.value()
 	}
-	if !ok {
-		return s.fail(BadSyntax)
-	}
-	f.value.to, f.escaped = s.offset(), s.escaped
-	return true
+	v.To, v.escaped = s.offset(), s.escaped
+	return ok || s.fail(BadSyntax)
 }
 
 // end consumes the closing brace, after which only white space may follow.
-func (s *scanner) end() bool {
+func (s *Scanner) end() bool {
 	s.i++
 	if s.token(); s.i < len(s.buf) {
 		s.fail(TrailingData)
@@ -122,29 +143,28 @@ func (s *scanner) end() bool {
 }
 
 // name consumes a field's name and the colon after it.
-func (s *scanner) name() (name span, ok bool) {
+func (s *Scanner) name(name *Token) bool {
 	if s.token() != '"' {
-		return name, false
+		return false
 	}
-	name.from = s.offset()
-	ok = s.string()
-	name.to = s.offset()
+	name.Kind, name.From = '"', s.offset()
+	ok := s.string()
+	name.To, name.escaped = s.offset(), s.escaped
 	if !ok || s.token() != ':' {
-		return name, false
+		return false
 	}
 	s.i++
-	return name, true
+	return true
 }
 
 // value consumes one value of any depth, without recursion.
-func (s *scanner) value() bool {
+func (s *Scanner) value() bool {
 	var objects [maxDepth/64 + 1]uint64 // a bit for each open container: set for an object
+	var name Token
 	depth := 0
 	for {
-		if depth > 0 && objects[depth/64]>>(depth%64)&1 != 0 {
-			if _, ok := s.name(); !ok {
-				return false
-			}
+		if depth > 0 && objects[depth/64]>>(depth%64)&1 != 0 && !s.name(&name) {
+			return false
 		}
 		if c := s.token(); c == '{' || c == '[' {
 			if depth++; depth >= maxDepth {
@@ -178,7 +198,7 @@ func (s *scanner) value() bool {
 	}
 }
 
-func (s *scanner) scalar(first byte) bool {
+func (s *Scanner) scalar(first byte) bool {
 	switch first {
 	case '"':
 		return s.string()
@@ -192,7 +212,7 @@ func (s *scanner) scalar(first byte) bool {
 	return s.number()
 }
 
-func (s *scanner) word(w string) bool {
+func (s *Scanner) word(w string) bool {
 	for i := range len(w) {
 		if !s.take(w[i]) {
 			return false
@@ -201,7 +221,7 @@ func (s *scanner) word(w string) bool {
 	return true
 }
 
-func (s *scanner) number() bool {
+func (s *Scanner) number() bool {
 	s.take('-')
 	if !s.take('0') && !s.digits() {
 		return false
@@ -216,7 +236,7 @@ func (s *scanner) number() bool {
 	return true
 }
 
-func (s *scanner) digits() bool {
+func (s *Scanner) digits() bool {
 	from := s.offset()
 	for s.peek()-'0' <= 9 {
 		s.i++

@@ -1,0 +1,21 @@
+package rawjson
+
+// Pieces is a text that may be cut anywhere.
+type Pieces [][]byte
+
+// A Span is a range of offsets in a text.
+type Span struct{ From, To int }
+
+// Len returns the number of bytes in s.
+func (s Span) Len() int { return s.To - s.From }
+
+// AppendSpan appends the pieces that make up a span of p.
+func (p Pieces) AppendSpan(dst [][]byte, s Span) [][]byte {
+	for _, piece := range p {
+		if from, to := max(s.From, 0), min(s.To, len(piece)); from < to {
+			dst = append(dst, piece[from:to])
+		}
+		s = Span{s.From - len(piece), s.To - len(piece)}
+	}
+	return dst
+}

@@ -1,0 +1,62 @@
+package rawjson
+
+import (
+	"bytes"
+	"encoding/json"
+	"reflect"
+	"slices"
+	"testing"
+	"unicode/utf8"
+)
+
+func TestObject(t *testing.T) {
+	o := Value(` {"a":1,"\u0061":2,"A":[ "x" , "\u0079" ],"\ud800\n":{},"n":[1,"x"]} `).Object()
+	if o.Get("a").Int() != 2 || !slices.Equal(o.Get("A").Texts(), []string{"x", "y"}) || o.Get("n").Texts() != nil || o.Get("a").IsArray() {
+		t.Errorf("read as %q", o)
+	}
+	if got := o.With("a", String("\x01\xff")).Without("A", "n").Value(); string(got) != `{"a":"\u0001�","a":"\u0001�","\ud800\n":{}}` {
+		t.Errorf("written as %s", got)
+	}
+	for _, text := range []string{``, `null`, `[]`, `{"a":1`, `{}{}`} {
+		if Value(text).Object() != nil {
+			t.Errorf("%s is an object", text)
+		}
+	}
+}
+
+// rewritten takes v apart, all the way down, and puts it together again.
+func rewritten(v Value) Value {
+	if o := v.Object(); o != nil {
+		for i := range o {
+			o[i].Value = rewritten(o[i].Value)
+		}
+		return o.Value()
+	}
+	if items := slices.Collect(v.Items()); v.IsArray() {
+		for i := range items {
+			items[i] = rewritten(items[i])
+		}
+		return Array(items)
+	}
+	if v.IsString() {
+		return String(v.Text())
+	}
+	return v
+}
+
+func FuzzValue(f *testing.F) {
+	f.Add([]byte(`{"a":[1, {"b":"\u00e9\ud83d\ude00\ud800\t"},[]],"\u0061":null,"c":-1e3}`))
+	f.Fuzz(func(t *testing.T, text []byte) {
+		isObject := json.Valid(text) && bytes.TrimLeft(text, " \t\r\n")[0] == '{'
+		if read := Value(text).Object() != nil; read != isObject && len(text) < maxDepth {
+			t.Fatalf("read as an object: %v", read)
+		} else if !read || !utf8.Valid(text) {
+			return
+		}
+		var want, got any
+		again := rewritten(text)
+		if json.Unmarshal(text, &want) == nil && (json.Unmarshal(again, &got) != nil || !reflect.DeepEqual(got, want) || !utf8.Valid(again)) {
+			t.Fatalf("rewritten as %s", again)
+		}
+	})
+}

@@ -1,0 +1,80 @@
+package rawjson
+
+import (
+	"fmt"
+	"strings"
+	"unicode/utf8"
+)
+
+// Value writes the object out.
+func (o Object) Value() Value {
+	size := 2
+	for _, m := range o {
+		size += len(m.Name) + len(m.Value) + len(`"":,`)
+	}
+	out := append(make([]byte, 0, size), '{')
+	for i, m := range o {
+		if i > 0 {
+			out = append(out, ',')
+		}
+		out = append(append(AppendString(out, string(m.Name)), ':'), m.Value...)
+	}
+	return append(out, '}')
+}
+
+// Array writes items as an array.
+func Array(items []Value) Value {
+	size := 2
+	for _, item := range items {
+		size += len(item) + 1
+	}
+	out := append(make([]byte, 0, size), '[')
+	for i, item := range items {
+		if i > 0 {
+			out = append(out, ',')
+		}
+		out = append(out, item...)
+	}
+	return append(out, ']')
+}
+
+// Strings writes texts as an array of strings.
+func Strings(texts []string) Value {
+	items := make([]Value, len(texts))
+	for i, text := range texts {
+		items[i] = String(text)
+	}
+	return Array(items)
+}
+
+// String writes text as a string.
+func String(text string) Value { return AppendString(make([]byte, 0, len(text)+2), text) }
+
+// AppendString appends text as a string. It undoes [Value.Text], for lone
+// surrogates too; any other byte that is not UTF-8 becomes U+FFFD.
+func AppendString(dst []byte, text string) []byte {
+	const special, escapes = "\"\\\n\r\t", `"\nrt`
+	dst = append(dst, '"')
+	for len(text) > 0 {
+		plain := 0
+		for plain < len(text) && text[plain]-' ' < utf8.RuneSelf-' ' && text[plain] != '"' && text[plain] != '\\' {
+			plain++
+		}
+		if dst, text = append(dst, text[:plain]...), text[plain:]; text == "" {
+			break
+		}
+		r, size := utf8.DecodeRuneInString(text)
+		switch i := strings.IndexRune(special, r); {
+		case i >= 0:
+			dst = append(dst, '\\', escapes[i])
+		case r < ' ':
+			dst = fmt.Appendf(dst, `\u%04x`, r)
+		case len(text) >= 3 && text[0] == 0xed && text[1]&0xe0 == 0xa0 && text[2]&0xc0 == 0x80:
+			dst, size = fmt.Appendf(dst, `\u%04x`, 0xd000|rune(text[1]&0x3f)<<6|rune(text[2]&0x3f)), 3
+		default:
+			dst = utf8.AppendRune(dst, r)
+		}
+		text = text[size:]
+	}
+	return append(dst, '"')
+}
