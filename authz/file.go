@@ -182,9 +182,14 @@ func (r *fileReader) keys(n *yaml.Node, f *File) {
 		if twin := f.byHash[k.Hash]; twin != nil {
 			r.fail(item, "this key has the hash of "+quote(twin.Name)+": make a new one with `methodgate key new`")
 		}
-		names[k.Name], f.byHash[k.Hash], k.Index = true, k, len(f.keys)
-		f.keys = append(f.keys, k)
+		names[k.Name] = true
+		f.add(k)
 	}
+}
+
+func (f *File) add(k *Key) {
+	f.byHash[k.Hash], k.Index = k, len(f.keys)
+	f.keys = append(f.keys, k)
 }
 
 func (r *fileReader) key(n *yaml.Node) *Key {

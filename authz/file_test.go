@@ -2,6 +2,7 @@ package authz
 
 import (
 	"encoding/binary"
+	"fmt"
 	"os"
 	"reflect"
 	"regexp"
@@ -151,4 +152,47 @@ func FuzzParseFile(f *testing.F) {
 			t.Fatalf("a pattern lowered %q: %+v", guarded, d)
 		}
 	})
+}
+
+func TestRetain(t *testing.T) {
+	hash := HashKey("k").String()
+	policy := policyOf(Config{}, "deny: [health]\nkeys: [{name: other, role: node, hash: "+HashKey("other").String()+"}, {name: k, role: node, hash: "+hash+"}]")
+	wide := func(text, format string) (out string) {
+		for _, r := range text {
+			out += fmt.Sprintf(format, string(r))
+		}
+		return out
+	}
+	for text, want := range map[string]bool{
+		"keys:\n - hash: " + hash + " # a typo: [":                true,
+		"{name: 'a #1', hash: " + strings.ToUpper(hash):           true,
+		`{"name":"a\" //","deny":["a/*"],"hash":"` + hash + `"`:   true,
+		"{name: it's#1, deny: [a/*], hash: " + hash:               true,
+		"# old\rhash: " + hash:                                    true,
+		"/* old */ " + hash:                                       true,
+		inUTF16(binary.BigEndian, "\ufeffhash: "+hash+"\n") + "x": true,
+		"deny: []\n" + wide(hash, "%s\x00"):                       true,
+		wide(hash, "%s\x00\x00\x00"):                              true,
+		wide(hash, "\x00\x00\x00%s"):                              true,
+
+		"":                               false,
+		"#hash: " + hash:                 false,
+		"keys: [#{hash: '" + hash + "'}": false,
+		`name: "it # hash: ` + hash:      false,
+		"name: it's # '" + hash + "'":    false,
+		`// "hash": "` + hash + `"`:      false,
+		"/*\n\"" + hash + "\"\n*/":       false,
+		hash[:len(hash)-1]:               false,
+		hash + "0":                       false,
+		inUTF16(binary.LittleEndian, "# 上 "+hash): false,
+	} {
+		kept, gone := policy.Retain([]byte(text))
+		k := kept.Key(HashKey("k"))
+		if (k != nil) != want || want && k.Index != 0 || gone[0].Name != "other" || kept.Decide(operator(Admin), []byte("health")).Allow {
+			t.Errorf("%q: kept %v", text, k)
+		}
+	}
+	if policy.Key(HashKey("k")).Index != 1 {
+		t.Error("the first policy was changed")
+	}
 }

@@ -12,21 +12,10 @@ import (
 // plainText undoes what editors, shells and web pages do to a saved file. It
 // keeps every line where it was, so that errors point at the right one.
 func plainText(data []byte) (string, error) {
-	text := string(data)
-	if order := utf16Order(data); order != nil {
-		if len(data)%2 != 0 {
-			return "", errors.New("the UTF-16 text is cut short: save the file again")
-		}
-		units := make([]uint16, len(data)/2)
-		for i := range units {
-			units[i] = order.Uint16(data[2*i:])
-		}
-		text = string(utf16.Decode(units))
+	if utf16Order(data) != nil && len(data)%2 != 0 {
+		return "", errors.New("the UTF-16 text is cut short: save the file again")
 	}
-	// A comment in a legacy code page is harmless. Anywhere else the
-	// replacement character fails the check on that value.
-	text = strings.ToValidUTF8(text, "\ufffd")
-	text = strings.NewReplacer("\r\n", "\n", "\r", "\n", "\ufeff", "", "\u200b", "", "\u00a0", " ").Replace(text)
+	text := normalize(decode(data))
 	if json.Valid([]byte(text)) {
 		// JSON is YAML, but for an escape and for where a tab may stand.
 		text = strings.NewReplacer(`\\`, `\\`, `\/`, "/", "\t", " ").Replace(text)
@@ -38,16 +27,36 @@ func plainText(data []byte) (string, error) {
 	return strings.Join(lines, "\n"), nil
 }
 
+// decode reads UTF-8 or UTF-16.
+func decode(data []byte) string {
+	order := utf16Order(data)
+	if order == nil {
+		return string(data)
+	}
+	units := make([]uint16, len(data)/2)
+	for i := range units {
+		units[i] = order.Uint16(data[2*i:])
+	}
+	return string(utf16.Decode(units))
+}
+
+func normalize(text string) string {
+	// A comment in a legacy code page is harmless. Anywhere else the
+	// replacement character fails the check on that value.
+	text = strings.ToValidUTF8(text, "\ufffd")
+	return strings.NewReplacer("\r\n", "\n", "\r", "\n", "\ufeff", "", "\u200b", "", "\u00a0", " ").Replace(text)
+}
+
 // utf16Order recognises UTF-16 by its mark or, failing that, by the zero byte
 // in a first character that is ASCII.
 func utf16Order(data []byte) binary.ByteOrder {
 	switch {
 	case len(data) < 2:
 		return nil
-	case bytes.HasPrefix(data, []byte{0xff, 0xfe}), data[1] == 0:
-		return binary.LittleEndian
 	case bytes.HasPrefix(data, []byte{0xfe, 0xff}), data[0] == 0:
 		return binary.BigEndian
+	case bytes.HasPrefix(data, []byte{0xff, 0xfe}), data[1] == 0:
+		return binary.LittleEndian
 	}
 	return nil
 }

@@ -75,6 +75,9 @@ func (p process) serve() error {
 	for _, w := range s.watches {
 		hangups := make(chan os.Signal, 1)
 		signal.Notify(hangups, syscall.SIGHUP)
+		if w.file == policyFile {
+			w.Unapplied = s.revokeMissingKeys
+		}
 		go w.Run(ctx, hangups, s.reloaded(w.file))
 	}
 	audited := make(chan struct{})
@@ -150,12 +153,30 @@ func (s *sidecar) reloaded(file watched) func(error) {
 		}
 		switch file {
 		case policyFile:
-			s.metrics.SetPolicy(s.policy.Load())
-			s.proxy.SetPolicy(s.policy.Load())
+			s.enforcePolicy()
 		case tokenFile:
 			s.proxy.SetUpstreamToken(*s.token.Load())
 		case tlsFiles: // the listener asks at each handshake
 		}
 		s.log.Info("reloaded", "file", file)
+	}
+}
+
+func (s *sidecar) enforcePolicy() {
+	s.metrics.SetPolicy(s.policy.Load())
+	s.proxy.SetPolicy(s.policy.Load())
+}
+
+// revokeMissingKeys keeps a broken policy file from prolonging a key that its
+// owner took out.
+func (s *sidecar) revokeMissingKeys(versions [][]byte) {
+	kept, gone := s.policy.Load().Retain(versions...)
+	if len(gone) == 0 {
+		return
+	}
+	s.policy.Store(kept)
+	s.enforcePolicy()
+	for _, k := range gone {
+		s.log.Warn("key revoked: the policy file cannot be applied, and its hash is no longer there outside a comment", "key", k.Name)
 	}
 }

@@ -328,3 +328,31 @@ func TestTLSOnBothSides(t *testing.T) {
 		t.Error("the older connection did not last")
 	}
 }
+
+func TestABrokenPolicyFileKeepsNoKeyThatItLacks(t *testing.T) {
+	t.Parallel()
+	entry := func(name string) string {
+		return "- {name: " + name + ", scopes: [operator.read], hash: " + authz.HashKey(name).String() + "}\n"
+	}
+	good := "deny: [status]\nkeys:\n" + entry("kept") + entry("dropped")
+	path := write(t, t.TempDir()+"/policy.yaml", good)
+	s := start(t, nil, newGateway(t, &standin.Gateway{Token: token}), "METHODGATE_POLICY_FILE="+path, "METHODGATE_UPSTREAM_TOKEN="+token)
+	kept, dropped := s.connect("kept"), s.connect("dropped")
+	write(t, path, "kyes:\n"+entry("kept")+"#"+entry("dropped"))
+	if dropped.Closed(soon(t)) != 1008 || s.connect("dropped").Hello.OK || !s.may(kept, "health") || s.may(kept, "status") {
+		t.Error("a typo kept a key that was taken out, or changed something else")
+	}
+	ok(t, os.Remove(path))
+	if kept.Closed(soon(t)) != 1008 {
+		t.Error("a key outlived its file")
+	}
+	write(t, path, good)
+	eventually(t, "the key to work again", func() bool { return s.connect("dropped").Hello.OK })
+	contains(t, s.Stderr.String(), `outside a comment","key":"dropped"`, `outside a comment","key":"kept"`)
+}
+
+func soon(t *testing.T) context.Context {
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	t.Cleanup(cancel)
+	return ctx
+}

@@ -20,3 +20,4 @@ install node "\"dependencies\":{\"node-linux-$arch\":\"26.10.0\"}"
 ln -sfn "node_modules/node-linux-$arch/bin" "$root/node/bin"
 install 2026.9.6 '"dependencies":{"openclaw":"2026.9.6"}'
 install 2026.2.17 '"dependencies":{"openclaw":"2026.2.17","strip-ansi":"7"},"overrides":{"libsignal":"6.0.0"}'
+install 2026.7.35 '"dependencies":{"openclaw":"2026.7.35"},"overrides":{"libsignal":"6.0.0"}'

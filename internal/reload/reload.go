@@ -10,12 +10,14 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"time"
 )
 
 const (
 	interval = 500 * time.Millisecond
 	settle   = 200 * time.Millisecond
+	remember = 5 // readings, which span 2 s
 	maxBytes = 16 << 20
 )
 
@@ -26,7 +28,13 @@ type Watcher struct {
 	// Apply puts the files' contents in force, or fails and changes nothing.
 	Apply func(contents [][]byte) error
 
-	seen [sha256.Size]byte
+	// Unapplied, if set, is called at each poll that finds the first file in a
+	// state that is not in force. It gets that file's versions of the last two
+	// seconds, so that it can tell a lasting loss from an editor's swap.
+	Unapplied func(versions [][]byte)
+
+	seen, applied [sha256.Size]byte
+	recent        []reading
 }
 
 // Load applies the files now.
@@ -44,15 +52,35 @@ func (w *Watcher) Run(ctx context.Context, again <-chan os.Signal, report func(e
 		case <-again:
 			report(w.Load())
 		case <-tick.C:
-			// Half of a file can be a valid policy without its deny rules, so a
-			// change must hold still for a moment.
-			if first := w.read(); first.sum != w.seen {
-				time.Sleep(settle)
-				if w.read().sum == first.sum {
-					report(w.apply(first))
-				}
+			w.poll(report)
+		}
+	}
+}
+
+func (w *Watcher) poll(report func(error)) {
+	r := w.read()
+	// Half of a file can be a valid policy without its deny rules, so a change
+	// must hold still for a moment.
+	if r.sum != w.seen {
+		time.Sleep(settle)
+		if w.read().sum == r.sum {
+			report(w.apply(r))
+		}
+	}
+	if w.Unapplied == nil {
+		return
+	}
+	if w.recent = append(w.recent, r); len(w.recent) > remember {
+		w.recent = slices.Delete(w.recent, 0, 1)
+	}
+	if r.sum != w.applied {
+		var versions [][]byte
+		for i, r := range w.recent {
+			if r.err == nil && (i == 0 || r.sum != w.recent[i-1].sum) {
+				versions = append(versions, r.contents[0])
 			}
 		}
+		w.Unapplied(versions)
 	}
 }
 
@@ -79,7 +107,11 @@ func (w *Watcher) apply(r reading) error {
 	if w.seen = r.sum; r.err != nil {
 		return r.err
 	}
-	return w.Apply(r.contents)
+	err := w.Apply(r.contents)
+	if err == nil {
+		w.applied, w.recent = r.sum, []reading{r}
+	}
+	return err
 }
 
 // ReadFile reads a regular file of at most 16 MiB.

@@ -1,9 +1,12 @@
 package reload
 
 import (
+	"bytes"
 	"os"
 	"slices"
+	"strconv"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -42,4 +45,39 @@ func TestReadFileIsBounded(t *testing.T) {
 			t.Errorf("%s: %v", path, err)
 		}
 	}
+}
+
+func TestALossIsToldFromASwap(t *testing.T) {
+	path := t.TempDir() + "/file"
+	synctest.Test(t, func(t *testing.T) {
+		var lost atomic.Bool
+		w := &Watcher{
+			Paths: []string{path},
+			Apply: func([][]byte) error { return os.ErrInvalid },
+			Unapplied: func(versions [][]byte) {
+				lost.Store(lost.Load() || !bytes.Contains(bytes.Join(versions, nil), []byte("key")))
+			},
+		}
+		write := func(content string, then time.Duration) {
+			if err := os.WriteFile(path, []byte(content), 0o600); err != nil {
+				t.Fatal(err)
+			}
+			time.Sleep(then)
+		}
+		go w.Run(t.Context(), nil, func(error) {})
+		for range 5 {
+			write("key, and a typo", 3*time.Second)
+			write("", time.Second)
+		}
+		if write("key", time.Second); lost.Load() {
+			t.Error("a swap was taken for a loss")
+		}
+		for i := range 45 { // a file that never holds still
+			write(strconv.Itoa(i), 100*time.Millisecond)
+		}
+		if !lost.Load() {
+			t.Error("a loss went unnoticed for 4.5 s")
+		}
+		time.Sleep(time.Second) // for the last poll to end
+	})
 }
