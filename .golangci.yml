@@ -26,17 +26,22 @@ linters:
     depguard:
       rules:
         leaves:
-          files: ["**/authz/*.go", "**/frames/*.go", "**/rawjson/*.go", "!$test"]
+          files: ["**/authz/*.go", "**/frames/*.go", "**/binding/*.go", "**/rawjson/*.go", "!$test"]
           list-mode: lax
-          allow: [methodgate/internal/rawjson]
+          allow: [methodgate/internal/binding, methodgate/internal/rawjson, methodgate/internal/spelling, methodgate/internal/tsv]
           deny:
-            - {pkg: methodgate, desc: the pure packages import only the JSON scanner}
+            - {pkg: methodgate, desc: the pure packages import only each other}
             - {pkg: net, desc: the pure packages do no I/O}
             - {pkg: log, desc: the pure packages do no I/O}
         proxy:
           files: ["**/proxy/*.go", "!$test"]
           deny:
-            - {pkg: methodgate/internal, desc: proxy reports through Observer}
+            - {pkg: methodgate/internal/audit, desc: proxy reports through Observer}
+            - {pkg: methodgate/internal/metrics, desc: proxy reports through Observer}
+        inner:
+          files: ["**/proxy/internal/**/*.go", "**/upstream/*.go", "!$test"]
+          deny:
+            - {pkg: log, desc: the inner packages return results and proxy reports them}
     nolintlint:
       require-explanation: true
       require-specific: true

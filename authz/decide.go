@@ -13,6 +13,8 @@ const (
 	Denied        Reason = "denied"
 	NotInKey      Reason = "not_in_key"
 	Credentials   Reason = "credentials"
+	OutsideAgent  Reason = "outside_agent"
+	LeftToGateway Reason = "left_to_gateway" // which allows
 )
 
 // A Decision is a verdict and its grounds. The zero value refuses.
@@ -38,26 +40,29 @@ func (p *Policy) Decide(who Principal, name []byte) Decision {
 		m = &unnamed
 	}
 	d := Decision{Method: m.name, Index: m.index, Rule: m.rule.origin}
+	enforced := who.Scopes.Implied() & p.ceiling.Implied()
 	switch {
 	case !p.Admits(who.Role):
 		d.refuse(WrongRole, "role is not allowed here", "allowed roles")
 	case m.deniedBy != "":
 		d.refuse(Denied, "method is denied by policy", m.deniedBy)
-	case who.Key != nil && who.Key.refuses(name, m.credential, &d):
+	case who.Key != nil && who.Key.refuses(name, m.guarded, &d):
 	case who.Role == Node && !m.rule.nodes:
 		d.refuse(WrongRole, "node role cannot access operator methods", d.Rule)
 	case who.Role != Node && who.Role != Operator:
 		d.refuse(WrongRole, "requires operator role", d.Rule)
 	case who.Role == Operator && !m.rule.operators:
 		d.refuse(WrongRole, "requires node role", d.Rule)
-	case who.Role == Operator && !m.rule.metBy(who.Scopes.Implied()&p.ceiling.Implied()):
+	case who.Role == Node || m.rule.metBy(enforced):
+		d.Allow, d.Reason = true, Allowed
+	case m.rule == p.fallback && p.leavesToGateway(name, enforced):
+		d.Allow, d.Reason, d.Rule = true, LeftToGateway, "advertised by the gateway, which judges it"
+	default:
 		d.refuse(m.rule.reason, m.rule.message, d.Rule)
 		d.Missing = m.rule.missing
 		if m.rule.metBy(who.Scopes.Implied()) {
 			d.Rule = "scope ceiling"
 		}
-	default:
-		d.Allow, d.Reason = true, Allowed
 	}
 	return d
 }

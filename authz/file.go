@@ -1,6 +1,7 @@
 package authz
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -173,7 +174,7 @@ func (r *fileReader) list(n *yaml.Node, what string) *list {
 }
 
 func (r *fileReader) keys(n *yaml.Node, f *File) {
-	names := map[string]bool{}
+	names, devices := map[string]bool{}, map[Hash]*Key{}
 	for _, item := range r.items(n, "keys") {
 		k := r.key(item)
 		if names[k.Name] {
@@ -182,7 +183,10 @@ func (r *fileReader) keys(n *yaml.Node, f *File) {
 		if twin := f.byHash[k.Hash]; twin != nil {
 			r.fail(item, "this key has the hash of "+quote(twin.Name)+": make a new one with `methodgate key new`")
 		}
-		names[k.Name] = true
+		if twin := devices[k.Device]; twin != nil {
+			r.fail(item, "this key has the device of "+quote(twin.Name)+": remove device from the entry that is a copy")
+		}
+		names[k.Name], devices[k.Device] = true, k
 		f.add(k)
 	}
 }
@@ -218,8 +222,19 @@ func (r *fileReader) key(n *yaml.Node) *Key {
 			k.Rate = scalar(r, value, parseRate)
 		case "expires":
 			k.Expires = scalar(r, value, parseExpiry)
+		case "unlock":
+			k.unlock = *r.list(value, "key unlock")
+			if len(k.unlock.origins.prefixes) > 0 {
+				r.fail(value, "unlock takes no pattern: name each method exactly")
+			}
+		case "agent":
+			k.Agent = scalar(r, value, parseAgent)
+		case "openai":
+			k.OpenAI = scalar(r, value, parseBool)
+		case "device":
+			k.Device = scalar(r, value, parseDevice)
 		default:
-			r.fail(at, "unknown field "+quote(field)+": use name, hash, scopes, role, allow, deny, events, rate or expires")
+			r.fail(at, "unknown field "+quote(field)+": use name, hash, scopes, role, allow, deny, events, rate, expires, unlock, agent or openai")
 		}
 	})
 	switch {
@@ -227,16 +242,25 @@ func (r *fileReader) key(n *yaml.Node) *Key {
 		r.fail(n, "a key needs a name and a hash: `methodgate key new` prints both")
 	case k.Role == Operator && !hasScopes:
 		r.fail(n, "an operator's key needs scopes: add scopes: [operator.read]")
+	case k.Agent != "" && (k.Role == Node || k.Scopes&Admin != 0):
+		r.fail(n, "a key that is bound to an agent can be neither a node's nor an admin's: use scopes: [operator.write]")
 	}
+	k.Device = cmp.Or(k.Device, k.Hash)
 	k.origin = r.origin(n, "key "+k.Name)
 	return k
+}
+
+func parseBool(text string) (bool, error) {
+	if !strings.EqualFold(text, "true") && !strings.EqualFold(text, "false") {
+		return false, fmt.Errorf("malformed switch %s: use true or false", quote(text))
+	}
+	return strings.EqualFold(text, "true"), nil
 }
 
 func parseKeyName(text string) (string, error) {
 	unfit := func(r rune) bool { return !unicode.IsPrint(r) || r == utf8.RuneError }
 	// A name goes into logs and metrics, so it must not be the key.
-	isKey := strings.HasPrefix(text, keyPrefix) && len(text) >= len(FormatKey([32]byte{}))
-	if text == "" || len(text) > maxKeyNameLen || strings.ContainsFunc(text, unfit) || isKey {
+	if text == "" || len(text) > maxKeyNameLen || strings.ContainsFunc(text, unfit) || looksLikeKey(text) {
 		return "", fmt.Errorf("unfit key name %s: use 1 to %d bytes of printable UTF-8, such as status-bot", quote(text), maxKeyNameLen)
 	}
 	return text, nil

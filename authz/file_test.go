@@ -124,7 +124,8 @@ keys:
 `+keyLine("old", "scopes: [operator.write], expires: 2020-01-01, allow: [helth, chat.send, health]"))
 	got := p.Warnings(time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC))
 	want := []string{
-		"termnal.* .*matches no", "update.rnu .*matches no", "config.set .*lowers an admin-only", "cron.* .*does not apply", "exec.approvals.* .*matches nothing",
+		"termnal.* .*matches no", "update.rnu .*matches no", "terminal.* .*sessions.catalog.startTerminal",
+		"config.set .*lowers an admin-only", "cron.* .*does not apply", "exec.approvals.* .*matches nothing",
 		"old .*expired", "old .*ceiling", "helth .*matches no", "chat.send .*refused",
 	}
 	if !slices.EqualFunc(got, want, func(line, pattern string) bool { return regexp.MustCompile(pattern).MatchString(line) }) {

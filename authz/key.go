@@ -6,9 +6,12 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
+
+	"methodgate/internal/binding"
 )
 
 const keyPrefix = "mg_"
@@ -40,6 +43,32 @@ func parseHash(text string) (Hash, error) {
 	return Hash(sum), nil
 }
 
+// DeviceText returns the hash as the policy file spells it under device. That is
+// not hex, so that [Policy.Retain] cannot take it for the hash of a key in force.
+func (h Hash) DeviceText() string { return base64.RawURLEncoding.EncodeToString(h[:]) }
+
+func parseDevice(text string) (Hash, error) {
+	sum, err := base64.RawURLEncoding.DecodeString(text)
+	if err != nil || len(sum) != len(Hash{}) {
+		return Hash{}, errors.New("malformed device: leave it as `methodgate key rotate` wrote it, or remove it")
+	}
+	return Hash(sum), nil
+}
+
+var agentSyntax = regexp.MustCompile(`^[a-z0-9][a-z0-9_-]{0,63}$`)
+
+func parseAgent(text string) (string, error) {
+	// The gateway drops a dash at the end, and would then mean another agent.
+	if !agentSyntax.MatchString(text) || strings.HasSuffix(text, "-") || looksLikeKey(text) {
+		return "", fmt.Errorf("malformed agent %s: use its id, in lower case, as `openclaw agents list` shows it", quote(text))
+	}
+	return text, nil
+}
+
+func looksLikeKey(text string) bool {
+	return strings.HasPrefix(text, keyPrefix) && len(text) >= len(FormatKey([32]byte{}))
+}
+
 // A Key is one entry of the policy file's keys. Do not modify it.
 type Key struct {
 	Index   int // its place among the file's keys, from 0
@@ -49,10 +78,16 @@ type Key struct {
 	Scopes  Scopes
 	Rate    Rate      // zero if unlimited
 	Expires time.Time // the first instant at which it is invalid; zero if never
+	Agent   string    // the one agent that it may reach; empty if it is not bound
+	OpenAI  bool      // it also works on the gateway's OpenAI-compatible endpoints
+
+	// Device is what its device at the gateway is derived from: the hash that it
+	// had before it was first rotated.
+	Device Hash
 
 	origin        string
 	allow, events *list // nil when absent, which differs from empty
-	deny          list
+	deny, unlock  list
 }
 
 // A Rate is a number of requests in a period. The whole number may come at once.
@@ -89,51 +124,46 @@ func (k *Key) Expired(now time.Time) bool { return !k.Expires.IsZero() && !now.B
 func (k *Key) Confined() bool { return k.allow != nil }
 
 // FiltersEvents reports whether there are events that the key does not hear.
-func (k *Key) FiltersEvents() bool { return k.allow != nil || k.events != nil }
+func (k *Key) FiltersEvents() bool { return k.allow != nil || k.events != nil || k.Agent != "" }
 
-// Hears reports whether the named event may reach the key's connections.
+// Hears reports whether the named event may reach the key's connections. A bound
+// key gets it only if it is about the key's agent, too.
 func (k *Key) Hears(event []byte) bool {
 	// Clients drop a connection that misses ticks, and plan around a shutdown.
 	if !k.FiltersEvents() || string(event) == "tick" || string(event) == "shutdown" {
 		return true
 	}
-	if k.events == nil {
+	if k.Agent != "" && !binding.MayHear(event) {
 		return false
+	}
+	if k.events == nil {
+		return k.Agent != ""
 	}
 	_, ok := k.events.origins.match(event)
 	return ok
 }
 
 // refuses applies the key's own lists, and records a refusal in d.
-func (k *Key) refuses(name []byte, credential bool, d *Decision) bool {
+func (k *Key) refuses(name []byte, guarded bool, d *Decision) bool {
+	if k.Agent != "" && binding.Lookup(name) == nil && string(name) != WhoAmI {
+		d.refuse(OutsideAgent, "method is not available to a key that is bound to an agent", k.origin)
+		return true
+	}
 	if origin, ok := k.deny.origins.match(name); ok {
 		d.refuse(NotInKey, "method is denied for this key", origin)
 		return true
 	}
-	optedIn := false
+	_, optedIn := k.unlock.origins.exact[string(name)]
 	if k.allow != nil {
 		if _, ok := k.allow.origins.match(name); !ok {
 			d.refuse(NotInKey, "method is not in this key's allow list", k.origin)
 			return true
 		}
-		_, optedIn = k.allow.origins.exact[string(name)]
+		_, listed := k.allow.origins.exact[string(name)]
+		optedIn = optedIn || listed
 	}
-	if credential && !optedIn {
-		d.refuse(Credentials, "method can reveal gateway credentials; a key needs its exact name in allow", "credential methods")
-		return true
-	}
-	return false
-}
-
-// revealsCredentials reports whether a method mints or returns something that
-// opens the gateway, or a service behind it, without the sidecar.
-func revealsCredentials(name []byte) bool {
-	switch string(name) {
-	case "device.token.rotate", "device.pair.approve", "device.pair.setupCode",
-		"device.scopes.requestUpgrade", "device.scopes.waitUpgrade", // device and bootstrap tokens
-		"node.pair.approve", "node.pair.list", "node.pair.verify", // node tokens, in protocol 3
-		"attach.grant",                                                         // a bearer token for the gateway's MCP port
-		"secrets.resolve", "secrets.store.list", "plugins.credentials.inspect": // stored secrets
+	if guarded && !optedIn {
+		d.refuse(Credentials, "method can reveal gateway credentials or outlive the key; a key needs its exact name in unlock", "guarded methods")
 		return true
 	}
 	return false

@@ -19,28 +19,33 @@ type Config struct {
 // A Policy answers who may call what. It never changes, and is safe for
 // concurrent use.
 type Policy struct {
-	ceiling  Scopes
-	roles    []Role
-	file     *File
-	profile  map[string]*rule
-	owner    table[*rule] // the file's methods
-	deny     list
-	guard    *rule // for guardedPrefix
-	fallback *rule
-	named    map[string]*method // resolved ahead, so that a known method costs one lookup
+	ceiling   Scopes
+	roles     []Role
+	file      *File
+	profile   map[string]*rule
+	owner     table[*rule] // the file's methods
+	deny      list
+	adminOnly *rule // for adminPrefix
+	fallback  *rule
+	named     map[string]*method // resolved ahead, so that a known method costs one lookup
+	guards    guards
+
+	auto          bool
+	unlisted      []string // see LeaveToGateway
+	heldAtGateway Scopes
 }
 
-// guardedPrefix starts the methods that edit what the agent may run without
+// adminPrefix starts the methods that edit what the agent may run without
 // asking. No pattern opens them to less than an admin.
-const guardedPrefix = "exec.approvals."
+const adminPrefix = "exec.approvals."
 
 // A method is what a policy holds about one name.
 type method struct {
-	name       string // empty if the policy does not name it
-	index      int
-	rule       *rule
-	deniedBy   string // the origin of the deny rule that matches, if any
-	credential bool
+	name     string // empty if the policy does not name it
+	index    int
+	rule     *rule
+	deniedBy string // the origin of the deny rule that matches, if any
+	guarded  bool   // a key must name it exactly
 }
 
 // NewPolicy builds a policy. It fails only for an unknown profile.
@@ -50,13 +55,15 @@ func NewPolicy(c Config) (*Policy, error) {
 		return nil, err
 	}
 	p := &Policy{
-		ceiling:  cmp.Or(c.MaxScopes, Admin),
-		roles:    slices.Clone(c.Roles),
-		file:     cmp.Or(c.File, &File{}),
-		profile:  profile.rules(),
-		guard:    scopeRule(Admin, 0, "admin-only prefix "+guardedPrefix+"*"),
-		fallback: defaultRule(),
-		named:    map[string]*method{},
+		ceiling:   cmp.Or(c.MaxScopes, Admin),
+		roles:     slices.Clone(c.Roles),
+		file:      cmp.Or(c.File, &File{}),
+		profile:   profile.rules(),
+		adminOnly: scopeRule(Admin, 0, "admin-only prefix "+adminPrefix+"*"),
+		fallback:  defaultRule(),
+		named:     map[string]*method{},
+		guards:    readGuards(),
+		auto:      profile == Auto,
 	}
 	for _, pattern := range c.Deny {
 		p.deny.add(entry{pattern, "deny " + pattern.text})
@@ -79,6 +86,7 @@ func NewPolicy(c Config) (*Policy, error) {
 		if k.allow != nil {
 			names = slices.AppendSeq(names, maps.Keys(k.allow.origins.exact))
 		}
+		names = slices.AppendSeq(names, maps.Keys(k.unlock.origins.exact))
 	}
 	slices.Sort(names)
 	for i, name := range slices.Compact(names) {
@@ -91,18 +99,20 @@ func NewPolicy(c Config) (*Policy, error) {
 
 // resolve finds the rules for a name, in their order of precedence.
 func (p *Policy) resolve(name []byte) method {
-	m := method{credential: revealsCredentials(name)}
+	m := method{guarded: p.guards.reasons[string(name)] != ""}
 	m.deniedBy, _ = p.deny.origins.match(name)
 	m.rule = cmp.Or(p.owner.exact[string(name)], p.profile[string(name)])
 	if m.rule != nil {
 		return m
 	}
-	if n := len(guardedPrefix); len(name) >= n && string(name[:n]) == guardedPrefix {
-		m.rule = p.guard
+	if n := len(adminPrefix); len(name) >= n && string(name[:n]) == adminPrefix {
+		m.rule = p.adminOnly
 		return m
 	}
 	byPattern, _ := p.owner.match(name)
 	m.rule = cmp.Or(byPattern, p.fallback)
+	// What a later gateway adds beside a guarded method is likely to be another.
+	m.guarded = m.guarded || p.auto && m.rule == p.fallback && p.guards.inFamily(name)
 	return m
 }
 

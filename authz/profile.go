@@ -4,6 +4,8 @@ import (
 	"embed"
 	"fmt"
 	"strings"
+
+	"methodgate/internal/tsv"
 )
 
 // A Profile names a built-in table of methods, with the role and the scopes
@@ -14,6 +16,10 @@ type Profile string
 const (
 	Baseline       Profile = "baseline"
 	OpenClaw2026_9 Profile = "openclaw-2026.9"
+
+	// Auto is the newest table, and leaves to the gateway what it advertises
+	// beyond that: see [Policy.LeaveToGateway].
+	Auto Profile = "auto"
 )
 
 // WhoAmI is the method that the sidecar answers itself. Every profile opens it
@@ -27,12 +33,12 @@ func profiles() []Profile { return []Profile{Baseline, OpenClaw2026_9} }
 
 // ParseProfile returns the profile with the given name.
 func ParseProfile(name string) (Profile, error) {
-	for _, p := range profiles() {
+	for _, p := range append(profiles(), Auto) {
 		if string(p) == name {
 			return p, nil
 		}
 	}
-	return "", fmt.Errorf("unknown profile %s: use %s or %s", quote(name), Baseline, OpenClaw2026_9)
+	return "", fmt.Errorf("unknown profile %s: use %s, %s or %s", quote(name), Auto, Baseline, OpenClaw2026_9)
 }
 
 // FittingProfile returns the profile that names the most of methods, and how
@@ -80,17 +86,17 @@ func defaultRule() *rule {
 
 // rules reads the profile's table. It returns nil for an unknown profile.
 func (p Profile) rules() map[string]*rule {
-	text, err := profileTables.ReadFile("profiles/" + string(p) + ".tsv")
+	table := p
+	if p == Auto {
+		table = OpenClaw2026_9
+	}
+	text, err := profileTables.ReadFile("profiles/" + string(table) + ".tsv")
 	if err != nil {
 		return nil
 	}
 	origin := "profile " + string(p)
 	rules := map[string]*rule{WhoAmI: {operators: true, origin: "built in"}}
-	for line := range strings.Lines(string(text)) {
-		if strings.HasPrefix(line, "#") {
-			continue
-		}
-		row := strings.Fields(line)
+	for row := range tsv.Rows(string(text)) {
 		method, role, scopes := row[0], Role(row[1]), strings.Split(row[2], ",")
 		r := scopeRule(KnownScopes(scopes[:1]), KnownScopes(scopes), origin)
 		r.operators = role != Node

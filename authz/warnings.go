@@ -1,20 +1,25 @@
 package authz
 
 import (
+	"cmp"
+	_ "embed" // for the table
 	"fmt"
 	"maps"
 	"slices"
 	"strings"
 	"time"
+
+	"methodgate/internal/binding"
+	"methodgate/internal/spelling"
+	"methodgate/internal/tsv"
 )
 
 // Warnings lists what is valid in the policy but probably not what its owner
 // meant. Keys are checked for expiry at the given time.
 func (p *Policy) Warnings(now time.Time) []string {
-	w := &warner{policy: p}
-	w.known = slices.AppendSeq(slices.Collect(maps.Keys(p.profile)), maps.Keys(p.owner.exact))
-	slices.Sort(w.known)
+	w := newWarner(p)
 	w.unmatched(p.deny.entries)
+	w.twins(&p.deny, func(name []byte) bool { return p.resolve(name).deniedBy == "" })
 	for _, m := range p.file.methods {
 		w.method(m)
 	}
@@ -22,6 +27,22 @@ func (p *Policy) Warnings(now time.Time) []string {
 		w.key(k, now)
 	}
 	return w.lines
+}
+
+// KeyWarnings is the part of [Policy.Warnings] that is about one of its keys.
+func (p *Policy) KeyWarnings(k *Key, now time.Time) []string {
+	w := newWarner(p)
+	w.key(k, now)
+	return w.lines
+}
+
+//go:embed twins.tsv
+var twinTable string
+
+func newWarner(p *Policy) *warner {
+	known := slices.AppendSeq(slices.Collect(maps.Keys(p.profile)), maps.Keys(p.owner.exact))
+	slices.Sort(known)
+	return &warner{policy: p, known: known}
 }
 
 type warner struct {
@@ -61,10 +82,28 @@ func (w *warner) unmatched(entries []entry) {
 	}
 }
 
+// twins warns of each effect that a list denies by one method and not by another.
+func (w *warner) twins(deny *list, isOpen func(method []byte) bool) {
+	for row := range tsv.Rows(twinTable) {
+		var origin string
+		var open []string
+		for method := range strings.FieldsSeq(row[1]) {
+			if by, denied := deny.origins.match([]byte(method)); denied {
+				origin = cmp.Or(origin, by)
+			} else if isOpen([]byte(method)) {
+				open = append(open, method)
+			}
+		}
+		if origin != "" && open != nil {
+			w.add(origin, "leaves other ways to "+row[0]+" open: "+strings.Join(open, ", "))
+		}
+	}
+}
+
 func (w *warner) method(m methodEntry) {
 	p := w.policy
 	prefix, isPrefix := m.pattern.prefix()
-	guarded := strings.HasPrefix(prefix, guardedPrefix)
+	guarded := strings.HasPrefix(prefix, adminPrefix)
 	base := p.profile[m.pattern.text]
 	switch {
 	case m.scope == Admin && !isPrefix:
@@ -72,7 +111,7 @@ func (w *warner) method(m methodEntry) {
 		w.add(m.origin, "lowers an admin-only method to "+m.scope.String())
 	case !isPrefix:
 	case guarded && m.scope != Admin:
-		w.add(m.origin, "matches nothing: no pattern lowers "+guardedPrefix+"*")
+		w.add(m.origin, "matches nothing: no pattern lowers "+adminPrefix+"*")
 	case prefix == "" && m.scope != Admin:
 		w.add(m.origin, "lowers every method that the profile does not name from admin-only to "+m.scope.String())
 	default:
@@ -96,19 +135,48 @@ func (w *warner) key(k *Key, now time.Time) {
 		w.add(k.origin, "the ceiling narrows its scopes to ["+p.Narrow(k.Scopes).String()+"]")
 	}
 	w.unmatched(k.deny.entries)
-	if k.allow == nil {
-		return
+	may := func(method []byte) bool { return p.Decide(Principal{k.Role, k.Scopes, k}, method).Allow }
+	w.twins(&k.deny, may)
+	if k.allow != nil {
+		w.optedIn(k, k.allow.entries)
 	}
-	w.unmatched(k.allow.entries)
-	for _, e := range k.allow.entries {
+	w.optedIn(k, k.unlock.entries)
+	if k.OpenAI && (k.Role != Operator || p.Narrow(k.Scopes).Implied()&Write == 0 || !may([]byte("chat.send"))) {
+		w.add(k.origin, "openai: true needs operator.write, and a key that may call chat.send")
+	}
+	if k.events != nil {
+		w.events(k.events.entries)
+	}
+	// The answer to these says only that the run has started.
+	sends := may([]byte("chat.send")) || may([]byte("sessions.send"))
+	if sends && !k.OpenAI && !k.Hears([]byte("chat")) && !k.Hears([]byte("agent")) && !k.Hears([]byte("session.message")) {
+		w.add(k.origin, "may send a message but would hear no reply: add chat to its events")
+	}
+}
+
+// optedIn looks at the methods that a key names in allow or unlock.
+func (w *warner) optedIn(k *Key, entries []entry) {
+	p := w.policy
+	w.unmatched(entries)
+	for _, e := range entries {
 		if _, isPrefix := e.pattern.prefix(); isPrefix || !p.Knows(e.pattern.text) {
 			continue
 		}
-		name := []byte(e.pattern.text)
-		if d := p.Decide(Principal{k.Role, k.Scopes, k}, name); !d.Allow {
+		if d := p.Decide(Principal{k.Role, k.Scopes, k}, []byte(e.pattern.text)); !d.Allow {
 			w.add(e.origin, "is refused all the same: "+d.Message)
-		} else if revealsCredentials(name) {
-			w.add(e.origin, "lets the key obtain gateway credentials")
+		} else if reason := p.guards.reasons[e.pattern.text]; reason != "" {
+			w.add(e.origin, "lets the key obtain gateway credentials, or access that outlives it: the method "+reason)
+		}
+	}
+}
+
+func (w *warner) events(entries []entry) {
+	known := binding.Events()
+	for _, e := range entries {
+		name, isPrefix := e.pattern.prefix()
+		if !slices.ContainsFunc(known, func(event string) bool { return event == name || isPrefix && strings.HasPrefix(event, name) }) {
+			nearest, _ := spelling.Nearest(name, known)
+			w.add(e.origin, "matches no event of the gateway's own; did you mean "+nearest+"?")
 		}
 	}
 }

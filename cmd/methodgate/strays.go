@@ -7,6 +7,8 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"methodgate/internal/spelling"
 )
 
 // serviceLink matches what Kubernetes injects for a Service whose name starts
@@ -27,32 +29,13 @@ func strays(environ map[string]string) (warnings []string, errs []error) {
 		if !strings.HasPrefix(upper, prefix) || slices.Contains(known, name) || serviceLink.MatchString(name+"="+environ[name]) {
 			continue
 		}
-		nearest := slices.MinFunc(known, func(a, b string) int { return distance(upper, a) - distance(upper, b) })
+		nearest, edits := spelling.Nearest(upper, known)
 		problem := fmt.Errorf("unknown variable %.80q: did you mean %s?", name, nearest)
-		if distance(upper, nearest) <= min(nearMiss, (len(nearest)-len(prefix))/2) {
+		if edits <= min(nearMiss, (len(nearest)-len(prefix))/2) {
 			errs = append(errs, problem)
 		} else {
 			warnings = append(warnings, problem.Error())
 		}
 	}
 	return warnings, errs
-}
-
-// distance counts the insertions, deletions and substitutions that turn a into b.
-func distance(a, b string) int {
-	row := make([]int, len(b)+1)
-	for j := range row {
-		row[j] = j
-	}
-	for i := range len(a) {
-		diagonal := row[0]
-		row[0] = i + 1
-		for j := range len(b) {
-			if a[i] != b[j] {
-				diagonal++
-			}
-			diagonal, row[j+1] = row[j+1], min(diagonal, row[j+1]+1, row[j]+1)
-		}
-	}
-	return row[len(b)]
 }

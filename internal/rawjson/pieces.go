@@ -1,7 +1,17 @@
 package rawjson
 
+import "bytes"
+
 // Pieces is a text that may be cut anywhere.
 type Pieces [][]byte
+
+// Join returns the text in one piece. It copies only if there are several.
+func (p Pieces) Join() Value {
+	if len(p) == 1 {
+		return p[0]
+	}
+	return bytes.Join(p, nil)
+}
 
 // A Span is a range of offsets in a text.
 type Span struct{ From, To int }

@@ -3,6 +3,7 @@ package rawjson
 import (
 	"bytes"
 	"iter"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -23,9 +24,15 @@ type Member struct {
 }
 
 // Object returns the members of v. It is nil unless v is exactly one object.
-func (v Value) Object() Object {
+func (v Value) Object() Object { return v.ObjectUpTo(math.MaxInt) }
+
+// ObjectUpTo is Object for a peer's value: it is nil too if v has over n members.
+func (v Value) ObjectUpTo(n int) Object {
 	s, o := Scanner{buf: v}, make(Object, 0, 8)
 	for f := (Field{}); s.Next(&f); {
+		if len(o) == n {
+			return nil
+		}
 		o = append(o, Member{s.Text(&f.Name, nil), v[f.Value.From:f.Value.To]})
 	}
 	if s.Fault != "" {

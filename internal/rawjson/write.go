@@ -78,3 +78,16 @@ func AppendString(dst []byte, text string) []byte {
 	}
 	return append(dst, '"')
 }
+
+// Pieces writes the object out without copying its values.
+func (o Object) Pieces() Pieces {
+	text, glue := make(Pieces, 0, 2*len(o)+1), append(make([]byte, 0, 16*len(o)+2), '{')
+	for i, m := range o {
+		if i > 0 {
+			glue = append(glue, ',')
+		}
+		glue = append(AppendString(glue, string(m.Name)), ':')
+		text, glue = append(text, glue, m.Value), glue[len(glue):]
+	}
+	return append(text, append(glue, '}'))
+}
