@@ -27,6 +27,9 @@ type Connect struct {
 	DeviceID string
 	Secrets  []string // auth.token and auth.password, where present
 
+	MinProtocol int64
+	SetupCode   bool // it has an auth.bootstrapToken
+
 	params rawjson.Object
 }
 
@@ -42,7 +45,8 @@ func ParseConnect(id ID, params []byte) *Connect {
 		DeviceID: p.Get("device").Get("id").Text(),
 		params:   p,
 	}
-	auth := p.Get("auth")
+	auth := p.Get("auth").Pick("token", "password", "bootstrapToken")
+	c.MinProtocol, c.SetupCode = p.Get("minProtocol").Int(), auth.Get("bootstrapToken") != nil
 	for _, name := range []string{"token", "password"} {
 		if secret := strings.TrimSpace(auth.Get(name).Text()); secret != "" {
 			c.Secrets = append(c.Secrets, secret)
@@ -118,7 +122,8 @@ func (c *Connect) Rebuild(who Identity, challenge Challenge) []byte {
 		With("signature", text(base64url(ed25519.Sign(who.Device, []byte(signed))))).
 		With("signedAt", rawjson.Value(signedAt)).
 		With("nonce", text(challenge.Nonce))
-	auth := rawjson.Object{}.With("token", text(who.Token))
+	// The gateway reads whichever of the two its auth mode calls for.
+	auth := rawjson.Object{}.With("token", text(who.Token)).With("password", text(who.Token))
 	params = params.With("client", client.Value()).With("role", text(who.Role)).With("scopes", rawjson.Strings(who.Scopes)).
 		With("auth", auth.Value()).With("device", device.Value())
 	return rawjson.Object{}.With("type", text("req")).With("id", rawjson.Value(c.ID)).With("method", text(ConnectMethod)).With("params", params.Value()).Value()

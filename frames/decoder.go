@@ -21,6 +21,11 @@ type Part struct {
 	// Frame is the part with its header, as it came, if that is one whole,
 	// unmasked frame of a message. Otherwise it is nil.
 	Frame []byte
+
+	// Starts says that the part is the first of a message's frame, Left how many
+	// bytes of that frame follow the part, and Fin whether it is the last frame.
+	Starts, Fin bool
+	Left        int64
 }
 
 // A Violation is a breach of RFC 6455, with the close code that answers it.
@@ -111,7 +116,7 @@ func (d *Decoder) readHeader(in []byte) (rest []byte, err error) {
 			d.message = Part{Op: h.OpCode, First: true}
 		}
 		d.message.Size += min(h.Length, math.MaxInt64-d.message.Size)
-		d.fragmented = !h.Fin
+		d.message.Starts, d.message.Fin, d.fragmented = true, h.Fin, !h.Fin
 	}
 	return in[size-carried:], nil
 }
@@ -157,12 +162,12 @@ func (d *Decoder) state() ws.State {
 
 func (d *Decoder) messagePart(payload []byte, visit func(*Part) error) error {
 	m := &d.message
-	m.Payload, m.Last = payload, !d.inFrame && !d.fragmented
+	m.Payload, m.Last, m.Left = payload, !d.inFrame && !d.fragmented, d.header.Length-d.done
 	if m.Op == ws.OpText && !d.text.valid(payload, m.Last) { // RFC 6455, section 8.1
 		return notUTF8()
 	}
 	err := visit(m)
-	m.First = false
+	m.First, m.Starts = false, false
 	return err
 }
 

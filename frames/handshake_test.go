@@ -100,7 +100,7 @@ func FuzzHandshake(f *testing.F) {
 		if fault := r.Scan(rebuilt); fault != TooDeep {
 			c := ParseConnect(r.ID, r.Params(rebuilt))
 			if fault != "" || string(r.Method) != ConnectMethod || c.Role != "operator" || c.DeviceID != identity("").DeviceID() ||
-				!slices.Equal(c.Scopes, []string{"operator.read"}) || !slices.Equal(c.Secrets, []string{"TOKEN"}) {
+				!slices.Equal(c.Scopes, []string{"operator.read"}) || !slices.Equal(c.Secrets, []string{"TOKEN", "TOKEN"}) {
 				t.Fatalf("the client's params changed the identity: %s", rebuilt)
 			}
 		}

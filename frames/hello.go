@@ -3,6 +3,7 @@ package frames
 import (
 	"bytes"
 	"cmp"
+	"encoding/json"
 	"slices"
 
 	"methodgate/internal/rawjson"
@@ -11,15 +12,19 @@ import (
 // A Hello is the gateway's answer to connect. Its methods edit it, and Encode
 // returns the result.
 type Hello struct {
-	// OK says that the handshake succeeded. If not, only ErrorCode is set.
-	OK        bool
-	ErrorCode string // error.details.code, or else error.code
+	// OK says that the handshake succeeded. If not, only the next two are set.
+	OK           bool
+	ErrorCode    string // error.details.code, or else error.code
+	ErrorMessage string
 
 	Protocol int64
 	HasAuth  bool // whether the gateway states a role and scopes
 	Role     string
 	Scopes   []string
 	Methods  []string // as advertised
+
+	Version     string // the gateway's release
+	DeviceToken string // a secret
 
 	id      ID
 	payload rawjson.Object
@@ -31,7 +36,7 @@ func ParseHello(m Message) *Hello {
 	answer := rawjson.Value(bytes.Join(m, nil)).Object()
 	if string(answer.Get("ok")) != "true" {
 		failure := answer.Get("error")
-		return &Hello{ErrorCode: cmp.Or(failure.Get("details").Get("code").Text(), failure.Get("code").Text())}
+		return &Hello{ErrorCode: cmp.Or(failure.Get("details").Get("code").Text(), failure.Get("code").Text()), ErrorMessage: failure.Get("message").Text()}
 	}
 	payload := answer.Get("payload").Object()
 	if payload.Get("type").Text() != "hello-ok" {
@@ -47,6 +52,9 @@ func ParseHello(m Message) *Hello {
 		Methods:  payload.Get("features").Get("methods").Texts(),
 		id:       ID(answer.Get("id")),
 		payload:  payload,
+
+		Version:     payload.Get("server").Get("version").Text(),
+		DeviceToken: auth.Get("deviceToken").Text(),
 	}
 }
 
@@ -98,6 +106,16 @@ func (h *Hello) KeepSnapshot(mayCall func(method []byte) bool) {
 		}
 		return snapshot
 	})
+}
+
+// Snapshot returns one field of the snapshot, or nil.
+func (h *Hello) Snapshot(name string) json.RawMessage {
+	return json.RawMessage(h.payload.Get("snapshot").Get(name))
+}
+
+// SetSnapshot sets one field of the snapshot. value must be valid JSON.
+func (h *Hello) SetSnapshot(name string, value json.RawMessage) {
+	h.edit("snapshot", func(snapshot rawjson.Object) rawjson.Object { return snapshot.With(name, rawjson.Value(value)) })
 }
 
 // Minimize removes all that the protocol does not require: paths, defaults,

@@ -66,6 +66,8 @@ func (r *Reply) Renumber(dst, m Message, seq uint64) Message {
 // LooksFinal guesses from the first bytes of a gateway message whether it is
 // the last answer to a request. It relies on how the gateway spells its
 // answers, so it may time a shutdown but must never decide what passes.
+//
+// Deprecated: it takes a first answer with a long id for the last.
 func LooksFinal(start []byte) bool {
 	const prefix, window = `{"type":"res"`, 192
 	if len(start) < len(prefix) || string(start[:len(prefix)]) != prefix {

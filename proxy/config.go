@@ -2,9 +2,7 @@ package proxy
 
 import (
 	"cmp"
-	"context"
 	"crypto/tls"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -24,7 +22,7 @@ type Config struct {
 	// UpstreamTLS verifies a wss or https gateway. If nil, the system's roots do.
 	UpstreamTLS *tls.Config
 
-	// UpstreamToken, the gateway's shared token, turns key mode on: only the
+	// UpstreamToken, the gateway's shared token or password, turns key mode on: only the
 	// policy's keys get in, and the proxy signs in to the gateway for them.
 	UpstreamToken string
 
@@ -42,6 +40,13 @@ type Config struct {
 	// HTTPAllow lists the plain HTTP routes that pass with their credentials.
 	HTTPAllow []Route
 
+	// HTTPHeaders names request headers that pass on those routes, besides the
+	// ones that the gateway and its bundled channels read.
+	HTTPHeaders []string
+
+	// BasePath is the Control UI's, if the gateway serves it under one.
+	BasePath string
+
 	// Handlers answer allowed requests in the gateway's place, by method. A
 	// handler does not change who may call its method.
 	Handlers map[string]Handler
@@ -53,7 +58,7 @@ type Config struct {
 
 // Limits bound what a peer can cost. A zero field takes its default.
 type Limits struct {
-	Connections  int           // open WebSocket connections
+	Connections  int           // WebSocket connections that have signed in
 	MessageBytes int           // one client message after the handshake
 	BufferBytes  int           // all messages being assembled; at least twice MessageBytes
 	Handshake    time.Duration // from the upgrade to hello-ok
@@ -69,39 +74,8 @@ const (
 	DefaultStall        = 30 * time.Second
 )
 
-const (
-	strangerMessageBytes = 64 << 10        // one client message before hello-ok, as at the gateway
-	maxRefusals          = 1000            // in a row
-	maxHeaderBytes       = 16 << 10        // as at the gateway; the budget does not cover them
-	closeGrace           = 2 * time.Second // for both peers to finish the closing handshake
-)
-
-// A Handler answers one request. It runs on the goroutine that reads the
-// client, so that client's later requests wait for it; ctx ends with the
-// connection. A [*frames.Error] is sent as it is. Any other error is logged,
-// and the client is told only that the method failed.
-type Handler func(ctx context.Context, call Call) (payload json.RawMessage, err error)
-
-// A Call is an allowed request.
-type Call struct {
-	Client Client
-	Params json.RawMessage // nil if the request has none
-}
-
 func (c Config) withDefaults() (Config, error) {
-	upstream := *cmp.Or(c.Upstream, &url.URL{Scheme: "ws", Host: "127.0.0.1:18789"})
-	switch upstream.Scheme {
-	case "ws", "http":
-		upstream.Scheme = "http"
-	case "wss", "https":
-		upstream.Scheme = "https"
-	default:
-		return c, errors.New("the upstream must be a ws, wss, http or https URL")
-	}
-	if upstream.Hostname() == "" || upstream.Path != "" && upstream.Path != "/" {
-		return c, errors.New("the upstream must have a host and no path")
-	}
-	c.Upstream = &url.URL{Scheme: upstream.Scheme, Host: upstream.Host}
+	c.Upstream = cmp.Or(c.Upstream, &url.URL{Scheme: "ws", Host: "127.0.0.1:18789"})
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 	c.Observe = c.Observe && c.UpstreamToken == ""
 

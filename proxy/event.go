@@ -35,6 +35,7 @@ const (
 	Request      Kind = "request"
 	InvalidFrame Kind = "invalid_frame"
 	HTTP         Kind = "http"
+	Close        Kind = "close" // the proxy ends a connection that had signed in, or a key's HTTP request
 )
 
 // An Outcome is what the proxy did.
@@ -58,10 +59,22 @@ const (
 	TimedOut        authz.Reason = "timeout"
 	Abandoned       authz.Reason = "abandoned"
 	ConnectionLimit authz.Reason = "connection_limit"
+	GatewayTooOld   authz.Reason = "gateway_too_old" // for a key that is bound to an agent
 
 	// Requests and handshakes.
 	RateLimited authz.Reason = "rate_limited"
 	Stopping    authz.Reason = "stopping"
+
+	// Requests of a key that is bound to an agent.
+	TooManyOpen authz.Reason = "too_many_open"
+
+	// Closes, besides BadFrame and TooBig.
+	Revoked         authz.Reason = "revoked"
+	Expired         authz.Reason = "expired"
+	Stalled         authz.Reason = "stalled"
+	TooManyRefusals authz.Reason = "too_many_refusals"
+	NoMemory        authz.Reason = "no_memory"
+	Displaced       authz.Reason = "displaced" // by another key's connection, at the limit
 
 	// Invalid frames.
 	SecondConnect authz.Reason = "second_connect"
@@ -71,6 +84,8 @@ const (
 	// HTTP.
 	PublicRoute authz.Reason = "no_credentials"
 	UIRoute     authz.Reason = "ui_route"
+	OpenAIRoute authz.Reason = "openai_route"
+	TicketRoute authz.Reason = "ticket"
 	OpenedRoute authz.Reason = "opened_route"
 	ClosedRoute authz.Reason = "closed_route"
 	BadRequest  authz.Reason = "bad_request"

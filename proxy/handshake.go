@@ -2,6 +2,8 @@ package proxy
 
 import (
 	"cmp"
+	"errors"
+	"log/slog"
 	"net/http"
 	"sync/atomic"
 	"time"
@@ -10,167 +12,212 @@ import (
 
 	"methodgate/authz"
 	"methodgate/frames"
+	"methodgate/internal/upstream"
+	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/intercept"
+	"methodgate/proxy/internal/lobby"
 )
 
-// A handshake is what a session needs only until the gateway answers connect.
+// A handshake is a session's life until the gateway answers connect.
+//
+// The client's goroutine calls connect with its first message, and then waits for
+// answered. The gateway's calls reply with each of its messages until one is the
+// answer. Without a key both pass as they are. With one, the client has had the
+// sidecar's own challenge, and the gateway gets the sidecar's own connect.
 type handshake struct {
+	*services
+	session  *session
+	ticket   *lobby.Ticket
+	later    *laterDial    // nil if the gateway was dialled at the upgrade
 	answered chan struct{} // closed once the client has been sent hello-ok
-	header   http.Header   // for the gateway, which key mode dials later
-	asked    atomic.Pointer[application]
+	request  atomic.Pointer[connectRequest]
 	reported atomic.Bool
 }
 
-// An application is a client's connect request and, in key mode, who it will be.
-type application struct {
+// A laterDial is what the upgrade leaves for dialling once a key has been shown.
+type laterDial struct {
+	host   string
+	header http.Header
+}
+
+// A connectRequest is the client's, with who it will be if it has a key.
+type connectRequest struct {
 	*frames.Connect
 	key      *authz.Key
 	identity frames.Identity
 }
 
-// An access is what an open session may do. It is replaced whole.
-type access struct {
-	policy  *authz.Policy
-	who     authz.Principal
-	client  Client
-	limiter *keyLimiter // nil if there is no rate
-}
-
-// connect handles the client's first message.
-func (r *requestPump) connect(op ws.OpCode, m frames.Message) error {
-	h, req := r.shake.Load(), &r.request
+// connect judges the client's first message, and reports whether to forward it.
+func (h *handshake) connect(req *frames.Request, m frames.Message) (forward bool, err error) {
 	if fault := req.Scan(m); fault != "" {
-		r.reportInvalid(authz.Reason(fault), fault.Message(), req.ID)
-		return r.reject(req.ID, NotConnect, &frames.Error{Code: frames.InvalidRequest, Message: "invalid handshake: " + fault.Message()})
+		h.session.reportInvalid(authz.Reason(fault), fault.Message(), req.ID)
+		return false, h.reject(req.ID, NotConnect, &frames.Error{Code: frames.InvalidRequest, Message: "invalid handshake: " + fault.Message()})
 	}
 	if string(req.Method) != frames.ConnectMethod {
-		return r.reject(req.ID, NotConnect, &frames.Error{Code: frames.InvalidRequest, Message: "invalid handshake: first request must be connect"})
+		return false, h.reject(req.ID, NotConnect, &frames.Error{Code: frames.InvalidRequest, Message: "invalid handshake: first request must be connect"})
 	}
-	if h == nil {
-		return nil // the session has just ended
+	c := &connectRequest{Connect: frames.ParseConnect(req.ID, req.Params(m))}
+	if h.later != nil {
+		return false, h.connectWithKey(c)
 	}
-	asked := &application{Connect: frames.ParseConnect(req.ID, req.Params(m))}
-	if r.proxy.keyMode() {
-		return r.connectWithKey(h, asked)
-	}
-	h.asked.Store(asked)
+	h.request.Store(c)
 	// The gateway would register a node before its hello-ok could be withheld.
-	if authz.Role(asked.Role) == authz.Node && r.shutOut(authz.Node) {
-		return r.reject(req.ID, authz.WrongRole, roleShutOut())
+	if authz.Role(c.Role) == authz.Node && h.shutOut(authz.Node) {
+		return false, h.reject(c.ID, authz.WrongRole, roleShutOut())
 	}
-	if r.state.CompareAndSwap(awaitingConnect, awaitingHello) {
-		r.forward.addMessage(op, m)
+	return h.session.state.CompareAndSwap(awaitingConnect, awaitingHello), nil
+}
+
+func (h *handshake) connectWithKey(c *connectRequest) error {
+	s, valid := h.session, false
+	if c.key, valid = h.auth.Key(c.Secrets); valid {
+		c.identity = h.gateway.Identity(c.key, h.auth.Policy())
 	}
+	h.request.Store(c)
+	switch {
+	case !valid:
+		return h.rejectStranger(c)
+	case h.shutOut(c.key.Role):
+		return h.reject(c.ID, authz.WrongRole, roleShutOut())
+	case !h.registry.hasRoom(c.key):
+		return h.reject(c.ID, ConnectionLimit, unavailable(errFull.Error()))
+	}
+	gateway, err := h.gateway.DialOwn(s.ctx, h.gateway.Host(s.ctx, h.later.host, c.MinProtocol), h.later.header)
+	if err != nil {
+		if s.ctx.Err() == nil {
+			h.report.unreachable(h.gateway, err)
+		}
+		return h.reject(c.ID, GatewayDown, unavailable("the gateway is unavailable"))
+	}
+	s.state.CompareAndSwap(awaitingConnect, awaitingHello)
+	s.attach(gateway.Socket, gateway.Early, h.limits.Stall)
 	return nil
 }
 
-func (s *session) shutOut(role authz.Role) bool {
-	return !s.proxy.cfg.Observe && !s.proxy.Policy().Admits(role)
+func (h *handshake) rejectStranger(c *connectRequest) error {
+	if wait := h.auth.Fail(lobby.Client(h.session.addr)); wait > 0 {
+		return h.reject(c.ID, RateLimited, frames.BadToken(wait))
+	}
+	e := frames.BadToken(0)
+	if c.SetupCode && c.key == nil {
+		e.Message = "unauthorized: this gateway takes keys, not setup codes: ask its owner for a key, and enter it as the token"
+	}
+	return h.reject(c.ID, BadKey, e)
 }
+
+func (h *handshake) shutOut(role authz.Role) bool { return !h.observe && !h.auth.Policy().Admits(role) }
 
 func roleShutOut() *frames.Error { return frames.Unauthorized("role is not allowed here", "") }
 
+func unavailable(message string) *frames.Error {
+	return &frames.Error{Code: frames.Unavailable, Message: message, RetryAfter: time.Second}
+}
+
 // reject answers connect in the gateway's place and ends the session.
-func (s *session) reject(id frames.ID, result authz.Reason, e *frames.Error) error {
-	code := ws.StatusPolicyViolation
+func (h *handshake) reject(id frames.ID, result authz.Reason, e *frames.Error) error {
+	end := &ending{ws.StatusPolicyViolation, e.Message, result}
 	if e.Code == frames.Unavailable {
-		code = statusTryAgainLater
+		end.code = statusTryAgainLater
 	}
-	s.beginClosing(result, e.Message)
-	s.client.sendMessage(frames.AppendError(nil, id, e))
-	return &ending{code: code, reason: e.Message}
+	h.session.beginEnding(end)
+	h.session.client.SendText(frames.AppendError(nil, id, e))
+	return end
 }
 
-// awaitHello holds the client's later messages back, and returns the new state.
-func (s *session) awaitHello() state {
-	if h := s.shake.Load(); h != nil {
-		select {
-		case <-h.answered:
-		case <-s.ctx.Done():
-		}
-	}
-	// The handshake is dropped only after the state has moved on.
-	return s.state.Load()
-}
-
-// greeting handles a message that the gateway sends before it answers connect.
-func (r *replyPump) greeting(op ws.OpCode, m frames.Message) error {
-	h := r.shake.Load()
-	if h == nil {
-		return nil // the session has ended
-	}
+// reply handles a message of the gateway's. It returns what to send to the client,
+// if anything, and whether the gateway's later messages are the client's to have.
+func (h *handshake) reply(m frames.Message) (_ frames.Message, answered bool, err error) {
 	var reply frames.Reply
-	switch asked := h.asked.Load(); {
-	case asked != nil && reply.Scan(m) && reply.ID != nil && reply.ID.Text() == asked.ID.Text():
-		r.flush()
-		return r.hello(h, asked, op, m)
-	case !r.proxy.keyMode():
-		r.forward.addMessage(op, m)
-	default: // the client has had the sidecar's own challenge
+	c := h.request.Load()
+	if c == nil || !reply.Scan(m) || reply.ID == nil || reply.ID.Text() != c.ID.Text() {
+		if h.later == nil {
+			return m, false, nil
+		}
 		if challenge, ok := frames.ParseChallenge(m, time.Now()); ok {
-			r.gateway.sendMessage(asked.Rebuild(asked.identity, challenge))
+			h.session.gateway.SendText(c.Rebuild(c.identity, challenge))
+		}
+		return nil, false, nil
+	}
+	hello := frames.ParseHello(m)
+	if hello == nil {
+		return nil, false, &ending{ws.StatusInternalServerError, "the gateway's answer to connect is no hello-ok", GatewayDown}
+	}
+	if c.key != nil {
+		h.gateway.Remember(c.identity, hello)
+	}
+	if !hello.OK {
+		return m, c.key == nil, h.refused(c, &upstream.Rejection{Code: hello.ErrorCode, Message: hello.ErrorMessage})
+	}
+	if err := h.signIn(c, hello); err != nil {
+		return nil, false, err
+	}
+	if a := h.session.access.Load(); !h.observe && (c.key != nil || a.Policy.Narrows()) {
+		intercept.Hello(hello, a.Policy, a.Who)
+		m = frames.Message{hello.Encode()}
+	}
+	return m, true, nil
+}
+
+// refused returns nil if the gateway's refusal is for the client to see. The
+// gateway's own close frame follows, and is relayed too.
+func (h *handshake) refused(c *connectRequest, why *upstream.Rejection) error {
+	if c.key != nil {
+		h.report.keyRefused(c.key, c.identity, why)
+		if why.WrongSecret() { // the client would take it for its key, and stop trying
+			return h.reject(c.ID, GatewayRefused, unavailable(staleSecret))
 		}
 	}
+	h.session.beginClosing(GatewayRefused, "the gateway refused connect: "+why.Code)
 	return nil
 }
 
-// hello handles the gateway's answer to connect.
-func (r *replyPump) hello(h *handshake, asked *application, op ws.OpCode, m frames.Message) error {
-	p, hello := r.proxy, frames.ParseHello(m)
-	if hello == nil {
-		return &ending{ws.StatusInternalServerError, "the gateway's answer to connect is no hello-ok", GatewayDown}
-	}
-	if !hello.OK {
-		if asked.key != nil {
-			p.noteKeyRefused(asked, hello.ErrorCode)
-		}
-		// The gateway's own close frame follows, and is relayed too.
-		r.greeted = asked.key == nil
-		r.beginClosing(GatewayRefused, "the gateway refused connect: "+hello.ErrorCode)
-		r.forward.addMessage(op, m)
-		return nil
-	}
+const staleSecret = "the key is valid, but methodgate cannot sign in to the gateway; its log tells the owner why"
 
-	who, device := granted(hello, asked), asked.DeviceID
-	if asked.key != nil {
-		who.Key, device = asked.key, asked.identity.DeviceID()
-		who.Scopes = who.Scopes.Intersect(asked.key.Scopes)
-		if who.Role != asked.key.Role {
-			return r.reject(asked.ID, authz.WrongRole, frames.Unauthorized("the gateway granted another role than the key's", ""))
+// signIn gives the session its grant.
+func (h *handshake) signIn(c *connectRequest, hello *frames.Hello) error {
+	s, policy := h.session, h.auth.Policy()
+	who, device := granted(hello, c), c.DeviceID
+	gateway := authn.Gateway{Unlisted: policy.Unlisted(hello.Methods), Held: who.Scopes}
+	if len(authz.KnownScopes(hello.Scopes).Names()) < len(hello.Scopes) && (c.key != nil || policy.Ceiling()&authz.Admin == 0) {
+		gateway.Held = authz.Admin // a scope that we do not know may open anything
+	}
+	if c.key != nil {
+		who.Key, who.Scopes, device = c.key, who.Scopes.Intersect(c.key.Scopes), c.identity.DeviceID()
+		if who.Role != c.key.Role {
+			return h.reject(c.ID, authz.WrongRole, frames.Unauthorized("the gateway granted another role than the key's", ""))
 		}
 	}
-	if r.shutOut(who.Role) {
-		return r.reject(asked.ID, authz.WrongRole, roleShutOut())
+	if c.key != nil && c.key.Agent != "" {
+		if err := h.report.checkRelease(hello.Version); err != nil {
+			return h.reject(c.ID, GatewayTooOld, frames.Unauthorized(err.Error(), ""))
+		}
+		s.bound = intercept.New(c.key)
 	}
-	p.mu.Lock()
-	ok := r.grant(who, device)
-	p.mu.Unlock()
-	if !ok {
-		return r.reject(asked.ID, BadKey, frames.BadToken(0))
+	if h.shutOut(who.Role) {
+		return h.reject(c.ID, authz.WrongRole, roleShutOut())
 	}
+	switch err := h.registry.signIn(s, who, gateway, device); {
+	case errors.Is(err, errFull):
+		return h.reject(c.ID, ConnectionLimit, unavailable(err.Error()))
+	case err != nil:
+		return h.reject(c.ID, BadKey, frames.BadToken(0))
+	}
+	h.ticket.Leave()
 
-	a := r.access.Load()
-	p.noteUnknownMethods(hello.Methods)
-	if !p.cfg.Observe && (a.who.Key != nil || a.policy.Narrows()) {
-		p.narrow(hello, a)
-		m = frames.Message{hello.Encode()}
+	h.report.checkMethods(policy, hello.Methods)
+	if c.key == nil && who.Scopes&^h.ceiling().Implied() != 0 {
+		h.report.advise(rarely, slog.LevelWarn, "the gateway ignores X-OpenClaw-Scopes: METHODGATE_MAX_SCOPES binds requests, but not the gateway's events or its handlers' own checks")
 	}
-	if a.policy.Admits(who.Role) {
-		h.report(p, &a.client, Allow, HandshakeOK, "")
+	if policy.Admits(who.Role) {
+		h.record(s.who(), Allow, HandshakeOK, "")
 	} else {
-		h.report(p, &a.client, WouldDeny, authz.WrongRole, roleShutOut().Message)
+		h.record(s.who(), WouldDeny, authz.WrongRole, roleShutOut().Message)
 	}
-	r.greeted = true
-	r.forward.addMessage(op, m)
-	r.forward.flush()
-	if r.state.CompareAndSwap(awaitingHello, open) {
-		r.shake.Store(nil)
-	}
-	close(h.answered)
 	return nil
 }
 
 // granted works out who the gateway takes a connection to be.
-func granted(hello *frames.Hello, asked *application) authz.Principal {
+func granted(hello *frames.Hello, c *connectRequest) authz.Principal {
 	who := authz.Principal{Role: authz.Role(hello.Role), Scopes: authz.KnownScopes(hello.Scopes)}
 	if hello.Protocol > 3 {
 		return who
@@ -178,9 +225,9 @@ func granted(hello *frames.Hello, asked *application) authz.Principal {
 	// Protocol 3 reports a device token's scopes, which can be wider than the
 	// connection's. Without a device it reports nothing, and grants the role
 	// that was asked for with no scopes.
-	role, scopes := asked.Role, asked.Scopes
-	if asked.key != nil {
-		role, scopes = asked.identity.Role, asked.identity.Scopes
+	role, scopes := c.Role, c.Scopes
+	if c.key != nil {
+		role, scopes = c.identity.Role, c.identity.Scopes
 	}
 	who.Scopes = who.Scopes.Intersect(authz.KnownScopes(scopes))
 	if !hello.HasAuth {
@@ -189,73 +236,26 @@ func granted(hello *frames.Hello, asked *application) authz.Principal {
 	return who
 }
 
-// grant binds who to the policy in force. It reports false if who's key no
-// longer stands as it did. The caller holds the proxy's lock.
-func (s *session) grant(who authz.Principal, device string) bool {
-	p := s.proxy
-	a := &access{policy: p.Policy(), who: who}
-	a.client = Client{Conn: s.id, Addr: s.addr, Device: device, Role: who.Role, Scopes: who.Scopes}
-	if !p.cfg.Observe {
-		a.client.Scopes = a.policy.Narrow(who.Scopes)
+// finish lets the client's requests through, once it has been sent hello-ok.
+func (h *handshake) finish() {
+	if h.session.state.CompareAndSwap(awaitingHello, open) {
+		h.session.handshake.Store(nil)
 	}
-	var expiry *ending
-	var left time.Duration
-	if was := who.Key; was != nil {
-		key := a.policy.Key(was.Hash)
-		if key == nil || key.Expired(time.Now()) || key.Role != was.Role || key.Scopes != was.Scopes {
-			return false
-		}
-		a.who.Key, a.client.Key, a.limiter = key, key, p.limiter(key)
-		if !key.Expires.IsZero() {
-			expiry, left = revoked(), time.Until(key.Expires)
-		}
-	}
-	s.endAfter(left, expiry)
-	s.access.Store(a)
-	return true
+	close(h.answered)
 }
 
-// narrow edits hello-ok to show a client what it really has.
-func (p *Proxy) narrow(hello *frames.Hello, a *access) {
-	mayCall := func(method []byte) bool { return a.policy.Decide(a.who, method).Allow }
-	hello.KeepMethods(mayCall)
-	key, ceiling := a.who.Key, a.policy.Ceiling().Implied()
-	// An admin's list may hold scopes newer than those we know; keep it if we can.
-	if key != nil || ceiling&authz.Admin == 0 || hello.Protocol <= 3 {
-		hello.SetScopes(a.client.Scopes.Names())
+// fail records a handshake that was cut short.
+func (h *handshake) fail(result authz.Reason, message string) {
+	client := &Client{Conn: h.session.id, Addr: h.session.addr}
+	if c := h.request.Load(); c != nil {
+		client.Key = c.key
 	}
-	if key == nil {
-		if a.who.Scopes&^ceiling != 0 {
-			p.notices.ceilingIgnored.Do(func() {
-				p.log.Warn("the gateway ignores X-OpenClaw-Scopes: METHODGATE_MAX_SCOPES binds requests, but not the gateway's events or its handlers' own checks")
-			})
-		}
-		return
-	}
-	hello.RemoveTokens()
-	hello.KeepEvents(key.Hears)
-	hello.KeepSnapshot(mayCall)
-	if key.Confined() {
-		hello.Minimize()
-	}
+	h.record(client, Deny, result, message)
 }
 
-// failHandshake ends the handshake, if it is still under way.
-func (s *session) failHandshake(result authz.Reason, message string) {
-	h := s.shake.Swap(nil)
-	if h == nil {
-		return
-	}
-	client := &Client{Conn: s.id, Addr: s.addr}
-	if asked := h.asked.Load(); asked != nil {
-		client.Key = asked.key
-	}
-	h.report(s.proxy, client, Deny, cmp.Or(result, Abandoned), message)
-}
-
-// report records the handshake's result, once.
-func (h *handshake) report(p *Proxy, client *Client, outcome Outcome, result authz.Reason, message string) {
+// record reports the handshake's result, once.
+func (h *handshake) record(client *Client, outcome Outcome, result authz.Reason, message string) {
 	if !h.reported.Swap(true) {
-		p.observe(&Event{Kind: Handshake, Outcome: outcome, Client: client, Decision: authz.Decision{Allow: outcome == Allow, Reason: result, Message: message}})
+		h.report.observe(&Event{Kind: Handshake, Outcome: outcome, Client: client, Decision: authz.Decision{Allow: outcome == Allow, Reason: result, Message: message}})
 	}
 }

@@ -26,7 +26,7 @@ func TestWhoAConnectionIs(t *testing.T) {
 		{``, `"protocol":3,"auth":{"role":"operator","scopes":["operator.admin"]}`, `"scopes":[]`},
 	} {
 		client, g := r.pair()
-		if got := shake(client, g, connectWith(c.asked), helloWith(c.hello)); got != helloWith(c.hello) {
+		if got := signIn(client, g, connectWith(c.asked), helloWith(c.hello)); got != helloWith(c.hello) {
 			t.Errorf("hello-ok was changed to %s", got)
 		}
 		client.ask(authz.WhoAmI, c.want)
@@ -107,7 +107,7 @@ func TestCeiling(t *testing.T) {
 		if got := g.request.Header["X-Openclaw-Scopes"]; len(got) != 1 || got[0] != want {
 			t.Errorf("with %q the gateway got %q", header, got)
 		}
-		contains(t, shake(c, g, connectWith(""), helloAs("operator", admin)), `"scopes":["operator.read"]`, `"methods":["health"]`)
+		contains(t, signIn(c, g, connectWith(""), helloAs("operator", admin)), `"scopes":["operator.read"]`, `"methods":["health"]`)
 		c.ask("chat.send", "missing scope: operator.write")
 		passes(c, g, "health")
 	}
@@ -127,6 +127,6 @@ func TestRoleShutOut(t *testing.T) {
 	g.expectClose(1001)
 
 	c, g = r.pair()
-	contains(t, shake(c, g, connectWith(""), helloAs("node", "")), `"ok":false`, "role is not allowed")
+	contains(t, signIn(c, g, connectWith(""), helloAs("node", "")), `"ok":false`, "role is not allowed")
 	c.expectClose(1008)
 }

@@ -1,164 +1,157 @@
 package proxy
 
 import (
-	"encoding/json"
+	"context"
 	"errors"
 	"log/slog"
 	"net/http"
 	"net/http/httputil"
-	"net/url"
+	"os"
 	"slices"
 	"strings"
-	"time"
+	"sync/atomic"
 
 	"methodgate/authz"
 	"methodgate/frames"
+	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/httpgate"
 )
 
-// ServeHTTP serves WebSocket upgrades and plain HTTP alike.
-func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	from, err := p.locate(r)
-	if err == nil && !strings.HasPrefix(r.URL.Path, "/") {
-		err = errors.New("the request target must be a path")
-	}
-	if err == nil && isUpgrade(r) {
-		p.serveWebSocket(w, r, from)
-		return
-	}
-	e := &Event{Kind: HTTP, Outcome: Deny, Client: &Client{Addr: from.addr}, Method: []byte(r.Method), Path: r.URL.EscapedPath()}
-	if err != nil {
-		e.Decision = authz.Decision{Reason: BadRequest, Message: err.Error()}
-		p.observe(e)
-		writeError(w, http.StatusBadRequest, frames.InvalidRequest, err.Error())
-		return
-	}
-
-	out := r.Clone(r.Context())
-	out.Header = p.outboundHeader(r, from)
-	p.judgeHTTP(out, e)
-	p.observe(e)
-	if e.Outcome == Deny {
-		writeError(w, http.StatusForbidden, frames.Forbidden, "unauthorized: "+e.Decision.Message)
-		return
-	}
-	out.Body = http.MaxBytesReader(w, &patientBody{r.Body, http.NewResponseController(w), p.cfg.Limits.Stall}, int64(p.cfg.Limits.MessageBytes))
-	p.web.ServeHTTP(patient(w, p.cfg.Limits.Stall), out)
+// A webServer judges and forwards plain HTTP, by the classes in httpgate's table.
+type webServer struct {
+	services
+	mediaNeedsSecret atomic.Bool // see keyedTransport
 }
 
-// judgeHTTP fills in the event, and leaves r with the credentials it may carry.
-func (p *Proxy) judgeHTTP(r *http.Request, e *Event) {
-	isPlain := plain(e.Path)
-	opened := slices.IndexFunc(p.cfg.HTTPAllow, func(route Route) bool { return isPlain && route.matches(r.Method, e.Path) })
-	reads := r.Method == http.MethodGet || r.Method == http.MethodHead
-	e.Outcome, e.Decision.Allow = Allow, true
+func (v *webServer) serve(w http.ResponseWriter, r *http.Request, from authn.Source, e *Event) {
+	t, body := v.gate.Classify(r), httpgate.NewBody(w, r, v.limits.MessageBytes, v.limits.Stall)
+	x := &exchange{w: httpgate.Writer{ResponseWriter: w, Stall: v.limits.Stall}, out: r.Clone(r.Context()), body: body, event: e, transport: v.gateway.Transport}
+	defer x.w.Extend()
+	x.out.Body = body
+
+	key, valid := v.auth.Key(httpgate.Secrets(r))
+	takesKey := t.Class == httpgate.OpenAI || t.Class == httpgate.UI && (key == nil || key.Agent == "" || !t.Ticketed)
+	if valid && takesKey {
+		x.out.Header = v.gate.Header(r, from, t.Class == httpgate.OpenAI, v.ceiling())
+		v.serveKey(x, t, key)
+		return
+	}
+	e.Client.Key = key
+	x.out.Header = v.gate.Header(r, from, t.OpenedBy != "", v.ceiling())
+	failure := v.judge(x.out, t, e)
 	switch {
-	case reads && isPlain && isUIRoute(e.Path) && (opened < 0 || p.keyMode()):
-		e.Decision.Reason, e.Decision.Rule = UIRoute, "Control UI routes"
-		if p.keyMode() {
-			p.exchangeKey(r, e)
-		}
-	case opened >= 0:
-		e.Decision.Reason, e.Decision.Rule = OpenedRoute, "route "+p.cfg.HTTPAllow[opened].String()
-	case !reads:
-		e.Outcome = p.refusal()
-		e.Decision = authz.Decision{Reason: ClosedRoute, Rule: "HTTP default", Message: "only GET and HEAD pass; the owner can open this route in METHODGATE_HTTP_ALLOW"}
-	case !p.cfg.Observe:
-		e.Decision.Reason, e.Decision.Rule = PublicRoute, "HTTP default"
-		takeCredentials(r)
-	default:
-		e.Decision.Reason, e.Decision.Rule = PublicRoute, "HTTP default"
-		if len(takeCredentials(r.Clone(r.Context()))) > 0 {
-			e.Outcome, e.Decision.Allow, e.Decision.Message = WouldDeny, false, "its credentials would be removed"
-		}
+	case failure != nil && !v.observe:
+		v.report.refuseHTTP(w, e, failure)
+		return
+	case failure != nil:
+		e.Outcome, e.Decision = WouldDeny, authz.Decision{Reason: failure.reason, Message: failure.message, Rule: e.Decision.Rule}
 	}
+	v.report.observe(e)
+	v.forward(x)
 }
 
-// takeCredentials removes a request's credentials, and returns the tokens among them.
-func takeCredentials(r *http.Request) []string {
-	var secrets []string
-	for _, name := range []string{"Authorization", "X-Openclaw-Token", "X-Openclaw-Password"} {
-		for _, value := range r.Header[name] {
-			if scheme, token, _ := strings.Cut(value, " "); strings.EqualFold(scheme, "Bearer") {
-				value = token
-			}
-			secrets = append(secrets, strings.TrimSpace(value))
-		}
-		r.Header.Del(name)
+// judge is for a request that has no key. It fills in the event, and leaves r with
+// the credentials that it may carry.
+func (v *webServer) judge(r *http.Request, t httpgate.Target, e *Event) *httpError {
+	d := &e.Decision
+	e.Outcome, *d = Allow, authz.Decision{Allow: true, Reason: PublicRoute, Rule: "HTTP default"}
+	if denied, ok := v.auth.Denies(t.Method); ok {
+		d.Rule = denied.Rule
+		return forbidden(denied.Reason, "this route stands for "+t.Method+": "+denied.Message)
 	}
-	r.Header.Del("Cookie")
-	r.URL.RawQuery = strings.Join(slices.DeleteFunc(strings.Split(r.URL.RawQuery, "&"), func(pair string) bool {
-		rawName, rawValue, _ := strings.Cut(pair, "=")
-		name, err := url.QueryUnescape(rawName)
-		if err == nil && name != "token" && name != "password" {
-			return false
+	switch keys := v.auth.Keys; {
+	case t.OpenedBy != "":
+		d.Reason, d.Rule = OpenedRoute, "route "+t.OpenedBy
+		return nil
+	case t.Class == httpgate.UI && !keys:
+		d.Reason, d.Rule = UIRoute, "Control UI routes"
+		return nil
+	case t.Ticketed:
+		d.Reason = TicketRoute
+	case keys && (t.Class == httpgate.UI || t.Class == httpgate.OpenAI):
+		return noKey(t.Class == httpgate.UI || e.Client.Key != nil || slices.ContainsFunc(httpgate.Secrets(r), isKeyShaped))
+	case t.Class == httpgate.API || t.Class == httpgate.OpenAI:
+		return forbidden(ClosedRoute, "this route is closed; the owner can open it in METHODGATE_HTTP_ALLOW")
+	case keys && (t.Class == httpgate.Unlisted || t.Class == httpgate.Link):
+		return forbidden(ClosedRoute, "this route is closed; the owner can open it in METHODGATE_HTTP_ALLOW, or name the Control UI's base path in METHODGATE_BASE_PATH")
+	case keys && t.Class == httpgate.Page:
+		r.URL.Path, r.URL.RawPath = v.gate.Home(), ""
+	}
+	if v.observe {
+		if v.gate.Strip(r.Clone(r.Context()), t) {
+			return forbidden(d.Reason, "its credentials would be removed")
 		}
-		value, _ := url.QueryUnescape(rawValue) // if malformed, it is no secret
-		secrets = append(secrets, value)
-		return true
-	}), "&")
-	return secrets
+		return nil
+	}
+	if v.gate.Strip(r, t); v.auth.Keys {
+		// A gateway with no auth takes a request with no credential for its owner's.
+		r.Header.Set(httpgate.ScopesHeader, "")
+	}
+	return nil
 }
 
-// exchangeKey replaces a key that may read everything with the gateway's token.
-// Any other credential is dropped, and the gateway answers as it does to nobody.
-func (p *Proxy) exchangeKey(r *http.Request, e *Event) {
-	policy := p.Policy()
-	for _, secret := range takeCredentials(r) {
-		key := policy.Key(authz.HashKey(secret))
-		if key == nil || key.Expired(time.Now()) {
-			continue
-		}
-		scopes := policy.Narrow(key.Scopes)
-		e.Client.Key, e.Client.Role, e.Client.Scopes = key, key.Role, scopes
-		if key.Role == authz.Operator && policy.Admits(key.Role) && scopes.Implied()&authz.Read != 0 && !key.Confined() {
-			r.Header.Set("Authorization", "Bearer "+*p.token.Load())
-			r.Header.Set(scopesHeader, authz.Read.String())
-			return
-		}
+func isKeyShaped(secret string) bool { return strings.HasPrefix(secret, "mg_") }
+
+// noKey is 401 for a client that meant to send a key. Any other has most likely
+// sent the gateway's own token, and should not go looking for a mistake in it.
+func noKey(meant bool) *httpError {
+	if !meant {
+		return forbidden(ClosedRoute, "this route needs a key with openai: true, unless the owner opens it in METHODGATE_HTTP_ALLOW")
 	}
-	e.Decision.Reason = PublicRoute
+	return &httpError{status: http.StatusUnauthorized, reason: BadKey, code: frames.Forbidden, message: "unauthorized: the key is missing, wrong, expired or revoked"}
 }
 
-func (p *Proxy) newReverseProxy() *httputil.ReverseProxy {
-	return &httputil.ReverseProxy{
-		Transport: p.transport,
-		ErrorLog:  slog.NewLogLogger(p.log.Handler(), slog.LevelDebug),
+// An exchange is a request on its way to the gateway.
+type exchange struct {
+	w         httpgate.Writer
+	out       *http.Request
+	body      *httpgate.Body
+	event     *Event
+	transport http.RoundTripper
+	edit      func(*http.Response) error // may be nil
+}
+
+func (v *webServer) forward(x *exchange) {
+	(&httputil.ReverseProxy{
+		Transport: x.transport,
+		ErrorLog:  slog.NewLogLogger(v.report.log.Handler(), slog.LevelDebug),
 		Rewrite: func(r *httputil.ProxyRequest) {
-			// In has been through outboundHeader and judgeHTTP; undo the default cleaning.
+			// In has been judged and cleaned; undo the default cleaning.
 			r.Out.Header, r.Out.URL.RawQuery = r.In.Header, r.In.URL.RawQuery
-			r.Out.URL.Scheme, r.Out.URL.Host, r.Out.URL.User = p.cfg.Upstream.Scheme, p.cfg.Upstream.Host, nil
+			r.Out.URL.Scheme, r.Out.URL.Host, r.Out.URL.User = v.gateway.URL.Scheme, v.gateway.URL.Host, nil
 			r.Out.Trailer = nil
 		},
 		ModifyResponse: func(resp *http.Response) error {
-			p.checkAttribution(resp)
-			if p.keyMode() && resp.Request.Header.Get(scopesHeader) == authz.Read.String() {
-				resp.Header.Del("Set-Cookie") // a grant made to the token would outlive the key
+			if v.report.checkAttribution(resp); x.edit == nil {
+				return nil
 			}
-			return nil
+			return x.edit(resp)
 		},
-		ErrorHandler: func(w http.ResponseWriter, r *http.Request, err error) {
-			if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
-				writeError(w, http.StatusRequestEntityTooLarge, frames.InvalidRequest, "the body is over METHODGATE_MAX_MESSAGE_BYTES")
-				return
-			}
-			if r.Context().Err() == nil {
-				p.noteUnreachable(err)
-			}
-			writeError(w, http.StatusBadGateway, frames.Unavailable, "the gateway is unavailable")
-		},
-	}
+		ErrorHandler: func(_ http.ResponseWriter, _ *http.Request, err error) { v.failed(x, err) },
+	}).ServeHTTP(x.w, x.out)
 }
 
-func writeError(w http.ResponseWriter, status int, code frames.Code, message string) {
-	type failure struct {
-		Code    frames.Code `json:"code"`
-		Message string      `json:"message"`
+// failed answers a request that got no answer from the gateway.
+func (v *webServer) failed(x *exchange, err error) {
+	clients := &httpError{status: http.StatusBadRequest, reason: BadRequest, code: frames.InvalidRequest, message: "the request's body is malformed or cut short"}
+	own, isOwn := errors.AsType[*httpError](err)
+	_, tooLarge := errors.AsType[*http.MaxBytesError](x.body.Err())
+	switch cause := context.Cause(x.out.Context()); {
+	case isOwn:
+		v.report.refuseHTTP(x.w, x.event, own)
+	case errors.Is(cause, authn.ErrRevoked) || errors.Is(cause, authn.ErrExpired):
+		(&httpError{status: http.StatusUnauthorized, code: frames.Forbidden, message: cause.Error()}).write(x.w)
+	case x.body.Err() != nil:
+		if tooLarge {
+			clients.status, clients.message = http.StatusRequestEntityTooLarge, "the body is over METHODGATE_MAX_MESSAGE_BYTES"
+		} else if errors.Is(x.body.Err(), os.ErrDeadlineExceeded) {
+			clients.status, clients.message = http.StatusRequestTimeout, "the request's body stalled"
+		}
+		v.report.refuseHTTP(x.w, x.event, clients)
+	default:
+		if cause == nil {
+			v.report.unreachable(v.gateway, err)
+		}
+		badGateway().write(x.w)
 	}
-	w.Header().Set("Content-Type", "application/json")
-	w.Header().Set("Connection", "close") // so that an unread body is not waited for
-	w.WriteHeader(status)
-	_ = json.NewEncoder(w).Encode(struct { // a client that has left needs no answer
-		OK    bool    `json:"ok"`
-		Error failure `json:"error"`
-	}{Error: failure{code, message}})
 }

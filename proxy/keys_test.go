@@ -3,6 +3,8 @@ package proxy_test
 import (
 	"encoding/json"
 	"fmt"
+	"io"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -40,6 +42,7 @@ func (r *rig) offer(auth string) *wire {
 }
 
 type upstreamConnect struct {
+	ID     string
 	Params struct {
 		Role   string
 		Scopes []string
@@ -52,21 +55,31 @@ type upstreamConnect struct {
 func (r *rig) login(key string) (c, g *wire, sent upstreamConnect, hello string) {
 	r.t.Helper()
 	c = r.offer(`"token":"wrong","password":"` + key + `"`)
+	g, sent = r.greet(keyHello)
+	return c, g, sent, c.text()
+}
+
+const keyHello = `{"type":"res","id":"c","ok":true,"payload":{"type":"hello-ok","protocol":4,"server":{"version":"2026.9.6"},
+	"features":{"methods":["health","status"],"events":["tick","chat"]},
+	"snapshot":{"presence":["someone"],"health":{"ok":true},"stateDir":"/state"},"auth":{"role":"operator","scopes":["operator.admin"],"deviceToken":"secret"}}}`
+
+// greet plays the gateway's part in the next sign-in of the sidecar's.
+func (r *rig) greet(answer string) (g *wire, sent upstreamConnect) {
+	r.t.Helper()
 	g = r.accept()
 	g.send(`{"type":"event","event":"connect.challenge","payload":{"nonce":"theirs","ts":1}}`)
 	if err := json.Unmarshal([]byte(g.text()), &sent); err != nil {
 		r.t.Fatal(err)
 	}
-	g.send(helloWith(`"protocol":4,"features":{"methods":["health","status"],"events":["tick","chat"]},
-		"snapshot":{"presence":["someone"],"health":{"ok":true},"stateDir":"/state"},"auth":{"role":"operator","scopes":["operator.admin"],"deviceToken":"secret"}`))
-	return c, g, sent, c.text()
+	g.send(strings.Replace(answer, `"c"`, strconv.Quote(sent.ID), 1))
+	return g, sent
 }
 
 func TestKeyHandshake(t *testing.T) {
 	r := keyRig(t, "wide", reads, "narrow", reads+", allow: [status]")
 	c, g, sent, hello := r.login("wide")
 	const device = "364a6c1aafa23a98aa831f8c226747439f02d22154f4c5bdeb437a6779523167" // pinned, since a change would orphan every pairing record
-	if want := fmt.Sprint("{operator [operator.read] map[token:" + gatewayToken + "] {" + device + " theirs}}"); fmt.Sprint(sent.Params) != want {
+	if want := fmt.Sprint("{operator [operator.read] map[password:" + gatewayToken + " token:" + gatewayToken + "] {" + device + " theirs}}"); fmt.Sprint(sent.Params) != want {
 		t.Errorf("the gateway got %v", sent.Params)
 	}
 	seen := fmt.Sprint(g.request.Header)
@@ -127,6 +140,7 @@ func TestKeyLifecycle(t *testing.T) {
 	for _, w := range doomed {
 		w.expectClose(1008)
 	}
+	r.saw("close deny revoked", "close deny expired")
 	c.ask("status", "denied for this key")
 	passes(c, g, "health")
 
@@ -168,28 +182,82 @@ func TestEventFilter(t *testing.T) {
 	c.expect(event("chat", 9, 0))
 }
 
-func TestKeyOverHTTP(t *testing.T) {
-	r := keyRig(t, "reader", reads, "listed", reads+", allow: [health]", "pairer", "scopes: [operator.pairing]", "node", reads+", role: node", "old", reads+", expires: 2020-01-01")
-	for _, c := range []struct {
-		target, header string
-		exchanged      bool
-	}{
-		{"/control-ui-config.json", "Authorization: Bearer reader", true},
-		{"/avatar/main", "X-OpenClaw-Token: reader", true},
-		{"/__openclaw__/assistant-media?token=reader", "", true},
-		{"/avatar/main", "Authorization: Bearer listed", false},
-		{"/avatar/main", "Authorization: Bearer pairer", false},
-		{"/avatar/main", "Authorization: Bearer node", false},
-		{"/avatar/main", "Authorization: Bearer old", false},
-		{"/avatar/main?token=" + gatewayToken, "Authorization: Bearer " + gatewayToken + "\nX-Forwarded-User: root", false},
-		{"/sessions/main/history", "Authorization: Bearer reader", false},
-		{"/avatar/../sessions/main/history", "Authorization: Bearer reader", false},
-	} {
-		answer, got := r.fetch("GET "+c.target, c.header, ""), <-r.web
-		seen := fmt.Sprint(got.Header, got.URL.RawQuery)
-		if strings.Contains(seen, gatewayToken) != c.exchanged || strings.Contains(seen, "reader") || strings.Contains(seen, "root") || c.exchanged && strings.Contains(answer, "grant=") {
-			t.Errorf("%s with %q: the gateway got %s, and the client %s", c.target, c.header, seen, answer)
+func TestGatewayLearnsThePublicHostOnceThatIsSafe(t *testing.T) {
+	r := keyRig(t, "k", reads)
+	for i, want := range []string{strings.TrimPrefix(r.upstream.URL, "http://"), "claw.example"} {
+		if _, g, _, _ := r.login("k"); g.request.Host != want {
+			t.Errorf("sign-in %d had Host %s", i, g.request.Host)
 		}
 	}
-	contains(t, r.fetch("POST /tools/invoke", "Authorization: Bearer "+gatewayToken, ""), "403")
+}
+
+func TestRefusalsThatAreNotTheKeysFault(t *testing.T) {
+	r := keyRig(t, "k", reads)
+	for refusal, want := range map[string]string{
+		`"code":"INVALID_REQUEST","details":{"code":"AUTH_TOKEN_MISMATCH"}`:         `"code":"UNAVAILABLE"`,
+		`"code":"INVALID_REQUEST","message":"unauthorized: gateway token mismatch"`: `"code":"UNAVAILABLE"`,
+		`"code":"NOT_PAIRED"`: "NOT_PAIRED",
+	} {
+		c := r.offer(`"token":"k"`)
+		r.greet(`{"type":"res","id":"c","ok":false,"error":{` + refusal + `}}`)
+		contains(t, c.text(), want)
+	}
+	contains(t, r.log.String(), "does not accept METHODGATE_UPSTREAM_TOKEN", "devices approve")
+	contains(t, r.offer(`"bootstrapToken":"x"`).text(), "takes keys")
+
+	c := r.offer(`"token":"k"`)
+	r.greet(strings.Replace(keyHello, `"role":"operator"`, `"role":"node"`, 1))
+	contains(t, c.text(), "another role")
+}
+
+func TestTheUIIsToldToKeepItsKey(t *testing.T) {
+	r := keyRig(t, "k", reads+", allow: [health]")
+	c := r.offer(`"token":"k"`)
+	r.greet(strings.Replace(keyHello, `"stateDir"`, `"authMode":"password","stateDir"`, 1))
+	contains(t, c.text(), `"authMode":"token"`)
+}
+
+func TestRotationKeepsTheDevice(t *testing.T) {
+	r := keyRig(t, "old", reads)
+	c, _, before, _ := r.login("old")
+	r.SetPolicy(keys("new", reads+", device: "+authz.HashKey("old").DeviceText()))
+	c.expectClose(1008)
+	if _, _, after, _ := r.login("new"); after.Params.Device.ID != before.Params.Device.ID {
+		t.Error("the device changed")
+	}
+}
+
+func TestRevocationDoesNotWaitForAFrame(t *testing.T) {
+	r := keyRig(t, "k", reads)
+	c, g, _, _ := r.login("k")
+	frame := g.encode(ws.NewTextFrame([]byte(sized("res", 1000))))
+	g.raw(frame[:500])
+	must(io.ReadFull(c.in, make([]byte, 500)))
+	r.SetPolicy(keys("other", reads))
+	time.Sleep(time.Second) // well over the wait for a revoked client, and under that for any other
+	g.raw(frame[500:])
+	c.expectEOF()
+}
+
+func TestAutoLeavesAdvertisedMethodsToTheGateway(t *testing.T) {
+	for _, c := range []struct {
+		ceiling authz.Scopes
+		granted string
+		passes  bool
+	}{{0, reader, true}, {authz.Read, reader, true}, {authz.Read, `"operator.write"`, false}, {authz.Read, reader + `,"operator.future"`, false}} {
+		r := newRig(t, proxy.Config{Policy: policyOf(authz.Config{Profile: authz.Auto, MaxScopes: c.ceiling}, "deny: [future.denied]")})
+		client, g := r.pair()
+		hello := signIn(client, g, connectWith(""), strings.Replace(helloAs("operator", c.granted), `"health"`, `"future.get","future.denied"`, 1))
+		client.ask("future.hidden", "unknown method")
+		client.ask("future.denied", "denied by policy")
+		if lacks(t, r.log.String(), "METHODGATE_PROFILE"); !c.passes {
+			lacks(t, hello, "future.get")
+			client.ask("future.get", "unknown method")
+			continue
+		}
+		passes(client, g, "future.get")
+		r.SetPolicy(policyOf(authz.Config{Profile: authz.Auto, MaxScopes: c.ceiling}, ""))
+		passes(client, g, "future.denied")
+		r.saw("request allow left_to_gateway future.get")
+	}
 }

@@ -1,7 +1,13 @@
 package proxy_test
 
 import (
+	"bytes"
+	"errors"
+	"io"
+	"net/http"
+	"os"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -52,7 +58,8 @@ func TestMemoryFollowsBytesReceived(t *testing.T) {
 }
 
 func TestRefusalsInARow(t *testing.T) {
-	c, g := newRig(t, proxy.Config{}).open(reader)
+	r := newRig(t, proxy.Config{})
+	c, g := r.open(reader)
 	refuse := func(n int) {
 		go c.send(slices.Repeat([]string{req("1", "config.set")}, n)...)
 		for range n {
@@ -63,6 +70,7 @@ func TestRefusalsInARow(t *testing.T) {
 	passes(c, g, "health")
 	refuse(1000)
 	c.expectClose(1008)
+	r.saw("close deny too_many_refusals")
 }
 
 func TestConnectionLimit(t *testing.T) {
@@ -102,6 +110,7 @@ func TestStalledPeersAreDropped(t *testing.T) {
 	passes(c, g, "health")
 	halfway.expectClose(1008)
 	flooding.expectClose(1001)
+	r.saw("close deny stalled")
 	passes(c, g, "health")
 }
 
@@ -162,7 +171,7 @@ func TestSlowSendersAndStrangersCannotHoldTheBudget(t *testing.T) {
 	slow, _ := r.open(reader)
 	slow.declare(size)
 	slow.raw(make([]byte, size-1))
-	eventually(t, "the slow sender to take the lane", func() bool { return r.Stats().BufferedBytes >= size })
+	eventually(t, "the slow sender to take the reserve", func() bool { return r.Stats().BufferedBytes >= size })
 
 	c, g := r.open(reader)
 	c.send(sized("health", 100<<10))
@@ -170,4 +179,130 @@ func TestSlowSendersAndStrangersCannotHoldTheBudget(t *testing.T) {
 	go c.send(sized("health", size))
 	g.expect(sized("health", size))
 	slow.expectClose(1013)
+	r.saw("close deny no_memory")
+}
+
+func TestDeadlinesHoldAgainstAFullSocket(t *testing.T) {
+	r := newRig(t, proxy.Config{UpstreamToken: gatewayToken, Limits: proxy.Limits{Handshake: 100 * time.Millisecond}})
+	c := r.dial("/", "")
+	pongs := bytes.Repeat(c.encode(ws.NewPongFrame(nil)), 1<<18)
+	_ = c.SetDeadline(time.Now().Add(tooLong))
+	var err error
+	for err == nil {
+		_, err = c.Write(pongs)
+	}
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		t.Error("the sidecar never hung up")
+	}
+}
+
+func TestUnfinishedHeadersTimeOut(t *testing.T) {
+	c := newRig(t, proxy.Config{Limits: proxy.Limits{Handshake: 100 * time.Millisecond}}).connect()
+	c.raw([]byte("GET / HTTP/1.1\r\n"))
+	c.expectEOF()
+}
+
+func TestStrangersCannotLockOthersOut(t *testing.T) {
+	r := newRig(t, proxy.Config{UpstreamToken: gatewayToken, Policy: keys("k", reads), Limits: proxy.Limits{Connections: 2, Handshake: time.Hour}})
+	r.from("203.0.113.5")
+	var last *wire
+	for range 200 { // 64 get a slot, 64 wait for one, and the rest are dropped
+		last = r.connect()
+		last.raw([]byte("GET / HTTP/1.1\r\n"))
+	}
+	last.expectEOF()
+
+	r.from("127.0.0.1") // a proxy, behind which one client fills its own share only
+	refused := 0
+	for range 100 {
+		_, resp := r.http("GET /", upgrade+"X-Forwarded-For: 2001:db8::"+strconv.Itoa(refused+1), "")
+		if resp.Body.Close(); resp.StatusCode == http.StatusServiceUnavailable {
+			refused++
+		}
+	}
+	if refused < 60 {
+		t.Errorf("only %d of one client's 100 were refused", refused)
+	}
+	c := r.dial("/", "X-Forwarded-For: 198.51.100.1")
+	c.text()
+	c.send(connectWith(`"auth":{"token":"k"}`))
+	g, _ := r.greet(keyHello)
+	c.text()
+	passes(c, g, "health")
+}
+
+func TestABurstFromOneAddressGetsIn(t *testing.T) {
+	r := newRig(t, proxy.Config{Limits: proxy.Limits{Connections: 2}})
+	r.answer = func(http.ResponseWriter, *http.Request) {}
+	var burst []*wire
+	for range 120 {
+		burst = append(burst, r.connect())
+	}
+	for _, c := range burst {
+		c.raw([]byte("GET / HTTP/1.1\r\nHost: x\r\n\r\n"))
+	}
+	for _, c := range burst {
+		contains(t, must(c.in.ReadString('\n')), "200")
+	}
+}
+
+func TestSignedInConnectionsLeaveTheLobby(t *testing.T) {
+	r := newRig(t, proxy.Config{Limits: proxy.Limits{Connections: 2}})
+	for range 100 {
+		c, g := r.pair()
+		c.Close()
+		g.Close()
+	}
+	r = newRig(t, proxy.Config{})
+	for range 1100 {
+		r.open(reader)
+	}
+}
+
+func TestTheLimitHoldsAtHello(t *testing.T) {
+	r := newRig(t, proxy.Config{Limits: proxy.Limits{Connections: 1}})
+	c, g := r.pair()
+	r.open(reader)
+	contains(t, signIn(c, g, connectWith(""), helloAs("operator", reader)), "METHODGATE_MAX_CONNECTIONS")
+}
+
+func TestNoKeyKeepsAllConnections(t *testing.T) {
+	r := newRig(t, proxy.Config{UpstreamToken: gatewayToken, Policy: keys("greedy", reads, "other", reads), Limits: proxy.Limits{Connections: 3}})
+	first, g, _, _ := r.login("greedy")
+	r.login("greedy")
+	newest, _, _, _ := r.login("greedy")
+	contains(t, r.offer(`"token":"greedy"`).text(), "METHODGATE_MAX_CONNECTIONS")
+	_, _, _, hello := r.login("other")
+	contains(t, hello, "hello-ok")
+	newest.expectClose(1013)
+	contains(t, r.offer(`"token":"other"`).text(), "METHODGATE_MAX_CONNECTIONS")
+	passes(first, g, "health")
+	r.saw("close deny displaced")
+}
+
+func TestSlowReaderOfAHeldMessageIsNoStall(t *testing.T) {
+	const stall = 400 * time.Millisecond
+	r := newRig(t, proxy.Config{UpstreamToken: gatewayToken, Policy: keys("k", reads+", events: [chat]"), Limits: proxy.Limits{Stall: stall}})
+	c, g, _, _ := r.login("k")
+	event := `{"type":"event","event":"chat","payload":"` + strings.Repeat("x", 12<<20) + `"}`
+	go g.send(event)
+	for read := int64(0); read < int64(len(event)); time.Sleep(stall / 40) {
+		read += must(io.CopyN(io.Discard, c.in, min(64<<10, int64(len(event))-read)))
+	}
+	passes(c, g, "health")
+}
+
+func TestHeldGatewayMessagesAreBounded(t *testing.T) {
+	c, g, _, _ := keyRig(t, "k", reads+", events: [chat]").login("k")
+	g.declare(26 << 20)
+	c.expectClose(1009)
+}
+
+func TestQueuedAnswersAreBounded(t *testing.T) {
+	r := newRig(t, proxy.Config{Limits: proxy.Limits{Stall: 200 * time.Millisecond}})
+	c, g := r.open(reader)
+	g.declare(10)
+	must(c.in.Peek(1))
+	c.send(slices.Repeat([]string{req(strings.Repeat("i", 1000), "config.set")}, 200)...)
+	r.saw("close deny stalled")
 }

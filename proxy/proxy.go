@@ -7,44 +7,33 @@ package proxy
 
 import (
 	"context"
-	"encoding/json"
-	"log/slog"
+	"errors"
 	"maps"
 	"net"
 	"net/http"
-	"net/http/httputil"
 	"slices"
-	"sync"
-	"sync/atomic"
+	"strings"
 	"time"
 
-	"github.com/gobwas/ws"
-
 	"methodgate/authz"
+	"methodgate/frames"
+	"methodgate/internal/upstream"
+	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/budget"
+	"methodgate/proxy/internal/httpgate"
 )
 
 // A Proxy is an [http.Handler] for the gateway's whole port.
 type Proxy struct {
-	cfg       Config
-	log       *slog.Logger
-	policy    atomic.Pointer[authz.Policy]
-	token     atomic.Pointer[string] // nil outside key mode
-	stopping  atomic.Bool
-	server    *http.Server
-	transport *http.Transport
-	web       *httputil.ReverseProxy
-	buffers   bufferPool
-	budget    *budget
-	attempts  attempts
-	notices   notices
-
-	httpConns, upgrades                      atomic.Int64
-	lastConn                                 atomic.Uint64
-	fromClients, fromGateway, upstreamErrors atomic.Uint64
-
-	mu       sync.Mutex // also orders policy changes against handshakes
-	sessions map[*session]struct{}
-	limiters map[authz.Hash]*keyLimiter
+	limits   Limits
+	auth     *authn.Authority
+	gateway  *upstream.Gateway
+	budget   *budget.Budget
+	report   *reporter
+	registry *registry
+	server   *server
+	sockets  *socketServer
+	web      *webServer
 }
 
 // New returns a proxy. It does not contact the gateway.
@@ -53,51 +42,85 @@ func New(c Config) (*Proxy, error) {
 	if err != nil {
 		return nil, err
 	}
+	gateway, err := upstream.New(c.Upstream, c.UpstreamTLS, c.Limits.Handshake)
+	if err != nil {
+		return nil, err
+	}
+	gateway.SetSecret(c.UpstreamToken)
+	auth := &authn.Authority{Keys: c.UpstreamToken != "", Proxies: c.TrustedProxies}
+	auth.SetPolicy(c.Policy)
+	var opened []httpgate.Route
+	for _, r := range c.HTTPAllow {
+		opened = append(opened, r.route)
+	}
+	gate, err := httpgate.New(auth.Keys, c.BasePath, opened, c.HTTPHeaders)
+	if err != nil {
+		return nil, err
+	}
 	handlers := map[string]Handler{authz.WhoAmI: whoAmI}
 	maps.Copy(handlers, c.Handlers)
-	c.Handlers = handlers
 
-	p := &Proxy{
-		cfg:      c,
-		log:      c.Logger,
-		budget:   newBudget(c.Limits),
-		sessions: map[*session]struct{}{},
-		limiters: map[authz.Hash]*keyLimiter{},
-	}
-	p.policy.Store(c.Policy)
-	p.cfg.Policy = nil // only p.policy stays current
-	if c.UpstreamToken != "" {
-		p.token.Store(&c.UpstreamToken)
-	}
-	p.transport = p.newTransport()
-	p.web = p.newReverseProxy()
-	p.server = &http.Server{
-		Handler:                      p,
-		ReadHeaderTimeout:            c.Limits.Handshake,
-		IdleTimeout:                  2 * time.Minute,
-		MaxHeaderBytes:               maxHeaderBytes,
-		DisableGeneralOptionsHandler: true,
-		ConnState:                    p.countHTTPConn,
-		ErrorLog:                     slog.NewLogLogger(c.Logger.Handler(), slog.LevelDebug),
-	}
+	l := c.Limits
+	// The gateway's messages are held too, and are not the owner's to shrink.
+	memory := budget.New(l.BufferBytes, max(l.MessageBytes, min(DefaultMessageBytes, l.BufferBytes/2)), l.Stall)
+	p := &Proxy{limits: l, auth: auth, gateway: gateway, budget: memory, report: newReporter(c), registry: newRegistry(auth, l.Connections, c.Observe)}
+	shared := services{auth: auth, gateway: gateway, gate: gate, registry: p.registry, report: p.report, limits: l, observe: c.Observe}
+	p.sockets = &socketServer{services: shared, budget: memory, rules: requestRules{handlers: handlers, maxBytes: l.MessageBytes, observe: c.Observe}}
+	p.web = &webServer{services: shared}
+	p.server = newServer(p, l, c.Logger)
 	return p, nil
 }
 
-// Serve accepts connections on l, with bounds on headers and idle peers, until
-// [Proxy.Shutdown] makes it return [http.ErrServerClosed].
-func (p *Proxy) Serve(l net.Listener) error { return p.server.Serve(l) }
+// services are what it takes to let a client in, on a socket or over HTTP.
+type services struct {
+	auth     *authn.Authority
+	gateway  *upstream.Gateway
+	gate     *httpgate.Gate
+	registry *registry
+	report   *reporter
+	limits   Limits
+	observe  bool
+}
 
-// countHTTPConn bounds the connections that are not WebSockets, or not yet.
-func (p *Proxy) countHTTPConn(c net.Conn, state http.ConnState) {
-	const headroom = 128 // so that a full proxy can still say that it is full
-	switch state {
-	case http.StateNew:
-		if p.httpConns.Add(1) > int64(p.cfg.Limits.Connections+headroom) {
-			hangUp(c)
-		}
-	case http.StateHijacked, http.StateClosed:
-		p.httpConns.Add(-1)
-	case http.StateActive, http.StateIdle:
+// ceiling returns the most that the gateway is told to grant.
+func (s *services) ceiling() authz.Scopes {
+	if s.observe {
+		return authz.Admin
+	}
+	return s.auth.Policy().Ceiling()
+}
+
+// Serve accepts connections on l, with bounds on headers and on peers that have
+// not signed in, until [Proxy.Shutdown] makes it return [http.ErrServerClosed].
+func (p *Proxy) Serve(l net.Listener) error { return p.server.serve(l) }
+
+// ServeHTTP serves WebSocket upgrades and plain HTTP alike.
+func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	from, err := p.auth.Locate(r)
+	e := &Event{Kind: HTTP, Client: &Client{Addr: from.Addr}, Method: []byte(r.Method), Path: r.URL.EscapedPath()}
+	if err == nil && !strings.HasPrefix(r.URL.Path, "/") {
+		err = errors.New("the request target must be a path")
+	}
+	if err != nil {
+		p.report.refuseHTTP(w, e, &httpError{status: http.StatusBadRequest, reason: BadRequest, code: frames.InvalidRequest, message: err.Error()})
+		return
+	}
+	if from.Forwarded && !from.Trusted {
+		p.report.untrustedProxy(from.Addr)
+	}
+	upgrade := isUpgrade(r)
+	if upgrade {
+		e = &Event{Kind: Handshake, Client: e.Client}
+	}
+	ticket, done := p.server.enter(w, r, from.Addr)
+	switch {
+	case ticket == nil:
+		p.report.refuseHTTP(w, e, tooManyConnections("too many connections from this address have not signed in"))
+	case !upgrade:
+		defer done()
+		p.web.serve(w, r, from, e)
+	case !p.sockets.serve(w, r, from, e, ticket):
+		done()
 	}
 }
 
@@ -105,96 +128,54 @@ func (p *Proxy) countHTTPConn(c net.Conn, state http.ConnState) {
 // or ctx ends. Then it closes every client with 1012 and waits, for two seconds
 // at most, until the connections are gone.
 func (p *Proxy) Shutdown(ctx context.Context) {
-	p.stopping.Store(true)
-	if err := p.server.Shutdown(ctx); err != nil {
-		_ = p.server.Close() // cuts the HTTP requests that outlasted ctx
-	}
+	p.sockets.rules.stopping.Store(true)
+	p.server.shutdown(ctx)
 	const poll = 10 * time.Millisecond
-	for ctx.Err() == nil && slices.ContainsFunc(p.snapshot(), (*session).busy) {
+	for ctx.Err() == nil && slices.ContainsFunc(p.registry.list(), (*session).busy) {
 		time.Sleep(poll)
 	}
-	for _, s := range p.snapshot() {
-		s.endLater(restarting())
+	for _, s := range p.registry.list() {
+		s.end(restarting())
 	}
-	for deadline := time.Now().Add(closeGrace + 10*poll); len(p.snapshot()) > 0 && time.Now().Before(deadline); {
+	for deadline := time.Now().Add(closeGrace + 10*poll); p.registry.count() > 0 && time.Now().Before(deadline); {
 		time.Sleep(poll)
 	}
-	p.transport.CloseIdleConnections()
+	p.gateway.Transport.CloseIdleConnections()
 }
 
-func restarting() *ending {
-	return &ending{code: statusServiceRestart, reason: "methodgate is stopping", result: Stopping}
-}
-
-func (p *Proxy) snapshot() []*session {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return slices.Collect(maps.Keys(p.sessions))
+// Ready returns nil while the gateway takes traffic and the proxy is not stopping.
+func (p *Proxy) Ready(ctx context.Context) error {
+	if p.sockets.rules.stopping.Load() {
+		return errors.New("stopping")
+	}
+	return p.gateway.Ready(ctx)
 }
 
 // Policy returns the policy in force.
-func (p *Proxy) Policy() *authz.Policy { return p.policy.Load() }
+func (p *Proxy) Policy() *authz.Policy { return p.auth.Policy() }
 
 // SetPolicy puts a policy in force, on open connections too. It closes those
-// whose key is gone, has expired, or has another role or other scopes.
-func (p *Proxy) SetPolicy(policy *authz.Policy) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.policy.Store(policy)
-	maps.DeleteFunc(p.limiters, func(h authz.Hash, _ *keyLimiter) bool { return policy.Key(h) == nil })
-	for s := range p.sessions {
-		if a := s.access.Load(); a != nil && !s.grant(a.who, a.client.Device) {
-			s.endLater(revoked())
-		}
-	}
-}
-
-func revoked() *ending {
-	return &ending{code: ws.StatusPolicyViolation, reason: "unauthorized: the key was revoked, changed or has expired"}
-}
+// whose key is gone, has expired, or has another role, agent or other scopes.
+func (p *Proxy) SetPolicy(policy *authz.Policy) { p.registry.setPolicy(policy) }
 
 // SetUpstreamToken replaces the gateway's token for new connections. It does
 // nothing outside key mode, or with an empty token.
 func (p *Proxy) SetUpstreamToken(token string) {
-	if p.keyMode() && token != "" {
-		p.token.Store(&token)
+	if p.auth.Keys && token != "" {
+		p.gateway.SetSecret(token)
 	}
 }
-
-func (p *Proxy) keyMode() bool { return p.cfg.UpstreamToken != "" }
 
 // Stats returns the proxy's totals.
 func (p *Proxy) Stats() Stats {
 	return Stats{
-		Connections:      int(p.upgrades.Load()),
-		BufferedBytes:    p.budget.inUse(),
-		BytesFromClients: p.fromClients.Load(),
-		BytesFromGateway: p.fromGateway.Load(),
-		UpstreamErrors:   p.upstreamErrors.Load(),
+		Connections:      p.registry.count(),
+		BufferedBytes:    p.budget.InUse(),
+		BytesFromClients: p.report.fromClients.Load(),
+		BytesFromGateway: p.report.fromGateway.Load(),
+		UpstreamErrors:   p.report.upstreamErrors.Load(),
 	}
 }
 
 // Limits returns the limits in force, with their defaults filled in.
-func (p *Proxy) Limits() Limits { return p.cfg.Limits }
-
-func (p *Proxy) observe(e *Event) {
-	if p.cfg.Observer != nil {
-		p.cfg.Observer.Observe(e)
-	}
-}
-
-// refusal is the outcome of what the rules refuse.
-func (p *Proxy) refusal() Outcome {
-	if p.cfg.Observe {
-		return WouldDeny
-	}
-	return Deny
-}
-
-func whoAmI(_ context.Context, call Call) (json.RawMessage, error) {
-	return json.Marshal(struct {
-		Role   authz.Role `json:"role"`
-		Scopes []string   `json:"scopes"`
-		Key    string     `json:"key,omitempty"`
-	}{call.Client.Role, call.Client.Scopes.Names(), call.Client.KeyName()})
-}
+func (p *Proxy) Limits() Limits { return p.limits }

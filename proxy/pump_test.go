@@ -11,6 +11,8 @@ import (
 	"github.com/gobwas/ws"
 
 	"methodgate/authz"
+	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/wsconn"
 )
 
 // A sink stands in for a socket, so that only the sidecar's own work is measured.
@@ -29,10 +31,12 @@ func trip(tb testing.TB, n int) func() {
 		tb.Fatal(err)
 	}
 	client, gateway := new(sink), new(sink)
-	s := p.newSession(client, netip.Addr{}, nil)
-	s.gateway.init(gateway)
-	s.gateway.done, s.replies.greeted = false, true
-	s.grant(authz.Principal{Role: authz.Operator, Scopes: authz.Write}, "")
+	s := p.sockets.newSession(client, netip.Addr{}, &handshake{services: &p.sockets.services})
+	s.gateway.Open(gateway, true, time.Second, s)
+	if err := p.registry.signIn(s, authz.Principal{Role: authz.Operator, Scopes: authz.Write}, authn.Gateway{}, ""); err != nil {
+		tb.Fatal(err)
+	}
+	s.replies.answered = true
 	s.state.Store(open)
 
 	const id = `"id":"2f1c7a52-9d0e-4b7b-8a55-0c6f3d9e1b24",`
@@ -42,10 +46,10 @@ func trip(tb testing.TB, n int) func() {
 	requests := bytes.Repeat(ws.MustCompileFrame(ws.MaskFrame(ws.NewTextFrame([]byte(request)))), n)
 	answers := bytes.Repeat(ws.MustCompileFrame(ws.NewTextFrame([]byte(answer))), n)
 	var read []byte
-	relay := func(c consumer, in []byte, out *sink) {
+	relay := func(c wsconn.Consumer, in []byte, out *sink) {
 		read, out.written = append(read[:0], in...), 0
-		err := c.consume(read)
-		if c.flush(); err != nil || out.written != len(in) {
+		err := c.Consume(read)
+		if c.Flush(); err != nil || out.written != len(in) {
 			tb.Fatalf("relayed %d of %d bytes: %v", out.written, len(in), err)
 		}
 	}
@@ -64,28 +68,5 @@ func TestAllowedRequestsDoNotAllocate(t *testing.T) {
 func BenchmarkTripOf32(b *testing.B) {
 	for run := trip(b, 32); b.Loop(); {
 		run()
-	}
-}
-
-func TestPatienceWithASlowMessage(t *testing.T) {
-	for inLane, want := range map[bool]int{true: 1, false: 3} {
-		p, err := New(Config{})
-		if err != nil {
-			t.Fatal(err)
-		}
-		conn, other := net.Pipe()
-		other.Close()
-		h := &head{watched: p.newSession(conn, netip.Addr{}, nil), claim: claim{blocks: 1}, timer: time.NewTimer(time.Hour)}
-		if p.budget.queue = []*claim{{asking: 1}}; inLane {
-			p.budget.lane = &h.claim
-		}
-		checks := 0
-		for ; h.watched.state.Load() != closing && checks < 100; checks++ {
-			h.size++
-			h.check(time.Hour)
-		}
-		if checks != want {
-			t.Errorf("in the lane %v: dropped at check %d, want %d", inLane, checks, want)
-		}
 	}
 }

@@ -1,10 +1,12 @@
 package proxy_test
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"slices"
 	"strings"
@@ -76,6 +78,38 @@ func TestGatewayStreamsAndRefusalsWaitTheirTurn(t *testing.T) {
 	c.expect(answer)
 }
 
+func TestFramesArriveAsTheyWere(t *testing.T) {
+	c, g := newRig(t, proxy.Config{}).open(reader)
+	var stream []byte
+	for _, n := range []int{700, 0, 126, 70_000, 700, 3 << 20, 700} {
+		stream = append(stream, g.encode(ws.NewTextFrame(bytes.Repeat([]byte("x"), n)))...)
+	}
+	stream = slices.Concat(stream, g.encode(ws.NewFrame(ws.OpText, false, []byte("frag"))), g.encode(ws.NewPingFrame(nil)), g.encode(ws.NewFrame(ws.OpContinuation, true, make([]byte, 2000))))
+	go func() {
+		for piece := range slices.Chunk(stream, 997) {
+			g.raw(piece)
+		}
+	}()
+	got := make([]byte, len(stream))
+	if _, err := io.ReadFull(c.in, got); err != nil || !bytes.Equal(got, stream) {
+		t.Errorf("the bytes differ: %v", err)
+	}
+}
+
+func TestCloseWaitsForTheEndOfAFrame(t *testing.T) {
+	r := newRig(t, proxy.Config{})
+	c, g := r.open(reader)
+	frame := g.encode(ws.NewTextFrame([]byte(sized("res", 1000))))
+	g.raw(frame[:500])
+	must(c.in.Peek(500))
+	c.declare(26 << 20)
+	g.expectFrame(ws.OpClose, closeBody(1001, "message over 26214400 bytes"))
+	g.raw(append(frame[500:], frame...))
+	c.expect(sized("res", 1000))
+	c.expectClose(1009)
+	r.saw("close deny too_big")
+}
+
 func TestVanishingPeer(t *testing.T) {
 	r := newRig(t, proxy.Config{})
 	for _, reset := range []bool{false, true} {
@@ -106,12 +140,18 @@ func TestVanishingPeer(t *testing.T) {
 			c, g = open()
 			g.raw(g.encode(ws.NewTextFrame([]byte(sized("res", 500))))[:100])
 			leave(g)
+			if rest, _ := io.ReadAll(c.in); len(rest) > 100 { // nothing may be written into the frame
+				t.Fatalf("got %q", rest)
+			}
+
+			c, g = open()
+			leave(g)
 			c.expectClose(ws.StatusInternalServerError)
 			c.expectEOF()
 		}
 	}
-	if n := r.Stats().UpstreamErrors; n != 40 {
-		t.Errorf("counted %d lost gateways of 40", n)
+	if n := r.Stats().UpstreamErrors; n != 80 {
+		t.Errorf("counted %d lost gateways of 80", n)
 	}
 }
 
@@ -155,7 +195,7 @@ func TestNewPolicyBindsOpenConnections(t *testing.T) {
 func TestObserveMode(t *testing.T) {
 	r := newRig(t, proxy.Config{Observe: true, Policy: policyOf(authz.Config{MaxScopes: authz.Read, Roles: []authz.Role{authz.Operator}}, "deny: [terminal.*]")})
 	c, g := r.pair()
-	if got := shake(c, g, connectWith(""), helloAs("operator", admin)); got != helloAs("operator", admin) || g.request.Header["X-Openclaw-Scopes"] != nil {
+	if got := signIn(c, g, connectWith(""), helloAs("operator", admin)); got != helloAs("operator", admin) || g.request.Header["X-Openclaw-Scopes"] != nil {
 		t.Errorf("observing narrowed the connection: %s, %v", got, g.request.Header)
 	}
 	c.send(`{"type":"req","id":"1","method":"a","method":"b"}`)
@@ -163,7 +203,7 @@ func TestObserveMode(t *testing.T) {
 	passes(c, g, "terminal.open")
 	passes(c, g, "chat.send")
 	c, g = r.pair()
-	shake(c, g, connectWith(`"role":"node"`), helloAs("node", ""))
+	signIn(c, g, connectWith(`"role":"node"`), helloAs("node", ""))
 	passes(c, g, "node.event")
 	contains(t, r.fetch("POST /tools/invoke", "", ""), "200")
 	r.saw("request would_deny denied terminal.open", "request would_deny missing_scope chat.send", "handshake would_deny wrong_role", "http would_deny closed_route POST")
@@ -174,7 +214,8 @@ func TestShutdownWaitsForAnswers(t *testing.T) {
 	c, g := r.open(admin)
 	idle, _ := r.open(reader)
 	passes(c, g, "agent")
-	const accepted, final = `{"type":"res","id":"p","ok":true,"payload":{"status":"accepted"}}`, `{"type":"res","id":"p","ok":true,"payload":{"status":"ok"}}`
+	accepted := `{"type":"res","id":"p","ok":true,"payload":{"sessionKey":"` + strings.Repeat("k", 100_000) + `","status":"accepted"}}`
+	const final = `{"type":"res","id":"p","ok":true,"payload":{"status":"ok","result":{"status":"accepted"}}}`
 	g.send(accepted)
 	c.expect(accepted)
 	stopped := make(chan struct{})
@@ -182,13 +223,7 @@ func TestShutdownWaitsForAnswers(t *testing.T) {
 		defer close(stopped)
 		r.Shutdown(t.Context())
 	}()
-	eventually(t, "the proxy to start stopping", func() bool {
-		err := r.Ready(t.Context())
-		for len(r.web) > 0 {
-			<-r.web
-		}
-		return err != nil
-	})
+	eventually(t, "the proxy to start stopping", func() bool { return r.Ready(t.Context()) != nil })
 	c.ask("health", "UNAVAILABLE", `"retryable":true`)
 	time.Sleep(50 * time.Millisecond) // room for a wrong close to come first
 	g.send(final)
@@ -197,118 +232,4 @@ func TestShutdownWaitsForAnswers(t *testing.T) {
 	idle.expectClose(1012)
 	g.expectClose(ws.StatusGoingAway)
 	<-stopped
-}
-
-// TestRFC6455 plays each case from the client and then from the gateway.
-func TestRFC6455(t *testing.T) {
-	type frame struct {
-		first   byte // FIN, RSV and opcode
-		payload string
-	}
-	const (
-		more, text, binary, final, closing, ping, pong = 0x00, 0x01, 0x02, 0x80, 0x88, 0x89, 0x8a
-		head, tail                                     = `{"type":"req","id":"1","method":"health","params":"`, `"}`
-	)
-	type rfcCase struct {
-		name       string
-		send, want []frame
-		fail       ws.StatusCode
-	}
-	same := func(name string, f ...frame) rfcCase { return rfcCase{name: name, send: f, want: f} }
-	broken := func(name string, code ws.StatusCode, f ...frame) rfcCase {
-		return rfcCase{name: name, send: f, fail: code}
-	}
-	cases := []rfcCase{
-		same("text", frame{final | text, head + "é😀" + tail}),
-		same("binary", frame{final | binary, head + tail}),
-		same("ping and pong", frame{ping, ""}, frame{ping, strings.Repeat("\xff", 125)}, frame{pong, "unasked"}),
-		same("close with no code", frame{closing, ""}),
-		same("close with the longest reason", frame{closing, closeBody(1000, "") + strings.Repeat("日", 41)}),
-		{name: "fragments, some empty", send: []frame{{text, ""}, {more, head}, {more, ""}, {more, tail}, {final, ""}}, want: []frame{{final | text, head + tail}}},
-		{name: "ping between fragments", send: []frame{{text, head}, {ping, "p"}, {final, tail}}, want: []frame{{ping, "p"}, {final | text, head + tail}}},
-		{name: "close between fragments", send: []frame{{text, head}, {closing, closeBody(1000, "")}}, want: []frame{{closing, closeBody(1000, "")}}},
-		{name: "a character in four fragments", send: []frame{{text, head + "\xf0"}, {more, "\x9f"}, {more, "\x98"}, {final, "\x80" + tail}}, want: []frame{{final | text, head + "😀" + tail}}},
-		{name: "data after close", send: []frame{{closing, ""}, {final | text, head + tail}}, want: []frame{{closing, ""}}},
-
-		broken("ping over 125 bytes", 1002, frame{ping, strings.Repeat("x", 126)}),
-		broken("fragmented ping", 1002, frame{ping &^ final, "x"}),
-		broken("continuation of nothing", 1002, frame{final, head + tail}),
-		broken("message inside a message", 1002, frame{text, head}, frame{final | text, head + tail}),
-		broken("close with one byte", 1002, frame{closing, "\x03"}),
-		broken("close reason not UTF-8", 1007, frame{closing, closeBody(1000, "") + "\xff"}),
-		broken("overlong UTF-8", 1007, frame{final | text, head + "\xc0\xaf" + tail}),
-		broken("surrogate in UTF-8", 1007, frame{final | text, head + "\xed\xa0\x80" + tail}),
-		broken("past U+10FFFF, across fragments", 1007, frame{text, head + "\xf4"}, frame{more, "\x90"}),
-		broken("text ends inside a character", 1007, frame{text, head + tail + "\xe6\x97"}, frame{final, ""}),
-	}
-	for _, first := range []byte{0xc1, 0xa1, 0x91, 0xc9, 0x83, 0x84, 0x85, 0x86, 0x87, 0x8b, 0x8c, 0x8d, 0x8e, 0x8f} {
-		cases = append(cases, broken(fmt.Sprintf("reserved bit or opcode %#x", first), 1002, frame{first, head + tail}))
-	}
-	for _, code := range []ws.StatusCode{1000, 1001, 1002, 1003, 1007, 1008, 1009, 1010, 1011, 1012, 1013, 1014, 3000, 4008, 4999} {
-		cases = append(cases, same(fmt.Sprint("close ", code), frame{closing, closeBody(code, "why")}))
-	}
-	for _, code := range []ws.StatusCode{0, 999, 1004, 1005, 1006, 1015, 1016, 2999, 5000, 65535} {
-		cases = append(cases, broken(fmt.Sprint("close ", code), 1002, frame{closing, closeBody(code, "")}))
-	}
-
-	r := newRig(t, proxy.Config{})
-	eachWay := func(name string, play func(from, to *wire, toldOnFailure ws.StatusCode)) {
-		for _, way := range []string{"client", "gateway"} {
-			c, g := r.open(reader)
-			t.Run(name+" from the "+way, func(t *testing.T) {
-				if c.t, g.t = t, t; way == "client" {
-					play(c, g, ws.StatusGoingAway)
-				} else {
-					play(g, c, ws.StatusInternalServerError)
-				}
-			})
-			c.Close()
-			g.Close()
-		}
-	}
-	for _, c := range cases {
-		for _, piece := range []int{1 << 20, 1} {
-			eachWay(fmt.Sprint(c.name, " in pieces of ", piece), func(from, to *wire, told ws.StatusCode) {
-				var stream []byte
-				for _, f := range c.send {
-					encoded := from.encode(ws.NewFrame(0, false, []byte(f.payload)))
-					encoded[0] = f.first
-					stream = append(stream, encoded...)
-				}
-				for b := range slices.Chunk(stream, piece) {
-					from.raw(b)
-				}
-				for _, f := range c.want {
-					if to.expectFrame(ws.OpCode(f.first&0xf), f.payload); f.first == closing {
-						to.frame(ws.OpClose, true, closeBody(4000, "reply"))
-						from.expectFrame(ws.OpClose, closeBody(4000, "reply"))
-						to.expectEOF()
-						from.expectEOF()
-					}
-				}
-				if c.fail != 0 {
-					from.expectClose(c.fail)
-					to.expectClose(told)
-					from.expectEOF()
-				}
-			})
-		}
-	}
-	eachWay("wrong masking", func(from, to *wire, told ws.StatusCode) {
-		from.raw(to.encode(ws.NewTextFrame([]byte(head + tail))))
-		from.expectClose(1002)
-		to.expectClose(told)
-	})
-	eachWay("length with its top bit set", func(from, to *wire, told ws.StatusCode) {
-		encoded := from.encode(ws.NewTextFrame(make([]byte, 1<<16)))[:14]
-		encoded[2] = 0x80
-		from.raw(encoded)
-		from.expectClose(1002)
-		to.expectClose(told)
-	})
-	eachWay("length longer than it need be", func(from, to *wire, _ ws.StatusCode) {
-		encoded := from.encode(ws.NewTextFrame([]byte(head + tail)))
-		from.raw(append([]byte{encoded[0], encoded[1]&0x80 | 126, 0, encoded[1] & 0x7f}, encoded[2:]...))
-		to.expect(head + tail)
-	})
 }

@@ -1,107 +1,120 @@
 package proxy
 
 import (
+	"cmp"
+
 	"github.com/gobwas/ws"
 
+	"methodgate/authz"
 	"methodgate/frames"
+	"methodgate/proxy/internal/budget"
+	"methodgate/proxy/internal/intercept"
+	"methodgate/proxy/internal/wsconn"
 )
 
-// A replyPump reads the gateway. It streams messages to the client as they
-// come, and holds one whole only during the handshake or to filter events.
+// A replyPump reads the gateway. It streams messages to the client as they come,
+// and holds one whole only during the handshake or for an interceptor.
 type replyPump struct {
-	*session
-	decoder  frames.Decoder
-	assembly assembly
-	forward  batch
-	filter   *eventFilter // once the connection has needed one
+	session     *session
+	decoder     frames.Decoder
+	assembly    budget.Assembly
+	forward     wsconn.Batch
+	interceptor *intercept.Interceptor // once the connection has needed one
 
-	greeted   bool  // the answer to connect has been seen
-	streaming bool  // the current message is not being held
-	final     bool  // it looks like the last answer to a request
-	answered  int32 // such answers in the batch
+	answered  bool // the answer to connect has been seen
+	streaming bool // the current message is not being held
 }
 
-func (r *replyPump) init(s *session) {
-	r.session = s
-	r.assembly.session = s
-	r.forward = batch{to: &s.client, pool: &s.proxy.buffers}
-}
-
-func (r *replyPump) consume(in []byte) error {
-	r.proxy.fromGateway.Add(uint64(len(in)))
+func (r *replyPump) Consume(in []byte) error {
+	r.session.report.fromGateway.Add(uint64(len(in)))
 	return r.decoder.Decode(in, r.part)
 }
 
-func (r *replyPump) flush() {
-	r.forward.flush()
-	if r.answered > 0 {
-		if left := r.inFlight.Add(-r.answered); left < 0 {
-			r.inFlight.Add(-left) // a request got more answers than it seemed to be owed
-		}
-		r.answered = 0
-	}
+func (r *replyPump) Flush() {
+	r.forward.Flush()
+	r.session.pending.Delivered()
 }
 
 func (r *replyPump) part(part *frames.Part) error {
+	s := r.session
 	if part.Op == ws.OpClose {
-		r.flush()
-		return r.relayClose(&r.gateway, &r.client, part.Payload)
+		r.Flush()
+		return s.relayClose(&s.gateway, &s.client, part.Payload)
 	}
 	if part.Op.IsControl() {
-		r.forward.addPart(part)
+		r.forward.Add(part.Op, frames.Message{part.Payload})
 		return nil
 	}
 	if part.First {
-		r.streaming = r.greeted && !r.filtering()
-		r.final = r.greeted && frames.LooksFinal(part.Payload)
+		r.streaming = r.answered && !r.intercepting()
 	}
-	var err error
-	if r.streaming {
-		r.forward.addPart(part)
-	} else {
-		err = r.hold(part)
+	if r.answered {
+		s.pending.Scan(part.Payload, part.First, part.Last)
 	}
-	if part.Last && r.final {
-		r.answered++
+	if !r.streaming {
+		return r.hold(part)
 	}
-	return err
-}
-
-// hold gathers a message, and handles it once it is whole.
-func (r *replyPump) hold(part *frames.Part) error {
-	if part.Size > int64(r.proxy.budget.largest) {
-		return &ending{ws.StatusMessageTooBig, "gateway message too large to inspect", TooBig}
-	}
-	m := r.assembly.whole(part)
-	if m == nil {
-		if r.assembly.mayWait(part) {
-			r.flush()
-		}
-		if err := r.assembly.add(part, false); err != nil || !part.Last {
-			return err
-		}
-		// The clock keeps running: a client that does not take the message
-		// holds memory just as one that does not send it.
-		m = r.assembly.message()
-	}
-	defer r.assembly.reset()
-	if !r.greeted {
-		return r.greeting(part.Op, m)
-	}
-	if m = r.filter.apply(m, r.access.Load().who.Key); m != nil {
-		r.forward.addMessage(part.Op, m)
-	}
-	r.filter.forget()
+	r.forward.Stream(part)
 	return nil
 }
 
-// filtering reports whether the next message must go through the event filter.
-func (r *replyPump) filtering() bool {
-	a := r.access.Load()
-	wanted := a != nil && a.who.Key != nil && a.who.Key.FiltersEvents()
-	if wanted && r.filter == nil {
-		r.filter = new(eventFilter)
+// intercepting reports whether the next message must go through the interceptor.
+func (r *replyPump) intercepting() bool {
+	key := r.key()
+	if key == nil || !key.FiltersEvents() {
+		return r.interceptor.Shifted()
 	}
-	// Numbers stay shifted even if the key's filter has since been removed.
-	return wanted || r.filter != nil && r.filter.dropped > 0
+	if r.interceptor == nil {
+		r.interceptor = cmp.Or(r.session.bound, intercept.New(key))
+	}
+	return true
+}
+
+func (r *replyPump) key() *authz.Key {
+	if a := r.session.access.Load(); a != nil {
+		return a.Who.Key
+	}
+	return nil
+}
+
+// hold gathers a message, and handles it once it is whole. Its clock runs on while
+// it is written: a client that does not take it holds memory too.
+func (r *replyPump) hold(part *frames.Part) error {
+	if part.Size > int64(r.assembly.Budget.Largest()) {
+		return &ending{ws.StatusMessageTooBig, "gateway message too large to inspect", TooBig}
+	}
+	m, err := r.assembly.Whole(part), error(nil)
+	if m == nil {
+		if budget.MayWait(part) {
+			r.forward.Flush()
+		}
+		if m, err = r.session.assemble(&r.assembly, part, ""); m == nil {
+			return err
+		}
+	}
+	defer r.assembly.Reset()
+	if !r.answered {
+		return r.handshake(part.Op, m)
+	}
+	if m = r.interceptor.Reply(m, r.key()); m != nil {
+		r.forward.AddMessage(part.Op, m, &r.assembly)
+	}
+	r.interceptor.Release()
+	return nil
+}
+
+func (r *replyPump) handshake(op ws.OpCode, m frames.Message) (err error) {
+	h := r.session.handshake.Load()
+	if h == nil {
+		return nil // the session has ended
+	}
+	r.forward.Flush() // the handshake may write to the client itself
+	if m, r.answered, err = h.reply(m); m != nil && err == nil {
+		r.forward.AddMessage(op, m, &r.assembly)
+	}
+	if r.answered {
+		r.forward.Flush()
+		h.finish()
+	}
+	return err
 }

@@ -2,8 +2,8 @@ package proxy_test
 
 import (
 	"bufio"
+	"bytes"
 	"cmp"
-	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -11,7 +11,6 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/url"
-	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -31,8 +30,8 @@ func TestMain(m *testing.M) {
 	goleak.VerifyTestMain(m, goleak.IgnoreAnyFunction("net/http.(*conn).closeWriteAndWait"))
 }
 
-// patience only stops a broken test from hanging; nothing is timed against it.
-const patience = 30 * time.Second
+// tooLong only stops a broken test from hanging; nothing is timed against it.
+const tooLong = 20 * time.Second
 
 func must[T any](v T, err error) T {
 	if err != nil {
@@ -50,9 +49,18 @@ func contains(t *testing.T, text string, wanted ...string) {
 	}
 }
 
+func lacks(t *testing.T, text string, unwanted ...string) {
+	t.Helper()
+	for _, u := range unwanted {
+		if strings.Contains(text, u) {
+			t.Errorf("%q is in %.500s", u, text)
+		}
+	}
+}
+
 func eventually(t *testing.T, what string, done func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(patience); !done(); time.Sleep(2 * time.Millisecond) {
+	for deadline := time.Now().Add(tooLong); !done(); time.Sleep(2 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatal("gave up waiting for", what)
 		}
@@ -76,6 +84,7 @@ type rig struct {
 	gateways chan *wire
 	web      chan *http.Request
 	log      launch.Output
+	answer   http.HandlerFunc // in place of web, if a test sets it before its first request
 
 	mu     sync.Mutex
 	events []string
@@ -153,8 +162,12 @@ func (r *rig) serveGateway(w http.ResponseWriter, req *http.Request) {
 	switch {
 	case req.URL.Path == "/untrusted":
 		http.Error(w, `{"error":{"type":"proxy_attribution_required"}}`, http.StatusForbidden)
+	case req.URL.Path == "/startupz": // as a gateway that is too old to have it
+	case r.answer != nil && req.Header.Get("Upgrade") == "":
+		r.answer(w, req)
 	case req.Header.Get("Upgrade") == "":
 		body, _ := io.ReadAll(req.Body)
+		req.Body = io.NopCloser(bytes.NewReader(body))
 		r.web <- req
 		w.Header().Set("Set-Cookie", "grant=1")
 		fmt.Fprintf(w, "got %d bytes", len(body))
@@ -166,12 +179,33 @@ func (r *rig) serveGateway(w http.ResponseWriter, req *http.Request) {
 	}
 }
 
+// connect opens a socket, and sends nothing.
+func (r *rig) connect() *wire {
+	conn := must(new(net.Dialer).DialContext(r.t.Context(), "tcp", r.addr))
+	r.t.Cleanup(func() { conn.Close() })
+	return &wire{Conn: conn, t: r.t, in: bufio.NewReader(conn), client: true}
+}
+
+// got returns the plain request that has reached the gateway.
+func (r *rig) got() *http.Request {
+	r.t.Helper()
+	if len(r.web) == 0 {
+		r.t.Fatal("no request reached the gateway")
+	}
+	return <-r.web
+}
+
+func routes(texts ...string) (all []proxy.Route) {
+	for _, text := range texts {
+		all = append(all, must(proxy.ParseRoute(text)))
+	}
+	return all
+}
+
 // http sends a request as it is written, with one header a line.
 func (r *rig) http(requestLine, header, body string) (*wire, *http.Response) {
 	r.t.Helper()
-	conn := must(new(net.Dialer).DialContext(r.t.Context(), "tcp", r.addr))
-	c := &wire{Conn: conn, t: r.t, in: bufio.NewReader(conn), client: true}
-	r.t.Cleanup(func() { c.Close() })
+	c := r.connect()
 	head := strings.TrimSpace(requestLine + " HTTP/1.1\nHost: claw.example\n" + header)
 	c.raw([]byte(strings.ReplaceAll(head+"\n\n", "\n", "\r\n") + body))
 	verb, _, _ := strings.Cut(requestLine, " ")
@@ -206,7 +240,7 @@ func (r *rig) accept() *wire {
 	case g := <-r.gateways:
 		r.t.Cleanup(func() { g.Close() })
 		return g
-	case <-time.After(patience):
+	case <-time.After(tooLong):
 		r.t.Fatal("the gateway was not dialled")
 		return nil
 	}
@@ -241,8 +275,8 @@ const (
 	admin  = `"operator.admin"`
 )
 
-// shake runs a handshake, and returns the hello-ok as the client got it.
-func shake(c, g *wire, connect, hello string) string {
+// signIn runs a handshake, and returns the hello-ok as the client got it.
+func signIn(c, g *wire, connect, hello string) string {
 	c.t.Helper()
 	c.send(connect)
 	g.expect(connect)
@@ -253,133 +287,6 @@ func shake(c, g *wire, connect, hello string) string {
 func (r *rig) open(scopes string) (client, gateway *wire) {
 	r.t.Helper()
 	client, gateway = r.pair()
-	shake(client, gateway, connectWith(""), helloAs("operator", scopes))
+	signIn(client, gateway, connectWith(""), helloAs("operator", scopes))
 	return client, gateway
-}
-
-// A wire is one end of a WebSocket.
-type wire struct {
-	net.Conn
-	t       *testing.T
-	in      *bufio.Reader
-	client  bool
-	request *http.Request // at the gateway
-	header  http.Header   // at the client
-	partial ws.Frame
-}
-
-func (w *wire) raw(b []byte) {
-	_ = w.SetDeadline(time.Now().Add(patience))
-	_, _ = w.Write(b) // a peer that has hung up shows in what is read
-}
-
-func (w *wire) encode(f ws.Frame) []byte {
-	if w.client {
-		f = ws.MaskFrame(f)
-	}
-	return ws.MustCompileFrame(f)
-}
-
-func (w *wire) frame(op ws.OpCode, fin bool, payload string) {
-	w.raw(w.encode(ws.NewFrame(op, fin, []byte(payload))))
-}
-
-// send writes text messages, all in one write.
-func (w *wire) send(messages ...string) {
-	var b []byte
-	for _, m := range messages {
-		b = append(b, w.encode(ws.NewTextFrame([]byte(m)))...)
-	}
-	w.raw(b)
-}
-
-// next reads a control frame or a whole message, and holds the sidecar to RFC 6455.
-func (w *wire) next() (ws.OpCode, string) {
-	w.t.Helper()
-	for {
-		_ = w.SetDeadline(time.Now().Add(patience))
-		state := ws.StateServerSide
-		if w.client {
-			state = ws.StateClientSide
-		}
-		if w.partial.Header.OpCode != 0 {
-			state |= ws.StateFragmented
-		}
-		h, err := ws.ReadHeader(w.in)
-		payload := make([]byte, h.Length)
-		if err == nil {
-			_, err = io.ReadFull(w.in, payload)
-		}
-		if err = cmp.Or(err, ws.CheckHeader(h, state)); err != nil {
-			w.t.Fatalf("reading a frame: %v", err)
-		}
-		ws.Cipher(payload, h.Mask, 0)
-		if h.OpCode.IsControl() {
-			return h.OpCode, string(payload)
-		}
-		w.partial.Header.OpCode |= h.OpCode
-		if w.partial.Payload = append(w.partial.Payload, payload...); h.Fin {
-			whole := w.partial
-			w.partial = ws.Frame{}
-			return whole.Header.OpCode, string(whole.Payload)
-		}
-	}
-}
-
-func (w *wire) expectFrame(op ws.OpCode, payload string) {
-	w.t.Helper()
-	if gotOp, got := w.next(); gotOp != op || got != payload {
-		w.t.Fatalf("got opcode %d, %.300q; want %d, %.300q", gotOp, got, op, payload)
-	}
-}
-
-func (w *wire) expect(messages ...string) {
-	w.t.Helper()
-	for _, m := range messages {
-		w.expectFrame(ws.OpText, m)
-	}
-}
-
-func (w *wire) text() string {
-	w.t.Helper()
-	op, payload := w.next()
-	if op != ws.OpText {
-		w.t.Fatalf("got opcode %d, %q; want text", op, payload)
-	}
-	return payload
-}
-
-// ask sends a request that the sidecar itself must answer.
-func (w *wire) ask(method string, wanted ...string) {
-	w.t.Helper()
-	w.send(req("q", method))
-	contains(w.t, w.text(), append(wanted, `"id":"q"`)...)
-}
-
-// passes checks that a request reaches the gateway, and that nothing came before it.
-func passes(c, g *wire, method string) {
-	c.t.Helper()
-	c.send(req("p", method))
-	g.expect(req("p", method))
-}
-
-// expectClose reads a close frame, and replies to it.
-func (w *wire) expectClose(code ws.StatusCode) {
-	w.t.Helper()
-	op, body := w.next()
-	if got, reason := ws.ParseCloseFrameData([]byte(body)); op != ws.OpClose || got != code {
-		w.t.Fatalf("got opcode %d, code %d, %.100q; want close %d", op, got, reason, code)
-	}
-	w.frame(ws.OpClose, true, body)
-}
-
-func (w *wire) expectEOF() {
-	w.t.Helper()
-	if rest, err := io.ReadAll(w.in); len(rest) > 0 || errors.Is(err, os.ErrDeadlineExceeded) {
-		w.t.Fatalf("got %.100q, %v; want the end of the stream", rest, err)
-	}
-}
-
-func closeBody(code ws.StatusCode, reason string) string {
-	return string(ws.NewCloseFrameBody(code, reason))
 }

@@ -23,4 +23,4 @@ services:
     read_only: true
     environment:
       METHODGATE_PROFILE: openclaw-2026.9
-      METHODGATE_DENY_METHODS: terminal.*,update.run
+      METHODGATE_DENY_METHODS: terminal.*,sessions.catalog.startTerminal,update.run

@@ -49,6 +49,7 @@ type line struct {
 	Client   netip.Addr    `json:"client,omitzero"`
 	Device   string        `json:"device,omitempty"`
 	Key      string        `json:"key,omitempty"`
+	Agent    string        `json:"agent,omitempty"`
 	Role     string        `json:"role,omitempty"`
 	Scopes   []string      `json:"scopes,omitzero"`
 	Method   string        `json:"method,omitempty"`
@@ -71,7 +72,9 @@ type Log struct {
 }
 
 // New returns a log, which queues lines until Run writes them.
-func New(level Level) *Log { return &Log{level: level, queue: make(chan *line, queueLines)} }
+func New(level Level) *Log {
+	return &Log{level: level, queue: make(chan *line, queueLines), flood: flood{repeats: map[sameRefusal]*repeat{}}}
+}
 
 // Dropped counts the lines that were lost to a full queue or a failed write.
 func (l *Log) Dropped() uint64 { return l.dropped.Load() }
@@ -79,11 +82,12 @@ func (l *Log) Dropped() uint64 { return l.dropped.Load() }
 // Observe queues a line for the event, if the level asks for one.
 func (l *Log) Observe(e *proxy.Event) {
 	allowed := e.Outcome == proxy.Allow
-	if allowed && (l.level != All || e.Kind == proxy.HTTP) || l.level == Off {
+	if allowed && (l.level != All || e.Kind == proxy.HTTP && e.Client.Key == nil) || l.level == Off {
 		return
 	}
 	now := time.Now()
-	if !allowed && !l.flood.admit(e, now) {
+	// A close happens once to a client that has signed in, so it is never summarised.
+	if !allowed && e.Kind != proxy.Close && !l.flood.admit(e, now) {
 		return
 	}
 	select {
@@ -102,6 +106,9 @@ func newLine(e *proxy.Event, now time.Time) *line {
 	}
 	if l.Reason == "" {
 		l.Reason = string(d.Reason)
+	}
+	if c.Key != nil {
+		l.Agent = c.Key.Agent
 	}
 	if c.Role != "" {
 		l.Scopes = c.Scopes.Names()
@@ -154,7 +161,7 @@ func (l *Log) Run(ctx context.Context, w io.Writer) {
 			for len(l.queue) > 0 {
 				write()
 			}
-			write(l.flood.summaries(time.Now())...)
+			write(l.flood.summaries(time.Now().Add(repeatPeriod))...)
 			return
 		}
 	}

@@ -3,6 +3,7 @@ package audit
 import (
 	"context"
 	"encoding/json"
+	"fmt"
 	"net/netip"
 	"strings"
 	"testing"
@@ -64,8 +65,8 @@ func TestLine(t *testing.T) {
 
 func TestFloodIsSummarisedAndHidesNobody(t *testing.T) {
 	l := New(Denied)
-	for range 50_000 {
-		l.Observe(request(1, proxy.Deny, "loud"))
+	for i := range 50_000 {
+		l.Observe(request(1, proxy.Deny, fmt.Sprint("loud", i%1000)))
 	}
 	l.Observe(request(2, proxy.Deny, "quiet"))
 	text, lines := written(t, l)
@@ -79,7 +80,7 @@ func TestFloodIsSummarisedAndHidesNobody(t *testing.T) {
 }
 
 func TestFloodIsBoundedAndEnds(t *testing.T) {
-	var f flood
+	f := &New(Denied).flood
 	now, admitted := time.Unix(1e9, 0), 0
 	for i := range 60_000 {
 		e := request(uint64(i+1), proxy.Deny, "m")
@@ -90,5 +91,42 @@ func TestFloodIsBoundedAndEnds(t *testing.T) {
 	}
 	if n := len(f.summaries(now)); admitted != perWindow || n != maxGroups+1 || !f.admit(request(1, proxy.Deny, "m"), now.Add(window)) {
 		t.Errorf("%d lines and %d summaries", admitted, n)
+	}
+}
+
+func TestTheSameRefusalGetsAFewLinesThenCounts(t *testing.T) {
+	f := &New(Denied).flood
+	now, lines, counted := time.Unix(1e9, 0), 0, 0
+	for second := range 600 {
+		for i := 0; i < 25 && second < 300; i++ {
+			if f.admit(request(1, proxy.Deny, "node.loop"), now) {
+				lines, counted = lines+1, counted+1
+			}
+		}
+		now = now.Add(time.Second)
+		for _, l := range f.summaries(now) {
+			if lines, counted = lines+1, counted+l.Suppressed; l.Method != "node.loop" || l.Conn != 1 {
+				t.Errorf("the summary does not say what it counts: %+v", l)
+			}
+		}
+		if second == 100 && !f.admit(request(1, proxy.Deny, "another"), now) {
+			t.Error("another refusal was hidden")
+		}
+	}
+	if lines != repeatLines+5 || counted != 25*300 || len(f.repeats) != 0 {
+		t.Errorf("%d lines stand for %d refusals, and %d are remembered", lines, counted, len(f.repeats))
+	}
+}
+
+func TestClosesAndKeyedHTTPAreWritten(t *testing.T) {
+	l, key := New(All), &authz.Key{Name: "kiosk", Agent: "shop"}
+	for range 2 * perAddress {
+		l.Observe(&proxy.Event{Kind: proxy.Close, Outcome: proxy.Deny, Client: &proxy.Client{Conn: 1, Key: key}, Decision: authz.Decision{Reason: proxy.Revoked}})
+	}
+	l.Observe(&proxy.Event{Kind: proxy.HTTP, Outcome: proxy.Allow, Client: &proxy.Client{Key: key}, Path: "/v1/models"})
+	l.Observe(&proxy.Event{Kind: proxy.HTTP, Outcome: proxy.Allow, Client: &proxy.Client{}, Path: "/favicon.ico"})
+	text, lines := written(t, l)
+	if len(lines) != 2*perAddress+1 || !strings.Contains(text, `"key":"kiosk","agent":"shop","decision":"deny","code":"revoked"`) || strings.Contains(text, "favicon") {
+		t.Errorf("%d lines: %.300s", len(lines), text)
 	}
 }

@@ -25,8 +25,8 @@ type Metrics struct {
 	registry *prometheus.Registry
 	factory  promauto.Factory
 
-	requests, keyRequests, handshakes, invalid, http, reloads *prometheus.CounterVec
-	keyExpiry, reloadFailing                                  *prometheus.GaugeVec
+	requests, keyRequests, handshakes, invalid, closes, http, reloads *prometheus.CounterVec
+	keyExpiry, reloadFailing                                          *prometheus.GaugeVec
 
 	table atomic.Pointer[table]
 
@@ -43,6 +43,7 @@ func New(version string, policy *authz.Policy) *Metrics {
 	m.keyRequests = m.counters("key_requests_total", "Requests judged, by key.", "key", "decision")
 	m.handshakes = m.counters("handshakes_total", "WebSocket handshakes, by how they ended.", "result")
 	m.invalid = m.counters("invalid_frames_total", "Client messages and frames that could not be read.", "reason")
+	m.closes = m.counters("closes_total", "Connections that the sidecar ended after they had signed in, and HTTP requests that it cut.", "reason")
 	m.http = m.counters("http_requests_total", "Plain HTTP requests judged.", "decision", "reason")
 	m.reloads = m.counters("reloads_total", "Reloads of a watched file.", "file", "result")
 	m.reloadFailing = m.gauges("reload_failing", "1 while a watched file is unusable and its last good content stays in force.", "file")
@@ -52,6 +53,9 @@ func New(version string, policy *authz.Policy) *Metrics {
 	// Series that start at zero let an alert see their first increase.
 	for _, result := range []authz.Reason{proxy.HandshakeOK, proxy.BadKey, proxy.RateLimited, proxy.GatewayRefused, proxy.GatewayDown} {
 		m.handshakes.WithLabelValues(string(result))
+	}
+	for _, reason := range []authz.Reason{proxy.Revoked, proxy.Expired, proxy.Stalled, proxy.TooManyRefusals, proxy.NoMemory, proxy.Displaced} {
+		m.closes.WithLabelValues(string(reason))
 	}
 	m.invalid.WithLabelValues(string(proxy.BadFrame))
 	m.http.WithLabelValues(string(proxy.Deny), string(proxy.ClosedRoute))
@@ -124,7 +128,10 @@ func (m *Metrics) Observe(e *proxy.Event) {
 		m.handshakes.WithLabelValues(reason).Inc()
 	case proxy.InvalidFrame:
 		m.invalid.WithLabelValues(reason).Inc()
+	case proxy.Close:
+		m.closes.WithLabelValues(reason).Inc()
 	case proxy.HTTP:
 		m.http.WithLabelValues(string(e.Outcome), reason).Inc()
+		m.keyRequest(m.table.Load(), e)
 	}
 }

@@ -96,24 +96,29 @@ func (m *Metrics) request(e *proxy.Event) {
 	} else if role != authz.Operator {
 		role = other
 	}
-	method.count(cache, e.Outcome, func() prometheus.Counter {
+	method.count(cache, d.Reason == authz.Allowed && e.Outcome == proxy.Allow, func() prometheus.Counter {
 		return m.requests.WithLabelValues(method.name, string(role), string(e.Outcome), string(d.Reason))
 	})
+	m.keyRequest(t, e)
+}
+
+func (m *Metrics) keyRequest(t *table, e *proxy.Event) {
 	if k := e.Client.Key; k != nil {
 		key := find(t.keys, k.Index, k.Name)
-		key.count(&key.operator, e.Outcome, func() prometheus.Counter { return m.keyRequests.WithLabelValues(k.Name, string(e.Outcome)) })
+		key.count(&key.operator, e.Outcome == proxy.Allow, func() prometheus.Counter { return m.keyRequests.WithLabelValues(k.Name, string(e.Outcome)) })
 	}
 }
 
-func (r *row) count(cache *atomic.Pointer[prometheus.Counter], outcome proxy.Outcome, lookup func() prometheus.Counter) {
-	if c := cache.Load(); c != nil && outcome == proxy.Allow {
+// count uses the cache for the usual labels, and looks any others up.
+func (r *row) count(cache *atomic.Pointer[prometheus.Counter], usual bool, lookup func() prometheus.Counter) {
+	if c := cache.Load(); c != nil && usual {
 		(*c).Inc()
 		return
 	}
 	r.used.Store(true)
 	c := lookup()
 	c.Inc()
-	if outcome == proxy.Allow {
+	if usual {
 		cache.Store(new(c))
 	}
 }

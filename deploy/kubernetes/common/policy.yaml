@@ -1,5 +1,5 @@
 # Saved changes apply to open connections, with no restart.
-deny: [terminal.*, update.run]
+deny: [terminal.*, sessions.catalog.startTerminal, update.run]
 
 # Nobody can connect until there is a key. Paste what this prints:
 #   methodgate key new dashboard --scopes operator.read

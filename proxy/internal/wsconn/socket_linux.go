@@ -1,4 +1,4 @@
-package proxy
+package wsconn
 
 import (
 	"errors"
@@ -44,46 +44,45 @@ func transfer(call, fd uintptr, b []byte) (int, syscall.Errno) {
 }
 
 const (
-	spell     = 250 * time.Millisecond // how long a call of read lasts, from its first bytes
-	busyReads = 16                     // in one spell
+	turn      = 250 * time.Millisecond // how long a call of Read lasts, from its first bytes
+	busyReads = 16                     // in one turn
 )
 
-// read feeds c until either fails, or until a spell is over: then it returns
+// Read feeds c until either fails, or until its turn is over: then it returns
 // nil, and must be called again. It holds no buffer while it waits.
-func (s *socket) read(pool *bufferPool, c consumer) error {
+func (s *socket) Read(pool *Pool, c Consumer) error {
 	if s.raw == nil {
 		return readStream(s.conn, pool, c)
 	}
-	var failure error
+	var failure, err error
 	reads := 0
-	err := s.raw.Read(func(fd uintptr) (done bool) {
-		for failure == nil {
-			buf := pool.get()
-			n, errno := transfer(unix.SYS_RECVFROM, fd, buf[:readSize])
-			switch {
-			case errno == syscall.EAGAIN:
-				pool.put(buf)
-				return false
-			case errno != 0:
-				failure = errno
-			case n == 0:
-				failure = io.EOF
-			default:
-				failure = c.consume(buf[:n])
-			}
+	receive := func(fd uintptr) (done bool) {
+		buf := pool.get()
+		n, errno := transfer(unix.SYS_RECVFROM, fd, buf[:readSize])
+		switch {
+		case errno == syscall.EAGAIN:
 			pool.put(buf)
-			c.flush()
-			if reads++; reads == 1 {
-				_ = s.conn.SetReadDeadline(time.Now().Add(spell)) // if that fails, so does the wait
-			}
-			// A short read has emptied the socket, so a busy one is not asked again. The
-			// end of the stream can hide behind such a read; the next spell finds it.
-			if failure == nil && n < readSize && reads > busyReads {
-				return false
-			}
+			return false
+		case errno != 0:
+			failure = errno
+		case n == 0:
+			failure = io.EOF
+		default:
+			failure = c.Consume(buf[:n])
 		}
-		return true
-	})
+		pool.put(buf)
+		c.Flush()
+		if reads++; reads == 1 && failure == nil {
+			_ = s.conn.SetReadDeadline(time.Now().Add(turn)) // if that fails, so does the wait
+		}
+		// A short read has emptied the socket, so a busy one is not asked again. The
+		// end of the stream can hide behind such a read; the next turn finds it.
+		return failure != nil || n == readSize || reads <= busyReads
+	}
+	// Each round sees a deadline or a Close, however full the peer keeps the socket.
+	for failure == nil && err == nil {
+		err = s.raw.Read(receive)
+	}
 	_ = s.conn.SetReadDeadline(time.Time{})
 	if err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
 		return err
@@ -91,14 +90,13 @@ func (s *socket) read(pool *bufferPool, c consumer) error {
 	return failure
 }
 
-// write sets a deadline only if the kernel does not take all of b at once.
-func (s *socket) write(b []byte, stall time.Duration) error {
-	if s.raw != nil {
-		s.unsent = b
-		err := s.raw.Write(s.tryOnce)
-		if b, s.unsent = s.unsent, nil; err != nil || len(b) == 0 {
-			return err
-		}
+// tryWrite returns what the kernel does not take at once. That needs no deadline.
+func (s *socket) tryWrite(b []byte) (rest []byte) {
+	if s.raw == nil {
+		return b
 	}
-	return writeStream(s.conn, stall, b)
+	s.unsent = b
+	_ = s.raw.Write(s.tryOnce) // writing the rest meets the same error
+	rest, s.unsent = s.unsent, nil
+	return rest
 }

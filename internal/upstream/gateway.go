@@ -1,0 +1,138 @@
+// Package upstream is the gateway as the sidecar reaches it: dialling, TLS, the
+// probe, and signing in for a key. It knows nothing of clients.
+package upstream
+
+import (
+	"bufio"
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/url"
+	"strings"
+	"sync/atomic"
+	"time"
+)
+
+// A Gateway is safe for concurrent use.
+type Gateway struct {
+	URL       *url.URL        // http or https, with a host only
+	Transport *http.Transport // ignores HTTP_PROXY: credentials go to the gateway and nowhere else
+
+	tls     *tls.Config
+	timeout time.Duration // for one dial or sign-in
+	secret  atomic.Pointer[string]
+	logins  logins
+	retries chan struct{} // a semaphore for dials that found the gateway busy
+
+	protocol     atomic.Int64 // of the last hello-ok to a key; 0 if unknown
+	trustsAProxy atomic.Bool  // its auth mode is trusted-proxy
+}
+
+// New does not contact the gateway. target is a ws, wss, http or https URL with no path.
+func New(target *url.URL, config *tls.Config, timeout time.Duration) (*Gateway, error) {
+	scheme := map[string]string{"ws": "http", "http": "http", "wss": "https", "https": "https"}[target.Scheme]
+	if scheme == "" {
+		return nil, errors.New("the upstream must be a ws, wss, http or https URL")
+	}
+	if target.Hostname() == "" || target.Path != "" && target.Path != "/" {
+		return nil, errors.New("the upstream must have a host and no path")
+	}
+	g := &Gateway{URL: &url.URL{Scheme: scheme, Host: target.Host}, tls: config, timeout: timeout, retries: make(chan struct{}, 4)}
+	g.SetSecret("")
+	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
+		ctx, cancel := context.WithTimeout(ctx, timeout)
+		defer cancel()
+		return g.dialSocket(ctx)
+	}
+	g.Transport = &http.Transport{
+		DialContext:            dial,
+		DialTLSContext:         dial,
+		DisableCompression:     true,
+		MaxIdleConnsPerHost:    16,
+		IdleConnTimeout:        4 * time.Second,  // the gateway's own is five
+		ResponseHeaderTimeout:  10 * time.Minute, // a request may wait for the agent
+		MaxResponseHeaderBytes: 64 << 10,
+	}
+	return g, nil
+}
+
+// SetSecret sets the gateway's shared token or password.
+func (g *Gateway) SetSecret(secret string) { g.secret.Store(&secret) }
+
+// Secret returns the gateway's shared token or password.
+func (g *Gateway) Secret() string { return *g.secret.Load() }
+
+// TrustsAProxy reports whether the gateway's auth mode was trusted-proxy at a
+// key's last sign-in. It then takes its password only from a direct client.
+func (g *Gateway) TrustsAProxy() bool { return g.trustsAProxy.Load() }
+
+func (g *Gateway) dialSocket(ctx context.Context) (net.Conn, error) {
+	if g.URL.Scheme == "https" {
+		return (&tls.Dialer{Config: g.tls}).DialContext(ctx, "tcp", net.JoinHostPort(g.URL.Hostname(), cmp.Or(g.URL.Port(), "443")))
+	}
+	return new(net.Dialer).DialContext(ctx, "tcp", net.JoinHostPort(g.URL.Hostname(), cmp.Or(g.URL.Port(), "80")))
+}
+
+// Nobody stands in for a client's address (RFC 5737). The gateway takes it for remote.
+//
+// A gateway on another host that lists the sidecar as a proxy takes nothing from
+// it without a client's address, and one that does not takes nothing with it.
+// So the sidecar's own requests go without, and if asked, again as from nobody.
+const Nobody = "192.0.2.1"
+
+// Get sends a request of the sidecar's own, with no credential, on a new
+// connection: a kept one would say nothing about new ones. header may be nil.
+func (g *Gateway) Get(ctx context.Context, path string, header http.Header) (*http.Response, error) {
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, g.URL.String()+path, nil)
+	if err != nil {
+		return nil, err
+	}
+	if req.Close = true; header != nil {
+		req.Header = header
+	}
+	resp, err := g.Transport.RoundTrip(req)
+	if err == nil && header == nil && WantsAttribution(resp) {
+		resp.Body.Close()
+		return g.Get(ctx, path, http.Header{"X-Forwarded-For": {Nobody}})
+	}
+	return resp, err
+}
+
+// Ready returns nil while the gateway takes traffic.
+func (g *Gateway) Ready(ctx context.Context) error {
+	// The gateway's /readyz would also fail whenever one chat channel does.
+	resp, err := g.Get(ctx, "/startupz", nil)
+	if err != nil {
+		return fmt.Errorf("the gateway is unreachable: %w", err)
+	}
+	defer resp.Body.Close()
+	if resp.StatusCode != http.StatusOK {
+		return fmt.Errorf("the gateway's /startupz answers %d", resp.StatusCode)
+	}
+	if strings.HasPrefix(resp.Header.Get("Content-Type"), "application/json") { // the route is newer than protocol 4
+		g.protocol.CompareAndSwap(0, 4)
+	}
+	return nil
+}
+
+// WantsAttribution reports whether the gateway refused a request because of who
+// did, or did not, forward it. It peeks at the body, and leaves all of it to be read.
+func WantsAttribution(resp *http.Response) bool {
+	if resp.StatusCode != http.StatusForbidden {
+		return false
+	}
+	body := bufio.NewReader(resp.Body)
+	_, _ = body.Peek(1) // one read; an error comes back when the body is relayed
+	resp.Body = struct {
+		io.Reader
+		io.Closer
+	}{body, resp.Body}
+	start, _ := body.Peek(body.Buffered()) // cannot fail
+	return bytes.Contains(start, []byte("proxy_attribution_required"))
+}

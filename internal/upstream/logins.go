@@ -1,0 +1,107 @@
+package upstream
+
+import (
+	"context"
+	"crypto/ed25519"
+	"net/http"
+	"strings"
+	"sync"
+	"time"
+
+	"methodgate/frames"
+)
+
+// A Login is what a key's last sign-in told of its device and of the gateway.
+type Login struct {
+	DeviceToken string // a secret; empty if the gateway issued none
+	Version     string
+}
+
+// logins remembers what is costly to get again. Both maps are emptied when they
+// are full: keys that have been revoked leave no other way.
+type logins struct {
+	mu      sync.Mutex
+	devices map[[ed25519.SeedSize]byte]ed25519.PrivateKey
+	entries map[string]*entry // by device and scopes
+}
+
+const maxRemembered = 4096
+
+type entry struct {
+	turn chan struct{} // held while signing in, so that a page of pictures does it once
+
+	// The lock of logins guards these.
+	login Login
+	err   error
+	at    time.Time
+}
+
+func (l *logins) device(seed [ed25519.SeedSize]byte) ed25519.PrivateKey {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.devices[seed] == nil {
+		if l.devices == nil || len(l.devices) >= maxRemembered {
+			l.devices = map[[ed25519.SeedSize]byte]ed25519.PrivateKey{}
+		}
+		l.devices[seed] = ed25519.NewKeyFromSeed(seed[:])
+	}
+	return l.devices[seed]
+}
+
+func (l *logins) entry(who frames.Identity) *entry {
+	name := string(who.Device[ed25519.SeedSize:]) + strings.Join(who.Scopes, ",")
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.entries[name] == nil {
+		if l.entries == nil || len(l.entries) >= maxRemembered {
+			l.entries = map[string]*entry{}
+		}
+		l.entries[name] = &entry{turn: make(chan struct{}, 1)}
+	}
+	return l.entries[name]
+}
+
+func (l *logins) record(e *entry, login Login, err error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	e.login, e.err, e.at = login, err, time.Now()
+}
+
+// Remember takes note of the gateway's answer to a key's connect, which may have
+// replaced the device's token.
+func (g *Gateway) Remember(who frames.Identity, hello *frames.Hello) {
+	if g.protocol.Store(hello.Protocol); hello.OK {
+		g.trustsAProxy.Store(string(hello.Snapshot("authMode")) == `"trusted-proxy"`)
+		g.logins.record(g.logins.entry(who), Login{hello.DeviceToken, hello.Version}, nil)
+	}
+}
+
+// Login returns what who's last sign-in told, and signs in again if that was
+// longer ago than maxAge. A failure stands for a second.
+func (g *Gateway) Login(ctx context.Context, who frames.Identity, maxAge time.Duration) (Login, error) {
+	e := g.logins.entry(who)
+	select {
+	case e.turn <- struct{}{}:
+		defer func() { <-e.turn }()
+	case <-ctx.Done():
+		return Login{}, ctx.Err()
+	}
+	g.logins.mu.Lock()
+	login, err, age := e.login, e.err, time.Since(e.at)
+	g.logins.mu.Unlock()
+	if err == nil && age < maxAge || err != nil && age < time.Second {
+		return login, err
+	}
+	limited, cancel := context.WithTimeout(ctx, g.timeout)
+	defer cancel()
+	client, err := g.SignIn(limited, who, http.Header{})
+	if err != nil {
+		if ctx.Err() == nil {
+			g.logins.record(e, Login{}, err)
+		}
+		return Login{}, err
+	}
+	client.Close()
+	g.Remember(who, client.Hello)
+	return Login{client.Hello.DeviceToken, client.Hello.Version}, nil
+}

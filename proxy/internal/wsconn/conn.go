@@ -1,0 +1,201 @@
+// Package wsconn is one WebSocket's socket: it reads without holding a buffer
+// while it waits, writes frames in batches, and gives up on a peer that stalls.
+package wsconn
+
+import (
+	"errors"
+	"io"
+	"net"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/gobwas/ws"
+
+	"methodgate/frames"
+)
+
+// maxQueued bounds the sidecar's own answers that wait for the end of a relayed
+// message. Past it, their sender waits too.
+const maxQueued = 64 << 10
+
+// An Owner is told about a Conn whose peer has stopped, and can end its waits.
+type Owner interface {
+	Stalled(*Conn)         // called once, on a goroutine of its own
+	Done() <-chan struct{} // closed when the connection starts to close
+}
+
+// A Conn is one end of a session. One goroutine reads it, and any may write.
+//
+// Two kinds of data go to the peer. Relayed frames come from one goroutine, and
+// may be written in parts, as they arrive. The sidecar's own messages and close
+// frame must not land inside one, so they are queued until its message ends.
+type Conn struct {
+	socket
+	owner  Owner
+	stall  time.Duration
+	masked bool        // frames to this peer are masked: it is the gateway
+	done   atomic.Bool // it has had a close frame, or a write failed; nothing more is sent
+
+	mu         sync.Mutex // held for a whole write, and guards the rest
+	midFrame   bool       // it has had the start of a frame but not the end
+	midMessage bool
+	relayed    int           // writes so far, to tell a slow message from a stalled one
+	queued     []byte        // whole frames
+	closing    bool          // the last of them is a close frame
+	flushed    chan struct{} // closed when they have gone, if someone waits for that
+}
+
+// Open attaches the socket. Before that, whatever is written is dropped.
+func (c *Conn) Open(conn net.Conn, masked bool, stall time.Duration, owner Owner) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.init(conn)
+	c.masked, c.stall, c.owner = masked, stall, owner
+}
+
+// appendFrame appends a frame for this peer whose payload is m.
+func (c *Conn) appendFrame(dst []byte, op ws.OpCode, m frames.Message) []byte {
+	dst = frames.AppendHeader(dst, op, true, c.masked, m.Len())
+	start := len(dst)
+	for _, piece := range m {
+		dst = append(dst, piece...)
+	}
+	if c.masked {
+		ws.Cipher(dst[start:], [4]byte(dst[start-4:]), 0)
+	}
+	return dst
+}
+
+// send writes b. The caller holds c.mu.
+func (c *Conn) send(b []byte) {
+	if c.conn == nil || c.done.Load() || len(b) == 0 {
+		return
+	}
+	if rest := c.tryWrite(b); len(rest) > 0 {
+		c.sendPieces([][]byte{rest}, func(int) {})
+	}
+}
+
+// sendPieces waits for the peer. One that has hung up may have left a close code
+// unread, so only a stall is reported; the reader finds any other failure.
+func (c *Conn) sendPieces(pieces [][]byte, progress func(int)) {
+	err := writeAll(c.conn, pieces, c.stall, progress)
+	if err != nil {
+		c.done.Store(true)
+	}
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		go c.owner.Stalled(c)
+	}
+}
+
+// relay writes a batch of the other peer's frames.
+func (c *Conn) relay(b *Batch) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	rest := b.buf
+	if c.queued != nil && b.firstEnd >= 0 {
+		c.send(rest[:b.firstEnd])
+		c.sendQueued()
+		rest = rest[b.firstEnd:]
+	}
+	c.send(rest)
+	c.midFrame, c.midMessage, c.relayed = b.midFrame, b.midMessage, c.relayed+1
+}
+
+func (c *Conn) sendQueued() {
+	c.send(c.queued)
+	if c.queued = nil; c.closing {
+		c.done.Store(true)
+	}
+	if c.flushed != nil {
+		close(c.flushed)
+		c.flushed = nil
+	}
+}
+
+// interject writes whole frames of the sidecar's own, between relayed messages.
+func (c *Conn) interject(b []byte) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !c.midMessage || c.done.Load() {
+		c.send(b)
+		return
+	}
+	if !c.closing {
+		c.queued = append(c.queued, b...)
+	}
+	for len(c.queued) > maxQueued {
+		if c.flushed == nil {
+			c.flushed = make(chan struct{})
+		}
+		flushed, before := c.flushed, c.relayed
+		c.mu.Unlock()
+		select {
+		case <-flushed:
+			c.mu.Lock()
+		case <-c.owner.Done():
+			c.mu.Lock()
+			return
+		case <-time.After(c.stall):
+			if c.mu.Lock(); c.relayed == before && !c.done.Swap(true) {
+				go c.owner.Stalled(c)
+			}
+		}
+	}
+}
+
+// sendLarge writes m as one frame without copying it. It masks m in place.
+func (c *Conn) sendLarge(op ws.OpCode, m frames.Message, progress func(int)) {
+	header := frames.AppendHeader(nil, op, true, c.masked, m.Len())
+	if c.masked {
+		offset := 0
+		for _, piece := range m {
+			ws.Cipher(piece, [4]byte(header[len(header)-4:]), offset)
+			offset += len(piece)
+		}
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !c.done.Load() {
+		c.sendPieces(append([][]byte{header}, m...), progress)
+	}
+}
+
+// SendText writes one message of the sidecar's own.
+func (c *Conn) SendText(text []byte) {
+	c.interject(c.appendFrame(nil, ws.OpText, frames.Message{text}))
+}
+
+// SendClose writes a close frame, unless the peer has had one. It reports false
+// if that has to wait for the rest of a relayed frame.
+func (c *Conn) SendClose(body []byte) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.conn == nil || c.done.Load() {
+		return true
+	}
+	if !c.midFrame {
+		c.queued, c.closing = nil, false // answers cannot follow half a message
+	}
+	if !c.closing {
+		c.queued, c.closing = c.appendFrame(c.queued, ws.OpClose, frames.Message{body}), true
+	}
+	if !c.midFrame {
+		c.sendQueued()
+	}
+	return !c.midFrame
+}
+
+// Finished reports whether nothing more will be written.
+func (c *Conn) Finished() bool { return c.done.Load() }
+
+// Drain reads to the end of the stream. Closing a socket with unread input would
+// reset it, and the peer could lose the close frame.
+func (c *Conn) Drain() {
+	if half, ok := c.conn.(interface{ CloseWrite() error }); ok && c.Finished() {
+		_ = half.CloseWrite() // tells the peer that nothing more will come
+	}
+	_, _ = io.Copy(io.Discard, c.conn) // until the peer or the owner hangs up
+}

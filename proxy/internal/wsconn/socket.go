@@ -1,0 +1,110 @@
+package wsconn
+
+import (
+	"crypto/tls"
+	"errors"
+	"net"
+	"os"
+	"slices"
+	"sync"
+	"time"
+)
+
+const (
+	readSize = 64 << 10
+	// A buffer also takes the output of a whole read, which may have a header
+	// or a control frame more than the read had.
+	bufferSize = readSize + 256
+)
+
+type buffer [bufferSize]byte
+
+// A Pool lends the buffers that a connection needs only while it is busy.
+type Pool struct{ pool sync.Pool }
+
+func (p *Pool) get() *buffer {
+	if b, ok := p.pool.Get().(*buffer); ok {
+		return b
+	}
+	return new(buffer)
+}
+
+func (p *Pool) put(b *buffer) { p.pool.Put(b) }
+
+// A Consumer takes what a socket receives.
+type Consumer interface {
+	// Consume handles the bytes of one read. It may change them but not keep them.
+	Consume([]byte) error
+	// Flush writes what Consume produced. The read's buffer has been given back
+	// by then, so a peer that is slow to take the output does not hold both.
+	Flush()
+}
+
+// readStream feeds c from any connection until either fails. A blocked Read
+// holds its buffer, so a small one stands in until the peer proves busy.
+func readStream(conn net.Conn, pool *Pool, c Consumer) error {
+	small := make([]byte, 2<<10)
+	for busy := false; ; {
+		buf, lent := small, (*buffer)(nil)
+		if busy {
+			lent = pool.get()
+			buf = lent[:readSize]
+		}
+		n, readErr := conn.Read(buf)
+		err := c.Consume(buf[:n])
+		if lent != nil {
+			pool.put(lent)
+		}
+		c.Flush()
+		if err != nil {
+			return err
+		}
+		if readErr != nil {
+			return readErr
+		}
+		busy = n >= len(small)
+	}
+}
+
+// writeAll fails only if the peer takes nothing for as long as stall.
+func writeAll(conn net.Conn, data [][]byte, stall time.Duration, progress func(int)) error {
+	defer func() { _ = conn.SetWriteDeadline(time.Time{}) }()
+	if _, plain := conn.(*net.TCPConn); !plain {
+		return writeInSteps(conn, data, stall, progress)
+	}
+	pieces := net.Buffers(slices.Clone(data))
+	// The kernel wakes a writer only when a third of its buffer is free, which on a
+	// slow link is too late to count as progress. So each attempt is short.
+	for lastProgress := time.Now(); ; {
+		_ = conn.SetWriteDeadline(time.Now().Add(min(stall/4, time.Second))) // if that fails, so does the write
+		n, err := pieces.WriteTo(conn)
+		if progress(int(n)); n > 0 {
+			lastProgress = time.Now()
+		}
+		if !errors.Is(err, os.ErrDeadlineExceeded) || time.Since(lastProgress) >= stall {
+			return err
+		}
+	}
+}
+
+// writeInSteps is for TLS, which cannot go on after a write has timed out.
+func writeInSteps(conn net.Conn, pieces [][]byte, stall time.Duration, progress func(int)) error {
+	for _, piece := range pieces {
+		for step := range slices.Chunk(piece, 32<<10) {
+			_ = conn.SetWriteDeadline(time.Now().Add(stall)) // if that fails, so does the write
+			if _, err := conn.Write(step); err != nil {
+				return err
+			}
+			progress(len(step))
+		}
+	}
+	return nil
+}
+
+// HangUp closes conn without waiting for its peer, as closing TLS would.
+func HangUp(conn net.Conn) {
+	if t, ok := conn.(*tls.Conn); ok {
+		conn = t.NetConn()
+	}
+	_ = conn.Close()
+}

@@ -1,0 +1,17 @@
+//go:build !linux
+
+package wsconn
+
+import (
+	"net"
+)
+
+// A socket is a connection. One goroutine may read while another writes.
+type socket struct{ conn net.Conn }
+
+func (s *socket) init(conn net.Conn) { s.conn = conn }
+
+// Read feeds c until either fails.
+func (s *socket) Read(pool *Pool, c Consumer) error { return readStream(s.conn, pool, c) }
+
+func (s *socket) tryWrite(b []byte) (rest []byte) { return b }
