@@ -28,7 +28,7 @@ linters:
         leaves:
           files: ["**/authz/*.go", "**/frames/*.go", "**/binding/*.go", "**/rawjson/*.go", "!$test"]
           list-mode: lax
-          allow: [methodgate/internal/binding, methodgate/internal/rawjson, methodgate/internal/spelling, methodgate/internal/tsv]
+          allow: [methodgate/internal/binding, methodgate/internal/plaintext, methodgate/internal/rawjson, methodgate/internal/spelling, methodgate/internal/tsv]
           deny:
             - {pkg: methodgate, desc: the pure packages import only each other}
             - {pkg: net, desc: the pure packages do no I/O}

@@ -13,6 +13,8 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"methodgate/internal/plaintext"
+
 	"go.yaml.in/yaml/v3"
 )
 
@@ -67,7 +69,7 @@ var yamlError = regexp.MustCompile(`^yaml: (?:line (\d+): )?([^']*)`) // stops s
 
 // parseYAML returns the file's one document, or an error and its line.
 func parseYAML(data []byte) (root *yaml.Node, line int, err error) {
-	text, err := plainText(data)
+	text, err := plaintext.Clean(data)
 	if err != nil {
 		return nil, 1, err
 	}

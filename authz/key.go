@@ -96,6 +96,14 @@ type Rate struct {
 	Per      time.Duration
 }
 
+// String returns the rate as the policy file spells it, or "" if there is no limit.
+func (r Rate) String() string {
+	if r.Requests == 0 {
+		return ""
+	}
+	return fmt.Sprint(r.Requests, "/", map[time.Duration]string{time.Second: "s", time.Minute: "m", time.Hour: "h"}[r.Per])
+}
+
 func parseRate(text string) (Rate, error) {
 	count, unit, _ := strings.Cut(text, "/")
 	n, err := strconv.ParseInt(strings.TrimSpace(count), 10, 32)
@@ -119,6 +127,21 @@ func parseExpiry(text string) (time.Time, error) {
 
 // Expired reports whether the key is invalid at the given time.
 func (k *Key) Expired(now time.Time) bool { return !k.Expires.IsZero() && !now.Before(k.Expires) }
+
+// Lists returns the key's patterns as they are written. allow and events are nil
+// if the key has no such list, which differs from an empty one.
+func (k *Key) Lists() (allow, deny, unlock, events []string) {
+	texts := func(l *list, all []string) []string {
+		if l == nil {
+			return nil
+		}
+		for _, e := range l.entries {
+			all = append(all, e.pattern.text)
+		}
+		return all
+	}
+	return texts(k.allow, []string{}), texts(&k.deny, nil), texts(&k.unlock, nil), texts(k.events, []string{})
+}
 
 // Confined reports whether the key has an allow list.
 func (k *Key) Confined() bool { return k.allow != nil }

@@ -4,6 +4,8 @@ import (
 	"encoding/hex"
 	"regexp"
 	"strings"
+
+	"methodgate/internal/plaintext"
 )
 
 var (
@@ -20,7 +22,7 @@ func (p *Policy) Retain(versions ...[]byte) (kept *Policy, gone []*Key) {
 	written := map[Hash]bool{}
 	for _, data := range versions {
 		// Zero bytes are what is left of UTF-32, or of two encodings in one file.
-		text := normalize(strings.ReplaceAll(decode(data), "\x00", ""))
+		text := plaintext.Normalize(strings.ReplaceAll(plaintext.Decode(data), "\x00", ""))
 		for _, m := range lexeme.FindAllStringSubmatch(text, -1) {
 			if digits := hexDigest.FindString(m[0]); digits != "" && m[1] == "" {
 				sum, _ := hex.DecodeString(digits) // cannot fail

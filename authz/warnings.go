@@ -157,7 +157,18 @@ func (w *warner) key(k *Key, now time.Time) {
 // optedIn looks at the methods that a key names in allow or unlock.
 func (w *warner) optedIn(k *Key, entries []entry) {
 	p := w.policy
-	w.unmatched(entries)
+	var newer []string
+	newest := Auto.rules()
+	w.unmatched(slices.DeleteFunc(slices.Clone(entries), func(e entry) bool {
+		lacked := newest[e.pattern.text] != nil && !p.Knows(e.pattern.text)
+		if lacked && p.Narrow(k.Scopes)&Admin == 0 {
+			newer = append(newer, e.pattern.text)
+		}
+		return lacked
+	}))
+	if newer != nil {
+		w.add(k.origin, "needs METHODGATE_PROFILE=auto to call "+strings.Join(newer, ", "))
+	}
 	for _, e := range entries {
 		if _, isPrefix := e.pattern.prefix(); isPrefix || !p.Knows(e.pattern.text) {
 			continue

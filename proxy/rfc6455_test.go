@@ -3,6 +3,7 @@ package proxy_test
 import (
 	"fmt"
 	"io"
+	"net"
 	"slices"
 	"strings"
 	"testing"
@@ -101,12 +102,14 @@ func TestRFC6455(t *testing.T) {
 				}
 				if c.fail != 0 {
 					from.expectClose(c.fail)
+					from.expectEOF()
 					if to.client && piece == 1 { // half of a frame may have reached it, which no close frame can follow
+						from.Close()
+						must(0, to.Conn.(*net.TCPConn).CloseWrite())
 						must(io.ReadAll(to.in))
 					} else {
 						to.expectClose(told)
 					}
-					from.expectEOF()
 				}
 			})
 		}

@@ -64,6 +64,8 @@ func TestBadValuesNameTheVariableAndAGoodExample(t *testing.T) {
 		"DENY_METHODS":      {"*.open", "a b"},
 		"TRUSTED_PROXIES":   {"proxy.example", "10.0.0.0/33"},
 		"HTTP_ALLOW":        {"/hooks/*", "POST /hooks/../tools"},
+		"HTTP_HEADERS":      {"X-Forwarded-For", "a b"},
+		"BASE_PATH":         {"/a/../b", "/a b?"},
 		"MAX_CONNECTIONS":   {"0", "-1", "many"},
 		"MAX_MESSAGE_BYTES": {"25MB", "0"},
 		"MAX_BUFFER_BYTES":  {"1MiB"},

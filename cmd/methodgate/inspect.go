@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -11,19 +12,24 @@ import (
 	"methodgate/proxy"
 )
 
-// check loads all that the sidecar would, and warns of likely mistakes.
+// loadAndCheck loads all that the sidecar would, and lists likely mistakes.
+func loadAndCheck(environ map[string]string) (_ *setup, warnings []string, err error) {
+	s, err := load(environ)
+	if err != nil {
+		return nil, nil, err
+	}
+	_, err = proxy.New(s.proxyConfig())
+	return s, slices.Concat(s.warnings, s.policy.Load().Warnings(time.Now())), err
+}
+
 func (p process) check() error {
-	s, err := load(p.env)
+	s, warnings, err := loadAndCheck(p.env)
 	if err != nil {
 		return err
 	}
-	if _, err := proxy.New(s.proxyConfig()); err != nil {
-		return err
-	}
 	policy := s.policy.Load()
-	warnings := slices.Concat(s.warnings, policy.Warnings(time.Now()))
 	for _, warning := range warnings {
-		fmt.Fprintln(p.stderr, "warning:", warning)
+		p.warn(warning)
 	}
 	fmt.Fprintf(p.stdout, "ok (profile: %s, mode: %s, methods: %d, keys: %d, warnings: %d)\n", s.Profile, s.Mode, len(policy.Methods()), countKeys(policy), len(warnings))
 	return nil
@@ -96,6 +102,10 @@ func (p process) explain(args []string) error {
 		outcome = proxy.Allow
 	}
 	client := proxy.Client{Key: q.who.Key, Role: q.who.Role, Scopes: q.policy.Narrow(q.who.Scopes)}
+	key := cmp.Or(q.who.Key, &authz.Key{})
+	// No gateway is asked, so the verdict is for a method that it does not advertise.
+	advertised := q.policy.LeaveToGateway(q.policy.Unlisted([]string{q.operand}), client.Scopes)
+	ifAdvertised := !d.Allow && d.Reason != proxy.BadKey && advertised.Decide(q.who, []byte(q.operand)).Allow
 	switch {
 	case q.json:
 		err = json.NewEncoder(p.stdout).Encode(struct {
@@ -109,11 +119,23 @@ func (p process) explain(args []string) error {
 			Reason       string        `json:"reason,omitempty"`
 			MissingScope string        `json:"missingScope,omitempty"`
 			Rule         string        `json:"rule"`
-		}{q.operand, client.KeyName(), client.Role, client.Scopes.Names(), d.Allow, outcome, d.Reason, d.Message, d.Missing.String(), d.Rule})
+			Agent        string        `json:"agent,omitempty"`
+			OpenAI       bool          `json:"openai,omitempty"`
+			IfAdvertised authz.Reason  `json:"ifAdvertised,omitempty"`
+		}{q.operand, client.KeyName(), client.Role, client.Scopes.Names(), d.Allow, outcome, d.Reason, d.Message, d.Missing.String(), d.Rule, key.Agent, key.OpenAI, map[bool]authz.Reason{true: authz.LeftToGateway}[ifAdvertised]})
 	case d.Allow:
 		_, err = fmt.Fprintf(p.stdout, "allowed: %s\nrule: %s\n", q.operand, d.Rule)
 	default:
 		_, err = fmt.Fprintf(p.stdout, "refused: %s\nreason: %s\nrule: %s\n", q.operand, d.Message, d.Rule)
+	}
+	if ifAdvertised && !q.json {
+		fmt.Fprintln(p.stdout, "if the gateway advertises it: left to the gateway, which judges it by the connection's scopes")
+	}
+	if key.Agent != "" && d.Allow && !q.json {
+		fmt.Fprintf(p.stdout, "agent: %s only; params that name another are refused\n", key.Agent)
+	}
+	if key.OpenAI && d.Allow && !q.json && q.operand == "chat.send" {
+		fmt.Fprintln(p.stdout, "openai: the key also works on /v1/chat/completions and /v1/responses")
 	}
 	if err == nil && !d.Allow {
 		return errRefused

@@ -1,68 +1,192 @@
 package main
 
 import (
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"flag"
 	"fmt"
+	"net"
 	"regexp"
-	"strings"
-
-	"go.yaml.in/yaml/v3"
+	"time"
 
 	"methodgate/authz"
+	"methodgate/internal/policyfile"
 )
 
-// A keyEntry is a key as the policy file spells it.
-type keyEntry struct {
-	Name    string    `yaml:"name"`
-	Hash    string    `yaml:"hash"`
-	Role    string    `yaml:"role,omitempty"`
-	Scopes  *[]string `yaml:"scopes,omitempty,flow"`
-	Allow   *[]string `yaml:"allow,omitempty,flow"`
-	Deny    *[]string `yaml:"deny,omitempty,flow"`
-	Events  *[]string `yaml:"events,omitempty,flow"`
-	Rate    string    `yaml:"rate,omitempty"`
-	Expires string    `yaml:"expires,omitempty"`
+func (p process) key(args []string) error {
+	if len(args) == 0 {
+		return misuse{errors.New("expected methodgate key add, list, rotate, revoke or new; see methodgate key --help")}
+	}
+	command, args := args[0], args[1:]
+	run, known := map[string]func([]string) error{"add": p.addKey, "list": p.listKeys, "rotate": p.rotateKey, "revoke": p.revokeKey, "new": p.newKey}[command]
+	switch {
+	case known:
+		return withHelp("key "+command, run(args))
+	case isHelp(command):
+		return help("key")
+	}
+	return misuse{errors.New("unknown key command: use add, list, rotate, revoke or new")}
 }
 
-// key makes a key, and prints it with its entry for the policy file.
-func (p process) key(args []string) (err error) {
-	if len(args) > 0 && (args[0] == "-h" || args[0] == "--help") {
-		return flag.ErrHelp
-	}
-	if len(args) == 0 || args[0] != "new" {
-		return misuse{errors.New("expected methodgate key new NAME --scopes operator.read")}
-	}
-	var entry keyEntry
-	flags := newFlags()
-	for name, list := range map[string]**[]string{"scopes": &entry.Scopes, "allow": &entry.Allow, "deny": &entry.Deny, "events": &entry.Events} {
-		flags.Func(name, "", func(text string) error { *list = new(split(text)); return nil })
-	}
-	flags.StringVar(&entry.Role, "role", "", "")
-	flags.StringVar(&entry.Rate, "rate", "", "")
-	flags.StringVar(&entry.Expires, "expires", "", "")
-	if entry.Name, err = parseFlags(flags, args[1:], "NAME"); err != nil {
-		return err
-	}
-	if entry.Scopes == nil && entry.Role != string(authz.Node) {
-		return misuse{errors.New("give the key its scopes; for example --scopes operator.read")}
-	}
-
+func randomKey() string {
 	var random [32]byte
 	_, _ = rand.Read(random[:]) // documented never to fail
-	key := authz.FormatKey(random)
-	entry.Hash = authz.HashKey(key).String()
-	var text strings.Builder
-	encoder := yaml.NewEncoder(&text)
-	encoder.SetIndent(2)
-	if err := errors.Join(encoder.Encode(map[string][]keyEntry{"keys": {entry}}), encoder.Close()); err != nil {
+	return authz.FormatKey(random)
+}
+
+// parseEntry makes a key and its entry from the flags of add and new.
+func (p process) parseEntry(flags *flag.FlagSet, args []string) (key string, e policyfile.Entry, err error) {
+	for name, list := range map[string]**[]string{"scopes": &e.Scopes, "allow": &e.Allow, "deny": &e.Deny, "events": &e.Events, "unlock": &e.Unlock} {
+		flags.Func(name, "", func(text string) error {
+			*list = new(append(split(""), append(*cmp.Or(*list, new([]string)), split(text)...)...))
+			return nil
+		})
+	}
+	preset := ""
+	for name, field := range map[string]*string{"role": &e.Role, "rate": &e.Rate, "expires": &e.Expires} {
+		flags.StringVar(field, name, "", "")
+	}
+	for name, field := range map[string]*string{"agent": &e.Agent, "for": &preset} {
+		flags.Func(name, "", func(text string) error {
+			if *field = text; text == "" { // such as an unset shell variable, which must not mean every agent
+				return errors.New("it is empty")
+			}
+			return nil
+		})
+	}
+	flags.BoolVar(&e.OpenAI, "openai", false, "")
+	if e.Name, err = parseFlags(flags, args, "NAME"); err != nil {
+		return "", e, err
+	}
+	if warning := ""; preset != "" {
+		if e, warning, err = e.WithPreset(preset); err != nil {
+			return "", e, misuse{err}
+		} else if warning != "" {
+			p.warn(warning)
+		}
+	}
+	if e.Scopes == nil && e.Role != string(authz.Node) {
+		return "", e, misuse{errors.New("say what the key is for; for example --for chat, or --scopes operator.read")}
+	}
+	key = randomKey()
+	e.Hash = authz.HashKey(key).String()
+	// The policy file's own parser judges the flags, so the entry is sure to load.
+	if _, err := authz.ParseFile("", []byte(e.File())); err != nil {
+		return "", e, misuse{errors.New(regexp.MustCompile(`^:\d+: `).ReplaceAllString(err.Error(), ""))}
+	}
+	return key, e, nil
+}
+
+// newKey prints a key and its entry, and writes nothing.
+func (p process) newKey(args []string) error {
+	key, entry, err := p.parseEntry(newFlags(), args)
+	if err == nil {
+		_, err = fmt.Fprintf(p.stdout, "The key, shown only this once:\n\n  %s\n\nIts entry for the policy file:\n\n%s", key, entry.File())
+	}
+	return err
+}
+
+// keySettings returns the settings, with the policy file that a key command is about.
+func (p process) keySettings(file string) (*setup, error) {
+	s, err := new(setup), error(nil)
+	if s.settings, _, err = readSettings(p.env); err != nil {
+		return nil, err
+	}
+	if s.PolicyFile = cmp.Or(file, s.PolicyFile); s.PolicyFile == "" {
+		return nil, misuse{errors.New("name the policy file: set METHODGATE_POLICY_FILE, or give --file policy.yaml")}
+	}
+	return s, nil
+}
+
+func (p process) editKeys(path string, edit policyfile.Edit) (*setup, error) {
+	s, err := p.keySettings(path)
+	if err != nil {
+		return nil, err
+	}
+	file, err := edit.Save(s.PolicyFile)
+	if err != nil {
+		return nil, err
+	}
+	return s, s.setPolicy(file)
+}
+
+func (p process) addKey(args []string) error {
+	flags := newFlags()
+	file := flags.String("file", "", "")
+	key, entry, err := p.parseEntry(flags, args)
+	if err != nil {
 		return err
 	}
-	// The policy file's own parser judges the flags, so the entry is sure to load.
-	if _, err := authz.ParseFile("", []byte(text.String())); err != nil {
-		return misuse{errors.New(regexp.MustCompile(`^:\d+: `).ReplaceAllString(err.Error(), ""))}
+	s, err := p.editKeys(*file, policyfile.Add(entry))
+	if err != nil {
+		return err
 	}
-	_, err = fmt.Fprintf(p.stdout, "The key, shown only this once:\n\n  %s\n\nIts entry for the policy file:\n\n%s", key, &text)
+	return p.showKey(s, key, "Added the key %q to %s.\n")
+}
+
+func (p process) rotateKey(args []string) error {
+	flags := newFlags()
+	file := flags.String("file", "", "")
+	name, err := parseFlags(flags, args, "NAME")
+	if err != nil {
+		return err
+	}
+	key := randomKey()
+	s, err := p.editKeys(*file, policyfile.Rotate(name, authz.HashKey(key)))
+	if err != nil {
+		return err
+	}
+	return p.showKey(s, key, "Replaced the key %q in %s. The old one stops working when the sidecar reads the file.\n")
+}
+
+func (p process) revokeKey(args []string) error {
+	flags := newFlags()
+	file := flags.String("file", "", "")
+	name, err := parseFlags(flags, args, "NAME")
+	if err != nil {
+		return err
+	}
+	s, err := p.editKeys(*file, policyfile.Revoke(name))
+	if err == nil {
+		fmt.Fprintf(p.stderr, "Removed the key %q from %s. Its connections close when the sidecar reads the file.\n", name, s.PolicyFile)
+	}
 	return err
+}
+
+// showKey prints the key alone on standard output, and the rest on standard error.
+func (p process) showKey(s *setup, key, headline string) error {
+	policy := s.policy.Load()
+	k := policy.Key(authz.HashKey(key))
+	fmt.Fprintf(p.stderr, headline, k.Name, s.PolicyFile)
+	fmt.Fprint(p.stderr, summarize(k, time.Now()).describe(), s.keyUsage(k))
+	for _, warning := range policy.KeyWarnings(k, time.Now()) {
+		p.warn(warning)
+	}
+	_, err := fmt.Fprintln(p.stdout, key)
+	return err
+}
+
+func (s *settings) keyUsage(k *authz.Key) string {
+	socket, web := "ws://"+s.Listen.dialable(), "http://"+s.Listen.dialable()
+	if s.TLSCertFile != "" {
+		socket, web = "wss://"+s.Listen.dialable(), "https://"+s.Listen.dialable()
+	}
+	text := "The key is shown only this once. Use it in place of the gateway's token:\n"
+	switch {
+	case k.Role == authz.Node:
+		host, port, _ := net.SplitHostPort(s.Listen.dialable())
+		return text + "  OPENCLAW_GATEWAY_TOKEN=KEY openclaw node run --host " + host + " --port " + port + "\n"
+	case k.Hears([]byte("chat")) && k.Scopes.Implied()&authz.Write != 0:
+		text += "  openclaw tui --url " + socket + " --token KEY\n"
+	default:
+		text += "  openclaw gateway call " + authz.WhoAmI + " --url " + socket + " --token KEY\n"
+	}
+	if !k.Confined() || k.Hears([]byte("chat")) {
+		text += "  " + web + string(s.BasePath) + "/#token=KEY in a browser\n"
+	}
+	if k.OpenAI {
+		text += "  OPENAI_BASE_URL=" + web + "/v1 OPENAI_API_KEY=KEY, with the model openclaw\n"
+	}
+	return text
 }

@@ -16,23 +16,8 @@ import (
 // version is set by the linker in a release build.
 var version string
 
-const usage = `methodgate authorizes every request to an OpenClaw gateway.
-
-Usage:
-  methodgate                  run the sidecar
-  methodgate check            validate the settings and the policy file
-  methodgate explain METHOD [--role ROLE] [--scopes A,B | --key NAME] [--json]
-                              show a verdict and its rule; exit 0 allowed, 1 refused
-  methodgate methods [--role ROLE] [--scopes A,B | --key NAME] [--json]
-                              list the methods that may be called
-  methodgate key new NAME --scopes A,B [--role ROLE] [--allow P,Q] [--deny P,Q]
-                     [--events P,Q] [--rate 20/s] [--expires 2027-06-30]
-                              make a key and print its entry for the policy file
-  methodgate healthcheck      exit 0 if the running sidecar is ready
-  methodgate version
-
-Settings, from the environment:
-`
+// sourceVersion is for a build that neither the linker nor Git has stamped.
+const sourceVersion = "v0.2.0"
 
 // A misuse is an error that exits with status 2.
 type misuse struct{ error }
@@ -53,8 +38,8 @@ func main() {
 		p.env[name] = value
 	}
 	err := p.run(os.Args[1:])
-	if errors.Is(err, flag.ErrHelp) {
-		fmt.Fprint(p.stdout, usage, describeSettings())
+	if topic, ok := errors.AsType[help](withHelp("", err)); ok {
+		fmt.Fprint(p.stdout, topic.text())
 		return
 	}
 	if err == nil {
@@ -82,9 +67,12 @@ func (p process) run(args []string) error {
 		}
 		return run()
 	}
-	switch command {
-	case "help", "-h", "-help", "--help":
+	if isHelp(command) {
 		return flag.ErrHelp
+	}
+	switch command {
+	case "doctor":
+		return withHelp(command, p.doctor(args))
 	case "version", "--version":
 		return plain(p.version)
 	case "check":
@@ -100,6 +88,8 @@ func (p process) run(args []string) error {
 	}
 	return misuse{errors.New("unknown command; settings come from the environment: see methodgate --help")}
 }
+
+func (p process) warn(warning string) { fmt.Fprintln(p.stderr, "warning:", warning) }
 
 func newFlags() *flag.FlagSet {
 	flags := flag.NewFlagSet("methodgate", flag.ContinueOnError)
@@ -145,5 +135,5 @@ func buildVersion() string {
 	if info, ok := debug.ReadBuildInfo(); ok && strings.HasPrefix(info.Main.Version, "v") {
 		return info.Main.Version
 	}
-	return "dev"
+	return sourceVersion
 }

@@ -12,6 +12,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/KimMachineGun/automemlimit/memlimit"
+
 	"methodgate/internal/audit"
 	"methodgate/internal/metrics"
 	"methodgate/proxy"
@@ -45,6 +47,7 @@ func (p process) newSidecar() (*sidecar, error) {
 	for _, warning := range s.warnings {
 		s.log.Warn(warning)
 	}
+	s.logPolicyWarnings()
 	config := s.proxyConfig()
 	config.Observer, config.Logger = s, s.log
 	if s.proxy, err = proxy.New(config); err != nil {
@@ -70,6 +73,9 @@ func (p process) serve() error {
 		// the heap may double, a full message budget included.
 		debug.SetGCPercent(50)
 	}
+	// Within a container's limit, the collector works harder before the kernel kills.
+	// The library leaves a GOMEMLIMIT alone, and with no cgroup there is none to set.
+	_, _ = memlimit.Set(memlimit.WithRatio(0.7), memlimit.WithProvider(memlimit.FromCgroup))
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	for _, w := range s.watches {
@@ -154,11 +160,18 @@ func (s *sidecar) reloaded(file watched) func(error) {
 		switch file {
 		case policyFile:
 			s.enforcePolicy()
+			s.logPolicyWarnings()
 		case tokenFile:
 			s.proxy.SetUpstreamToken(*s.token.Load())
 		case tlsFiles: // the listener asks at each handshake
 		}
 		s.log.Info("reloaded", "file", file)
+	}
+}
+
+func (s *sidecar) logPolicyWarnings() {
+	for _, warning := range s.policy.Load().Warnings(time.Now()) {
+		s.log.Warn("check the policy", "warning", warning)
 	}
 }
 

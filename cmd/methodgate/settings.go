@@ -13,6 +13,7 @@ import (
 
 	"methodgate/authz"
 	"methodgate/internal/audit"
+	"methodgate/internal/upstream"
 	"methodgate/proxy"
 )
 
@@ -21,26 +22,29 @@ const prefix = "METHODGATE_"
 // settings is the whole environment. An error shows a variable's example, or
 // else its default.
 type settings struct {
-	Listen      address  `env:"LISTEN" envDefault:"127.0.0.1:18788" help:"where clients connect"`
-	Upstream    upstream `env:"UPSTREAM" envDefault:"ws://127.0.0.1:18789" help:"the gateway: ws://, wss://, http://, https:// or host:port"`
-	AdminListen address  `env:"ADMIN_LISTEN" envDefault:"127.0.0.1:9788" help:"where /metrics, /healthz and /readyz are served"`
+	Listen      address    `env:"LISTEN" envDefault:"127.0.0.1:18788" help:"where clients connect"`
+	Upstream    gatewayURL `env:"UPSTREAM" envDefault:"ws://127.0.0.1:18789" help:"the gateway: ws://, wss://, http://, https:// or host:port"`
+	AdminListen address    `env:"ADMIN_LISTEN" envDefault:"127.0.0.1:9788" help:"where /metrics, /healthz and /readyz are served"`
 
-	Profile     authz.Profile `env:"PROFILE" envDefault:"baseline" help:"the method table: baseline or openclaw-2026.9"`
+	Profile     authz.Profile `env:"PROFILE" envDefault:"baseline" help:"the method table: auto (recommended), baseline or openclaw-2026.9"`
 	Mode        mode          `env:"MODE" envDefault:"enforce" help:"enforce, or observe to forward what would be refused"`
 	MaxScopes   authz.Scopes  `env:"MAX_SCOPES" example:"operator.read" help:"the ceiling on every connection's scopes"`
 	AllowRoles  roles         `env:"ALLOW_ROLES" envDefault:"operator,node" help:"the roles that may connect"`
 	DenyMethods patterns      `env:"DENY_METHODS" example:"terminal.*,update.run" help:"methods that nobody may call"`
 	PolicyFile  string        `env:"POLICY_FILE" example:"policy.yaml" help:"YAML or JSON with methods, deny and keys"`
 
-	UpstreamToken     string `env:"UPSTREAM_TOKEN" help:"the gateway's token; turns key mode on"`
+	UpstreamToken     string `env:"UPSTREAM_TOKEN" help:"the gateway's token or password; turns key mode on"`
 	UpstreamTokenFile string `env:"UPSTREAM_TOKEN_FILE" example:"/run/secrets/gateway_token" help:"the same, from a file"`
 
-	TrustedProxies networks `env:"TRUSTED_PROXIES" example:"10.0.0.0/8,192.0.2.7" help:"peers whose forwarding and identity headers are believed"`
-	HTTPAllow      routes   `env:"HTTP_ALLOW" example:"POST /hooks/*" help:"HTTP routes that pass with their credentials"`
+	TrustedProxies networks    `env:"TRUSTED_PROXIES" example:"10.0.0.0/8,192.0.2.7" help:"peers whose forwarding and identity headers are believed"`
+	HTTPAllow      routes      `env:"HTTP_ALLOW" example:"POST /hooks/*" help:"HTTP routes that pass with their credentials"`
+	HTTPHeaders    headerNames `env:"HTTP_HEADERS" example:"X-Acme-Signature" help:"more request headers that pass on those routes"`
+	BasePath       basePath    `env:"BASE_PATH" example:"/tools/claw" help:"the gateway's gateway.controlUi.basePath, if it has one"`
 
-	TLSCertFile    string `env:"TLS_CERT_FILE" example:"tls.crt" help:"the listener's certificate chain, in PEM"`
-	TLSKeyFile     string `env:"TLS_KEY_FILE" example:"tls.key" help:"its private key, in PEM"`
-	UpstreamCAFile string `env:"UPSTREAM_CA_FILE" example:"ca.crt" help:"the roots that verify a wss:// gateway, in PEM"`
+	TLSCertFile         string               `env:"TLS_CERT_FILE" example:"tls.crt" help:"the listener's certificate chain, in PEM"`
+	TLSKeyFile          string               `env:"TLS_KEY_FILE" example:"tls.key" help:"its private key, in PEM"`
+	UpstreamCAFile      string               `env:"UPSTREAM_CA_FILE" example:"ca.crt" help:"the roots that verify a wss:// gateway, in PEM"`
+	UpstreamFingerprint upstream.Fingerprint `env:"UPSTREAM_FINGERPRINT" example:"9f86d081884c7d659a2feaa0c55ad015a3bf4f1b2b0b822cd15d6c15b0f00a08" help:"or the SHA-256 of its certificate"`
 
 	MaxConnections   count   `env:"MAX_CONNECTIONS" envDefault:"10000" help:"open WebSocket connections"`
 	MaxMessageBytes  size    `env:"MAX_MESSAGE_BYTES" envDefault:"25MiB" help:"one client message, or HTTP body"`
@@ -55,10 +59,11 @@ type settings struct {
 }
 
 type (
-	roles    []authz.Role
-	patterns []authz.Pattern
-	networks []netip.Prefix
-	routes   []proxy.Route
+	roles       []authz.Role
+	patterns    []authz.Pattern
+	networks    []netip.Prefix
+	routes      []proxy.Route
+	headerNames []string
 )
 
 func parsers() map[reflect.Type]env.ParserFunc {
@@ -72,6 +77,9 @@ func parsers() map[reflect.Type]env.ParserFunc {
 	parser(m, listOf[patterns](authz.ParsePattern))
 	parser(m, listOf[networks](parseNetwork))
 	parser(m, listOf[routes](proxy.ParseRoute))
+	parser(m, listOf[headerNames](proxy.ParseHeaderName))
+	parser(m, parseBasePath)
+	parser(m, upstream.ParseFingerprint)
 	parser(m, parseCount)
 	parser(m, parseSize)
 	parser(m, parseTimeout)
@@ -121,6 +129,10 @@ func (s *settings) conflict() error {
 		return errors.New("set METHODGATE_TLS_CERT_FILE and METHODGATE_TLS_KEY_FILE together; for example to tls.crt and tls.key")
 	case s.UpstreamCAFile != "" && !s.Upstream.secure():
 		return errors.New("METHODGATE_UPSTREAM_CA_FILE needs a gateway with TLS; for example METHODGATE_UPSTREAM=wss://gateway:18789")
+	case s.pinned() && !s.Upstream.secure():
+		return errors.New("METHODGATE_UPSTREAM_FINGERPRINT needs a gateway with TLS; for example METHODGATE_UPSTREAM=wss://gateway:18789")
+	case s.pinned() && s.UpstreamCAFile != "":
+		return errors.New("set METHODGATE_UPSTREAM_FINGERPRINT or METHODGATE_UPSTREAM_CA_FILE, not both")
 	case s.MaxBufferBytes != 0 && s.MaxBufferBytes < 2*s.MaxMessageBytes:
 		return fmt.Errorf("METHODGATE_MAX_BUFFER_BYTES must be at least twice METHODGATE_MAX_MESSAGE_BYTES; for example METHODGATE_MAX_BUFFER_BYTES=%d", 2*s.MaxMessageBytes)
 	case s.Listen.dialable() == address(s.Upstream.url.Host).dialable():
@@ -128,6 +140,8 @@ func (s *settings) conflict() error {
 	}
 	return nil
 }
+
+func (s *settings) pinned() bool { return s.UpstreamFingerprint != upstream.Fingerprint{} }
 
 func (s *settings) keyMode() bool { return s.UpstreamToken != "" || s.UpstreamTokenFile != "" }
 

@@ -74,11 +74,15 @@ func load(environ map[string]string) (*setup, error) {
 	if s.UpstreamCAFile != "" {
 		errs = append(errs, s.loadRoots())
 	}
+	if s.pinned() {
+		s.upstreamTLS = &tls.Config{MinVersion: tls.VersionTLS12}
+		s.UpstreamFingerprint.Pin(s.upstreamTLS)
+	}
 	if s.keyMode() && s.Mode == observe {
 		s.warnings = append(s.warnings, "METHODGATE_MODE=observe has no effect in key mode: everything is enforced")
 	}
 	if s.keyMode() && countKeys(s.policy.Load()) == 0 {
-		s.warnings = append(s.warnings, "key mode is on and the policy has no keys, so nobody can connect: see methodgate key new")
+		s.warnings = append(s.warnings, "key mode is on and the policy has no keys, so nobody can connect: see methodgate key add --help")
 	}
 	return s, errors.Join(errs...)
 }
@@ -164,6 +168,8 @@ func (s *setup) proxyConfig() proxy.Config {
 		Observe:        s.Mode == observe,
 		TrustedProxies: s.TrustedProxies,
 		HTTPAllow:      s.HTTPAllow,
+		HTTPHeaders:    s.HTTPHeaders,
+		BasePath:       string(s.BasePath),
 		Limits: proxy.Limits{
 			Connections:  int(s.MaxConnections),
 			MessageBytes: int(s.MaxMessageBytes),

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"methodgate/authz"
+	"methodgate/proxy"
 )
 
 // The parsers here never repeat a value that could hold a secret.
@@ -36,30 +37,30 @@ func (a address) dialable() string {
 	return net.JoinHostPort(host, port)
 }
 
-type upstream struct{ url *url.URL }
+type gatewayURL struct{ url *url.URL }
 
-func (u upstream) secure() bool { return u.url.Scheme == "wss" || u.url.Scheme == "https" }
+func (u gatewayURL) secure() bool { return u.url.Scheme == "wss" || u.url.Scheme == "https" }
 
-func parseUpstream(text string) (upstream, error) {
+func parseUpstream(text string) (gatewayURL, error) {
 	if !strings.Contains(text, "://") {
 		if _, err := parseAddress(text); err != nil {
-			return upstream{}, errors.New("use a URL or host:port")
+			return gatewayURL{}, errors.New("use a URL or host:port")
 		}
 		text = "ws://" + text
 	}
 	u, err := url.Parse(text)
 	switch {
 	case err != nil || u.Hostname() == "":
-		return upstream{}, errors.New("use a URL or host:port")
+		return gatewayURL{}, errors.New("use a URL or host:port")
 	case !slices.Contains([]string{"ws", "wss", "http", "https"}, u.Scheme):
-		return upstream{}, errors.New("use ws, wss, http or https")
+		return gatewayURL{}, errors.New("use ws, wss, http or https")
 	case u.User != nil || u.RawQuery != "" || u.Fragment != "" || u.Path != "" && u.Path != "/":
-		return upstream{}, errors.New("give no user, path or query: each client's own are passed on")
+		return gatewayURL{}, errors.New("give no user, path or query: each client's own are passed on")
 	}
 	if port, err := strconv.ParseUint(u.Port(), 10, 16); u.Port() != "" && (err != nil || port == 0) {
-		return upstream{}, errors.New("use a port from 1 to 65535")
+		return gatewayURL{}, errors.New("use a port from 1 to 65535")
 	}
-	return upstream{u}, nil
+	return gatewayURL{u}, nil
 }
 
 type mode string
@@ -189,4 +190,12 @@ func parseTimeout(text string) (timeout, error) {
 		err = errors.New("use a duration above zero")
 	}
 	return timeout(d), err
+}
+
+// A basePath is empty, or starts with a slash.
+type basePath string
+
+func parseBasePath(text string) (basePath, error) {
+	path, err := proxy.ParseBasePath(text)
+	return basePath(path), err
 }

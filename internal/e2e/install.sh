@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs Node and both gateway releases into the given folder, once.
+# Installs Node and the gateway releases into the given folder, once.
 set -euo pipefail
 root=$1
 
@@ -12,12 +12,20 @@ install() { # folder, then the members of its package.json
   echo "$manifest" >"$dir/installed"
 }
 
-case $(uname -m) in
-  x86_64) arch=x64 ;;
-  *) arch=arm64 ;;
-esac
-install node "\"dependencies\":{\"node-linux-$arch\":\"26.10.0\"}"
-ln -sfn "node_modules/node-linux-$arch/bin" "$root/node/bin"
+# The newest gateway needs Node 26.1 or later: the one on the PATH, or else conda-forge's.
+recent() { "$1" -e 'const [a, b] = process.versions.node.split("."); process.exit(a * 100 + +b < 2601 ? 1 : 0)' 2>/dev/null; }
+if ! recent "$root/node/bin/node"; then
+  rm -rf "$root/node"
+  if recent node; then
+    mkdir -p "$root/node/bin" && ln -s "$(command -v node)" "$root/node/bin/node"
+  elif command -v micromamba >/dev/null; then
+    micromamba create --yes --quiet --prefix "$root/node" --override-channels --channel conda-forge nodejs=26.10.0
+  else
+    echo "Put Node 26.1 or later on the PATH, or install micromamba, which fetches it." >&2
+    exit 1
+  fi
+fi
+
 install 2026.9.6 '"dependencies":{"openclaw":"2026.9.6"}'
 install 2026.2.17 '"dependencies":{"openclaw":"2026.2.17","strip-ansi":"7"},"overrides":{"libsignal":"6.0.0"}'
 install 2026.7.35 '"dependencies":{"openclaw":"2026.7.35"},"overrides":{"libsignal":"6.0.0"}'

@@ -58,7 +58,7 @@ type Client struct {
 	stop func() bool
 }
 
-// SignIn connects as who, with header on its upgrade.
+// SignIn connects as who, which may have no device, with header on its upgrade.
 // The connection lasts until Close, or until ctx ends.
 func (g *Gateway) SignIn(ctx context.Context, who frames.Identity, header http.Header) (*Client, error) {
 	conn, err := g.DialOwn(ctx, g.URL.Host, header)
@@ -80,14 +80,18 @@ func (c *Client) connect(who frames.Identity) error {
 	if who.Role == string(authz.Node) {
 		client = `"id":"node-host","mode":"node"`
 	}
-	connect := frames.ParseConnect(id, []byte(`{"minProtocol":3,"maxProtocol":99,"client":{`+client+`,"version":"methodgate"}}`))
+	params := `"minProtocol":3,"maxProtocol":99,"client":{` + client + `,"version":"methodgate"`
 	for {
 		text, err := c.read()
 		if err != nil {
 			return err
 		}
 		if challenge, ok := frames.ParseChallenge(frames.Message{text}, time.Now()); ok {
-			if text, err = c.exchange(id, connect.Rebuild(who, challenge)); err != nil {
+			request := fmt.Appendf(nil, `{"type":"req","id":%s,"method":"connect","params":{%s,"platform":"methodgate"},"auth":{"token":%s,"password":%[3]s}}}`, id, params, rawjson.String(who.Token))
+			if who.Device != nil {
+				request = frames.ParseConnect(id, []byte("{"+params+"}}")).Rebuild(who, challenge)
+			}
+			if text, err = c.exchange(id, request); err != nil {
 				return err
 			}
 			if c.Hello = frames.ParseHello(frames.Message{text}); c.Hello == nil {

@@ -1,4 +1,5 @@
-package authz
+// Package plaintext undoes what editors, shells and web pages do to a saved file.
+package plaintext
 
 import (
 	"bytes"
@@ -7,15 +8,16 @@ import (
 	"errors"
 	"strings"
 	"unicode/utf16"
+	"unicode/utf8"
 )
 
-// plainText undoes what editors, shells and web pages do to a saved file. It
-// keeps every line where it was, so that errors point at the right one.
-func plainText(data []byte) (string, error) {
+// Clean returns text that a YAML parser takes. It keeps every line where it was,
+// so that errors point at the right one.
+func Clean(data []byte) (string, error) {
 	if utf16Order(data) != nil && len(data)%2 != 0 {
 		return "", errors.New("the UTF-16 text is cut short: save the file again")
 	}
-	text := normalize(decode(data))
+	text := Normalize(Decode(data))
 	if json.Valid([]byte(text)) {
 		// JSON is YAML, but for an escape and for where a tab may stand.
 		text = strings.NewReplacer(`\\`, `\\`, `\/`, "/", "\t", " ").Replace(text)
@@ -27,8 +29,28 @@ func plainText(data []byte) (string, error) {
 	return strings.Join(lines, "\n"), nil
 }
 
-// decode reads UTF-8 or UTF-16.
-func decode(data []byte) string {
+// Offset returns where, in a line from [Decode], the character is that [Clean]
+// puts in the given column, counted from 1.
+func Offset(line string, column int, isJSON bool) int {
+	for i := 0; i < len(line); {
+		r, size := utf8.DecodeRuneInString(line[i:])
+		switch {
+		case r == '\ufeff' || r == '\u200b':
+		case column == 1:
+			return i
+		case isJSON && strings.HasPrefix(line[i:], `\/`):
+		case isJSON && strings.HasPrefix(line[i:], `\\`):
+			column, size = column-2, 2
+		default:
+			column--
+		}
+		i += size
+	}
+	return len(line)
+}
+
+// Decode reads UTF-8 or UTF-16. It keeps a byte order mark, and bytes that are not UTF-8.
+func Decode(data []byte) string {
 	order := utf16Order(data)
 	if order == nil {
 		return string(data)
@@ -40,7 +62,18 @@ func decode(data []byte) string {
 	return string(utf16.Decode(units))
 }
 
-func normalize(text string) string {
+// Encode is the reverse of [Decode], in the encoding of like.
+func Encode(text string, like []byte) []byte {
+	order := utf16Order(like)
+	if order == nil {
+		return []byte(text)
+	}
+	data, _ := binary.Append(nil, order, utf16.Encode([]rune(text))) // cannot fail
+	return data
+}
+
+// Normalize unifies line ends and spaces, and removes invisible marks.
+func Normalize(text string) string {
 	// A comment in a legacy code page is harmless. Anywhere else the
 	// replacement character fails the check on that value.
 	text = strings.ToValidUTF8(text, "\ufffd")

@@ -1,0 +1,97 @@
+package doctor
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/http"
+	"strconv"
+
+	"github.com/prometheus/procfs"
+
+	"methodgate/frames"
+	"methodgate/internal/upstream"
+)
+
+// standalone reports whether the gateway is on another host or pod.
+func (e *exam) standalone() bool {
+	host := e.Gateway.URL.Hostname()
+	return host != "localhost" && !net.ParseIP(host).IsLoopback()
+}
+
+func (e *exam) checkBind() {
+	const fix = `set gateway.bind to "loopback", and give the gateway no --bind flag`
+	bind := e.config.Get("gateway").Get("bind").Text()
+	switch open, seen := e.listensBeyondLoopback(); {
+	case e.standalone():
+		e.add("bind", Warn, "the gateway is on another host, so whoever else reaches its port goes round methodgate",
+			"keep gateway.bind, and let only methodgate reach the port: a NetworkPolicy or a firewall")
+	case open:
+		e.add("bind", Fail, "the gateway listens beyond loopback, where clients can go round methodgate", fix)
+	case !seen && e.config == nil:
+		e.skip("bind", "gateway.bind")
+	case !seen && bind != "" && bind != "loopback":
+		e.add("bind", Fail, fmt.Sprintf("gateway.bind is %.20q, so clients can go round methodgate", bind), fix)
+	default:
+		e.add("bind", OK, "the gateway listens on loopback only", "")
+	}
+}
+
+// listensBeyondLoopback asks Linux, since a flag can override the gateway's config.
+func (e *exam) listensBeyondLoopback() (open, seen bool) {
+	const listening = 0x0a
+	proc, err := procfs.NewDefaultFS()
+	if err != nil {
+		return false, false
+	}
+	v4, _ := proc.NetTCP() // either family may be missing
+	v6, _ := proc.NetTCP6()
+	for _, s := range append(v4, v6...) {
+		if s.St == listening && strconv.FormatUint(s.LocalPort, 10) == e.Gateway.URL.Port() {
+			open, seen = open || !s.LocalAddr.IsLoopback(), true
+		}
+	}
+	return open, seen
+}
+
+// checkAuth knocks with no credential and no device, which leaves no record.
+func (e *exam) checkAuth(ctx context.Context) {
+	switch err := e.visit(ctx, frames.Identity{}); {
+	case err == nil, e.config.Get("gateway").Get("auth").Get("mode").Text() == "none":
+		e.add("auth", Fail, "the gateway lets in a client with no credential", `set gateway.auth.mode to "token", and gateway.auth.token`)
+	case rejection(err) != nil:
+		e.add("auth", OK, "the gateway refuses a client with no credential", "")
+	default:
+		e.add("auth", Fail, "the gateway did not answer a connect: "+err.Error(), "check that METHODGATE_UPSTREAM is an OpenClaw gateway")
+	}
+}
+
+func (e *exam) checkProxies(ctx context.Context) {
+	const check = "trusted proxies"
+	fix := `set gateway.trustedProxies to ["127.0.0.1", "::1"]`
+	if e.standalone() {
+		fix = "add methodgate's address to gateway.trustedProxies"
+	}
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	resp, err := e.Gateway.Get(ctx, "/", http.Header{"X-Forwarded-For": {upstream.Nobody}})
+	if err != nil {
+		e.add(check, Fail, "the gateway did not answer: "+err.Error(), "check METHODGATE_UPSTREAM")
+		return
+	}
+	defer resp.Body.Close()
+	switch refused := upstream.WantsAttribution(resp); {
+	case refused && e.standalone() && e.hasKeys():
+		e.add(check, Warn, "the gateway does not list methodgate: keys work on the socket, but the Control UI and HTTP do not", fix)
+	case refused:
+		e.add(check, Fail, "the gateway does not list methodgate, and refuses what it forwards for other hosts", fix)
+	case e.hasStartup: // such a release would have refused
+		e.add(check, OK, "the gateway lists methodgate", "")
+	case e.config == nil:
+		e.skip(check, "gateway.trustedProxies")
+	case len(e.config.Get("gateway").Get("trustedProxies").Texts()) == 0:
+		e.add(check, Fail, "the gateway lists no proxy, so it takes all remote clients for one", fix)
+	default:
+		e.add(check, OK, "gateway.trustedProxies is set; this release does not tell whether methodgate is in it", "")
+	}
+}

@@ -1,0 +1,90 @@
+package doctor
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"time"
+
+	"methodgate/authz"
+	"methodgate/frames"
+)
+
+const (
+	timeout    = 30 * time.Second // for each exchange; a gateway's first answers are slow
+	expirySoon = 14 * 24 * time.Hour
+)
+
+// signIn tries the token with each key, and reads the gateway's settings on the way.
+func (e *exam) signIn(ctx context.Context) {
+	if e.Gateway.Secret() == "" {
+		e.skip("token", "a sign-in")
+		return
+	}
+	// With no device, so that a wrong token is not taken for a key's fault.
+	switch err := e.visit(ctx, frames.Identity{Token: e.Gateway.Secret()}); {
+	case err == nil, rejection(err) != nil && !rejection(err).WrongSecret():
+		e.add("token", OK, "the gateway accepts it", "")
+	case rejection(err) != nil:
+		e.add("token", Fail, "the gateway does not accept it: "+rejection(err).Code, "set METHODGATE_UPSTREAM_TOKEN, or its file, to the gateway's present token or password")
+		return
+	default:
+		e.add("token", Fail, "the sign-in broke off: "+err.Error(), "check that METHODGATE_UPSTREAM is an OpenClaw gateway")
+		return
+	}
+	awaitsApproval := false
+	for k := range e.Policy.Keys() {
+		awaitsApproval = e.checkKey(ctx, k) || awaitsApproval
+	}
+	if e.config == nil && !awaitsApproval {
+		// No key may read. This one can be held by nobody, since its hash is of no key.
+		who := e.Gateway.Identity(&authz.Key{Name: "doctor", Role: authz.Operator}, e.Policy)
+		who.Scopes = authz.Read.Names()
+		_ = e.visit(ctx, who) // the checks that need it say that they were skipped
+	}
+}
+
+// checkKey reports whether the key awaits approval.
+func (e *exam) checkKey(ctx context.Context, k *authz.Key) (awaitsApproval bool) {
+	name, renew := "key "+k.Name, "change expires in its entry, or remove it with methodgate key revoke"
+	if k.Expired(e.Now) {
+		e.add(name, Warn, "expired at "+k.Expires.UTC().Format(time.RFC3339), renew)
+		return false
+	}
+	if k.Expired(e.Now.Add(expirySoon)) {
+		e.add(name, Warn, "expires soon, at "+k.Expires.UTC().Format(time.RFC3339), renew)
+	}
+	who := e.Gateway.Identity(k, e.Policy)
+	if k.Role == authz.Node {
+		e.add(name, Skipped, "signing in as a node would displace it; `openclaw nodes status` shows whether "+who.DeviceID()[:12]+" awaits approval", "")
+		return false
+	}
+	switch err := e.visit(ctx, who); {
+	case err == nil:
+		e.add(name, OK, "signs in", "")
+	case rejection(err) != nil && (rejection(err).Code == "PAIRING_REQUIRED" || rejection(err).Code == "NOT_PAIRED"):
+		e.add(name, Fail, "awaits approval as device "+who.DeviceID(), "on the gateway's host, run openclaw devices list and openclaw devices approve")
+		return true
+	default:
+		e.add(name, Fail, fmt.Sprint("cannot sign in: ", err), "the gateway's log says why")
+	}
+	return false
+}
+
+// visit signs in, and takes note of whatever is still unknown.
+func (e *exam) visit(ctx context.Context, who frames.Identity) error {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	c, err := e.Gateway.SignIn(ctx, who, http.Header{})
+	if err != nil {
+		return err
+	}
+	defer c.Close()
+	e.release, e.methods = c.Hello.Version, c.Hello.Methods
+	if e.config == nil && authz.KnownScopes(c.Hello.Scopes).Implied()&authz.Read != 0 {
+		config, _ := c.Call("config.get") // on a failure it is nil, and the next key tries
+		e.config = config.Get("config")
+		e.agents, _ = c.Call("agents.list")
+	}
+	return nil
+}

@@ -1,0 +1,156 @@
+package policyfile
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"io"
+	"regexp"
+	"slices"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+
+	"methodgate/authz"
+	"methodgate/internal/plaintext"
+)
+
+var errLayout = errors.New("the file's layout cannot be kept through this change: edit it by hand, or write keys as a plain list")
+
+// A document is a file's text and its tree. Splices are gathered and applied
+// together, so that positions stay those of the original.
+type document struct {
+	name    string
+	text    string
+	lines   []string // with their ends
+	newline string
+	isJSON  bool
+	root    *yaml.Node
+	splices []splice
+}
+
+type splice struct {
+	from, to int
+	text     string
+}
+
+// Apply returns a file's content after the edit, and the policy file that it is.
+// Empty content is a file with no rules; JSON if name ends so.
+func (edit Edit) Apply(name string, content []byte) ([]byte, *authz.File, error) {
+	if len(content) == 0 && strings.HasSuffix(strings.ToLower(name), ".json") {
+		content = []byte("{\n}\n")
+	}
+	d, err := parse(name, content)
+	if err != nil {
+		_, err = authz.ParseFile(name, content) // which says where
+		return nil, nil, cmp.Or(err, errLayout)
+	}
+	hadRules := len(d.root.Content) > 0
+	if err := edit(d); err != nil {
+		return nil, nil, err
+	}
+	edited := plaintext.Encode(d.spliced(), content)
+	file, err := authz.ParseFile(name, edited)
+	if _, before := authz.ParseFile(name, content); err != nil && before != nil && hadRules {
+		return nil, nil, before // its line is one of the file as it stands
+	}
+	if again, parseErr := parse(name, edited); parseErr != nil || d.isJSON && !again.isJSON || err == nil && flow(again.root) != flow(d.root) {
+		return nil, nil, errLayout
+	}
+	return edited, file, err
+}
+
+var line = regexp.MustCompile(`[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+`)
+
+func parse(name string, content []byte) (*document, error) {
+	clean, err := plaintext.Clean(content)
+	if err != nil {
+		return nil, err
+	}
+	d := &document{name: name, text: plaintext.Decode(content), newline: "\n", isJSON: json.Valid([]byte(clean))}
+	if d.lines = line.FindAllString(d.text, -1); len(d.lines) > 0 {
+		d.newline = cmp.Or(d.lines[0][len(strings.TrimRight(d.lines[0], "\r\n")):], "\n")
+	}
+	d.root = &yaml.Node{Kind: yaml.MappingNode, Line: len(d.lines), Column: 1}
+	for decoder := yaml.NewDecoder(strings.NewReader(clean)); ; {
+		var doc yaml.Node
+		switch err := decoder.Decode(&doc); {
+		case errors.Is(err, io.EOF):
+			return d, nil
+		case err != nil:
+			return nil, err
+		case doc.Content[0].Kind == yaml.MappingNode:
+			d.root = doc.Content[0]
+		}
+	}
+}
+
+func (d *document) replace(from, to int, text string) {
+	d.splices = append(d.splices, splice{from, to, strings.ReplaceAll(text, "\n", d.newline)})
+}
+
+func (d *document) spliced() string {
+	var out strings.Builder
+	done := 0
+	slices.SortStableFunc(d.splices, func(a, b splice) int { return a.from - b.from })
+	for _, s := range d.splices {
+		out.WriteString(d.text[done:max(done, s.from)] + s.text)
+		done = max(done, s.to)
+	}
+	return out.String() + d.text[done:]
+}
+
+// lineStart returns the offset of a line, counted from 1 as the parser does.
+func (d *document) lineStart(n int) (offset int) {
+	for _, l := range d.lines[:min(max(n-1, 0), len(d.lines))] {
+		offset += len(l)
+	}
+	return offset
+}
+
+func (d *document) line(n int) string { return d.text[d.lineStart(n):d.lineStart(n+1)] }
+
+// content returns a line without its spaces, or "" if it has only a comment.
+func (d *document) content(n int) string {
+	if text := strings.TrimSpace(plaintext.Normalize(d.line(n))); !strings.HasPrefix(text, "#") {
+		return text
+	}
+	return ""
+}
+
+func (d *document) start(n *yaml.Node) int {
+	return d.lineStart(n.Line) + plaintext.Offset(d.line(n.Line), n.Column, d.isJSON)
+}
+
+// trimSpace moves an offset back over the spaces before it on its line.
+func (d *document) trimSpace(offset int) int {
+	return len(strings.TrimRight(d.text[:offset], " \t\u00a0"))
+}
+
+func (d *document) indentOfLine(n int) string {
+	text := plaintext.Normalize(d.line(n))
+	return text[:len(text)-len(strings.TrimLeft(text, " \t"))]
+}
+
+func (d *document) indentOf(n *yaml.Node) string { return d.indentOfLine(n.Line) }
+
+func isFlow(n *yaml.Node) bool { return n != nil && n.Style&yaml.FlowStyle != 0 }
+
+// member returns a mapping's field and its value, or nils.
+func member(mapping *yaml.Node, name string) (field, value *yaml.Node) {
+	for i := 0; mapping.Kind == yaml.MappingNode && i < len(mapping.Content); i += 2 {
+		if strings.TrimSpace(mapping.Content[i].Value) == name {
+			return mapping.Content[i], mapping.Content[i+1]
+		}
+	}
+	return nil, nil
+}
+
+// descendants lists n and all below it, in the order of the text.
+func descendants(n *yaml.Node) []*yaml.Node {
+	all := []*yaml.Node{n}
+	for _, child := range n.Content {
+		all = append(all, descendants(child)...)
+	}
+	return all
+}

@@ -1,0 +1,159 @@
+package policyfile
+
+import (
+	"cmp"
+	"regexp"
+	"slices"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+
+	"methodgate/internal/rawjson"
+)
+
+// This file edits JSON and YAML's flow style, where a value is in brackets. What it
+// writes is JSON, which is both.
+
+// token matches a quoted string, a comment, an anchor, a bracket, a comma or a plain value.
+var token = regexp.MustCompile(`"(?:[^"\\]|\\.)*"|'(?:[^']|'')*'|#[^\r\n]*|&\S+|[][{},:]|[^][{},\s\x{a0}](?:[ \t]*[^][{},\s:#]|[:#][^][{},\s])*`)
+
+// end returns the offset after a scalar, or after a value in brackets.
+func (d *document) end(n *yaml.Node) int {
+	at, depth := d.start(n), 0
+	if n.Kind == yaml.ScalarNode && n.Value == "" && n.Style == 0 {
+		return at // a null that is not written
+	}
+	for {
+		span := token.FindStringIndex(d.text[at:])
+		if span == nil {
+			return at
+		}
+		first := d.text[at+span[0]]
+		switch at += span[1]; first {
+		case '#', '&':
+			continue
+		case '[', '{':
+			depth++
+		case ']', '}':
+			depth--
+		}
+		if depth <= 0 {
+			return at
+		}
+	}
+}
+
+// startsLine reports whether only spaces come before n on its line.
+func (d *document) startsLine(n *yaml.Node) bool {
+	return d.trimSpace(d.start(n)) == d.lineStart(n.Line)
+}
+
+// separator returns what to put before a new neighbour of n.
+func (d *document) separator(n *yaml.Node) string {
+	if d.startsLine(n) {
+		return ",\n" + d.indentOf(n)
+	}
+	return ", "
+}
+
+// step returns one level of indentation, or "" if the file is on one line.
+func (d *document) step() string {
+	if len(d.root.Content) > 0 && d.startsLine(d.root.Content[0]) {
+		return cmp.Or(d.indentOf(d.root.Content[0]), "  ")
+	}
+	if strings.ContainsAny(d.text[d.start(d.root):d.end(d.root)], "\r\n") {
+		return "  "
+	}
+	return ""
+}
+
+// appendInFlow adds a last item or member. render gets the indentation of its line.
+func (d *document) appendInFlow(n *yaml.Node, render func(indent string) string) {
+	if len(n.Content) > 0 {
+		at := d.end(n.Content[len(n.Content)-1])
+		d.replace(at, at, d.separator(n.Content[0])+render(d.indentOf(n.Content[0])))
+		return
+	}
+	from, to := d.start(n)+1, d.end(n)-1
+	if strings.TrimSpace(d.text[from:to]) != "" {
+		from = to // after a comment
+	}
+	d.replace(from, to, d.wrap(d.indentOf(n), render(d.indentOf(n)+d.step())))
+}
+
+// removeInFlow removes an item, and one comma.
+func (d *document) removeInFlow(list *yaml.Node, i int) {
+	item := list.Content[i]
+	from, to := d.start(item), d.end(item)
+	if after := d.comma(to); after >= 0 {
+		d.replace(after, after+1, "")
+	} else if i > 0 {
+		before := d.comma(d.end(list.Content[i-1]))
+		d.replace(before, before+1, "")
+	}
+	if from = d.trimSpace(from); d.startsLine(item) && d.content(item.Line-1) != "" && !strings.Contains(d.line(item.Line-1), "#") {
+		from = len(strings.TrimRight(d.text[:from], "\r\n"))
+	}
+	d.replace(from, to, "")
+}
+
+// comma returns the offset of the comma that follows at, or -1.
+func (d *document) comma(at int) int {
+	for {
+		span := token.FindStringIndex(d.text[at:])
+		if span == nil || d.text[at+span[0]] != '#' && d.text[at+span[0]] != ',' {
+			return -1
+		}
+		if at += span[1]; d.text[at-span[1]+span[0]] == ',' {
+			return at - 1
+		}
+	}
+}
+
+// wrap returns what goes between two brackets on a line with the given indentation.
+func (d *document) wrap(indent string, items ...string) string {
+	if d.step() == "" {
+		return strings.Join(items, ", ")
+	}
+	next := "\n" + indent + d.step()
+	return next + strings.Join(items, ","+next) + "\n" + indent
+}
+
+func (d *document) object(entry *yaml.Node, indent string) string {
+	if !isFlow(d.root) {
+		return flow(entry)
+	}
+	return "{" + d.wrap(indent, members(entry)...) + "}"
+}
+
+func (d *document) array(entry *yaml.Node, indent string) string {
+	return "[" + d.wrap(indent, d.object(entry, indent+d.step())) + "]"
+}
+
+func members(mapping *yaml.Node) (list []string) {
+	for pair := range slices.Chunk(mapping.Content, 2) {
+		list = append(list, flow(pair[0])+": "+flow(pair[1]))
+	}
+	return list
+}
+
+// flow renders a value as JSON on one line. Two values are the same if that is.
+func flow(n *yaml.Node) string {
+	switch {
+	case n.Kind == yaml.AliasNode && !slices.ContainsFunc(descendants(n.Alias), func(n *yaml.Node) bool { return n.Kind == yaml.AliasNode }):
+		return flow(n.Alias)
+	case n.Kind == yaml.AliasNode:
+		return "*" + n.Value // aliases within aliases can be endless
+	case n.Kind == yaml.MappingNode:
+		return "{" + strings.Join(members(n), ", ") + "}"
+	case n.Kind == yaml.SequenceNode:
+		var items []string
+		for _, item := range n.Content {
+			items = append(items, flow(item))
+		}
+		return "[" + strings.Join(items, ", ") + "]"
+	case n.ShortTag() == "!!bool":
+		return n.Value
+	}
+	return string(rawjson.String(n.Value))
+}
