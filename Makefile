@@ -1,4 +1,4 @@
-VERSION  ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
+VERSION  ?= $(shell git describe --tags --always --dirty 2>/dev/null || go run ./cmd/methodgate version | cut -d' ' -f2)
 REVISION ?= $(shell git rev-parse HEAD 2>/dev/null || echo unknown)
 BUILD     = CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X main.version=$(VERSION)'
 DIST     ?= dist
@@ -9,7 +9,9 @@ TOOLS    ?= $(HOME)/.cache/methodgate
 LINTER   := v2.15.0
 LINT     := $(TOOLS)/golangci-lint-$(LINTER)/golangci-lint
 
-.PHONY: build demo test e2e examples lint bench soak fuzz image dist
+APIDIFF  := $(TOOLS)/apidiff/apidiff
+
+.PHONY: api build demo test e2e examples lint bench soak fuzz image dist
 
 build:
 	$(BUILD) -o bin/methodgate ./cmd/methodgate
@@ -18,7 +20,13 @@ demo:
 	@go run ./cmd/demo
 
 test:
-	go test -race ./...
+	@if [ "$$(go env CGO_ENABLED)" = 1 ] && command -v "$$(go env CC | cut -d' ' -f1)" >/dev/null; then \
+		set -x; go test -race ./...; \
+	elif [ -n "$$REQUIRE_RACE" ]; then \
+		echo "REQUIRE_RACE is set, and the race detector needs a C compiler."; exit 1; \
+	else \
+		echo "There is no C compiler, so the tests run without the race detector."; CGO_ENABLED=0 go test ./...; \
+	fi
 
 e2e:
 	internal/e2e/install.sh "$(TOOLS)"
@@ -32,6 +40,16 @@ lint: $(LINT)
 	go vet -C internal/examples ./...
 	$(LINT) run
 	cd internal/examples && $(LINT) run
+
+# Compares the exported API with the released one, as `apidiff -w` recorded it.
+api: $(APIDIFF)
+	@set -e; for package in authz frames proxy; do \
+		broken=$$($(APIDIFF) -incompatible $$package/testdata/released.api methodgate/$$package); \
+		[ -z "$$broken" ] || { echo "$$package: $$broken"; exit 1; }; \
+	done
+
+$(APIDIFF):
+	GOBIN="$(@D)" go install golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 
 $(LINT):
 	GOBIN="$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER)

@@ -1,5 +1,5 @@
 // Demo puts the real sidecar in front of a stand-in gateway that allows
-// everything, and shows what three clients get through. Run it with make demo.
+// everything, and shows what keys get through. Run it with make demo.
 package main
 
 import (
@@ -18,18 +18,20 @@ import (
 
 const token = "demo-token"
 
-// A part is one client, with the methods that the baseline rules allow and refuse it.
-type part struct {
-	name             string
-	login            standin.Login
-	allowed, refused []string
-}
-
 func main() {
 	if err := run(); err != nil {
 		fmt.Fprintln(os.Stderr, "demo:", err)
 		os.Exit(1)
 	}
+}
+
+// A demo keeps its first error, and does nothing after it.
+type demo struct {
+	ctx    context.Context
+	binary string
+	env    []string
+	calls  int
+	err    error
 }
 
 func run() error {
@@ -40,61 +42,65 @@ func run() error {
 		return err
 	}
 	defer os.RemoveAll(dir)
-	binary, err := launch.Build(ctx, dir)
-	if err != nil {
-		return err
-	}
 	var reached atomic.Int32
 	gateway := httptest.NewServer(&standin.Gateway{Token: token, Seen: func(standin.Frame) { reached.Add(1) }})
 	defer gateway.Close()
-	sidecar, err := launch.Start(exec.CommandContext(ctx, binary), "METHODGATE_UPSTREAM="+gateway.URL)
+	d := &demo{ctx: ctx, env: []string{"METHODGATE_PROFILE=auto", "METHODGATE_POLICY_FILE=" + dir + "/policy.yaml", "METHODGATE_UPSTREAM=" + gateway.URL, "METHODGATE_UPSTREAM_TOKEN=" + token}}
+	d.binary, d.err = launch.Build(ctx, dir)
+	wallKey, kioskKey := d.command("key add wall --for dashboard"), d.command("key add kiosk --for chat --agent shop")
+	if d.err != nil {
+		return d.err
+	}
+	sidecar, err := launch.Start(exec.CommandContext(ctx, d.binary), d.env...)
 	if err != nil {
 		return err
 	}
 	defer sidecar.Stop()
-
-	calls := 0
-	for _, p := range []part{
-		{"reader", standin.Login{Scopes: []string{"operator.read"}}, []string{"health", "sessions.list"}, []string{"chat.send", "config.set"}},
-		{"writer", standin.Login{Scopes: []string{"operator.write"}}, []string{"status", "chat.send"}, []string{"device.pair.approve", "terminal.open"}},
-		{"node", standin.Login{Role: "node"}, []string{"node.event"}, []string{"sessions.list"}},
-	} {
-		if err := p.play(ctx, sidecar.URL()); err != nil {
-			return err
-		}
-		calls += len(p.allowed) + len(p.refused)
-	}
-	fmt.Printf("Of %d requests, %d reached the gateway. The sidecar's metrics:\n\n", calls, reached.Load())
-	metrics, err := sidecar.Scrape(ctx)
-	for line := range strings.Lines(string(metrics)) {
-		if strings.HasPrefix(line, "methodgate_requests_total") {
-			fmt.Print("  ", line)
-		}
-	}
-	return err
-}
-
-func (p part) play(ctx context.Context, url string) error {
-	p.login.Token = token
-	client, err := standin.Dial(ctx, url, p.login)
+	wall, err := standin.Dial(ctx, sidecar.URL(), standin.Login{Token: wallKey})
 	if err != nil {
 		return err
 	}
-	defer func() { _ = client.CloseNow() }()
-	fmt.Println(strings.TrimSpace(p.name + " " + strings.Join(p.login.Scopes, ",")))
-	for i, method := range append(p.allowed, p.refused...) {
-		answer, err := client.Call(ctx, method, "{}")
-		switch {
-		case err != nil:
-			return err
-		case answer.OK != (i < len(p.allowed)):
-			return fmt.Errorf("the %s got an unexpected answer to %s: %s", p.name, method, answer.Raw)
-		case answer.OK:
-			fmt.Printf("  allowed  %s\n", method)
-		default:
-			fmt.Printf("  refused  %-20s %s\n", method, answer.Error.Message)
-		}
+	defer wall.CloseNow() //nolint:errcheck // the demo is over
+	kiosk, err := standin.Dial(ctx, sidecar.URL(), standin.Login{Token: kioskKey})
+	if err != nil {
+		return err
 	}
-	fmt.Println()
-	return nil
+	d.call("wall", wall, "sessions.list", "", true)
+	d.call("wall", wall, "chat.send", "agent:main:main", false)
+	d.call("kiosk", kiosk, "chat.send", "agent:shop:main", true)
+	d.call("kiosk", kiosk, "chat.send", "agent:main:main", false)
+	if d.command("key revoke kiosk"); d.err == nil {
+		fmt.Printf("  kiosk  closed with %d\n", kiosk.Closed(ctx))
+		fmt.Printf("Of %d requests, %d reached the gateway.\n", d.calls, reached.Load())
+	}
+	return d.err
+}
+
+// command runs methodgate, and returns what it prints.
+func (d *demo) command(args string) string {
+	if d.err != nil {
+		return ""
+	}
+	fmt.Println("$ methodgate", args)
+	cmd := exec.CommandContext(d.ctx, d.binary, strings.Fields(args)...)
+	cmd.Env = d.env
+	var out []byte
+	out, d.err = cmd.Output()
+	return strings.TrimSpace(string(out))
+}
+
+func (d *demo) call(name string, client *standin.Client, method, session string, allowed bool) {
+	params := "{}"
+	if d.calls++; session != "" {
+		params = `{"sessionKey":"` + session + `","message":"Hello","idempotencyKey":"1"}`
+	}
+	answer, err := client.Call(d.ctx, method, params)
+	verdict := "allowed"
+	if !answer.OK {
+		verdict, _, _ = strings.Cut("refused: "+strings.TrimPrefix(answer.Error.Message, "unauthorized: "), " (")
+	}
+	fmt.Printf("  %-6s %-26s %s\n", name, method+" "+session, verdict)
+	if d.err == nil && (err != nil || answer.OK != allowed) {
+		d.err = fmt.Errorf("%s got an unexpected answer to %s: %s: %w", name, method, answer.Raw, err)
+	}
 }

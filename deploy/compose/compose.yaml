@@ -52,13 +52,26 @@ services:
     security_opt: [no-new-privileges:true]
     mem_limit: 256m
     environment:
-      GOMEMLIMIT: 200MiB # a little under mem_limit
-      METHODGATE_PROFILE: openclaw-2026.9
+      METHODGATE_PROFILE: auto
       METHODGATE_POLICY_FILE: /etc/methodgate/policy.yaml
       METHODGATE_UPSTREAM_TOKEN_FILE: /run/secrets/gateway_token
     secrets: [gateway_token]
     volumes:
       - ./policy:/etc/methodgate:ro # a folder: a mounted file misses an editor's rename
+
+  # docker compose run --rm --user "$(id -u):$(id -g)" key add dashboard --for dashboard
+  key:
+    profiles: [tools]
+    image: methodgate:local
+    entrypoint: [/methodgate, key]
+    network_mode: none
+    read_only: true
+    cap_drop: [ALL]
+    environment:
+      METHODGATE_PROFILE: auto
+      METHODGATE_POLICY_FILE: /etc/methodgate/policy.yaml
+    volumes:
+      - ./policy:/etc/methodgate
 
   prometheus:
     profiles: [monitoring]

@@ -22,5 +22,5 @@ services:
     restart: unless-stopped
     read_only: true
     environment:
-      METHODGATE_PROFILE: openclaw-2026.9
+      METHODGATE_PROFILE: auto
       METHODGATE_DENY_METHODS: terminal.*,sessions.catalog.startTerminal,update.run

@@ -17,7 +17,7 @@ func TestCompose(t *testing.T) {
 		"existing": {"testdata/openclaw-compose.yaml", deploy + "/compose/existing.yaml"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			project := must(must(cli.NewProjectOptions(files, cli.WithProfiles([]string{"monitoring"}))).LoadProject(t.Context()))
+			project := must(must(cli.NewProjectOptions(files, cli.WithProfiles([]string{"monitoring", "tools"}))).LoadProject(t.Context()))
 			gateway, sidecar, owner := project.Services["openclaw-gateway"], project.Services["methodgate"], project.Services["network"]
 			expect(t, gateway.Image == gatewayImage, "a pinned gateway")
 			expect(t, strings.Contains(strings.Join(gateway.Command, " "), "--bind loopback"), "a gateway on loopback")
@@ -31,6 +31,11 @@ func TestCompose(t *testing.T) {
 					_, err := os.Stat(v.Source)
 					expect(t, v.Type != types.VolumeTypeBind || err == nil, v.Source+" to exist")
 				}
+			}
+
+			if key, ok := project.Services["key"]; ok {
+				expect(t, key.Volumes[0].Source == sidecar.Volumes[0].Source && !key.Volumes[0].ReadOnly &&
+					*key.Environment["METHODGATE_POLICY_FILE"] == *sidecar.Environment["METHODGATE_POLICY_FILE"], "the key commands to edit the sidecar's policy")
 			}
 
 			c := container{env: map[string]string{}, files: map[string]string{}}

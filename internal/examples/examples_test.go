@@ -58,7 +58,7 @@ func (c container) check(t *testing.T, binary string) {
 	}
 	out, err := cmd.CombinedOutput()
 	text := string(out)
-	if err != nil || !strings.Contains(text, "profile: openclaw-2026.9") || strings.Count(text, "warning:") != strings.Count(text, "has no keys") {
+	if err != nil || !strings.Contains(text, "profile: auto") || strings.Count(text, "warning:") != strings.Count(text, "has no keys") {
 		t.Errorf("methodgate check: %v\n%s", err, out)
 	}
 }

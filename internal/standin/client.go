@@ -21,6 +21,7 @@ type Login struct {
 	Role     string // operator if empty
 	Scopes   []string
 	Token    string
+	Password string
 	Device   ed25519.PrivateKey // optional
 	Platform string             // linux if empty
 	Options  websocket.DialOptions
@@ -72,7 +73,7 @@ func (l Login) params(ch challenge) connectParams {
 	if p.Role == "node" {
 		p.Client.ID, p.Client.Mode = "node-host", "node"
 	}
-	p.Auth.Token = l.Token
+	p.Auth.Token, p.Auth.Password = l.Token, l.Password
 	if l.Device != nil {
 		public := l.Device[ed25519.SeedSize:]
 		p.Device = &device{ID: fmt.Sprintf("%x", sha256.Sum256(public)), PublicKey: base64.RawURLEncoding.EncodeToString(public), SignedAt: ch.TS, Nonce: ch.Nonce}

@@ -46,7 +46,8 @@ type connectParams struct {
 	Scopes      []string   `json:"scopes"`
 	Device      *device    `json:"device,omitempty"`
 	Auth        struct {
-		Token string `json:"token"`
+		Token    string `json:"token,omitempty"`
+		Password string `json:"password,omitempty"`
 	} `json:"auth"`
 }
 
@@ -115,7 +116,7 @@ func (g *Gateway) serve(ctx context.Context, peer *Client) error {
 		}
 		return peer.Close(websocket.StatusPolicyViolation, "unauthorized")
 	}
-	err = answer(req, fmt.Sprintf(`"ok":true,"payload":{"type":"hello-ok","protocol":4,"features":{"methods":["health"],"events":["tick"]},"auth":{"role":%s,"scopes":%s}}`,
+	err = answer(req, fmt.Sprintf(`"ok":true,"payload":{"type":"hello-ok","protocol":4,"server":{"version":"2026.9.6"},"features":{"methods":["health"],"events":["tick"]},"auth":{"role":%s,"scopes":%s}}`,
 		marshal(asked.Role), marshal(asked.Scopes)))
 	for err == nil {
 		if req, err = peer.Next(ctx); err == nil {

@@ -20,11 +20,10 @@ spec:
           image: methodgate:local
           env:
             - {name: METHODGATE_UPSTREAM, value: "ws://openclaw:18789"}
-            - {name: METHODGATE_PROFILE, value: openclaw-2026.9}
+            - {name: METHODGATE_PROFILE, value: auto}
             - {name: METHODGATE_POLICY_FILE, value: /etc/methodgate/policy.yaml}
             - {name: METHODGATE_UPSTREAM_TOKEN_FILE, value: /run/secrets/methodgate/token}
             - {name: METHODGATE_LOG_FORMAT, value: json}
-            - {name: GOMEMLIMIT, value: 200MiB} # a little under the memory limit
           ports:
             - {name: methodgate, containerPort: 18788}
             - {name: metrics, containerPort: 9788}
