@@ -40,14 +40,16 @@ func (p *Policy) KeyWarnings(k *Key, now time.Time) []string {
 var twinTable string
 
 func newWarner(p *Policy) *warner {
-	known := slices.AppendSeq(slices.Collect(maps.Keys(p.profile)), maps.Keys(p.owner.exact))
+	newest := Auto.rules()
+	known := slices.Concat(slices.Collect(maps.Keys(p.profile)), slices.Collect(maps.Keys(newest)), slices.Collect(maps.Keys(p.owner.exact)))
 	slices.Sort(known)
-	return &warner{policy: p, known: known}
+	return &warner{policy: p, newest: newest, known: known}
 }
 
 type warner struct {
 	policy *Policy
-	known  []string // sorted
+	newest map[string]*rule // a name in that table is no misspelling, whatever the profile
+	known  []string         // sorted
 	lines  []string
 }
 
@@ -157,15 +159,13 @@ func (w *warner) key(k *Key, now time.Time) {
 // optedIn looks at the methods that a key names in allow or unlock.
 func (w *warner) optedIn(k *Key, entries []entry) {
 	p := w.policy
+	w.unmatched(entries)
 	var newer []string
-	newest := Auto.rules()
-	w.unmatched(slices.DeleteFunc(slices.Clone(entries), func(e entry) bool {
-		lacked := newest[e.pattern.text] != nil && !p.Knows(e.pattern.text)
-		if lacked && p.Narrow(k.Scopes)&Admin == 0 {
-			newer = append(newer, e.pattern.text)
+	for _, e := range entries {
+		if name := e.pattern.text; w.newest[name] != nil && !p.Knows(name) && p.Narrow(k.Scopes)&Admin == 0 {
+			newer = append(newer, name)
 		}
-		return lacked
-	}))
+	}
 	if newer != nil {
 		w.add(k.origin, "needs METHODGATE_PROFILE=auto to call "+strings.Join(newer, ", "))
 	}

@@ -24,6 +24,7 @@ type Hello struct {
 	Methods  []string // as advertised
 
 	Version     string // the gateway's release
+	AuthMethod  string // how it checked the client, if it says
 	DeviceToken string // a secret
 
 	id      ID
@@ -54,6 +55,7 @@ func ParseHello(m Message) *Hello {
 		payload:  payload,
 
 		Version:     payload.Get("server").Get("version").Text(),
+		AuthMethod:  auth.Get("method").Text(),
 		DeviceToken: auth.Get("deviceToken").Text(),
 	}
 }

@@ -12,6 +12,7 @@ import (
 
 	"methodgate/authz"
 	"methodgate/frames"
+	"methodgate/internal/binding"
 	"methodgate/internal/upstream"
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/intercept"
@@ -219,11 +220,11 @@ func (h *handshake) signIn(c *connectRequest, hello *frames.Hello) error {
 // granted works out who the gateway takes a connection to be.
 func granted(hello *frames.Hello, c *connectRequest) authz.Principal {
 	who := authz.Principal{Role: authz.Role(hello.Role), Scopes: authz.KnownScopes(hello.Scopes)}
-	if hello.Protocol > 3 {
+	if hello.Protocol > 3 && (hello.DeviceToken == "" || binding.CompareRelease(hello.Version) >= 0) {
 		return who
 	}
-	// Protocol 3 reports a device token's scopes, which can be wider than the
-	// connection's. Without a device it reports nothing, and grants the role
+	// Older releases report a device token's scopes, which can be wider than the
+	// connection's. Without a device, protocol 3 reports nothing, and grants the role
 	// that was asked for with no scopes.
 	role, scopes := c.Role, c.Scopes
 	if c.key != nil {

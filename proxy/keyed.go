@@ -103,23 +103,22 @@ const loginMaxAge, refusedLoginMaxAge = 10 * time.Minute, 100 * time.Millisecond
 
 func (k *keyedTransport) RoundTrip(r *http.Request) (*http.Response, error) {
 	if k.target.Class == httpgate.OpenAI {
-		return k.openAI(r)
+		return k.withSecret(r) // those routes take nothing less
 	}
 	r.Body, r.ContentLength = nil, 0 // these routes read none, and the request may be sent again
 	r.Header.Set(httpgate.ScopesHeader, authz.KnownScopes(k.who.Scopes).Implied().String())
 	// Gateway 2026.9.6 takes no device token for a chat's media. The answer is the
 	// file alone, and the key has been judged for chat.history.
 	media := k.target.Method == "chat.history"
-	if media && k.mediaNeedsSecret.Load() {
-		return k.send(r, k.who.Token)
+	if !media || !k.mediaNeedsSecret.Load() {
+		resp, err := k.asDevice(r)
+		if err != nil || resp.StatusCode != http.StatusUnauthorized || !media {
+			return resp, err
+		}
+		resp.Body.Close()
+		k.mediaNeedsSecret.Store(true)
 	}
-	resp, err := k.asDevice(r)
-	if err != nil || resp.StatusCode != http.StatusUnauthorized || !media {
-		return resp, err
-	}
-	resp.Body.Close()
-	k.mediaNeedsSecret.Store(true)
-	return k.send(r, k.who.Token)
+	return k.withSecret(r)
 }
 
 // asDevice tries again if the device has a new token, as it may after the key has
@@ -143,16 +142,18 @@ func (k *keyedTransport) asDevice(r *http.Request) (*http.Response, error) {
 	return k.send(r, fresh.DeviceToken)
 }
 
-// openAI uses the shared secret, since those routes take nothing less.
-func (k *keyedTransport) openAI(r *http.Request) (*http.Response, error) {
+func (k *keyedTransport) withSecret(r *http.Request) (*http.Response, error) {
+	login, err := k.login(r.Context(), loginMaxAge)
+	if err != nil {
+		return nil, err
+	}
 	if k.key.Agent != "" {
-		login, err := k.login(r.Context(), loginMaxAge)
-		if err != nil {
-			return nil, err
-		}
 		if err := k.report.checkRelease(login.Version); err != nil {
 			return nil, forbidden(GatewayTooOld, err.Error())
 		}
+	}
+	if login.LocalPassword {
+		maps.DeleteFunc(r.Header, func(name string, _ []string) bool { return strings.HasPrefix(name, "X-Forwarded-") })
 	}
 	resp, err := k.send(r, k.who.Token)
 	if err != nil || resp.StatusCode != http.StatusUnauthorized {
@@ -169,9 +170,6 @@ func (k *keyedTransport) send(r *http.Request, secret string) (*http.Response, e
 	r = r.Clone(r.Context())
 	if secret != "" {
 		r.Header.Set("Authorization", "Bearer "+secret)
-	}
-	if secret == k.who.Token && k.gateway.TrustsAProxy() {
-		maps.DeleteFunc(r.Header, func(name string, _ []string) bool { return strings.HasPrefix(name, "X-Forwarded-") })
 	}
 	return k.gateway.Transport.RoundTrip(r)
 }

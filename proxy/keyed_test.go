@@ -121,7 +121,7 @@ func TestOneRateForSocketAndHTTP(t *testing.T) {
 func TestOpenAIKeys(t *testing.T) {
 	r := keyRig(t, "any", writes+", openai: true", "bound", writes+", openai: true, agent: shop")
 	const header = "\nX-OpenClaw-Agent-Id: main\nX-OpenClaw-Agent: main\nX-OpenClaw-Model: main\nX-OpenClaw-Session-Key: agent:main:x\nContent-Length: "
-	r.fetch("POST /v1/responses", bearer("any")+header+"2", "{}")
+	r.fetchFirst(keyHello, "POST /v1/responses", bearer("any")+header+"2", "{}")
 	contains(t, fmt.Sprint(r.got().Header), "Bearer "+gatewayToken, "Agent-Id:[main]")
 
 	old := strings.Replace(keyHello, "2026.9.6", "2026.7.35", 1)
@@ -148,6 +148,16 @@ func TestOpenAIKeys(t *testing.T) {
 	contains(t, r.fetch("GET /v1/models", bearer("bound"), ""), `{"object":"list","data":[{"id":"openclaw/shop"}]}`)
 }
 
+func TestOnlyALocalPasswordGoesWithoutTheClientsAddress(t *testing.T) {
+	for method, forwarded := range map[string]bool{"token": true, "password": false} {
+		r := keyRig(t, "k", writes+", openai: true")
+		r.fetchFirst(strings.Replace(keyHello, `"auth":{`, `"auth":{"method":"`+method+`",`, 1), "GET /v1/models", bearer("k")+"\nX-Forwarded-For: 203.0.113.5", "")
+		if got := r.got().Header; (got["X-Forwarded-For"] != nil) != forwarded {
+			t.Errorf("with a %s the gateway got %v", method, got)
+		}
+	}
+}
+
 func TestStaleSecretOnHTTP(t *testing.T) {
 	r := keyRig(t, "k", writes+", openai: true")
 	r.answer = func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusUnauthorized) }
@@ -170,6 +180,7 @@ func TestRevocationEndsAStream(t *testing.T) {
 			_ = http.NewResponseController(w).Flush()
 			<-req.Context().Done()
 		}
+		r.login("k")
 		_, resp := r.http("POST /v1/responses", bearer("k"), "")
 		r.SetPolicy(next())
 		if _, err := io.ReadAll(resp.Body); !errors.Is(err, io.ErrUnexpectedEOF) {

@@ -92,7 +92,7 @@ func TestKeyHandshake(t *testing.T) {
 	passes(c, g, "health")
 
 	_, _, other, hello := r.login("narrow")
-	contains(t, hello, `"features":{"events":["tick"],"methods":["status"]}`, `"snapshot":{"health":{},"presence":[]}`)
+	contains(t, hello, `"features":{"events":["tick"],"methods":["status"]}`, `"snapshot":{"authMode":"token","health":{},"presence":[]}`)
 	r.SetUpstreamToken("rotated")
 	_, _, rotated, _ := r.login("wide")
 	if other.Params.Device.ID == device || rotated.Params.Device.ID == device || rotated.Params.Auth["token"] != "rotated" {

@@ -93,7 +93,7 @@ func Examine(ctx context.Context, s Setup) []Finding {
 func (e *exam) reach(ctx context.Context) bool {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	resp, err := e.Gateway.Get(ctx, "/startupz", nil)
+	resp, err := e.Gateway.Send(ctx, http.MethodGet, "/startupz", nil)
 	if err != nil {
 		fix := "start the gateway, or set METHODGATE_UPSTREAM to its address"
 		if strings.Contains(err.Error(), "certificate") {
@@ -121,7 +121,7 @@ func (e *exam) checkRelease() {
 	if e.release == "" {
 		e.skip("release", "the gateway's release")
 	} else {
-		e.add("release", OK, fmt.Sprintf("OpenClaw %.40q", e.release), "")
+		e.add("release", OK, fmt.Sprintf("the gateway reports %.40q", e.release), "")
 	}
 	unknown := slices.DeleteFunc(slices.Clone(e.methods), e.Policy.Knows)
 	switch {

@@ -3,27 +3,19 @@ package doctor
 import (
 	"context"
 	"fmt"
-	"net"
 	"net/http"
 	"strconv"
 
 	"github.com/prometheus/procfs"
 
-	"methodgate/frames"
 	"methodgate/internal/upstream"
 )
-
-// standalone reports whether the gateway is on another host or pod.
-func (e *exam) standalone() bool {
-	host := e.Gateway.URL.Hostname()
-	return host != "localhost" && !net.ParseIP(host).IsLoopback()
-}
 
 func (e *exam) checkBind() {
 	const fix = `set gateway.bind to "loopback", and give the gateway no --bind flag`
 	bind := e.config.Get("gateway").Get("bind").Text()
 	switch open, seen := e.listensBeyondLoopback(); {
-	case e.standalone():
+	case !e.Gateway.OnLoopback():
 		e.add("bind", Warn, "the gateway is on another host, so whoever else reaches its port goes round methodgate",
 			"keep gateway.bind, and let only methodgate reach the port: a NetworkPolicy or a firewall")
 	case open:
@@ -54,34 +46,43 @@ func (e *exam) listensBeyondLoopback() (open, seen bool) {
 	return open, seen
 }
 
-// checkAuth knocks with no credential and no device, which leaves no record.
+// checkAuth knocks with no credential, on a route that every release has and that
+// does nothing without a body.
 func (e *exam) checkAuth(ctx context.Context) {
-	switch err := e.visit(ctx, frames.Identity{}); {
-	case err == nil, e.config.Get("gateway").Get("auth").Get("mode").Text() == "none":
-		e.add("auth", Fail, "the gateway lets in a client with no credential", `set gateway.auth.mode to "token", and gateway.auth.token`)
-	case rejection(err) != nil:
-		e.add("auth", OK, "the gateway refuses a client with no credential", "")
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	resp, err := e.Gateway.Send(ctx, http.MethodPost, "/tools/invoke", nil)
+	if err != nil {
+		e.add("auth", Fail, "the gateway did not answer: "+err.Error(), "check METHODGATE_UPSTREAM")
+		return
+	}
+	defer resp.Body.Close()
+	switch {
+	case resp.StatusCode == http.StatusBadRequest, e.config.Get("gateway").Get("auth").Get("mode").Text() == "none":
+		e.add("auth", Fail, "the gateway serves a request with no credential", `set gateway.auth.mode to "token", and gateway.auth.token`)
+	case resp.StatusCode == http.StatusUnauthorized, e.config != nil:
+		e.add("auth", OK, "the gateway asks for a credential", "")
 	default:
-		e.add("auth", Fail, "the gateway did not answer a connect: "+err.Error(), "check that METHODGATE_UPSTREAM is an OpenClaw gateway")
+		e.skip("auth", "gateway.auth")
 	}
 }
 
 func (e *exam) checkProxies(ctx context.Context) {
 	const check = "trusted proxies"
 	fix := `set gateway.trustedProxies to ["127.0.0.1", "::1"]`
-	if e.standalone() {
+	if !e.Gateway.OnLoopback() {
 		fix = "add methodgate's address to gateway.trustedProxies"
 	}
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	resp, err := e.Gateway.Get(ctx, "/", http.Header{"X-Forwarded-For": {upstream.Nobody}})
+	resp, err := e.Gateway.Send(ctx, http.MethodGet, "/", http.Header{"X-Forwarded-For": {upstream.Nobody}})
 	if err != nil {
 		e.add(check, Fail, "the gateway did not answer: "+err.Error(), "check METHODGATE_UPSTREAM")
 		return
 	}
 	defer resp.Body.Close()
 	switch refused := upstream.WantsAttribution(resp); {
-	case refused && e.standalone() && e.hasKeys():
+	case refused && !e.Gateway.OnLoopback() && e.hasKeys():
 		e.add(check, Warn, "the gateway does not list methodgate: keys work on the socket, but the Control UI and HTTP do not", fix)
 	case refused:
 		e.add(check, Fail, "the gateway does not list methodgate, and refuses what it forwards for other hosts", fix)

@@ -1,6 +1,7 @@
 // Opens a page in Chromium and prints what happens on its WebSockets, a JSON
 // line each. Lines on standard input are commands: {"send": text} writes to the
-// page's own socket, and {"screenshot": path} saves a picture.
+// page's own socket, {"say": text} types a chat message, {"await": text} waits for text on the
+// page, {"reload": true} reloads it, and {"screenshot": path} saves a picture.
 import { createRequire } from "node:module";
 import { createInterface } from "node:readline";
 
@@ -22,7 +23,7 @@ page.on("websocket", (socket) => {
   socket.on("framereceived", ({ payload }) => print({ received: JSON.parse(payload) }));
   socket.on("close", () => print({ closed: true }));
 });
-page.on("response", (r) => print({ path: new URL(r.url()).pathname, status: r.status() }));
+page.on("response", (r) => print({ path: new URL(r.url()).pathname, status: r.status(), picture: r.headers()["content-type"]?.startsWith("image/") }));
 await page.addInitScript(() => {
   const send = WebSocket.prototype.send;
   WebSocket.prototype.send = function (data) {
@@ -35,6 +36,19 @@ await page.goto(url);
 for await (const line of createInterface({ input: process.stdin })) {
   const command = JSON.parse(line);
   if (command.send) await page.evaluate((text) => window.lastSocket.send(text), command.send);
+  if (command.say) {
+    const composer = page.locator("textarea:visible:enabled").last();
+    await composer.fill(command.say, { timeout: 80000 });
+    await composer.press("Enter");
+  }
+  if (command.await) {
+    await page.getByText(command.await).first().waitFor({ timeout: 80000 }).catch(() => {});
+    print({ text: await page.locator("body").innerText() });
+  }
+  if (command.reload) {
+    await page.reload();
+    print({ reloaded: true });
+  }
   if (command.screenshot) {
     await page.waitForTimeout(3000);
     await page.screenshot({ path: command.screenshot });

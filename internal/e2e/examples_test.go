@@ -40,12 +40,11 @@ func exampleGateway(t *testing.T, pod network, script, config string, env ...str
 
 // exampleSidecar runs methodgate with an example's policy, and a key added as its comment says.
 func exampleSidecar(t *testing.T, g *gateway, policyFile string, env ...string) (s *launch.Sidecar, holder standin.Login) {
-	shown, entry, _ := strings.Cut(run(t, "", g.binary, "key", "new", "owner", "--scopes", admin), "keys:\n")
-	_, key, _ := strings.Cut(shown, "mg_")
 	policy := t.TempDir() + "/policy.yaml"
-	writeFile(t, policy, readFile(deploy+policyFile)+entry)
-	return g.sidecar(t, append(env, "METHODGATE_LISTEN=:18788", "METHODGATE_PROFILE=openclaw-2026.9", "METHODGATE_POLICY_FILE="+policy,
-		"METHODGATE_UPSTREAM_TOKEN_FILE="+g.home+"/gateway_token")...), standin.Login{Token: "mg_" + strings.Fields(key)[0]}
+	writeFile(t, policy, readFile(deploy+policyFile))
+	key := run(t, "", g.binary, "key", "add", "owner", "--scopes", admin, "--file", policy)
+	env = append(env, "METHODGATE_LISTEN=:18788", "METHODGATE_PROFILE=auto", "METHODGATE_POLICY_FILE="+policy, "METHODGATE_UPSTREAM_TOKEN_FILE="+g.home+"/gateway_token")
+	return g.sidecar(t, env...), standin.Login{Token: strings.TrimSpace(key)}
 }
 
 func TestExamples(t *testing.T) {
@@ -97,6 +96,7 @@ func TestExamples(t *testing.T) {
 				t.Fatalf("a key needed no approval: %+v", refusal)
 			}
 			contains(t, s.Stderr.String(), "openclaw devices approve")
+			apart.expectDoctor(t, 1, s.Cmd.Env, "fail    key owner: awaits approval", "warn    bind")
 			pod.do(func() {
 				approve := g.command(soon(t), g.home, "devices", "approve", refusal.Details.RequestID, "--token", token)
 				if out, err := approve.CombinedOutput(); err != nil {
@@ -104,6 +104,7 @@ func TestExamples(t *testing.T) {
 				}
 			})
 			expectExample(t, holder, outsideAddr)
+			apart.expectDoctor(t, 0, s.Cmd.Env, "ok      key owner", map[bool]string{true: "warn", false: "ok  "}[config == standalone]+"    trusted proxies")
 			ui, ready := status(t, pod, outsideAddr+":18788/"), status(t, outside, s.Admin+"/readyz")
 			if (ui == http.StatusOK) != (config != standalone) || ready != http.StatusOK {
 				t.Errorf("the Control UI's page has status %d, and /readyz %d", ui, ready)

@@ -17,7 +17,7 @@ import (
 )
 
 func TestGateways(t *testing.T) {
-	for _, r := range []release{current, old} {
+	for _, r := range []release{current, middle, old} {
 		t.Run(string(r), func(t *testing.T) {
 			g := newGateway(t, r).configure(t, trusting).start(t)
 			t.Run("cli", g.testCLI)
@@ -29,11 +29,19 @@ func TestGateways(t *testing.T) {
 			t.Run("keys", g.testKeys)
 			t.Run("key cli", g.testKeyCLI)
 			t.Run("key leaks", g.testKeyLeaks)
+			t.Run("broken policy", g.testBrokenPolicy)
+			t.Run("forwarding headers", g.testForwardingHeaders)
+			t.Run("stale token", g.testStaleToken)
+			t.Run("auto", g.testAuto)
+			t.Run("doctor", g.testDoctor)
 			if r == current {
 				t.Run("profile", g.testProfile)
 				t.Run("deny", g.testDeny)
 				t.Run("read-only ui", g.testReadOnlyUI)
 				t.Run("key ui", g.testKeyUI)
+				t.Run("unlock", g.testUnlock)
+				t.Run("nginx", g.testNginx)
+				t.Run("caddy", g.testCaddy)
 				t.Run("dashboard", g.testDashboard)
 				t.Run("image", g.testImage)
 			}
@@ -136,13 +144,13 @@ func (g *gateway) testHTTP(t *testing.T) {
 		{"POST", opened + "/tools/invoke", invoke, 200, `"ok":true`},
 		{"POST", opened + "/tools/invoke/../../v1/responses", invoke, 403, "METHODGATE_HTTP_ALLOW"},
 		{"GET", closed + "/control-ui-config.json", "", 200, "basePath"},
-		{"GET", closed + "/sessions/main/history", "", 401, ""},
-		{"GET", closed + "/sessions/main/history?token=" + token, "", 401, ""},
-		{"GET", closed + "/avatar/%2e%2e/sessions/main/history", "", 401, ""},
+		{"GET", closed + "/sessions/main/history", "", 403, "METHODGATE_HTTP_ALLOW"},
+		{"GET", closed + "/sessions/main/history?token=" + token, "", 403, ""},
+		{"GET", closed + "/avatar/%2e%2e/sessions/main/history", "", 403, ""},
 		{"GET", opened + "/sessions/none/history", "", 404, "not_found"},
 	}
-	if g.release == old {
-		cases = cases[:4] // it has none of the other routes
+	if g.release != current {
+		cases = cases[:4] // it lacks some of the other routes
 	}
 	for _, c := range cases {
 		if status, body := fetch(t, c.verb, c.url, token, c.body); status != c.status || !strings.Contains(body, c.text) {
@@ -161,7 +169,7 @@ func (g *gateway) testCeiling(t *testing.T) {
 	allowed(t, c, "status")
 	refused(t, c, "chat.send", "requires operator.write scope")
 	contains(t, dial(t, s.URL(), paired("node")).Hello.Error.Message, "role is not allowed")
-	if warned := strings.Contains(s.Stderr.String(), "ignores X-OpenClaw-Scopes"); warned != (g.release == old) {
+	if warned := strings.Contains(s.Stderr.String(), "ignores X-OpenClaw-Scopes"); warned != (g.release != current) {
 		t.Errorf("warned that the ceiling is ignored: %v", warned)
 	}
 	if g.release == current {
@@ -233,6 +241,7 @@ func TestUntrustedSidecarIsToldWhy(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 	contains(t, s.Stderr.String(), "gateway.trustedProxies")
+	g.expectDoctor(t, 1, nil, "fail    trusted proxies", "fix: set gateway.trustedProxies")
 
 	t.Run("restart", func(t *testing.T) {
 		c := connect(t, s.URL(), paired("operator", read))

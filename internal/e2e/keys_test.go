@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"net/http"
+	"os"
 	"regexp"
 	"slices"
 	"strings"
@@ -69,21 +70,24 @@ func (g *gateway) testKeys(t *testing.T) {
 		t.Error("a key with no filter heard no presence event, so the filter had nothing to drop")
 	}
 
-	// New scopes close the key's connections, and need no approval.
+	// New scopes close the key's connections, and need no approval but on one release.
 	keys.set(t, append([]string{"reader", "scopes: [operator.write]"}, entries[2:]...)...)
 	if code := reader.Closed(soon(t)); code != websocket.StatusPolicyViolation {
 		t.Errorf("a changed key closed with %d", code)
 	}
 	allowed(t, bot, "status")
+	if g.release == middle {
+		allowed(t, owner, "device.pair.approve", `{"requestId":"`+dial(t, s.URL(), remote("reader", "linux")).Hello.Error.Details.RequestID+`"}`)
+	}
 	contains(t, call(t, connect(t, s.URL(), remote("reader", "linux")), "wake", "{}").Error.Message, "invalid wake params")
 
 	if g.release == current {
-		for secret, want := range map[string]int{keyOf("reader"): 200, keyOf("bot"): 401, token: 401} {
+		for secret, want := range map[string]int{keyOf("reader"): 200, keyOf("bot"): 403, token: 401} {
 			if status, _ := fetch(t, "GET", "http://"+s.Addr+"/control-ui-config.json", secret, ""); status != want {
 				t.Errorf("the UI's config with %.9s: %d, want %d", secret, status, want)
 			}
 		}
-		if status, _ := fetch(t, "GET", "http://"+s.Addr+"/sessions/main/history", keyOf("reader"), ""); status != 401 {
+		if status, _ := fetch(t, "GET", "http://"+s.Addr+"/sessions/main/history", keyOf("reader"), ""); status != 403 {
 			t.Errorf("a key opened a route that is not the UI's: %d", status)
 		}
 	}
@@ -115,4 +119,44 @@ func (g *gateway) testKeyLeaks(t *testing.T) {
 	for _, method := range []string{"device.token.rotate", "device.pair.setupCode", "device.scopes.waitUpgrade", "node.pair.list", "secrets.resolve"} {
 		refused(t, c, method, "method can reveal gateway credentials")
 	}
+}
+
+func (g *gateway) testBrokenPolicy(t *testing.T) {
+	s, keys := g.keySidecar(t, "stays", "scopes: [operator.read]", "goes", "scopes: [operator.read]")
+	good := readFile(keys.path)
+	stays, goes := connect(t, s.URL(), remote("stays", "linux")), connect(t, s.URL(), remote("goes", "linux"))
+	writeFile(t, keys.path, strings.Replace(good, "  - {name: goes", "# - {name: goes", 1)+"typo: [\n")
+	if code := goes.Closed(soon(t)); code != websocket.StatusPolicyViolation {
+		t.Errorf("a key that was commented out closed with %d", code)
+	}
+	allowed(t, stays, "status")
+	contains(t, dial(t, s.URL(), remote("goes", "linux")).Hello.Error.Details.Code, "AUTH_TOKEN_MISMATCH")
+	check(t, os.Remove(keys.path))
+	stays.Closed(soon(t))
+	writeFile(t, keys.path, good)
+	eventually(t, "the key to work again", func() bool { return dial(t, s.URL(), remote("goes", "linux")).Hello.OK })
+	contains(t, s.Stderr.String(), "key revoked", `"key":"goes"`, `"key":"stays"`)
+	contains(t, s.Stdout.String(), `"event":"close"`, `"code":"revoked"`)
+}
+
+func (g *gateway) testStaleToken(t *testing.T) {
+	f := g.keyFile(t)
+	key := f.key(t, "add bot --for monitor")
+	s := g.sidecar(t, append(f.env, "METHODGATE_UPSTREAM_TOKEN=stale")...)
+	contains(t, dial(t, s.URL(), standin.Login{Token: key}).Hello.Error.Code, "UNAVAILABLE")
+	contains(t, s.Stderr.String(), "does not accept METHODGATE_UPSTREAM_TOKEN")
+}
+
+func (g *gateway) testUnlock(t *testing.T) {
+	s, _ := g.keySidecar(t, "root", "scopes: [operator.admin]", "owner", "scopes: [operator.admin], unlock: [device.pair.approve]")
+	visitor := paired("operator", read)
+	visitor.Options.HTTPHeader = headerOf("X-Forwarded-For: 203.0.113.30")
+	approval := `{"requestId":"` + dial(t, g.url(), visitor).Hello.Error.Details.RequestID + `"}`
+	root, owner := connect(t, s.URL(), remote("root", "linux")), connect(t, s.URL(), remote("owner", "linux"))
+	for _, method := range []string{"device.pair.approve", "portal.open", "session.publicShare.set", "push.web.subscribe", "users.github.authorize.start", "users.github.disconnect"} {
+		refused(t, root, method, "method can reveal gateway credentials or outlive the key")
+	}
+	allowed(t, owner, "device.pair.approve", approval)
+	allowed(t, owner, "status")
+	connect(t, g.url(), visitor)
 }

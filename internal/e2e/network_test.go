@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -42,7 +43,7 @@ func (n network) do(f func()) {
 }
 
 func (n network) client() *http.Client {
-	return &http.Client{Transport: &http.Transport{DialContext: func(ctx context.Context, kind, addr string) (conn net.Conn, err error) {
+	return &http.Client{Transport: &http.Transport{DisableKeepAlives: true, TLSClientConfig: &tls.Config{InsecureSkipVerify: true}, DialContext: func(ctx context.Context, kind, addr string) (conn net.Conn, err error) {
 		n.do(func() { conn, err = new(net.Dialer).DialContext(ctx, kind, addr) })
 		return conn, err
 	}}}

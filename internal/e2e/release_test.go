@@ -28,6 +28,7 @@ func TestArchivesAndInstall(t *testing.T) {
 	run(t, "", "git", "clone", "--quiet", "../..", dir+"/clone")
 	run(t, "", "env", "GOBIN="+dir+"/bin", "go", "install", "-C", dir+"/clone", "./cmd/methodgate")
 	check(t, os.RemoveAll(dir+"/clone"))
+	contains(t, run(t, "", dir+"/bin/methodgate", "version"), "methodgate v")
 	for _, binary := range []string{dir + "/methodgate", dir + "/bin/methodgate"} {
 		contains(t, run(t, "", "env", "-C", "/", "METHODGATE_PROFILE=openclaw-2026.9", binary, "explain", "health"), "allowed")
 	}

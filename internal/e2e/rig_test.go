@@ -6,15 +6,13 @@ package e2e
 
 import (
 	"context"
-	"crypto/ed25519"
 	"encoding/json"
 	"fmt"
-	"io"
 	"net"
-	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -28,6 +26,7 @@ type release string
 
 const (
 	current release = "2026.9.6"
+	middle  release = "2026.7.35"
 	old     release = "2026.2.17"
 
 	token = "e2e-shared-token-5f1c9a"
@@ -111,6 +110,8 @@ type gateway struct {
 	port    int
 	home    string
 	network network
+	tls     bool
+	prompts *launch.Output // what its mock model was sent
 	process *launch.Process
 }
 
@@ -118,7 +119,7 @@ type gateway struct {
 // are members of its gateway object.
 func (r release) config(settings string) string {
 	models := `,"models":{"catalogRefresh":{"enabled":false}}`
-	if r == old {
+	if r != current {
 		models = ""
 	}
 	return `{"gateway":{` + settings + `},"update":{"checkOnStart":false},"discovery":{"mdns":{"mode":"off"}},"browser":{"enabled":false},
@@ -147,9 +148,29 @@ func newGateway(t *testing.T, r release) *gateway {
 
 const trusting = `"trustedProxies":["127.0.0.1"],"controlUi":{"allowedOrigins":["http://claw.example.com"]}`
 
-func (g *gateway) configure(t *testing.T, settings string) *gateway {
-	writeFile(t, g.home+"/openclaw.json", g.config(fmt.Sprintf(`"mode":"local","bind":"loopback","port":%d,"auth":{"mode":"token","token":%q},%s`, g.port, token, settings)))
+// configure takes members of the gateway object, and whole configs to merge in.
+func (g *gateway) configure(t *testing.T, settings string, more ...string) *gateway {
+	config := map[string]any{}
+	base := g.config(fmt.Sprintf(`"mode":"local","bind":"loopback","port":%d,"auth":{"mode":"token","token":%q},%s`, g.port, token, settings))
+	for _, text := range append([]string{base, `{"logging":{"file":"` + g.home + `/log"}}`}, more...) {
+		var part map[string]any
+		check(t, json.Unmarshal([]byte(text), &part))
+		merge(config, part)
+	}
+	writeFile(t, g.home+"/openclaw.json", string(must(json.Marshal(config))))
 	return g
+}
+
+// merge takes a null to remove a field.
+func merge(into, from map[string]any) {
+	for name, value := range from {
+		inner, both := value.(map[string]any)
+		if existing, ok := into[name].(map[string]any); ok && both {
+			merge(existing, inner)
+		} else if into[name] = value; value == nil {
+			delete(into, name)
+		}
+	}
 }
 
 func (g *gateway) start(t *testing.T) *gateway {
@@ -170,12 +191,16 @@ func (g *gateway) launch(t *testing.T, cmd *exec.Cmd) *gateway {
 		login := standin.Login{Token: token}
 		login.Options.HTTPClient = g.network.client()
 		c, err := standin.Dial(soon(t), g.url(), login)
-		return err == nil && c.CloseNow() == nil && c.Hello.OK
+		return err == nil && c.CloseNow() == nil && c.Hello.Error.Code != "UNAVAILABLE"
 	})
 	return g
 }
 
-func (g *gateway) url() string { return fmt.Sprintf("ws://127.0.0.1:%d", g.port) }
+func (g *gateway) addr() string { return fmt.Sprint("127.0.0.1:", g.port) }
+
+func (g *gateway) url() string {
+	return map[bool]string{false: "ws://", true: "wss://"}[g.tls] + g.addr()
+}
 
 func (g *gateway) sidecar(t *testing.T, env ...string) (s *launch.Sidecar) {
 	t.Helper()
@@ -191,105 +216,6 @@ func (g *gateway) sidecar(t *testing.T, env ...string) (s *launch.Sidecar) {
 		}
 	})
 	return s
-}
-
-// cli runs the release's own CLI, as a user who has never connected before.
-func (r release) cli(t *testing.T, url, secret, method, params string) (string, bool) {
-	t.Helper()
-	home := t.TempDir()
-	writeFile(t, home+"/openclaw.json", r.config(`"mode":"local"`))
-	out, err := r.command(soon(t), home, "gateway", "call", method, "--params", params, "--url", url, "--token", secret, "--json", "--timeout", "60000").CombinedOutput()
-	return string(out), err == nil
-}
-
-func (r release) cliAllowed(t *testing.T, url, secret, method string, wanted ...string) {
-	t.Helper()
-	out, ok := r.cli(t, url, secret, method, "{}")
-	if contains(t, out, wanted...); !ok {
-		t.Errorf("the CLI failed to call %s:\n%s", method, out)
-	}
-}
-
-func (r release) cliRefused(t *testing.T, url, secret, method, wanted string) {
-	t.Helper()
-	out, ok := r.cli(t, url, secret, method, "{}")
-	if contains(t, out, wanted); ok {
-		t.Errorf("the CLI was let call %s", method)
-	}
-}
-
-func newDevice() ed25519.PrivateKey {
-	_, private, err := ed25519.GenerateKey(nil)
-	return must(private, err)
-}
-
-func paired(role string, scopes ...string) standin.Login {
-	return standin.Login{Role: role, Scopes: scopes, Token: token, Device: newDevice()}
-}
-
-func dial(t *testing.T, url string, login standin.Login) *standin.Client {
-	t.Helper()
-	c, err := standin.Dial(soon(t), url, login)
-	check(t, err)
-	t.Cleanup(func() { _ = c.CloseNow() })
-	return c
-}
-
-func connect(t *testing.T, url string, login standin.Login) *standin.Client {
-	t.Helper()
-	c := dial(t, url, login)
-	if !c.Hello.OK {
-		t.Fatalf("connect failed: %s", c.Hello.Raw)
-	}
-	return c
-}
-
-func call(t *testing.T, c *standin.Client, method, params string) standin.Frame {
-	t.Helper()
-	answer, err := c.Call(soon(t), method, params)
-	check(t, err)
-	return answer
-}
-
-func allowed(t *testing.T, c *standin.Client, method string) string {
-	t.Helper()
-	answer := call(t, c, method, "{}")
-	if !answer.OK {
-		t.Errorf("%s failed: %s", method, answer.Raw)
-	}
-	return string(answer.Payload)
-}
-
-// refused expects the sidecar's refusal, whose wording the gateway does not use.
-func refused(t *testing.T, c *standin.Client, method, reason string) {
-	t.Helper()
-	if answer := call(t, c, method, "{}"); answer.Error.Code != "FORBIDDEN" || !strings.HasPrefix(answer.Error.Message, "unauthorized: "+reason) {
-		t.Errorf("%s: want the refusal %q, got %s", method, reason, answer.Raw)
-	}
-}
-
-type hello struct {
-	Features struct{ Methods []string }
-	Auth     struct{ Scopes []string }
-}
-
-func helloOf(t *testing.T, payload []byte) (h hello) {
-	t.Helper()
-	check(t, json.Unmarshal(payload, &h))
-	return h
-}
-
-func fetch(t *testing.T, verb, url, secret, body string) (int, string) {
-	t.Helper()
-	req := must(http.NewRequestWithContext(soon(t), verb, url, strings.NewReader(body)))
-	if secret != "" {
-		req.Header.Set("Authorization", "Bearer "+secret)
-	}
-	req.Header.Set("Content-Type", "application/json")
-	resp, err := http.DefaultClient.Do(req)
-	check(t, err)
-	defer resp.Body.Close()
-	return resp.StatusCode, string(must(io.ReadAll(resp.Body)))
 }
 
 // A keyring is a policy file of keys.
@@ -309,5 +235,20 @@ func (k keyring) set(t *testing.T, entries ...string) {
 func (g *gateway) keySidecar(t *testing.T, entries ...string) (*launch.Sidecar, keyring) {
 	keys := keyring{t.TempDir() + "/policy.yaml"}
 	keys.set(t, entries...)
-	return g.sidecar(t, "METHODGATE_PROFILE=openclaw-2026.9", "METHODGATE_UPSTREAM_TOKEN="+token, "METHODGATE_POLICY_FILE="+keys.path), keys
+	return g.sidecar(t, "METHODGATE_PROFILE=auto", "METHODGATE_UPSTREAM_TOKEN="+token, "METHODGATE_POLICY_FILE="+keys.path), keys
+}
+
+// A keyFile is a policy file that the key commands edit.
+type keyFile struct {
+	*gateway
+	env []string
+}
+
+func (g *gateway) keyFile(t *testing.T) keyFile {
+	return keyFile{g, []string{"METHODGATE_PROFILE=auto", "METHODGATE_UPSTREAM_TOKEN=" + token, "METHODGATE_POLICY_FILE=" + t.TempDir() + "/policy.yaml"}}
+}
+
+func (f keyFile) key(t *testing.T, args string) string {
+	t.Helper()
+	return strings.TrimSpace(run(t, "", slices.Concat([]string{"env"}, f.env, []string{f.binary, "key"}, strings.Fields(args))...))
 }

@@ -26,16 +26,16 @@ type page struct {
 
 // A happening is one line from browser.mjs.
 type happening struct {
-	Sent, Received standin.Frame
-	Closed         bool
-	Path, Text     string
-	Status         int
+	Sent, Received  standin.Frame
+	Closed, Picture bool
+	Path, Text      string
+	Status          int
 }
 
-// openPage lets the browser resolve one name, claw.example.com, which is the sidecar.
-func openPage(t *testing.T, s *launch.Sidecar, url string) *page {
+// openPage lets the browser resolve one name, claw.example.com, which is addr.
+func openPage(t *testing.T, addr, url string) *page {
 	cmd := exec.CommandContext(context.WithoutCancel(t.Context()), installed("node/bin/node"), "browser.mjs",
-		installed(string(current), "node_modules/openclaw"), must(exec.LookPath("chromium")), url, s.Addr)
+		installed(string(current), "node_modules/openclaw"), must(exec.LookPath("chromium")), url, addr)
 	commands := must(cmd.StdinPipe())
 	p := &page{must(launch.Run(cmd)), t, commands}
 	t.Cleanup(func() {
@@ -72,6 +72,20 @@ func (p *page) command(name, argument string) {
 	check(p.t, json.NewEncoder(p.commands).Encode(map[string]string{name: argument}))
 }
 
+// chat types a message, and waits until the page shows the reply.
+func (p *page) chat(message, reply string) {
+	p.t.Helper()
+	p.answer("chat.startup")
+	p.command("say", message)
+	p.command("await", reply)
+	contains(p.t, p.await("the reply", func(h happening) bool { return h.Text != "" }).Text, reply)
+}
+
+func (p *page) expectCutOff() {
+	p.t.Helper()
+	p.await("the next attempt to fail", func(h happening) bool { return h.Received.Error.Details.Code == "AUTH_TOKEN_MISMATCH" })
+}
+
 // expectReadOnly watches the UI load its data, and then tries a write on the UI's own socket.
 func (p *page) expectReadOnly(t *testing.T) {
 	t.Helper()
@@ -85,14 +99,14 @@ func (p *page) expectReadOnly(t *testing.T) {
 	if sessions := p.answer("sessions.list"); !sessions.OK {
 		t.Errorf("the UI could not list sessions: %+v", sessions.Error)
 	}
-	p.await("the UI's config", func(h happening) bool { return h.Path == "/control-ui-config.json" && h.Status == 200 })
+	p.await("the UI's config", func(h happening) bool { return strings.HasSuffix(h.Path, "/control-ui-config.json") && h.Status == 200 })
 	p.command("send", `{"type":"req","id":"write","method":"chat.send","params":{}}`)
 	contains(t, p.answer("chat.send").Error.Message, "unauthorized: requires operator.write scope")
 }
 
 func (g *gateway) testReadOnlyUI(t *testing.T) {
 	s := g.sidecar(t, "METHODGATE_PROFILE=openclaw-2026.9", "METHODGATE_MAX_SCOPES="+read)
-	p := openPage(t, s, "http://"+s.Addr+"/automations#token="+token)
+	p := openPage(t, s.Addr, "http://"+s.Addr+"/automations#token="+token)
 	p.expectReadOnly(t)
 	p.command("screenshot", cmp.Or(os.Getenv("E2E_SCREENSHOT"), t.TempDir()+"/ui.png"))
 	contains(t, p.await("the screenshot", func(h happening) bool { return h.Text != "" }).Text, "Connected", "Browsing only")
@@ -101,12 +115,15 @@ func (g *gateway) testReadOnlyUI(t *testing.T) {
 func (g *gateway) testKeyUI(t *testing.T) {
 	s, keys := g.keySidecar(t, "dashboard", "scopes: [operator.read]")
 	g.cliAllowed(t, s.URL(), keyOf("dashboard"), "status") // the gateway first meets the key as a CLI
-	openPage(t, s, "http://claw.example.com/#token="+keyOf("dashboard")).expectReadOnly(t)
-	p := openPage(t, s, "http://"+s.Addr+"/#token="+keyOf("dashboard"))
+	openPage(t, s.Addr, "http://claw.example.com/#token="+keyOf("dashboard")).expectReadOnly(t)
+	p := openPage(t, s.Addr, "http://"+s.Addr+"/#token="+keyOf("dashboard"))
 	p.expectReadOnly(t)
+	p.command("reload", "yes")
+	eventually(t, "a second hello-ok after the reload", func() bool { return strings.Count(p.Stdout.String(), `"type":"hello-ok"`) > 1 })
+	closes := strings.Count(p.Stdout.String(), `"closed":true`)
 	keys.set(t)
-	p.await("the socket to close", func(h happening) bool { return h.Closed })
-	p.await("the next attempt to fail", func(h happening) bool { return h.Received.Error.Details.Code == "AUTH_TOKEN_MISMATCH" })
+	eventually(t, "the socket to close", func() bool { return strings.Count(p.Stdout.String(), `"closed":true`) > closes })
+	p.expectCutOff()
 	if seen := p.Stdout.String(); strings.Contains(seen, token) || strings.Contains(seen, `"deviceToken"`) {
 		t.Error("a token reached the browser")
 	}

@@ -30,8 +30,7 @@ type Gateway struct {
 	logins  logins
 	retries chan struct{} // a semaphore for dials that found the gateway busy
 
-	protocol     atomic.Int64 // of the last hello-ok to a key; 0 if unknown
-	trustsAProxy atomic.Bool  // its auth mode is trusted-proxy
+	protocol atomic.Int64 // of the last hello-ok to a key; 0 if unknown
 }
 
 // New does not contact the gateway. target is a ws, wss, http or https URL with no path.
@@ -68,9 +67,10 @@ func (g *Gateway) SetSecret(secret string) { g.secret.Store(&secret) }
 // Secret returns the gateway's shared token or password.
 func (g *Gateway) Secret() string { return *g.secret.Load() }
 
-// TrustsAProxy reports whether the gateway's auth mode was trusted-proxy at a
-// key's last sign-in. It then takes its password only from a direct client.
-func (g *Gateway) TrustsAProxy() bool { return g.trustsAProxy.Load() }
+// OnLoopback reports whether the gateway is on the sidecar's own host, or in its pod.
+func (g *Gateway) OnLoopback() bool {
+	return g.URL.Hostname() == "localhost" || net.ParseIP(g.URL.Hostname()).IsLoopback()
+}
 
 func (g *Gateway) dialSocket(ctx context.Context) (net.Conn, error) {
 	if g.URL.Scheme == "https" {
@@ -86,10 +86,10 @@ func (g *Gateway) dialSocket(ctx context.Context) (net.Conn, error) {
 // So the sidecar's own requests go without, and if asked, again as from nobody.
 const Nobody = "192.0.2.1"
 
-// Get sends a request of the sidecar's own, with no credential, on a new
+// Send sends a request of the sidecar's own, with no credential, on a new
 // connection: a kept one would say nothing about new ones. header may be nil.
-func (g *Gateway) Get(ctx context.Context, path string, header http.Header) (*http.Response, error) {
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, g.URL.String()+path, nil)
+func (g *Gateway) Send(ctx context.Context, verb, path string, header http.Header) (*http.Response, error) {
+	req, err := http.NewRequestWithContext(ctx, verb, g.URL.String()+path, nil)
 	if err != nil {
 		return nil, err
 	}
@@ -99,7 +99,7 @@ func (g *Gateway) Get(ctx context.Context, path string, header http.Header) (*ht
 	resp, err := g.Transport.RoundTrip(req)
 	if err == nil && header == nil && WantsAttribution(resp) {
 		resp.Body.Close()
-		return g.Get(ctx, path, http.Header{"X-Forwarded-For": {Nobody}})
+		return g.Send(ctx, verb, path, http.Header{"X-Forwarded-For": {Nobody}})
 	}
 	return resp, err
 }
@@ -107,7 +107,7 @@ func (g *Gateway) Get(ctx context.Context, path string, header http.Header) (*ht
 // Ready returns nil while the gateway takes traffic.
 func (g *Gateway) Ready(ctx context.Context) error {
 	// The gateway's /readyz would also fail whenever one chat channel does.
-	resp, err := g.Get(ctx, "/startupz", nil)
+	resp, err := g.Send(ctx, http.MethodGet, "/startupz", nil)
 	if err != nil {
 		return fmt.Errorf("the gateway is unreachable: %w", err)
 	}

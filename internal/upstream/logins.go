@@ -15,6 +15,14 @@ import (
 type Login struct {
 	DeviceToken string // a secret; empty if the gateway issued none
 	Version     string
+
+	// LocalPassword says that the secret is a password, of a gateway on this host. One
+	// that trusts a proxy takes that only from a request with no forwarding header.
+	LocalPassword bool
+}
+
+func (g *Gateway) loginOf(hello *frames.Hello) Login {
+	return Login{hello.DeviceToken, hello.Version, hello.AuthMethod == "password" && g.OnLoopback()}
 }
 
 // logins remembers what is costly to get again. Both maps are emptied when they
@@ -71,8 +79,7 @@ func (l *logins) record(e *entry, login Login, err error) {
 // replaced the device's token.
 func (g *Gateway) Remember(who frames.Identity, hello *frames.Hello) {
 	if g.protocol.Store(hello.Protocol); hello.OK {
-		g.trustsAProxy.Store(string(hello.Snapshot("authMode")) == `"trusted-proxy"`)
-		g.logins.record(g.logins.entry(who), Login{hello.DeviceToken, hello.Version}, nil)
+		g.logins.record(g.logins.entry(who), g.loginOf(hello), nil)
 	}
 }
 
@@ -103,5 +110,5 @@ func (g *Gateway) Login(ctx context.Context, who frames.Identity, maxAge time.Du
 	}
 	client.Close()
 	g.Remember(who, client.Hello)
-	return Login{client.Hello.DeviceToken, client.Hello.Version}, nil
+	return g.loginOf(client.Hello), nil
 }

@@ -24,11 +24,11 @@ func Hello(hello *frames.Hello, policy *authz.Policy, who authz.Principal) {
 	hello.RemoveTokens()
 	hello.KeepEvents(key.Hears)
 	hello.KeepSnapshot(mayCall)
-	defaults, authMode := rawjson.Value(hello.Snapshot("sessionDefaults")), hello.Snapshot("authMode")
+	defaults := rawjson.Value(hello.Snapshot("sessionDefaults"))
 	if key.Confined() || key.Agent != "" {
 		hello.Minimize()
 	}
-	if authMode != nil {
+	if hello.Protocol > 3 {
 		// To its holder a key is a token. Only then does the Control UI keep it across a reload.
 		hello.SetSnapshot("authMode", []byte(`"token"`))
 	}
