@@ -20,6 +20,8 @@ func TestWhoAConnectionIs(t *testing.T) {
 		{asksAdmin, `"protocol":4,"auth":{"role":"node","scopes":["operator.admin"]}`, "node role cannot"},
 		{asksAdmin, `"protocol":4,"auth":{"role":"worker","scopes":["operator.admin"]}`, "requires operator role"},
 		{asksAdmin, `"protocol":4`, "requires operator role"},
+		{asksRead, `"protocol":4,"server":{"version":"2026.7.35"},"auth":{"role":"operator","scopes":["operator.admin"],"deviceToken":"t"}`, `"scopes":["operator.read"]`},
+		{asksRead, `"protocol":4,"server":{"version":"2026.9.6"},"auth":{"role":"operator","scopes":["operator.admin"],"deviceToken":"t"}`, `"scopes":["operator.admin"]`},
 		{asksAdmin, `"protocol":3`, `{"role":"operator","scopes":[]}`},
 		{`"role":"node"`, `"protocol":3`, "node role cannot"},
 		{asksRead, `"protocol":3,"auth":{"role":"operator","scopes":["operator.admin"]}`, `"scopes":["operator.read"]`},

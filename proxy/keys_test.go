@@ -213,7 +213,7 @@ func TestRefusalsThatAreNotTheKeysFault(t *testing.T) {
 func TestTheUIIsToldToKeepItsKey(t *testing.T) {
 	r := keyRig(t, "k", reads+", allow: [health]")
 	c := r.offer(`"token":"k"`)
-	r.greet(strings.Replace(keyHello, `"stateDir"`, `"authMode":"password","stateDir"`, 1))
+	r.greet(keyHello) // the gateway tells only an admin its mode
 	contains(t, c.text(), `"authMode":"token"`)
 }
 

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"strings"
 
@@ -12,7 +13,12 @@ const (
 	smallSize = 256
 	eventSize = 300
 	burstSize = 64 // events
+	largeSize = 1 << 20
 	burstID   = "b"
+	largeID   = "l"
+
+	english  = "pack my box with five dozen jugs "
+	japanese = `明日の会議は\"午後三時\"からです。資料を確認して、返信してください。\n`
 )
 
 // A load is what each connection does, again and again. In one trip it writes
@@ -22,12 +28,23 @@ type load struct {
 	conns    int
 	window   int // trips in flight, if more than one
 	requests int
-	refused  int  // of the requests
-	size     int  // of a request
-	burst    bool // a burst of events comes before the answer
-	key      bool // with a key that hears every second event
+	refused  int    // of the requests
+	size     int    // of a request
+	chat     bool   // a request's text is Japanese, with escapes
+	asks     string // for burstID or largeID, in place of a small answer
+	brief    bool   // each trip is on a new connection, which it closes
+	key      keyKind
 	tls      bool // between client and proxy
 }
+
+// A keyKind is the rest of a key's entry. The peers ignore it.
+type keyKind string
+
+const (
+	plainKey    keyKind = "role: operator"
+	filteredKey keyKind = "allow: [chat.send], events: [chat]" // it hears every second event
+	boundKey    keyKind = "agent: main"
+)
 
 func loads() []load {
 	return []load{
@@ -35,20 +52,26 @@ func loads() []load {
 		{name: "64 connections", conns: 64, requests: 1, size: smallSize},
 		{name: "16 × 32 in flight", conns: 16, window: 32, requests: 1, size: smallSize},
 		{name: "16 × 32 in one write", conns: 16, requests: 32, size: smallSize},
-		{name: "4 × 1 MiB", conns: 4, requests: 1, size: 1 << 20},
-		{name: "8 × event bursts", conns: 8, requests: 1, size: smallSize, burst: true},
+		{name: "4 × 1 MiB requests", conns: 4, requests: 1, size: largeSize},
+		{name: "4 × 1 MiB answers", conns: 4, requests: 1, size: smallSize, asks: largeID},
+		{name: "8 × event bursts", conns: 8, requests: 1, size: smallSize, asks: burstID},
+		{name: "8 × connect, call, close", conns: 8, requests: 1, size: smallSize, brief: true},
+		{name: "8 × connect, call, close, with a key", conns: 8, requests: 1, size: smallSize, brief: true, key: plainKey},
+		{name: "16 × 4 KiB of chat text", conns: 16, requests: 1, size: 4 << 10, chat: true},
+		{name: "4 × 1 MiB of chat text", conns: 4, requests: 1, size: largeSize, chat: true},
 		{name: "TLS, 64 connections", conns: 64, requests: 1, size: smallSize, tls: true},
+		{name: "64 connections, bound key", conns: 64, requests: 1, size: smallSize, key: boundKey},
 		// One passes, since 1,000 refusals in a row would close the connection.
 		{name: "16 × 32 in one write, 31 refused", conns: 16, requests: 32, refused: 31, size: smallSize},
-		{name: "8 × bursts, key with filter", conns: 8, requests: 1, size: smallSize, burst: true, key: true},
+		{name: "8 × bursts, key with filter", conns: 8, requests: 1, size: smallSize, asks: burstID, key: filteredKey},
 	}
 }
 
-func (l load) needsSidecar() bool { return l.refused > 0 || l.key }
+func (l load) needsSidecar() bool { return l.refused > 0 || l.key == filteredKey }
 
 // counted returns the messages that one trip adds to the rate.
 func (l load) counted() int {
-	if l.burst {
+	if l.asks == burstID {
 		return burstSize
 	}
 	return l.requests
@@ -57,9 +80,9 @@ func (l load) counted() int {
 // expected returns the messages that a client reads in one trip.
 func (l load) expected() int {
 	switch {
-	case l.key:
+	case l.key == filteredKey:
 		return l.requests + burstSize/2
-	case l.burst:
+	case l.asks == burstID:
 		return l.requests + burstSize
 	}
 	return l.requests
@@ -69,23 +92,26 @@ func (l load) expected() int {
 func (l load) frames() []byte {
 	var out bytes.Buffer
 	for i := range l.requests {
-		id, method := fmt.Sprintf("%036d", i), "chat.send"
-		if l.burst {
-			id = burstID
+		id, method, words, more := cmp.Or(l.asks, fmt.Sprintf("%036d", i)), "chat.send", english, ""
+		if l.chat {
+			words = japanese
+		}
+		if l.key == boundKey {
+			more = `"idempotencyKey":"k",`
 		}
 		if i < l.refused {
 			method = "config.set"
 		}
-		head := fmt.Sprintf(`{"type":"req","id":%q,"method":%q,"params":{"sessionKey":"agent:main:main","deliver":false,"timeoutMs":30000,"message":"`, id, method)
-		out.Write(clientFrame(padded(head, `"}}`, l.size)))
+		head := fmt.Sprintf(`{"type":"req","id":%q,"method":%q,"params":{"sessionKey":"agent:main:main","deliver":false,"timeoutMs":30000,%s"message":"`, id, method, more)
+		out.Write(clientFrame(padded(head, words, `"}}`, l.size)))
 	}
 	return out.Bytes()
 }
 
 // padded fills an open JSON string with words, to a message of the given size.
-func padded(head, tail string, size int) string {
-	const words = "pack my box with five dozen jugs "
-	return head + strings.Repeat(words, size/len(words)+1)[:size-len(head)-len(tail)] + tail
+func padded(head, words, tail string, size int) string {
+	room := size - len(head) - len(tail)
+	return head + strings.Repeat(words, room/len(words)) + strings.Repeat(".", room%len(words)) + tail
 }
 
 func clientFrame(text string) []byte {

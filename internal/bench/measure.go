@@ -77,7 +77,15 @@ func (b *bench) measure(ctx context.Context, s *server, l load) (result, error) 
 	reached, start := b.upstream.requests.Load(), time.Now()
 	var wg sync.WaitGroup
 	for i, w := range wires {
-		wg.Go(func() { latencies[i], errs[i] = w.drive(l, frames, start.Add(b.duration)) })
+		wg.Go(func() {
+			if !l.brief {
+				latencies[i], errs[i] = w.drive(l, frames, start.Add(b.duration))
+			}
+			for begun := start; l.brief && errs[i] == nil && begun.Sub(start) < b.duration; begun = time.Now() {
+				errs[i] = s.visit(ctx, frames)
+				latencies[i] = append(latencies[i], float64(time.Since(begun))/1e3)
+			}
+		})
 	}
 	wg.Wait()
 	elapsed := time.Since(start)

@@ -3,14 +3,22 @@ package main
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/url"
+	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
+
+	"methodgate/authz"
+	"methodgate/internal/binding"
+	"methodgate/internal/rawjson"
 
 	"github.com/gobwas/ws"
 )
@@ -25,7 +33,19 @@ type wire struct {
 	spare [ws.MaxHeaderSize]byte
 }
 
-func newWire(conn net.Conn) *wire { return &wire{Conn: conn, in: bufio.NewReaderSize(conn, 64<<10)} }
+// readers keeps the garbage of short connections out of the measurement.
+var readers = sync.Pool{New: func() any { return bufio.NewReaderSize(nil, 64<<10) }}
+
+func newWire(conn net.Conn) *wire {
+	w := &wire{Conn: conn, in: readers.Get().(*bufio.Reader)}
+	w.in.Reset(conn)
+	return w
+}
+
+func (w *wire) Close() error {
+	readers.Put(w.in)
+	return w.Conn.Close()
+}
 
 // skip reads one message, and returns the start of its first frame in head.
 func (w *wire) skip(head []byte) error {
@@ -35,7 +55,8 @@ func (w *wire) skip(head []byte) error {
 			return err
 		}
 		if h.OpCode == ws.OpClose {
-			return io.EOF
+			_, err := w.in.Discard(int(h.Length))
+			return cmp.Or(err, errClosed)
 		}
 		if first && len(head) > 0 {
 			start, _ := w.in.Peek(min(len(head), int(h.Length))) // Discard reports a failure
@@ -47,11 +68,26 @@ func (w *wire) skip(head []byte) error {
 	}
 }
 
+var errClosed = errors.New("the peer sent a close frame")
+
+func answer(id string, size int) []byte {
+	return serverFrame(padded(`{"type":"res","id":"`+id+`","ok":true,"payload":{"text":"`, english, `"}}`, size))
+}
+
+// realisticHello has the lists of gateway 2026.9.6, and a snapshot of about the size of its own.
+func realisticHello() string {
+	policy, _ := authz.NewPolicy(authz.Config{Profile: authz.Auto}) // the profile exists
+	presence := strings.Repeat(`{"host":"laptop","ip":"192.0.2.7","version":"2026.9.6","platform":"linux","mode":"cli","roles":["operator"],"scopes":["operator.write"],"ts":1797847323814},`, 12)
+	return fmt.Sprintf(`{"type":"res","id":"c","ok":true,"payload":{"type":"hello-ok","protocol":4,"server":{"version":"2026.9.6","connId":"1"},"features":{"methods":%s,"events":%s},`+
+		`"snapshot":{"presence":[%s{}],"health":{"ok":true},"stateVersion":{"presence":1,"health":1},"uptimeMs":1},"auth":{"role":"operator","scopes":["operator.write"],"deviceToken":"t"},`+
+		`"policy":{"maxPayload":26214400,"tickIntervalMs":30000}}}`, rawjson.Strings(policy.Methods()), rawjson.Strings(binding.Events()), presence)
+}
+
 // An upstream is the least that passes for a gateway.
 type upstream struct {
 	net.Listener
-	answer, burst []byte
-	requests      atomic.Int64
+	hello, answer, large, burst []byte
+	requests                    atomic.Int64
 }
 
 func listen(ctx context.Context) (*upstream, error) {
@@ -59,16 +95,17 @@ func listen(ctx context.Context) (*upstream, error) {
 	if err != nil {
 		return nil, err
 	}
-	u := &upstream{Listener: l, answer: serverFrame(padded(`{"type":"res","id":"1","ok":true,"payload":{"text":"`, `"}}`, smallSize))}
+	u := &upstream{Listener: l, hello: serverFrame(realisticHello()), answer: answer("1", smallSize), large: answer("1", largeSize)}
 	for i := range burstSize {
 		head := fmt.Sprintf(`{"type":"event","event":%q,"payload":{"runId":"r1","stream":"assistant","text":"`, []string{"chat", "agent"}[i%2])
-		u.burst = append(u.burst, serverFrame(padded(head, fmt.Sprintf(`"},"seq":%d}`, 1_000_000_000+i), eventSize))...)
+		u.burst = append(u.burst, serverFrame(padded(head, english, fmt.Sprintf(`"},"seq":%d}`, 1_000_000_000+i), eventSize))...)
 	}
 	go func() {
 		for conn, err := l.Accept(); err == nil; conn, err = l.Accept() {
 			go func() {
-				defer conn.Close()
-				_ = u.serve(newWire(conn)) // it ends when the client leaves
+				w := newWire(conn)
+				defer w.Close()
+				_ = u.serve(w) // it ends when the client leaves
 			}()
 		}
 	}()
@@ -85,24 +122,40 @@ func (u *upstream) serve(w *wire) error {
 	if err := w.skip(nil); err != nil {
 		return err
 	}
-	out := serverFrame(`{"type":"res","id":"c","ok":true,"payload":{"type":"hello-ok","protocol":4,"auth":{"role":"operator","scopes":["operator.write"]}}}`)
-	asksForBurst := []byte(`{"type":"req","id":"` + burstID + `"`)
-	head := make([]byte, len(asksForBurst))
+	if _, err := w.Write(u.hello); err != nil {
+		return err
+	}
+	const before = len(`{"type":"req","id":"`)
+	var out []byte
+	head := make([]byte, before+12)
 	for answered := int64(0); ; answered++ {
-		if w.in.Buffered() == 0 {
+		if w.in.Buffered() == 0 && answered > 0 {
 			u.requests.Add(answered)
 			if _, err := w.Write(out); err != nil {
 				return err
 			}
 			out, answered = out[:0], 0
 		}
-		if err := w.skip(head); err != nil {
+		if err := w.skip(head); errors.Is(err, errClosed) {
+			_, err = w.Write(ws.CompiledCloseNormalClosure)
+			return err
+		} else if err != nil {
 			return err
 		}
-		if bytes.Equal(head, asksForBurst) {
-			out = append(out, u.burst...)
+		switch id, _, short := bytes.Cut(head[before:], []byte(`"`)); {
+		case !short:
+			out = append(out, u.answer...)
+		case string(id) == burstID:
+			out = append(append(out, u.burst...), u.answer...)
+		case string(id) == largeID:
+			u.requests.Add(1)
+			answered--
+			if _, err := w.Write(u.large); err != nil {
+				return err
+			}
+		default: // the sidecar's own, for a bound key
+			out = append(out, answer(string(id), smallSize)...)
 		}
-		out = append(out, u.answer...)
 	}
 }
 
@@ -137,7 +190,24 @@ func (w *wire) greet(host string) error {
 	if err := w.skip(nil); err != nil {
 		return err
 	}
-	return w.trip(clientFrame(`{"type":"req","id":"c","method":"connect","params":{"auth":{"token":"`+key+`"}}}`), 1)
+	return w.trip(clientFrame(`{"type":"req","id":"c","method":"connect","params":{"minProtocol":4,"maxProtocol":4,"client":{"id":"cli","mode":"cli","version":"1","platform":"linux"},`+
+		`"role":"operator","scopes":["operator.write"],"auth":{"token":"`+key+`"}}}`), 1)
+}
+
+// visit connects, makes one trip and closes, as the CLI does.
+func (s *server) visit(ctx context.Context, frames []byte) error {
+	w, err := s.dial(ctx)
+	if err != nil {
+		return err
+	}
+	defer w.Close()
+	if err := w.trip(frames, 1); err != nil {
+		return err
+	}
+	if err := w.trip(ws.MustCompileFrame(ws.MaskFrame(ws.NewCloseFrame(ws.NewCloseFrameBody(ws.StatusNormalClosure, "")))), 1); !errors.Is(err, errClosed) {
+		return fmt.Errorf("no close frame came back: %w", err)
+	}
+	return nil
 }
 
 // trip writes frames, and reads a number of messages.

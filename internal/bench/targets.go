@@ -33,7 +33,8 @@ type target struct {
 // A site is where and how a target runs.
 type site struct {
 	Dir, Listen, Upstream string
-	TLS, Key              bool
+	TLS                   bool
+	Key                   keyKind
 }
 
 func direct() target { return target{name: "no proxy"} }
@@ -43,7 +44,7 @@ func sidecar(name, binary string) target {
 METHODGATE_LISTEN={{.Listen}} METHODGATE_UPSTREAM={{.Upstream}} METHODGATE_ADMIN_LISTEN=127.0.0.1:0 METHODGATE_PROFILE=openclaw-2026.9
 {{if .TLS}}METHODGATE_TLS_CERT_FILE={{.Dir}}/tls.pem METHODGATE_TLS_KEY_FILE={{.Dir}}/tls.pem{{end}}
 {{if .Key}}METHODGATE_UPSTREAM_TOKEN=token METHODGATE_POLICY_FILE={{.Dir}}/config{{end}}`,
-		config: "keys: [{name: bench, scopes: [operator.write], allow: [chat.send], events: [chat], hash: '" + authz.HashKey(key).String() + "'}]"}
+		config: "keys: [{name: bench, scopes: [operator.write], {{.Key}}, hash: '" + authz.HashKey(key).String() + "'}]"}
 }
 
 func nginx() target {
