@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"encoding/json"
 	"slices"
+	"sync/atomic"
 
 	"methodgate/internal/rawjson"
 )
@@ -34,14 +35,45 @@ type Hello struct {
 // ParseHello reads the answer to connect. It returns nil for a success that is
 // not a hello-ok.
 func ParseHello(m Message) *Hello {
-	answer := rawjson.Value(bytes.Join(m, nil)).Object()
+	return new(HelloParser).parse(rawjson.Value(bytes.Join(m, nil)).Object())
+}
+
+// A HelloParser reads the answers to many connects at one gateway. Most of each is
+// the same lists of methods and events, which it reads only when they change. The
+// zero value is ready, and safe for concurrent use.
+type HelloParser struct{ last atomic.Pointer[features] }
+
+type features struct {
+	text    rawjson.Value
+	methods []string
+}
+
+func (p *HelloParser) known() *features { return cmp.Or(p.last.Load(), &features{}) }
+
+// Parse reports whether m answers the request with the given id, and if so returns
+// what [ParseHello] would. That lasts as long as m, and its Methods must not be changed.
+func (p *HelloParser) Parse(m Message, id ID) (_ *Hello, isAnswer bool) {
+	answer := rawjson.Pieces(m).Join().ObjectKnowing(p.known().text)
+	if got := answer.Get("id"); answer.Get("type").Text() != "res" || !got.IsString() || got.Text() != id.Text() {
+		return nil, false
+	}
+	return p.parse(answer), true
+}
+
+func (p *HelloParser) parse(answer rawjson.Object) *Hello {
 	if string(answer.Get("ok")) != "true" {
 		failure := answer.Get("error")
 		return &Hello{ErrorCode: cmp.Or(failure.Get("details").Get("code").Text(), failure.Get("code").Text()), ErrorMessage: failure.Get("message").Text()}
 	}
-	payload := answer.Get("payload").Object()
+	known := p.known()
+	payload := answer.Get("payload").ObjectKnowing(known.text)
 	if payload.Get("type").Text() != "hello-ok" {
 		return nil
+	}
+	if text := payload.Get("features"); !bytes.Equal(text, known.text) {
+		if known = (&features{bytes.Clone(text), text.Get("methods").Texts()}); known.methods != nil {
+			p.last.Store(known)
+		}
 	}
 	auth := payload.Get("auth").Object()
 	return &Hello{
@@ -50,7 +82,7 @@ func ParseHello(m Message) *Hello {
 		HasAuth:  auth != nil,
 		Role:     auth.Get("role").Text(),
 		Scopes:   auth.Get("scopes").Texts(),
-		Methods:  payload.Get("features").Get("methods").Texts(),
+		Methods:  known.methods,
 		id:       ID(answer.Get("id")),
 		payload:  payload,
 
@@ -75,6 +107,14 @@ func (h *Hello) keep(name string, fields ...string) {
 // SetScopes replaces the scopes that the client is told it has.
 func (h *Hello) SetScopes(scopes []string) {
 	h.edit("auth", func(auth rawjson.Object) rawjson.Object { return auth.With("scopes", rawjson.Strings(scopes)) })
+}
+
+// Features returns the lists of methods and events, as they now stand.
+func (h *Hello) Features() json.RawMessage { return json.RawMessage(h.payload.Get("features")) }
+
+// SetFeatures replaces them with what Features returned for another Hello.
+func (h *Hello) SetFeatures(text json.RawMessage) {
+	h.payload = h.payload.With("features", rawjson.Value(text))
 }
 
 // KeepMethods removes the advertised methods for which keep is false.

@@ -75,13 +75,26 @@ type Request struct {
 	spare  [64]byte
 }
 
-// Scan reads m in one pass. It returns "" if m is exactly one JSON object of
+// Scan returns "" if m is exactly one JSON object of
 // type req, with a string id and method and no repeated field.
 //
 // It allocates only for an envelope with more than eight unknown fields or an
 // escape in one's name, or with a string that crosses a cut or has escapes and
 // over 64 bytes.
 func (r *Request) Scan(m Message) Fault {
+	fault := r.ScanText(m)
+	if m.validUTF8() {
+		return fault
+	}
+	if r.Method = nil; !utf8.Valid(r.ID) {
+		r.ID = nil // it could not be sent back as text
+	}
+	return NotUTF8
+}
+
+// ScanText is Scan for a message that is known to be UTF-8, as a text message from
+// a [Decoder] is.
+func (r *Request) ScanText(m Message) Fault {
 	var (
 		s                       = rawjson.Scan(rawjson.Pieces(m))
 		f                       rawjson.Field
@@ -121,11 +134,6 @@ func (r *Request) Scan(m Message) Fault {
 		r.ID = s.Bytes(id.Span)
 	}
 	switch {
-	case !s.ASCII() && !m.validUTF8():
-		if !utf8.Valid(r.ID) {
-			r.ID = nil // it could not be sent back as text
-		}
-		return NotUTF8
 	case s.Fault != "":
 		return Fault(s.Fault)
 	case fault != "":

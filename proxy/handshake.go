@@ -128,9 +128,12 @@ func (h *handshake) reject(id frames.ID, result authz.Reason, e *frames.Error) e
 // reply handles a message of the gateway's. It returns what to send to the client,
 // if anything, and whether the gateway's later messages are the client's to have.
 func (h *handshake) reply(m frames.Message) (_ frames.Message, answered bool, err error) {
-	var reply frames.Reply
+	var hello *frames.Hello
 	c := h.request.Load()
-	if c == nil || !reply.Scan(m) || reply.ID == nil || reply.ID.Text() != c.ID.Text() {
+	if c != nil {
+		hello, answered = h.hellos.Parse(m, c.ID)
+	}
+	if !answered {
 		if h.later == nil {
 			return m, false, nil
 		}
@@ -139,7 +142,6 @@ func (h *handshake) reply(m frames.Message) (_ frames.Message, answered bool, er
 		}
 		return nil, false, nil
 	}
-	hello := frames.ParseHello(m)
 	if hello == nil {
 		return nil, false, &ending{ws.StatusInternalServerError, "the gateway's answer to connect is no hello-ok", GatewayDown}
 	}
@@ -153,7 +155,7 @@ func (h *handshake) reply(m frames.Message) (_ frames.Message, answered bool, er
 		return nil, false, err
 	}
 	if a := h.session.access.Load(); !h.observe && (c.key != nil || a.Policy.Narrows()) {
-		intercept.Hello(hello, a.Policy, a.Who)
+		h.hellos.Narrow(hello, a.Policy, a.Who)
 		m = frames.Message{hello.Encode()}
 	}
 	return m, true, nil
@@ -178,7 +180,7 @@ const staleSecret = "the key is valid, but methodgate cannot sign in to the gate
 func (h *handshake) signIn(c *connectRequest, hello *frames.Hello) error {
 	s, policy := h.session, h.auth.Policy()
 	who, device := granted(hello, c), c.DeviceID
-	gateway := authn.Gateway{Unlisted: policy.Unlisted(hello.Methods), Held: who.Scopes}
+	gateway := authn.Gateway{Unlisted: h.hellos.Unlisted(policy, hello), Held: who.Scopes}
 	if len(authz.KnownScopes(hello.Scopes).Names()) < len(hello.Scopes) && (c.key != nil || policy.Ceiling()&authz.Admin == 0) {
 		gateway.Held = authz.Admin // a scope that we do not know may open anything
 	}

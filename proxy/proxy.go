@@ -21,6 +21,7 @@ import (
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/budget"
 	"methodgate/proxy/internal/httpgate"
+	"methodgate/proxy/internal/intercept"
 )
 
 // A Proxy is an [http.Handler] for the gateway's whole port.
@@ -64,7 +65,7 @@ func New(c Config) (*Proxy, error) {
 	// The gateway's messages are held too, and are not the owner's to shrink.
 	memory := budget.New(l.BufferBytes, max(l.MessageBytes, min(DefaultMessageBytes, l.BufferBytes/2)), l.Stall)
 	p := &Proxy{limits: l, auth: auth, gateway: gateway, budget: memory, report: newReporter(c), registry: newRegistry(auth, l.Connections, c.Observe)}
-	shared := services{auth: auth, gateway: gateway, gate: gate, registry: p.registry, report: p.report, limits: l, observe: c.Observe}
+	shared := services{auth: auth, gateway: gateway, gate: gate, hellos: new(intercept.Hellos), registry: p.registry, report: p.report, limits: l, observe: c.Observe}
 	p.sockets = &socketServer{services: shared, budget: memory, rules: requestRules{handlers: handlers, maxBytes: l.MessageBytes, observe: c.Observe}}
 	p.web = &webServer{services: shared}
 	p.server = newServer(p, l, c.Logger)
@@ -76,6 +77,7 @@ type services struct {
 	auth     *authn.Authority
 	gateway  *upstream.Gateway
 	gate     *httpgate.Gate
+	hellos   *intercept.Hellos
 	registry *registry
 	report   *reporter
 	limits   Limits

@@ -148,7 +148,13 @@ func (r *requestPump) connect(op ws.OpCode, m frames.Message) error {
 // judge forwards, answers or refuses one whole message.
 func (r *requestPump) judge(op ws.OpCode, m frames.Message) error {
 	s, req := r.session, &r.request
-	if fault := req.Scan(m); fault != "" {
+	var fault frames.Fault
+	if op == ws.OpText {
+		fault = req.ScanText(m)
+	} else {
+		fault = req.Scan(m)
+	}
+	if fault != "" {
 		return r.invalid(authz.Reason(fault), "invalid request frame: "+fault.Message())
 	}
 	if string(req.Method) == frames.ConnectMethod {

@@ -124,7 +124,8 @@ func (p process) serve() error {
 
 // listen starts both servers. The channel tells if one of them stops.
 func (s *sidecar) listen(ctx context.Context) (<-chan error, error) {
-	var config net.ListenConfig
+	// The gateway's pings find a client that has vanished, and HTTP has its timeouts.
+	config := net.ListenConfig{KeepAlive: -1}
 	clients, err := config.Listen(ctx, "tcp", string(s.Listen))
 	if err != nil {
 		return nil, fmt.Errorf("METHODGATE_LISTEN: %w", err)

@@ -15,6 +15,7 @@ import (
 	"syscall"
 	"time"
 
+	"methodgate/authz"
 	"methodgate/internal/launch"
 )
 
@@ -44,7 +45,7 @@ func run() (err error) {
 	flag.TextVar(onlyTargets, "targets", onlyTargets, "run only the targets that match")
 	var others []target
 	flag.Func("against", "the path of another methodgate binary, to run as one more target", func(path string) error {
-		others = append(others, sidecar(path, path))
+		others = append(others, sidecar(path, path, authz.OpenClaw2026_9))
 		return nil
 	})
 	flag.Parse()
@@ -65,7 +66,7 @@ func run() (err error) {
 		return err
 	}
 	defer b.upstream.Close()
-	b.targets = append([]target{direct(), nginx(), haproxy(), caddy(), sidecar("methodgate", b.binary)}, others...)
+	b.targets = append([]target{direct(), nginx(), haproxy(), caddy(), sidecar("methodgate", b.binary, authz.Auto)}, others...)
 	b.targets = slices.DeleteFunc(b.targets, func(t target) bool { return !onlyTargets.MatchString(t.name) })
 
 	fmt.Println("| Load | Target | Messages/s | × fastest peer | p50 µs | p99 µs | CPU µs/message |\n|---|---|--:|--:|--:|--:|--:|")

@@ -39,9 +39,9 @@ type site struct {
 
 func direct() target { return target{name: "no proxy"} }
 
-func sidecar(name, binary string) target {
+func sidecar(name, binary string, profile authz.Profile) target {
 	return target{name: name, sidecar: true, command: binary, env: `
-METHODGATE_LISTEN={{.Listen}} METHODGATE_UPSTREAM={{.Upstream}} METHODGATE_ADMIN_LISTEN=127.0.0.1:0 METHODGATE_PROFILE=openclaw-2026.9
+METHODGATE_LISTEN={{.Listen}} METHODGATE_UPSTREAM={{.Upstream}} METHODGATE_ADMIN_LISTEN=127.0.0.1:0 METHODGATE_PROFILE=` + string(profile) + `
 {{if .TLS}}METHODGATE_TLS_CERT_FILE={{.Dir}}/tls.pem METHODGATE_TLS_KEY_FILE={{.Dir}}/tls.pem{{end}}
 {{if .Key}}METHODGATE_UPSTREAM_TOKEN=token METHODGATE_POLICY_FILE={{.Dir}}/config{{end}}`,
 		config: "keys: [{name: bench, scopes: [operator.write], {{.Key}}, hash: '" + authz.HashKey(key).String() + "'}]"}

@@ -4,6 +4,8 @@
 // request than the gateway does. All of it runs in time linear in its input.
 package rawjson
 
+import "bytes"
+
 // maxDepth bounds the nesting of a text, its outer object included.
 const maxDepth = 1000
 
@@ -29,16 +31,16 @@ type Scanner struct {
 	i    int    // the next byte in buf
 	base int    // the offset of buf in the text
 
-	seen    uint64 // the union of string bytes, to tell if any is not ASCII
-	escaped bool   // the last string has an escape
+	blockEnd int // in buf, of the block that special describes
+	special  uint64
+
+	escaped bool // the last string has an escape
 	started bool
+	known   Value // see [Value.ObjectKnowing]
 }
 
 // Scan returns a scanner at the start of text.
 func Scan(text Pieces) Scanner { return Scanner{text: text} }
-
-// ASCII reports whether the strings so far are sure to be ASCII.
-func (s *Scanner) ASCII() bool { return s.seen&highBits == 0 }
 
 // A Field is a member of the outer object.
 type Field struct{ Name, Value Token }
@@ -63,7 +65,7 @@ func (s *Scanner) peek() byte {
 func (s *Scanner) nextPiece() byte {
 	for s.next < len(s.text) {
 		s.base += len(s.buf)
-		s.buf, s.next, s.i = s.text[s.next], s.next+1, 0
+		s.buf, s.next, s.i, s.blockEnd = s.text[s.next], s.next+1, 0, 0
 		if len(s.buf) > 0 {
 			return s.buf[0]
 		}
@@ -81,7 +83,17 @@ func (s *Scanner) take(c byte) bool {
 }
 
 // token skips white space and returns the byte after it.
-func (s *Scanner) token() byte {
+func (s *Scanner) token() (c byte) {
+	if s.i < len(s.buf) {
+		c = s.buf[s.i]
+	}
+	if c > ' ' {
+		return c
+	}
+	return s.skipSpace()
+}
+
+func (s *Scanner) skipSpace() byte {
 	const space uint64 = 1<<' ' | 1<<'\n' | 1<<'\r' | 1<<'\t'
 	for {
 		if c := s.peek(); space>>c&1 == 0 {
@@ -166,7 +178,13 @@ func (s *Scanner) value() bool {
 		if depth > 0 && objects[depth/64]>>(depth%64)&1 != 0 && !s.name(&name) {
 			return false
 		}
-		if c := s.token(); c == '{' || c == '[' {
+		if c := s.token(); c == '"' {
+			if !s.string() {
+				return false
+			}
+		} else if s.known != nil && bytes.HasPrefix(s.buf[s.i:], s.known) {
+			s.i += len(s.known)
+		} else if c == '{' || c == '[' {
 			if depth++; depth >= maxDepth {
 				return s.fail(TooDeep)
 			}
@@ -200,8 +218,6 @@ func (s *Scanner) value() bool {
 
 func (s *Scanner) scalar(first byte) bool {
 	switch first {
-	case '"':
-		return s.string()
 	case 't':
 		return s.word("true")
 	case 'f':

@@ -1,86 +1,90 @@
 package rawjson
 
 import (
-	"bytes"
 	"encoding/binary"
 	"math/bits"
 )
 
-// string consumes a string, from its opening quote. Most of a message is
-// strings, so this passes over plain bytes eight at a time, or more.
+// Most of a message is strings, and in a string only a quote, a backslash or a
+// control character is special. So the scanner finds those a block at a time, as
+// a mask with a bit for each byte, and hops from one to the next.
+const blockSize = 64
+
+// string consumes a string, from its opening quote.
 func (s *Scanner) string() bool {
-	const long = 64 // plain bytes, after which plainRun is worth its calls
-	s.i++
 	s.escaped = false
-	for {
-		buf, i, seen := s.buf, s.i, s.seen
-		for start := i; i+8 <= len(buf); {
-			w := binary.LittleEndian.Uint64(buf[i : i+8])
-			seen |= w
-			if found := special(w); found != 0 {
-				if i += bits.TrailingZeros64(found) / 8; buf[i] == '"' {
-					s.i, s.seen = i+1, seen
-					return true
-				}
-				break
-			}
-			if i += 8; i-start >= long {
-				// Looking ahead only in proportion to the run so far keeps the scan linear.
-				n, union := plainRun(buf[i:min(len(buf), i+min(16*(i-start), 8<<10))])
-				i, seen = i+n, seen|union
-			}
+	for i := s.i + 1; ; {
+		if i >= s.blockEnd {
+			s.nextBlock(i)
 		}
+		from := max(i, s.blockEnd-blockSize)
+		ahead := s.special >> (uint(from-s.blockEnd) % blockSize)
+		if ahead == 0 {
+			i = s.blockEnd
+			continue
+		}
+		i = from + bits.TrailingZeros64(ahead)
+		if i < len(s.buf) && s.buf[i] == '"' {
+			s.i = i + 1
+			return true
+		}
+		// An escape, a fault, or the end of the piece.
 		s.i = i
 		c := s.peek()
 		if c < ' ' {
 			return false
 		}
-		s.i, s.seen = s.i+1, seen|uint64(c)
-		if c == '"' {
+		if s.i++; c == '"' {
 			return true
 		}
 		if c == '\\' && !s.escape() {
 			return false
 		}
+		i = s.i
 	}
 }
 
-const (
-	eachByte = 0x0101010101010101
-	highBits = 0x80 * eachByte
-)
-
-// special sets the high bit of the first byte in w, counting from the least
-// significant, that is a quote, a backslash or a control character. It may set
-// later ones too, and returns 0 if there is none.
-func special(w uint64) uint64 {
-	// Flipping bit 1 turns a quote into a space and leaves the control
-	// characters below it, so one comparison finds both.
-	quoteOrControl := (w ^ 0x02*eachByte) - 0x21*eachByte
-	backslash := (w ^ '\\'*eachByte) - eachByte
-	return (quoteOrControl | backslash) &^ w & highBits
+// nextBlock moves on to a block that ends after i, and skips no special byte.
+// The end of the piece counts as one.
+func (s *Scanner) nextBlock(i int) {
+	rest, from := len(s.buf)-i, i
+	if rest < blockSize {
+		from = len(s.buf) - blockSize
+	}
+	if rest > 0 && from >= 0 {
+		end, mask := nextSpecial(s.buf[from:])
+		s.blockEnd, s.special = from+end, mask
+		return
+	}
+	var padded [blockSize]byte
+	copy(padded[:], s.buf[i:])
+	_, s.special = nextSpecial(padded[:])
+	s.blockEnd = i + blockSize
 }
 
-// plainRun returns the length of a prefix of b that has no special byte, and
-// a union that covers its bytes. The prefix is whole blocks of 32.
-func plainRun(b []byte) (n int, union uint64) {
-	if i := bytes.IndexByte(b, '"'); i >= 0 {
-		b = b[:i]
-	}
-	if i := bytes.IndexByte(b, '\\'); i >= 0 {
-		b = b[:i]
-	}
-	const spaces = ' ' * eachByte
-	rest := b
-	for le := binary.LittleEndian; len(rest) > 32; rest = rest[32:] {
-		w, x, y, z := le.Uint64(rest), le.Uint64(rest[8:]), le.Uint64(rest[16:]), le.Uint64(rest[24:])
-		union |= w | x | y | z
-		// Printable ASCII passes the first test, and other text the second.
-		if ((w-spaces)|(x-spaces)|(y-spaces)|(z-spaces))&highBits != 0 && special(w)|special(x)|special(y)|special(z) != 0 {
-			break
+// nextSpecialInGo returns the end and the mask of the first block of b that has a
+// special byte, or else of its last whole block. b must hold at least one. The
+// assembly for amd64 does the same, four times as fast.
+func nextSpecialInGo(b []byte) (end int, mask uint64) {
+	for ; mask == 0 && end+blockSize <= len(b); end += blockSize {
+		block := (*[blockSize]byte)(b[end:])
+		for i := 0; i < blockSize; i += 8 {
+			if found := specialWord(binary.LittleEndian.Uint64(block[i:])); found != 0 {
+				mask |= found * 0x02040810204081 >> 56 << i // gathers the high bits
+			}
 		}
 	}
-	return len(b) - len(rest), union
+	return end, mask
+}
+
+// specialWord sets the high bit of each special byte in w.
+func specialWord(w uint64) uint64 {
+	const each = 0x0101010101010101
+	// Flipping bit 1 turns a quote into a space and leaves the control characters below
+	// it. An addition then carries into the high bit of each byte that is not special.
+	low := w & (0x7f * each)
+	aboveSpace, notBackslash := (low^0x02*each)+0x5f*each, (low^'\\'*each)+0x7f*each
+	return ^(aboveSpace&notBackslash | w) & (0x80 * each)
 }
 
 // escape consumes what follows a backslash.

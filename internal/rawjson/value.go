@@ -27,8 +27,14 @@ type Member struct {
 func (v Value) Object() Object { return v.ObjectUpTo(math.MaxInt) }
 
 // ObjectUpTo is Object for a peer's value: it is nil too if v has over n members.
-func (v Value) ObjectUpTo(n int) Object {
-	s, o := Scanner{buf: v}, make(Object, 0, 8)
+func (v Value) ObjectUpTo(n int) Object { return v.object(n, nil) }
+
+// ObjectKnowing is Object, but passes over a copy of known without reading it.
+// known must be nil, or an object that a scanner has accepted.
+func (v Value) ObjectKnowing(known Value) Object { return v.object(math.MaxInt, known) }
+
+func (v Value) object(n int, known Value) Object {
+	s, o := Scanner{buf: v, known: known}, make(Object, 0, 8)
 	for f := (Field{}); s.Next(&f); {
 		if len(o) == n {
 			return nil

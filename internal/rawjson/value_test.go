@@ -60,3 +60,32 @@ func FuzzValue(f *testing.F) {
 		}
 	})
 }
+
+func TestNextSpecialFindsEveryByteAtEveryPlace(t *testing.T) {
+	for c := range 256 {
+		for at := range 2*blockSize + 1 {
+			b := bytes.Repeat([]byte{'a', 0xdc, 0xa2, ']', '#'}, 26)
+			b[at] = byte(c)
+			wantEnd, wantMask := 2*blockSize, uint64(0)
+			if (c < ' ' || c == '"' || c == '\\') && at < 2*blockSize {
+				wantEnd, wantMask = (at/blockSize+1)*blockSize, 1<<(at%blockSize)
+			}
+			for _, find := range []func([]byte) (int, uint64){nextSpecial, nextSpecialInGo} {
+				if end, mask := find(b); end != wantEnd || mask != wantMask {
+					t.Fatalf("byte %#x at %d: got %d, %#x", c, at, end, mask)
+				}
+			}
+		}
+	}
+}
+
+func BenchmarkNextSpecial(b *testing.B) {
+	text := bytes.Repeat([]byte("plain text"), 3200)
+	for name, find := range map[string]func([]byte) (int, uint64){"native": nextSpecial, "go": nextSpecialInGo} {
+		b.Run(name, func(b *testing.B) {
+			for b.SetBytes(int64(len(text))); b.Loop(); {
+				find(text)
+			}
+		})
+	}
+}

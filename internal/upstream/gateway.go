@@ -73,10 +73,14 @@ func (g *Gateway) OnLoopback() bool {
 }
 
 func (g *Gateway) dialSocket(ctx context.Context) (net.Conn, error) {
-	if g.URL.Scheme == "https" {
-		return (&tls.Dialer{Config: g.tls}).DialContext(ctx, "tcp", net.JoinHostPort(g.URL.Hostname(), cmp.Or(g.URL.Port(), "443")))
+	var dialer net.Dialer
+	if g.OnLoopback() {
+		dialer.KeepAlive = -1 // no link can fail, and setting it takes four system calls
 	}
-	return new(net.Dialer).DialContext(ctx, "tcp", net.JoinHostPort(g.URL.Hostname(), cmp.Or(g.URL.Port(), "80")))
+	if g.URL.Scheme == "https" {
+		return (&tls.Dialer{NetDialer: &dialer, Config: g.tls}).DialContext(ctx, "tcp", net.JoinHostPort(g.URL.Hostname(), cmp.Or(g.URL.Port(), "443")))
+	}
+	return dialer.DialContext(ctx, "tcp", net.JoinHostPort(g.URL.Hostname(), cmp.Or(g.URL.Port(), "80")))
 }
 
 // Nobody stands in for a client's address (RFC 5737). The gateway takes it for remote.

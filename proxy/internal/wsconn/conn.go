@@ -63,7 +63,8 @@ func (c *Conn) appendFrame(dst []byte, op ws.OpCode, m frames.Message) []byte {
 		dst = append(dst, piece...)
 	}
 	if c.masked {
-		ws.Cipher(dst[start:], [4]byte(dst[start-4:]), 0)
+		// Cipher is slow on a last few bytes, so it runs on into the spare capacity.
+		ws.Cipher(dst[start:min(cap(dst), len(dst)+(start-len(dst))&15)], [4]byte(dst[start-4:]), 0)
 	}
 	return dst
 }

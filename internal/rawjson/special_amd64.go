@@ -1,0 +1,4 @@
+package rawjson
+
+//go:noescape
+func nextSpecial(b []byte) (end int, mask uint64)

@@ -1,0 +1,5 @@
+//go:build !amd64
+
+package rawjson
+
+func nextSpecial(b []byte) (end int, mask uint64) { return nextSpecialInGo(b) }
