@@ -39,6 +39,8 @@ func newServer(handler http.Handler, limits Limits, log *slog.Logger) *server {
 		ConnState: func(conn net.Conn, state http.ConnState) {
 			if state == http.StateClosed {
 				s.lobby.Ticket(conn).Leave()
+			} else if state == http.StateActive {
+				growStack(0)
 			}
 		},
 	}

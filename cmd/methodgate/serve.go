@@ -8,11 +8,9 @@ import (
 	"net"
 	"os"
 	"os/signal"
-	"runtime/debug"
+	"runtime"
 	"syscall"
 	"time"
-
-	"github.com/KimMachineGun/automemlimit/memlimit"
 
 	"methodgate/internal/audit"
 	"methodgate/internal/metrics"
@@ -68,14 +66,7 @@ func (p process) serve() error {
 	if err != nil {
 		return err
 	}
-	if p.env["GOGC"] == "" {
-		// The relay makes no garbage, so collecting early costs little. By default
-		// the heap may double, a full message budget included.
-		debug.SetGCPercent(50)
-	}
-	// Within a container's limit, the collector works harder before the kernel kills.
-	// The library leaves a GOMEMLIMIT alone, and with no cgroup there is none to set.
-	_, _ = memlimit.Set(memlimit.WithRatio(0.7), memlimit.WithProvider(memlimit.FromCgroup))
+	defer runtime.KeepAlive(tuneCollector(p.env))
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	for _, w := range s.watches {

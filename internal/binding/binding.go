@@ -24,6 +24,9 @@ const Release = "2026.9.6"
 // CompareRelease is negative for a gateway version that is older than the tables
 // or unreadable, and positive for a newer one.
 func CompareRelease(version string) int {
+	if version == Release {
+		return 0
+	}
 	return slices.Compare(releaseNumbers(version), releaseNumbers(Release))
 }
 

@@ -1,0 +1,22 @@
+package main
+
+import (
+	"runtime/debug"
+
+	"github.com/KimMachineGun/automemlimit/memlimit"
+)
+
+// tuneCollector sets what the environment leaves open. The caller keeps the ballast alive.
+func tuneCollector(environ map[string]string) (ballast []byte) {
+	// Near a container's limit, the collector works harder before the kernel kills. The
+	// library leaves a GOMEMLIMIT alone, and with no cgroup there is none to set.
+	_, _ = memlimit.Set(memlimit.WithRatio(0.7), memlimit.WithProvider(memlimit.FromCgroup))
+	if environ["GOGC"] != "" {
+		return nil
+	}
+	// By default the heap may double, a full message budget included.
+	debug.SetGCPercent(50)
+	// A small heap would then be collected every few dozen sign-ins, at a sixth of their
+	// CPU. The ballast counts as heap, but is never touched and so takes no memory.
+	return make([]byte, 16<<20)
+}
