@@ -1,7 +1,10 @@
 package main
 
 import (
+	"context"
 	"runtime/debug"
+	"runtime/metrics"
+	"time"
 
 	"github.com/KimMachineGun/automemlimit/memlimit"
 )
@@ -19,4 +22,21 @@ func tuneCollector(environ map[string]string) (ballast []byte) {
 	// A small heap would then be collected every few dozen sign-ins, at a sixth of their
 	// CPU. The ballast counts as heap, but is never touched and so takes no memory.
 	return make([]byte, 16<<20)
+}
+
+// releaseAfterBursts returns a burst's garbage to the system once the burst is over.
+// The relay makes none, so no collection might come for minutes.
+func releaseAfterBursts(ctx context.Context) {
+	const burst, quiet = 4 << 20, 256 << 10 // bytes allocated: since the last release, and in one tick
+	allocated := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}}
+	var atRelease, atTick uint64
+	for tick := time.Tick(500 * time.Millisecond); ctx.Err() == nil; <-tick {
+		metrics.Read(allocated)
+		now := allocated[0].Value.Uint64()
+		if now-atRelease > burst && now-atTick < quiet {
+			debug.FreeOSMemory()
+			atRelease = now
+		}
+		atTick = now
+	}
 }

@@ -69,6 +69,7 @@ func (p process) serve() error {
 	defer runtime.KeepAlive(tuneCollector(p.env))
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
+	go releaseAfterBursts(ctx)
 	for _, w := range s.watches {
 		hangups := make(chan os.Signal, 1)
 		signal.Notify(hangups, syscall.SIGHUP)

@@ -3,12 +3,9 @@ package main
 import (
 	"context"
 	"crypto/tls"
-	"crypto/x509"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"net"
-	"net/http/httptest"
 	"os"
 	"os/exec"
 	"strings"
@@ -121,7 +118,7 @@ func (b *bench) start(ctx context.Context, t target, l load) (*server, error) {
 	at := site{Dir: dir, Listen: free.Addr().String(), Upstream: s.addr, TLS: l.tls, Key: l.key}
 	s.addr = at.Listen
 	if l.tls {
-		s.tls, err = writeCertificate(dir + "/tls.pem")
+		s.tls, err = launch.WriteCertificate(dir + "/tls.pem")
 	}
 	if err := errors.Join(err, free.Close(), os.WriteFile(dir+"/config", []byte(at.expand(t.config)), 0o600)); err != nil {
 		return nil, err
@@ -149,17 +146,4 @@ func (at site) expand(text string) string {
 		panic(err) // the templates are constants
 	}
 	return out.String()
-}
-
-// writeCertificate saves httptest's certificate for 127.0.0.1 with its key, and
-// returns a client's config that trusts it.
-func writeCertificate(path string) (*tls.Config, error) {
-	donor := httptest.NewTLSServer(nil)
-	defer donor.Close()
-	der, err := x509.MarshalPKCS8PrivateKey(donor.TLS.Certificates[0].PrivateKey)
-	text := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: donor.Certificate().Raw})
-	text = append(text, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der})...)
-	config := &tls.Config{RootCAs: x509.NewCertPool(), ServerName: "127.0.0.1", MinVersion: tls.VersionTLS13}
-	config.RootCAs.AddCert(donor.Certificate())
-	return config, errors.Join(err, os.WriteFile(path, text, 0o600))
 }

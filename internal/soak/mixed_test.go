@@ -8,6 +8,7 @@ import (
 	"hash/crc32"
 	"math/rand/v2"
 	"os"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -46,15 +47,15 @@ type run struct {
 func TestMixedTraffic(t *testing.T) {
 	binary := build(t)
 	// Without faults every request has an answer, so the metrics must agree exactly.
-	t.Run("reloads", func(t *testing.T) { mix(t, binary, sized(2000, 100_000), false) })
-	t.Run("reloads, restarts and vanishing clients", func(t *testing.T) { mix(t, binary, sized(6000, 1_000_000), true) })
+	for name, secure := range map[string]bool{"shared token": false, "keys and TLS": true} {
+		t.Run(name+", reloads", func(t *testing.T) { mix(t, newRig(t, binary, secure), sized(2000, 100_000), false) })
+		t.Run(name+", restarts and vanishing clients", func(t *testing.T) { mix(t, newRig(t, binary, secure), sized(6000, 1_000_000), true) })
+	}
 }
 
-func mix(t *testing.T, binary string, requests int, faults bool) {
-	r := &run{rig: newRig(t, binary), faults: faults, books: map[string][]*sent{}}
-	policies := []string{"deny: [config.*]", "deny: [config.*, toggled]"}
-	r.reload(policies[0])
-	eventually(t, "the policy", func() bool { return r.metrics().Sum("methodgate_reloads_total") > 0 })
+func mix(t *testing.T, sidecar *rig, requests int, faults bool) {
+	r := &run{rig: sidecar, faults: faults, books: map[string][]*sent{}}
+	rules := []string{"[config.*]", "[config.*, toggled]"}
 	r.left.Store(int64(requests))
 	var clients sync.WaitGroup
 	workers := sized(20, 200)
@@ -62,13 +63,21 @@ func mix(t *testing.T, binary string, requests int, faults bool) {
 		random := rand.New(rand.NewPCG(*seed, uint64(worker)))
 		clients.Go(func() {
 			for n := 0; r.left.Load() > 0 && !t.Failed(); n++ {
-				r.converse(fmt.Sprintf("/%d/%d", worker, n), random)
+				if name := fmt.Sprintf("/%d/%d", worker, n); r.keys != nil && worker%4 == 0 {
+					r.converseBound(random)
+				} else {
+					r.converse([]string{"plain", "filtered"}[worker%2], name, random)
+				}
 			}
 		})
 	}
 	for step, steps := 1, sized(20, 200); step < steps && !t.Failed(); step++ {
 		eventually(t, "progress", func() bool { return t.Failed() || r.left.Load() <= int64(requests-requests*step/steps) })
-		r.reload(policies[step%2])
+		r.writePolicy(strings.Replace(string(must(os.ReadFile(r.policy))), rules[1-step%2], rules[step%2], 1))
+		r.reload()
+		if r.keys != nil && step%10 == 1 {
+			r.cycleKey()
+		}
 		if faults && step%10 == 5 {
 			r.epoch.Add(1)
 			r.gateway.stop()
@@ -83,10 +92,10 @@ func mix(t *testing.T, binary string, requests int, faults bool) {
 }
 
 // converse runs one connection. Only a gateway restart may end it against its will.
-func (r *run) converse(path string, random *rand.Rand) {
+func (r *run) converse(key, path string, random *rand.Rand) {
 	epoch := r.epoch.Load()
 	var book []*sent
-	c, err := r.connect(path)
+	c, err := r.connect(key, path)
 	if err == nil {
 		defer c.Close()
 	}
@@ -100,7 +109,7 @@ func (r *run) converse(path string, random *rand.Rand) {
 		r.left.Add(int64(first - len(book)))
 		if r.faults && random.IntN(50) == 0 {
 			r.vanished.Add(1)
-			_ = c.SetLinger(random.IntN(2) - 1) // a reset, or an orderly end
+			_ = c.tcp.SetLinger(random.IntN(2) - 1) // a reset, or an orderly end
 			_ = c.write(frames[:random.IntN(len(frames))])
 			break
 		}
@@ -114,12 +123,17 @@ func (r *run) converse(path string, random *rand.Rand) {
 		}
 		<-written
 	}
-	if restarted := epoch%2 == 1 || epoch != r.epoch.Load(); err != nil && (!restarted || errors.Is(err, errGarbled) || errors.Is(err, os.ErrDeadlineExceeded)) {
-		r.tb.Errorf("%s: %v", path, err)
-	}
+	r.explain(path, epoch, err)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.books[path] = book
+}
+
+// explain fails unless a restart since epoch accounts for err.
+func (r *run) explain(name string, epoch int64, err error) {
+	if restarted := epoch%2 == 1 || epoch != r.epoch.Load(); err != nil && (!restarted || errors.Is(err, errGarbled) || errors.Is(err, os.ErrDeadlineExceeded)) {
+		r.tb.Errorf("%s: %v", name, err)
+	}
 }
 
 func randomRequest(number int, random *rand.Rand) (*sent, []byte) {
@@ -209,8 +223,14 @@ func (r *run) audit() {
 		}
 	}
 	m := r.metrics()
-	allowed := int(m.Sum("methodgate_requests_total", `decision="allow"`))
-	denied := int(m.Sum("methodgate_requests_total", `decision="deny"`) + m.Sum("methodgate_invalid_frames_total"))
+	count := func(decision string) float64 { // without the keys that keep no books
+		return m.Sum("methodgate_requests_total", decision) - m.Sum("methodgate_key_requests_total", decision, `key="bound"`) - m.Sum("methodgate_key_requests_total", decision, `key="guest"`)
+	}
+	if r.gateway.leaks > 0 {
+		r.tb.Errorf("%d requests of the bound key reached the gateway for another agent", r.gateway.leaks)
+	}
+	allowed := int(count(`decision="allow"`))
+	denied := int(count(`decision="deny"`) + m.Sum("methodgate_invalid_frames_total"))
 	r.tb.Logf("%d requests on %d connections, with %.0f reloads, %d restarts and %d clients vanishing: %d arrived (counted %d), %d were refused (counted %d), %d were cut off",
 		total, len(r.books), m.Sum("methodgate_reloads_total"), r.epoch.Load()/2, r.vanished.Load(), arrived, allowed, refusals, denied, open)
 	if allowed < arrived || denied < refusals || allowed+denied > total || open > 0 && !r.faults {

@@ -5,7 +5,6 @@ package soak
 import (
 	"bytes"
 	"fmt"
-	"net"
 	"sync"
 	"testing"
 	"time"
@@ -26,7 +25,7 @@ func crowds() []crowd {
 	refusable := bytes.Repeat(append(bytes.Repeat(frame(ws.OpText, true, []byte("x")), 999), frame(ws.OpText, true, request(0, "health", 0, 0))...), 100)
 	return []crowd{
 		{"huge messages at once", sized(12, 200), func(r *rig, _ <-chan struct{}) error {
-			c, err := r.connect("/")
+			c, err := r.connect("plain", "")
 			if err != nil {
 				return err
 			}
@@ -37,28 +36,31 @@ func crowds() []crowd {
 		{"stopping near the end of a huge message", sized(2, 8), drip(huge[:len(huge)-1000], nil)},
 		{"empty fragments", sized(10, 200), drip(frame(ws.OpText, false, make([]byte, 100<<10)), bytes.Repeat(frame(ws.OpContinuation, false, nil), 100))},
 		{"never reading answers", sized(5, 200), drip(greedy, nil)},
+		{"never reading a filtered key's answers", sized(2, 50), dripAs("filtered", greedy, nil)},
+		{"never reading a bound key's answers", sized(2, 50), dripAs("bound", bytes.Repeat(history(0, "shop", 1<<20), 12), nil)},
 		{"never reading refusals", sized(2, 20), drip(refusable, nil)},
 		{"never ending connect", sized(50, 1000), func(r *rig, done <-chan struct{}) error {
-			c, err := r.upgrade("/")
-			if err != nil {
-				return err
+			if c, err := r.upgrade(strangers); err == nil { // it may get no slot
+				return c.linger(frame(ws.OpText, false, make([]byte, 60<<10)), nil, done)
 			}
-			return c.linger(frame(ws.OpText, false, make([]byte, 60<<10)), nil, done)
+			return nil
 		}},
 		{"never ending the upgrade", sized(50, 1000), func(r *rig, done <-chan struct{}) error {
-			conn, err := new(net.Dialer).DialContext(r.tb.Context(), "tcp", r.Addr)
+			c, err := r.dial(strangers)
 			if err != nil {
 				return err
 			}
-			return (&client{TCPConn: conn.(*net.TCPConn)}).linger(fmt.Appendf(nil, "GET / HTTP/1.1\r\nCookie: %020000d", 0), nil, done)
+			return c.linger(fmt.Appendf(nil, "GET / HTTP/1.1\r\nCookie: %020000d", 0), nil, done)
 		}},
 	}
 }
 
 // drip sends start, and then drop ten times a second, and reads nothing.
-func drip(start, drop []byte) func(*rig, <-chan struct{}) error {
+func drip(start, drop []byte) func(*rig, <-chan struct{}) error { return dripAs("plain", start, drop) }
+
+func dripAs(key string, start, drop []byte) func(*rig, <-chan struct{}) error {
 	return func(r *rig, done <-chan struct{}) error {
-		c, err := r.connect("/")
+		c, err := r.connect(key, key)
 		if err != nil {
 			return err
 		}
@@ -81,11 +83,11 @@ func TestOverload(t *testing.T) {
 	binary, all := build(t), crowds()
 	if *full {
 		for _, c := range all {
-			t.Run(c.name, func(t *testing.T) { overload(t, newRig(t, binary), c) })
+			t.Run(c.name, func(t *testing.T) { overload(t, newRig(t, binary, true), c) })
 		}
 	}
-	// Together they leave the collector no headroom, unless it is told of the cap as in the examples.
-	t.Run("all together", func(t *testing.T) { overload(t, newRig(t, binary, "GOMEMLIMIT=200MiB"), all...) })
+	t.Run("all together, shared token", func(t *testing.T) { overload(t, newRig(t, binary, false), all...) })
+	t.Run("all together, keys and TLS", func(t *testing.T) { overload(t, newRig(t, binary, true), all...) })
 }
 
 // overload has well-behaved clients call for as long as the crowds last. In the
@@ -111,7 +113,7 @@ func overload(t *testing.T, r *rig, crowds ...crowd) {
 			for ; calls == 0 || time.Now().Before(end); calls++ {
 				time.Sleep(50 * time.Millisecond)
 				began := time.Now()
-				c, err := r.connect("/")
+				c, err := r.connect("good", "")
 				if err == nil {
 					err = c.call(frames)
 					c.Close()
@@ -135,10 +137,10 @@ func BenchmarkScale(b *testing.B) {
 	binary := build(b)
 	for _, c := range []struct{ conns, size int }{{1, 2400 << 10}, {1, 24000 << 10}, {200, 100 << 10}, {2000, 100 << 10}} {
 		b.Run(fmt.Sprintf("%d×%dKiB", c.conns, c.size>>10), func(b *testing.B) {
-			r, frames := newRig(b, binary), frame(ws.OpText, true, request(0, "health", c.size, 0))
+			r, frames := newRig(b, binary, false), frame(ws.OpText, true, request(0, "health", c.size, 0))
 			clients := make([]*client, c.conns)
 			for i := range clients {
-				clients[i] = must(r.connect("/"))
+				clients[i] = must(r.connect("plain", ""))
 				defer clients[i].Close()
 			}
 			before := must(r.process().Stat()).CPUTime()

@@ -4,7 +4,10 @@ package soak
 
 import (
 	"bufio"
+	"bytes"
+	"cmp"
 	"context"
+	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -12,12 +15,14 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/url"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
 	"github.com/coder/websocket"
+	"github.com/coder/websocket/wsjson"
 	"github.com/gobwas/ws"
 )
 
@@ -35,13 +40,15 @@ type arrival struct {
 	sum    uint32
 }
 
-// A gateway answers everything, and records what came on each connection, by path.
+// A gateway answers everything, and records what came on each connection, by the
+// name in its connect. With some answers come two events: the agent shop's, and another's.
 type gateway struct {
 	addr string
 	stop func()
 
 	mu       sync.Mutex
 	arrivals map[string][]arrival
+	leaks    int // requests of a bound key for another agent
 }
 
 func newGateway(tb testing.TB) *gateway {
@@ -67,9 +74,39 @@ func (g *gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	defer func() { _ = conn.CloseNow() }()
 	conn.SetReadLimit(-1)
 	ctx, in := r.Context(), bufio.NewReader(nil)
-	if _, _, err = conn.Read(ctx); err == nil {
-		err = conn.Write(ctx, websocket.MessageText,
-			[]byte(`{"type":"res","id":"c","ok":true,"payload":{"type":"hello-ok","protocol":4,"auth":{"role":"operator","scopes":["operator.admin"]}}}`))
+	send := func(format string, args ...any) {
+		err = errors.Join(err, conn.Write(ctx, websocket.MessageText, fmt.Appendf(nil, format, args...)))
+	}
+	send(`{"type":"event","event":"connect.challenge","payload":{"nonce":"n"}}`)
+	var connect struct{ Params struct{ UserAgent string } }
+	if wsjson.Read(ctx, conn, &connect) != nil {
+		return
+	}
+	send(`{"type":"res","id":"c","ok":true,"payload":{"type":"hello-ok","protocol":4,"server":{"version":"2026.9.6"},"auth":{"role":"operator","scopes":["operator.admin"]}}}`)
+	name, seq := connect.Params.UserAgent, 0
+	events := func() {
+		send(`{"type":"event","event":"agent","payload":{"sessionKey":"agent:main:main"},"seq":%d}`, seq+1)
+		send(`{"type":"event","event":"chat","payload":{"sessionKey":"agent:shop:main"},"seq":%d}`, seq+2)
+		seq += 2
+	}
+	for name == "bound" && err == nil {
+		var req struct {
+			ID     string
+			Params struct {
+				SessionKey string
+				Limit      int
+			}
+		}
+		if wsjson.Read(ctx, conn, &req) != nil {
+			return
+		}
+		if req.Params.SessionKey != "agent:shop:main" {
+			g.mu.Lock()
+			g.leaks++
+			g.mu.Unlock()
+		}
+		events()
+		send(`{"type":"res","id":%q,"ok":true,"payload":{"sessionInfo":{"spawnedBy":"agent:main:main"},"text":"%s"}}`, req.ID, filler(req.Params.Limit))
 	}
 	for err == nil {
 		kind, message, readErr := conn.Reader(ctx)
@@ -84,58 +121,96 @@ func (g *gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		}
 		a.sum = sum.Sum32()
 		g.mu.Lock()
-		g.arrivals[r.URL.Path] = append(g.arrivals[r.URL.Path], a)
+		g.arrivals[name] = append(g.arrivals[name], a)
 		g.mu.Unlock()
-		err = conn.Write(ctx, websocket.MessageText, fmt.Appendf(nil, `{"type":"res","id":"%d:%d","ok":true,"payload":"%s"}`, a.number, answerSize, filler(answerSize)))
+		if a.number%8 == 7 {
+			events()
+		}
+		send(`{"type":"res","id":"%d:%d","ok":true,"payload":"%s"}`, a.number, answerSize, filler(answerSize))
 	}
 }
 
 // A client writes whatever frames it likes.
 type client struct {
-	*net.TCPConn
-	in      *bufio.Reader
-	partial []byte
+	net.Conn
+	tcp    *net.TCPConn
+	in     *bufio.Reader
+	narrow bool // it must hear nothing of the agent main
+	seq    int
 }
 
 func frame(op ws.OpCode, fin bool, payload []byte) []byte {
 	return ws.MustCompileFrame(ws.MaskFrame(ws.NewFrame(op, fin, payload)))
 }
 
-func (r *rig) upgrade(path string) (*client, error) {
-	conn, in, _, err := ws.Dialer{Timeout: patience}.Dial(r.tb.Context(), r.URL()+path)
+// The addresses that clients come from.
+const members, strangers, wellBehaved = "127.0.0.1", "127.0.0.2", "127.0.0.3"
+
+func (r *rig) dial(from string) (*client, error) {
+	conn, err := (&net.Dialer{LocalAddr: &net.TCPAddr{IP: net.ParseIP(from)}}).DialContext(r.tb.Context(), "tcp", r.Addr)
 	if err != nil {
 		return nil, err
 	}
-	if in == nil {
-		in = bufio.NewReader(conn)
+	c := &client{Conn: conn, tcp: conn.(*net.TCPConn)}
+	if r.keys != nil {
+		c.Conn = tls.Client(conn, &tls.Config{InsecureSkipVerify: true})
 	}
-	return &client{TCPConn: conn.(*net.TCPConn), in: in}, nil
+	return c, c.SetDeadline(time.Now().Add(tooLong))
 }
 
-func (r *rig) connect(path string) (*client, error) {
-	c, err := r.upgrade(path)
+// Close does not wait for the sidecar, as closing TLS would.
+func (c *client) Close() error { return c.tcp.Close() }
+
+func (r *rig) upgrade(from string) (*client, error) {
+	c, err := r.dial(from)
 	if err != nil {
 		return nil, err
 	}
-	if err := c.call(frame(ws.OpText, true, []byte(`{"type":"req","id":"c","method":"connect","params":{}}`))); err != nil {
-		c.Close()
-		return nil, err
+	if c.in, _, err = (ws.Dialer{}).Upgrade(c.Conn, &url.URL{Host: r.Addr, Path: "/"}); err != nil {
+		return nil, errors.Join(err, c.Close())
+	}
+	if c.in == nil {
+		c.in = bufio.NewReader(c.Conn)
 	}
 	return c, nil
+}
+
+// connect signs in with the named key, if there are keys. The gateway knows the connection by name.
+func (r *rig) connect(key, name string) (*client, error) {
+	return r.connectWith(cmp.Or(r.keys[key], key), name, r.keys != nil && (key == "filtered" || key == "bound"), map[bool]string{true: wellBehaved, false: members}[key == "good"])
+}
+
+func (r *rig) connectWith(secret, name string, narrow bool, from string) (*client, error) {
+	c, err := r.upgrade(from)
+	if err != nil {
+		return nil, err
+	}
+	c.narrow = narrow
+	if err := c.call(frame(ws.OpText, true, fmt.Appendf(nil, `{"type":"req","id":"c","method":"connect","params":{"minProtocol":4,"userAgent":%q,"auth":{"token":%q}}}`, name, secret))); err != nil {
+		return nil, errors.Join(err, c.Close())
+	}
+	return c, nil
+}
+
+// history is a bound key's request, for an answer of the given size.
+func history(id int, agent string, answerSize int) []byte {
+	return frame(ws.OpText, true, fmt.Appendf(nil, `{"type":"req","id":"%d","method":"chat.history","params":{"sessionKey":"agent:%s:main","limit":%d}}`, id, agent, answerSize))
 }
 
 type answer struct {
 	ID      string
 	OK      bool
+	Seq     int
+	Event   string
 	Payload json.RawMessage
 }
 
-var errGarbled = errors.New("a message is not JSON")
+var errGarbled = errors.New("a message is fragmented, not JSON, out of sequence or another agent's")
 
-// next reads an answer, or returns nil for a pong.
+// next checks events until it reads an answer, or returns nil for a pong.
 func (c *client) next() (*answer, error) {
 	for {
-		_ = c.SetReadDeadline(time.Now().Add(patience)) // or the read fails
+		_ = c.SetReadDeadline(time.Now().Add(tooLong)) // or the read fails
 		h, err := ws.ReadHeader(c.in)
 		payload := make([]byte, min(h.Length, 4<<20))
 		if err == nil {
@@ -148,19 +223,18 @@ func (c *client) next() (*answer, error) {
 			code, reason := ws.ParseCloseFrameData(payload)
 			return nil, fmt.Errorf("closed with %d, %s", code, reason)
 		}
-		if c.partial = append(c.partial, payload...); h.Fin {
-			a := new(answer)
-			if json.Unmarshal(c.partial, a) != nil {
-				return nil, errGarbled
-			}
-			c.partial = nil
+		a := new(answer)
+		if !h.Fin || json.Unmarshal(payload, a) != nil || c.narrow && bytes.Contains(payload, []byte("agent:main")) || a.Seq != 0 && a.Seq != c.seq+1 {
+			return nil, errGarbled
+		}
+		if c.seq = max(c.seq, a.Seq); a.Event == "" {
 			return a, nil
 		}
 	}
 }
 
 func (c *client) write(b []byte) error {
-	_ = c.SetWriteDeadline(time.Now().Add(patience)) // or the write fails
+	_ = c.SetWriteDeadline(time.Now().Add(tooLong)) // or the write fails
 	_, err := c.Write(b)
 	return err
 }

@@ -12,6 +12,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strconv"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -27,9 +28,10 @@ var (
 )
 
 const (
-	memoryCap = 256 << 20
-	// patience only stops a broken run from hanging; nothing is timed against it.
-	patience = 3 * time.Minute
+	memoryCap  = 256 << 20
+	maxPeakMiB = 200
+	// tooLong only stops a broken run from hanging; nothing is timed against it.
+	tooLong = 3 * time.Minute
 )
 
 func sized(short, long int) int {
@@ -48,7 +50,7 @@ func must[T any](v T, err error) T {
 
 func eventually(tb testing.TB, what string, done func() bool) {
 	tb.Helper()
-	for deadline := time.Now().Add(patience); !done(); time.Sleep(5 * time.Millisecond) {
+	for deadline := time.Now().Add(tooLong); !done(); time.Sleep(5 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			tb.Fatal("gave up waiting for", what)
 		}
@@ -62,16 +64,33 @@ type rig struct {
 	gateway *gateway
 	policy  string
 	atRest  launch.Metrics
+	binary  string
+	keys    map[string]string // by name; nil without keys and TLS
 }
 
 func build(tb testing.TB) string { return must(launch.Build(tb.Context(), tb.TempDir())) }
 
-func newRig(tb testing.TB, binary string, env ...string) *rig {
-	r := &rig{tb: tb, gateway: newGateway(tb), policy: tb.TempDir() + "/policy.yaml"}
-	r.writePolicy("{}")
-	r.Sidecar = must(launch.Start(exec.CommandContext(context.WithoutCancel(tb.Context()), binary),
-		append(env, "METHODGATE_UPSTREAM="+r.gateway.addr, "METHODGATE_POLICY_FILE="+r.policy)...))
-	group := r.capMemory()
+// newRig runs with keys and TLS if secure.
+func newRig(tb testing.TB, binary string, secure bool) *rig {
+	r := &rig{tb: tb, binary: binary, gateway: newGateway(tb), policy: tb.TempDir() + "/policy.yaml"}
+	r.writePolicy("deny: [config.*]\n")
+	env := []string{"METHODGATE_UPSTREAM=" + r.gateway.addr, "METHODGATE_POLICY_FILE=" + r.policy}
+	if secure {
+		r.keys = map[string]string{
+			"plain": r.key("add plain --scopes operator.admin"), "filtered": r.key("add filtered --scopes operator.admin --events chat"),
+			"bound": r.key("add bound --scopes operator.write --agent shop"), "good": r.key("add good --scopes operator.admin"),
+		}
+		certificate := tb.TempDir() + "/tls.pem"
+		must(launch.WriteCertificate(certificate))
+		env = append(env, "METHODGATE_PROFILE=auto", "METHODGATE_UPSTREAM_TOKEN=token", "METHODGATE_TLS_CERT_FILE="+certificate, "METHODGATE_TLS_KEY_FILE="+certificate)
+	}
+	group, args := r.capMemory(), []string{binary}
+	if group != "" {
+		args = []string{"/bin/sh", "-ec", `echo $$ > "$1"/cgroup.procs; exec "$0"`, binary, group}
+	} else {
+		env = append(env, fmt.Sprint("GOMEMLIMIT=", memoryCap*7/10)) // as it would take from a cgroup
+	}
+	r.Sidecar = must(launch.Start(exec.CommandContext(context.WithoutCancel(tb.Context()), args[0], args[1:]...), env...))
 	tb.Cleanup(func() {
 		if status := r.Stop(); status != 0 || tb.Failed() {
 			tb.Errorf("exit status %d\n%.5000s", status, &r.Stderr)
@@ -84,7 +103,7 @@ func newRig(tb testing.TB, binary string, env ...string) *rig {
 	return r
 }
 
-// capMemory puts the sidecar in a memory cgroup below the test's own, where the
+// capMemory makes a memory cgroup below the test's own, where the
 // system allows that, and returns it. The peak is checked either way.
 func (r *rig) capMemory() string {
 	if !*full {
@@ -97,12 +116,11 @@ func (r *rig) capMemory() string {
 		} else if own.HierarchyID != 0 {
 			continue
 		}
-		group := filepath.Join(root, own.Path, fmt.Sprint("methodgate-soak-", r.Cmd.Process.Pid))
+		group := filepath.Join(root, own.Path, fmt.Sprint("methodgate-soak-", os.Getpid()))
 		if _, err := os.Stat(filepath.Join(root, own.Path, limit)); err != nil || os.Mkdir(group, 0o700) != nil {
 			continue
 		}
-		if os.WriteFile(group+"/"+limit, []byte(strconv.Itoa(memoryCap)), 0) == nil &&
-			os.WriteFile(group+"/cgroup.procs", []byte(strconv.Itoa(r.Cmd.Process.Pid)), 0) == nil {
+		if os.WriteFile(group+"/"+limit, []byte(strconv.Itoa(memoryCap)), 0) == nil {
 			return group
 		}
 		must(group, os.Remove(group))
@@ -116,9 +134,19 @@ func (r *rig) writePolicy(text string) {
 	must(text, os.Rename(r.policy+".new", r.policy))
 }
 
-func (r *rig) reload(text string) {
-	r.writePolicy(text)
-	must(text, r.Cmd.Process.Signal(syscall.SIGHUP))
+func (r *rig) key(args string) string {
+	cmd := exec.CommandContext(r.tb.Context(), r.binary, append([]string{"key"}, strings.Fields(args+" --file "+r.policy)...)...)
+	return strings.TrimSpace(string(must(cmd.Output())))
+}
+
+// reload returns once the file is in force.
+func (r *rig) reload() {
+	// The first may have read the file before it changed.
+	for range 2 {
+		before := strings.Count(r.Stderr.String(), `"reloaded"`)
+		must(0, r.Cmd.Process.Signal(syscall.SIGHUP))
+		eventually(r.tb, "a reload", func() bool { return strings.Count(r.Stderr.String(), `"reloaded"`) > before })
+	}
 }
 
 func (r *rig) metrics() launch.Metrics { return must(r.Scrape(r.tb.Context())) }
@@ -149,7 +177,7 @@ func (r *rig) expectRest(clients int) {
 		summary += fmt.Sprintf("%s %.0f → %.0f, ", m.name, r.atRest.Sum(m.name), now)
 	}
 	peak := r.peakMiB()
-	if r.tb.Logf("%speak RSS %.0f MiB", summary, peak); peak >= memoryCap>>20 {
-		r.tb.Error("the peak is over the cap")
+	if r.tb.Logf("%speak RSS %.0f MiB", summary, peak); peak >= maxPeakMiB {
+		r.tb.Error("the peak is too near the cap")
 	}
 }
