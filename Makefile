@@ -4,6 +4,8 @@ BUILD     = CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X main.version=$(V
 DIST     ?= dist
 ENGINE   ?= docker
 FUZZ     ?= -fuzztime 10m -fuzzminimizetime 200x
+FUZZERS  ?= frames:FuzzDecoder frames:FuzzScan frames:FuzzHandshake authz:FuzzParseFile internal/rawjson:FuzzValue \
+            internal/binding:FuzzParams internal/policyfile:FuzzEdit proxy/internal/httpgate:FuzzClassify proxy/internal/pending:FuzzScan
 # Node, the gateways and the linter are kept here, outside the checkout.
 TOOLS    ?= $(HOME)/.cache/methodgate
 LINTER   := v2.15.0
@@ -11,7 +13,7 @@ LINT     := $(TOOLS)/golangci-lint-$(LINTER)/golangci-lint
 
 APIDIFF  := $(TOOLS)/apidiff/apidiff
 
-.PHONY: api build demo test e2e examples lint bench soak fuzz image dist
+.PHONY: api build demo test e2e examples lint bench soak fuzz jsonparse image dist
 
 build:
 	$(BUILD) -o bin/methodgate ./cmd/methodgate
@@ -61,10 +63,11 @@ soak:
 	go test -count=1 -timeout 45m -v ./internal/soak -full -bench Scale -benchtime 3s $(ARGS)
 
 fuzz:
-	go test ./frames -run '^$$' -fuzz FuzzDecoder $(FUZZ)
-	go test ./frames -run '^$$' -fuzz FuzzScan $(FUZZ)
-	go test ./frames -run '^$$' -fuzz FuzzHandshake $(FUZZ)
-	go test ./authz -run '^$$' -fuzz FuzzParseFile $(FUZZ)
+	set -e; for target in $(FUZZERS); do go test "./$${target%:*}" -run '^$$' -fuzz "$${target#*:}" $(FUZZ); done
+
+# Compares the scanner and a bound key's params with Node's JSON.parse. It needs node on the PATH.
+jsonparse:
+	@go run ./internal/jsonparse $(ARGS)
 
 image:
 	$(ENGINE) build --build-arg VERSION=$(VERSION) --build-arg REVISION=$(REVISION) -t methodgate:local $(ARGS) .

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/ed25519"
 	"encoding/json"
+	"reflect"
 	"slices"
 	"strings"
 	"testing"
@@ -103,6 +104,13 @@ func FuzzHandshake(f *testing.F) {
 				!slices.Equal(c.Scopes, []string{"operator.read"}) || !slices.Equal(c.Secrets, []string{"TOKEN", "TOKEN"}) {
 				t.Fatalf("the client's params changed the identity: %s", rebuilt)
 			}
+		}
+
+		// A parser that knows another hello-ok's lists must find the same as one that does not.
+		var parser HelloParser
+		parser.Parse(Message{[]byte(helloAnswer)}, ID(`"c"`))
+		if h, isAnswer := parser.Parse(Message{answer}, ID(`"c"`)); isAnswer && !reflect.DeepEqual(h, ParseHello(Message{answer})) {
+			t.Fatalf("with what it knew, it read %+v", h)
 		}
 
 		var reply Reply

@@ -93,7 +93,7 @@ func newRig(tb testing.TB, binary string, secure bool) *rig {
 	r.Sidecar = must(launch.Start(exec.CommandContext(context.WithoutCancel(tb.Context()), args[0], args[1:]...), env...))
 	tb.Cleanup(func() {
 		if status := r.Stop(); status != 0 || tb.Failed() {
-			tb.Errorf("exit status %d\n%.5000s", status, &r.Stderr)
+			tb.Errorf("exit status %d\n%.2000s", status, &r.Stderr)
 		}
 		if group != "" {
 			must(group, os.Remove(group))

@@ -64,7 +64,7 @@ type Ticket struct {
 // New returns a lobby for a proxy that takes the given number of connections.
 // One waits for a slot for no longer than timeout.
 func New(connections int, timeout time.Duration) *Lobby {
-	const least, most = 128, 2048 // a slot can cost 40 KiB of headers and buffers
+	const least, most = 128, 1024 // a slot can cost 90 KiB of headers, buffers and TLS
 	return &Lobby{
 		timeout: timeout,
 		slots:   shares{size: min(max(2*connections, least), most), held: map[netip.Prefix]int{}},
