@@ -137,7 +137,11 @@ func TestUpgradeOverHTTP10(t *testing.T) {
 	r := newRig(t, proxy.Config{})
 	c := r.connect()
 	c.raw([]byte(strings.ReplaceAll("GET / HTTP/1.0\nHost: x\n"+upgrade+"\n", "\n", "\r\n")))
-	resp := must(http.ReadResponse(c.in, nil))
+	resp, err := http.ReadResponse(c.in, nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer resp.Body.Close()
 	defer resp.Body.Close()
 	contains(t, fmt.Sprint(resp.StatusCode, resp.Header), "101", "s3pPLMBiTxaQ9kYGzzhZRbK+xOo=")
 	signIn(c, r.accept(), connectWith(""), helloAs("operator", reader))

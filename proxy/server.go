@@ -37,10 +37,11 @@ func newServer(handler http.Handler, limits Limits, log *slog.Logger) *server {
 			return context.WithValue(ctx, ticketKey{}, s.lobby.Ticket(conn))
 		},
 		ConnState: func(conn net.Conn, state http.ConnState) {
+			if state == http.StateActive {
+				growStack(0)
+			}
 			if state == http.StateClosed {
 				s.lobby.Ticket(conn).Leave()
-			} else if state == http.StateActive {
-				growStack(0)
 			}
 		},
 	}

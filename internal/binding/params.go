@@ -71,14 +71,12 @@ func (c checker) field(path string, f field, v rawjson.Value) (rawjson.Value, *R
 		}
 		return inner.Value(), nil
 	case f.check == "":
-	case f.check == checkDrop:
-		v = nil
 	case v == nil && f.check == checkAgent:
 		v = rawjson.String(c.ID)
 	case v == nil && f.required:
 		problem = "is required for a key that is bound to an agent"
 	case v == nil:
-	case len(v) > maxTargetBytes:
+	case len(v) > maxTargetBytes && f.check != checkDrop:
 		problem = "is too long"
 	case !f.list:
 		v, problem = c.target(f.check, v)
@@ -99,30 +97,34 @@ func (c checker) field(path string, f field, v rawjson.Value) (rawjson.Value, *R
 
 func (c checker) target(kind check, v rawjson.Value) (_ rawjson.Value, problem string) {
 	text := v.Text() // empty for any other type
-	switch {
-	case kind == checkFalse:
+	switch kind {
+	case checkFalse:
 		if string(v) != "false" {
 			return nil, "must be false for a key that is bound to an agent"
 		}
 		return v, ""
-	case kind == checkAgent:
+	case checkAgent:
 		if text != c.ID {
 			return nil, "must be this key's agent, " + c.ID
 		}
-	case kind == checkRun || kind == checkHeardRun:
+	case checkRun, checkHeardRun:
 		if text == "" {
 			return nil, "must be a string that is not empty"
 		}
 		if kind == checkRun || !c.heard(text) {
 			text = string(c.runPrefix) + text
 		}
-	default:
+	case checkDrop:
+		return nil, ""
+	case checkSession, checkNewSession:
 		if kind == checkNewSession && !strings.Contains(text, ":") {
 			text = c.head + text
 		}
 		if !c.Accepts(text) {
 			return nil, "must be a session of this key's agent: " + c.head + "NAME"
 		}
+	default:
+		return nil, "has a check that the table misspells"
 	}
 	return rawjson.String(text), ""
 }

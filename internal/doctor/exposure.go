@@ -4,9 +4,9 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"os"
+	"regexp"
 	"strconv"
-
-	"github.com/prometheus/procfs"
 
 	"methodgate/internal/upstream"
 )
@@ -31,16 +31,13 @@ func (e *exam) checkBind() {
 
 // listensBeyondLoopback asks Linux, since a flag can override the gateway's config.
 func (e *exam) listensBeyondLoopback() (open, seen bool) {
-	const listening = 0x0a
-	proc, err := procfs.NewDefaultFS()
-	if err != nil {
-		return false, false
-	}
-	v4, _ := proc.NetTCP() // either family may be missing
-	v6, _ := proc.NetTCP6()
-	for _, s := range append(v4, v6...) {
-		if s.St == listening && strconv.FormatUint(s.LocalPort, 10) == e.Gateway.URL.Port() {
-			open, seen = open || !s.LocalAddr.IsLoopback(), true
+	port, _ := strconv.Atoi(e.Gateway.URL.Port()) // if it has none, nothing matches
+	listener := regexp.MustCompile(fmt.Sprintf(`(?m)^ *\d+: (\w+):%04X 0+:0000 0A `, port))
+	loopback := regexp.MustCompile(`^((0{16}FFFF0000)?\w{6}7F|0{24}01000000)$`) // in little-endian words
+	for _, table := range []string{"/proc/net/tcp", "/proc/net/tcp6"} {
+		text, _ := os.ReadFile(table) // either may be missing
+		for _, m := range listener.FindAllSubmatch(text, -1) {
+			open, seen = open || !loopback.Match(m[1]), true
 		}
 	}
 	return open, seen

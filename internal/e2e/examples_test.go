@@ -87,6 +87,7 @@ func TestExamples(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			pod, outside := twoNetworks(t)
 			g := exampleGateway(t, pod, podScript, config, fromSecret)
+			g.expectDoctor(t, 1, nil, "fail    bind", "gateway.bind")
 			apart := *g
 			apart.network = outside
 			s, holder := exampleSidecar(t, &apart, "/kubernetes/common/policy.yaml", "METHODGATE_UPSTREAM=ws://"+podAddr+":18789")

@@ -178,13 +178,14 @@ func (s *Scanner) value() bool {
 		if depth > 0 && objects[depth/64]>>(depth%64)&1 != 0 && !s.name(&name) {
 			return false
 		}
-		if c := s.token(); c == '"' {
+		switch c := s.token(); {
+		case c == '"':
 			if !s.string() {
 				return false
 			}
-		} else if s.known != nil && bytes.HasPrefix(s.buf[s.i:], s.known) {
+		case s.known != nil && bytes.HasPrefix(s.buf[s.i:], s.known):
 			s.i += len(s.known)
-		} else if c == '{' || c == '[' {
+		case c == '{' || c == '[':
 			if depth++; depth >= maxDepth {
 				return s.fail(TooDeep)
 			}
@@ -196,7 +197,7 @@ func (s *Scanner) value() bool {
 			if s.token() != c+2 { // in ASCII, both closers stand two after their openers
 				continue
 			}
-		} else if !s.scalar(c) {
+		case !s.scalar(c):
 			return false
 		}
 		// A value has ended: close containers until a comma starts the next one.
