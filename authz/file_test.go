@@ -197,3 +197,13 @@ func TestRetain(t *testing.T) {
 		t.Error("the first policy was changed")
 	}
 }
+
+func TestAliasesCannotMakeAFileHuge(t *testing.T) {
+	file := "deny: &all [" + strings.Repeat("a, ", 4000) + "]\nkeys:\n"
+	for i := range 300 {
+		file += keyLine(fmt.Sprint("k", i), "role: node, deny: *all")
+	}
+	if _, err := ParseFile("p", []byte(file)); !strings.Contains(fmt.Sprint(err), "too many values") {
+		t.Errorf("got %v", err)
+	}
+}

@@ -102,3 +102,16 @@ func TestBoundOpenRequestsAreBounded(t *testing.T) {
 		g.text()
 	}
 }
+
+func TestRunsThatABoundKeyHasHeardOfAreBounded(t *testing.T) {
+	_, c, g := boundRig(t)
+	long := strings.Repeat("r", 129)
+	for i := range 258 {
+		g.send(`{"type":"event","event":"chat","payload":{"sessionKey":"agent:shop:x","runId":"` + map[bool]string{true: long, false: fmt.Sprint("run", i)}[i == 257] + `"}}`)
+		c.text()
+	}
+	for id, want := range map[string]string{"run0": `-run0"`, "run1": `"run1"`, long: "-" + long} {
+		c.send(call("b", "chat.abort", `{"sessionKey":"agent:shop:x","runId":"`+id+`"}`))
+		contains(t, g.text(), want)
+	}
+}

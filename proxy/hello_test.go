@@ -25,4 +25,9 @@ func TestEachHelloIsNarrowedForItsOwnClient(t *testing.T) {
 	expect(helloAs("operator", admin), `"health","chat.send"`)
 	r.SetPolicy(policyOf(authz.Config{Profile: authz.Auto}, "deny: [chat.*]"))
 	expect(helloAs("operator", admin), `"health","terminal.open"`)
+	advertising := strings.Replace(helloAs("operator", reader), "health", "new.thing", 1)
+	r.SetPolicy(policyOf(authz.Config{}, "deny: [chat.*]"))
+	expect(advertising, ``)
+	r.SetPolicy(policyOf(authz.Config{Profile: authz.Auto}, "deny: [chat.*]"))
+	expect(advertising, `"new.thing"`)
 }

@@ -38,6 +38,7 @@ func TestUpgradesThatFail(t *testing.T) {
 	contains(t, r.fetch("GET /", strings.Replace(upgrade, "13", "8", 1), ""), "426", "Sec-Websocket-Version:[13]")
 	contains(t, r.fetch("GET /", strings.Replace(upgrade, "dGhl", "", 1), ""), "400")
 	contains(t, r.fetch("POST /", upgrade, ""), "403")
+	contains(t, r.fetch("GET /", upgrade+"Content-Length: 1", "x"), "400")
 	if len(r.gateways) > 0 {
 		t.Error("a malformed upgrade reached the gateway")
 	}
@@ -80,6 +81,8 @@ func TestForwardingHeaders(t *testing.T) {
 		{trusted, "X-Forwarded-For: 127.0.0.1", "[10.1.2.3] [http] [claw.example]"},
 		{trusted, "X-Forwarded-For: junk\nX-Forwarded-For: 198.51.100.1\nX-Forwarded-Proto: https\nX-Forwarded-Host: front" + identity, "[198.51.100.1] [https] [front] identity"},
 		{stranger, "X-Forwarded-For: 127.0.0.1\nX-Real-IP: 127.0.0.1\nForwarded: for=127.0.0.1\nX-Forwarded-Proto: https\nX-Forwarded-Host: localhost" + identity, "[203.0.113.5] [http] [claw.example]"},
+		{stranger, "X-Forwarded-For: 198.51.100.1", "[203.0.113.5] [http] [claw.example]"},
+		{trusted, "X-Forwarded-For: 192.0.2.66, 198.51.100.1", "[198.51.100.1] [http] [claw.example]"},
 		{stranger, "Connection: X-Forwarded-For, X-Forwarded-Host", "[203.0.113.5] [http] [claw.example]"},
 	} {
 		r.from(c.peer)
@@ -288,5 +291,24 @@ func TestPinnedGateway(t *testing.T) {
 		if (r.Ready(t.Context()) == nil) != (pin == right) || pin != right && !strings.Contains(r.log.String(), hex.EncodeToString(right[:])) {
 			t.Errorf("with the pin %x: %s", pin, r.log.String())
 		}
+	}
+}
+
+func TestTrailersDoNotPass(t *testing.T) {
+	r := newRig(t, proxy.Config{HTTPAllow: routes("POST /hooks/*")})
+	r.fetch("POST /hooks/a", "Transfer-Encoding: chunked\nTrailer: X-Forwarded-User", "1\r\nx\r\n0\r\nX-Forwarded-User: root\r\n\r\n")
+	if got := r.got().Trailer; len(got) > 0 {
+		t.Errorf("the gateway got %v", got)
+	}
+}
+
+func TestTheGatewaysAnswerToAnUpgradeIsBounded(t *testing.T) {
+	gateway := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		w.WriteHeader(http.StatusTeapot)
+		_, _ = w.Write(make([]byte, 2<<20))
+	}))
+	defer gateway.Close()
+	if got := newRig(t, proxy.Config{Upstream: must(url.Parse(gateway.URL))}).fetch("GET /", upgrade, ""); got[:3] != "418" || len(got) > 1<<20+1000 {
+		t.Errorf("got %d bytes: %.3s", len(got), got)
 	}
 }

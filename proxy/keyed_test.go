@@ -189,3 +189,16 @@ func TestRevocationEndsAStream(t *testing.T) {
 		resp.Body.Close()
 	}
 }
+
+func TestARefusedDeviceGetsNoSecondTryWithTheSecret(t *testing.T) {
+	r := keyRig(t, "reader", reads)
+	r.answer = func(w http.ResponseWriter, req *http.Request) {
+		if strings.Contains(req.Header.Get("Authorization"), gatewayToken) {
+			t.Error("the shared token was sent")
+		}
+		w.WriteHeader(http.StatusUnauthorized)
+	}
+	r.login("reader")
+	time.Sleep(150 * time.Millisecond)
+	contains(t, r.fetchFirst(keyHello, "GET /avatar/main", bearer("reader"), ""), "401")
+}

@@ -261,3 +261,23 @@ func TestAutoLeavesAdvertisedMethodsToTheGateway(t *testing.T) {
 		r.saw("request allow left_to_gateway future.get")
 	}
 }
+
+func TestAKeyThatCannotGetInCostsTheGatewayNothing(t *testing.T) {
+	r := keyRig(t, "k", reads)
+	r.SetPolicy(policyOf(authz.Config{Roles: []authz.Role{authz.Node}}, fmt.Sprintf("keys: [{name: k, hash: '%s', %s}]", authz.HashKey("k"), reads)))
+	contains(t, r.offer(`"token":"k"`).text(), "role is not allowed")
+	if len(r.gateways) > 0 {
+		t.Error("the gateway was dialled")
+	}
+}
+
+func TestAKeyThatChangesDuringItsHandshakeStaysOut(t *testing.T) {
+	for _, change := range []string{"expires: 2020-01-01", "device: " + authz.HashKey("other").DeviceText()} {
+		r := keyRig(t, "k", reads)
+		c := r.offer(`"token":"k"`)
+		eventually(t, "the dial", func() bool { return len(r.gateways) > 0 })
+		r.SetPolicy(keys("k", reads+", "+change))
+		r.greet(keyHello)
+		contains(t, c.text(), "AUTH_TOKEN_MISMATCH")
+	}
+}

@@ -193,7 +193,7 @@ func TestNewPolicyBindsOpenConnections(t *testing.T) {
 }
 
 func TestObserveMode(t *testing.T) {
-	r := newRig(t, proxy.Config{Observe: true, Policy: policyOf(authz.Config{MaxScopes: authz.Read, Roles: []authz.Role{authz.Operator}}, "deny: [terminal.*]")})
+	r := newRig(t, proxy.Config{Observe: true, Handlers: map[string]proxy.Handler{"terminal.own": func(context.Context, proxy.Call) (json.RawMessage, error) { return nil, nil }}, Policy: policyOf(authz.Config{MaxScopes: authz.Read, Roles: []authz.Role{authz.Operator}}, "deny: [terminal.*]")})
 	c, g := r.pair()
 	if got := signIn(c, g, connectWith(""), helloAs("operator", admin)); got != helloAs("operator", admin) || g.request.Header["X-Openclaw-Scopes"] != nil {
 		t.Errorf("observing narrowed the connection: %s, %v", got, g.request.Header)
@@ -202,6 +202,7 @@ func TestObserveMode(t *testing.T) {
 	contains(t, c.text(), "INVALID_REQUEST")
 	passes(c, g, "terminal.open")
 	passes(c, g, "chat.send")
+	passes(c, g, "terminal.own") // to the gateway, and not to the handler
 	c, g = r.pair()
 	signIn(c, g, connectWith(`"role":"node"`), helloAs("node", ""))
 	passes(c, g, "node.event")
@@ -232,4 +233,28 @@ func TestShutdownWaitsForAnswers(t *testing.T) {
 	idle.expectClose(1012)
 	g.expectClose(ws.StatusGoingAway)
 	<-stopped
+}
+
+func TestBinaryRequestsMustBeUTF8(t *testing.T) {
+	c, g := newRig(t, proxy.Config{}).open(reader)
+	c.frame(ws.OpBinary, true, `{"type":"req","id":"1","method":"health","params":"`+"\xff"+`"}`)
+	contains(t, c.text(), "not valid UTF-8")
+	passes(c, g, "health")
+}
+
+func TestRefusalsWaitForAFrameThatComesInThreeReads(t *testing.T) {
+	r := newRig(t, proxy.Config{})
+	c, g := r.open(reader)
+	frame := g.encode(ws.NewTextFrame([]byte(sized("res", 1000))))
+	for _, end := range []int{300, 600} {
+		g.raw(frame[end-300 : end])
+		must(c.in.Peek(end))
+	}
+	c.send(req("1", "config.set"))
+	r.saw("request deny missing_scope config.set")
+	c.send(req("2", "health"))
+	g.expect(req("2", "health")) // so the refusal has been handed on
+	g.raw(frame[600:])
+	c.expect(sized("res", 1000))
+	contains(t, c.text(), "FORBIDDEN")
 }

@@ -19,7 +19,7 @@ import (
 	"methodgate/internal/standin"
 )
 
-func (r release) newHome(t *testing.T) string {
+func (r release) newHome(t testing.TB) string {
 	home := t.TempDir()
 	writeFile(t, home+"/openclaw.json", r.config(`"mode":"local"`))
 	return home
@@ -27,11 +27,11 @@ func (r release) newHome(t *testing.T) string {
 
 // A terminal is the real TUI, in a tmux server of its own.
 type terminal struct {
-	t      *testing.T
+	t      testing.TB
 	socket string
 }
 
-func openTUI(t *testing.T, url, secret string) terminal {
+func openTUI(t testing.TB, url, secret string) terminal {
 	home := current.newHome(t)
 	term := terminal{t, home + "/tmux"}
 	cmd := current.command(t.Context(), home, "tui", "--url", url, "--token", secret)
@@ -67,13 +67,13 @@ func (term terminal) await(text string) {
 }
 
 // cli runs the release's own CLI, as a user who has never connected before.
-func (r release) cli(t *testing.T, url, secret, method, params string) (string, bool) {
+func (r release) cli(t testing.TB, url, secret, method, params string) (string, bool) {
 	t.Helper()
 	out, err := r.command(soon(t), r.newHome(t), "gateway", "call", method, "--params", params, "--url", url, "--token", secret, "--json", "--timeout", "60000").CombinedOutput()
 	return string(out), err == nil
 }
 
-func (r release) cliAllowed(t *testing.T, url, secret, method string, wanted ...string) {
+func (r release) cliAllowed(t testing.TB, url, secret, method string, wanted ...string) {
 	t.Helper()
 	out, ok := r.cli(t, url, secret, method, "{}")
 	if contains(t, out, wanted...); !ok {
@@ -81,7 +81,7 @@ func (r release) cliAllowed(t *testing.T, url, secret, method string, wanted ...
 	}
 }
 
-func (r release) cliRefused(t *testing.T, url, secret, method, wanted string) {
+func (r release) cliRefused(t testing.TB, url, secret, method, wanted string) {
 	t.Helper()
 	out, ok := r.cli(t, url, secret, method, "{}")
 	if contains(t, out, wanted); ok {
@@ -98,7 +98,7 @@ func paired(role string, scopes ...string) standin.Login {
 	return standin.Login{Role: role, Scopes: scopes, Token: token, Device: newDevice()}
 }
 
-func dial(t *testing.T, url string, login standin.Login) *standin.Client {
+func dial(t testing.TB, url string, login standin.Login) *standin.Client {
 	t.Helper()
 	c, err := standin.Dial(soon(t), url, login)
 	check(t, err)
@@ -106,7 +106,7 @@ func dial(t *testing.T, url string, login standin.Login) *standin.Client {
 	return c
 }
 
-func connect(t *testing.T, url string, login standin.Login) *standin.Client {
+func connect(t testing.TB, url string, login standin.Login) *standin.Client {
 	t.Helper()
 	c := dial(t, url, login)
 	if !c.Hello.OK {
@@ -115,14 +115,14 @@ func connect(t *testing.T, url string, login standin.Login) *standin.Client {
 	return c
 }
 
-func call(t *testing.T, c *standin.Client, method, params string) standin.Frame {
+func call(t testing.TB, c *standin.Client, method, params string) standin.Frame {
 	t.Helper()
 	answer, err := c.Call(soon(t), method, params)
 	check(t, err)
 	return answer
 }
 
-func allowed(t *testing.T, c *standin.Client, method string, params ...string) string {
+func allowed(t testing.TB, c *standin.Client, method string, params ...string) string {
 	t.Helper()
 	answer := call(t, c, method, append(params, "{}")[0])
 	if !answer.OK {
@@ -132,7 +132,7 @@ func allowed(t *testing.T, c *standin.Client, method string, params ...string) s
 }
 
 // refused expects the sidecar's refusal, whose wording the gateway does not use.
-func refused(t *testing.T, c *standin.Client, method, reason string) {
+func refused(t testing.TB, c *standin.Client, method, reason string) {
 	t.Helper()
 	if answer := call(t, c, method, "{}"); answer.Error.Code != "FORBIDDEN" || !strings.HasPrefix(answer.Error.Message, "unauthorized: "+reason) {
 		t.Errorf("%s: want the refusal %q, got %s", method, reason, answer.Raw)
@@ -144,13 +144,13 @@ type hello struct {
 	Auth     struct{ Scopes []string }
 }
 
-func helloOf(t *testing.T, payload []byte) (h hello) {
+func helloOf(t testing.TB, payload []byte) (h hello) {
 	t.Helper()
 	check(t, json.Unmarshal(payload, &h))
 	return h
 }
 
-func fetch(t *testing.T, verb, url, secret, body string, header ...string) (int, string) {
+func fetch(t testing.TB, verb, url, secret, body string, header ...string) (int, string) {
 	t.Helper()
 	resp := request(t, verb, url, secret, body, header...)
 	defer resp.Body.Close()
@@ -158,7 +158,7 @@ func fetch(t *testing.T, verb, url, secret, body string, header ...string) (int,
 }
 
 // request takes more headers as "Name: value".
-func request(t *testing.T, verb, url, secret, body string, header ...string) *http.Response {
+func request(t testing.TB, verb, url, secret, body string, header ...string) *http.Response {
 	t.Helper()
 	req := must(http.NewRequestWithContext(soon(t), verb, url, strings.NewReader(body)))
 	if secret != "" {
@@ -182,7 +182,7 @@ func headerOf(lines ...string) http.Header {
 }
 
 // expect fetches, and returns the body.
-func expect(t *testing.T, want int, verb, url, secret, body string, header ...string) string {
+func expect(t testing.TB, want int, verb, url, secret, body string, header ...string) string {
 	t.Helper()
 	status, text := fetch(t, verb, url, secret, body, header...)
 	if status != want {
@@ -192,7 +192,7 @@ func expect(t *testing.T, want int, verb, url, secret, body string, header ...st
 }
 
 // field returns the first string in JSON text that has the given name.
-func field(t *testing.T, text, name string) string {
+func field(t testing.TB, text, name string) string {
 	t.Helper()
 	m := regexp.MustCompile(`"` + name + `":\s*"([^"]+)"`).FindStringSubmatch(text)
 	if m == nil {

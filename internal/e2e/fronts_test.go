@@ -32,7 +32,7 @@ func (g *gateway) testForwardingHeaders(t *testing.T) {
 }
 
 // front runs a proxy until the test ends, and waits until it listens.
-func front(t *testing.T, addr string, args ...string) {
+func front(t testing.TB, addr string, args ...string) {
 	cmd := exec.CommandContext(context.WithoutCancel(t.Context()), args[0], args[1:]...)
 	cmd.Env = []string{"HOME=" + t.TempDir()}
 	p := must(launch.Run(cmd))
@@ -48,7 +48,7 @@ func front(t *testing.T, addr string, args ...string) {
 }
 
 // nginx runs the manual's recipe before target, after edits given as old and new text.
-func nginx(t *testing.T, target string, edits ...string) (addr string) {
+func nginx(t testing.TB, target string, edits ...string) (addr string) {
 	dir, addr := t.TempDir(), fmt.Sprint("127.0.0.1:", freePort(t))
 	server := strings.NewReplacer("127.0.0.1:8080", addr, "127.0.0.1:18788", target, "$dir", dir).Replace(strings.NewReplacer(edits...).Replace(recipe("docs/proxies.md", "nginx", 0)))
 	for _, kind := range []string{"client_body", "proxy", "fastcgi", "uwsgi", "scgi"} {

@@ -42,14 +42,14 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-func check(t *testing.T, err error) {
+func check(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
 	}
 }
 
-func contains(t *testing.T, text string, wanted ...string) {
+func contains(t testing.TB, text string, wanted ...string) {
 	t.Helper()
 	for _, w := range wanted {
 		if !strings.Contains(text, w) {
@@ -58,7 +58,7 @@ func contains(t *testing.T, text string, wanted ...string) {
 	}
 }
 
-func eventually(t *testing.T, what string, done func() bool) {
+func eventually(t testing.TB, what string, done func() bool) {
 	t.Helper()
 	for deadline := time.Now().Add(2 * time.Minute); !done(); time.Sleep(100 * time.Millisecond) {
 		if time.Now().After(deadline) {
@@ -67,7 +67,7 @@ func eventually(t *testing.T, what string, done func() bool) {
 	}
 }
 
-func soon(t *testing.T) context.Context {
+func soon(t testing.TB) context.Context {
 	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
 	t.Cleanup(cancel)
 	return ctx
@@ -77,7 +77,7 @@ func installed(parts ...string) string {
 	return filepath.Join(append([]string{os.Getenv("E2E_HOME")}, parts...)...)
 }
 
-func writeFile(t *testing.T, path, content string) {
+func writeFile(t testing.TB, path, content string) {
 	t.Helper()
 	check(t, os.WriteFile(path, []byte(content), 0o600))
 }
@@ -85,7 +85,7 @@ func writeFile(t *testing.T, path, content string) {
 func readFile(path string) string { return string(must(os.ReadFile(path))) }
 
 // run runs a command that must succeed, and returns its standard output.
-func run(t *testing.T, stdin string, args ...string) string {
+func run(t testing.TB, stdin string, args ...string) string {
 	t.Helper()
 	var stderr strings.Builder
 	cmd := exec.CommandContext(t.Context(), args[0], args[1:]...)
@@ -97,7 +97,7 @@ func run(t *testing.T, stdin string, args ...string) string {
 	return string(out)
 }
 
-func freePort(t *testing.T) int {
+func freePort(t testing.TB) int {
 	l := must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
 	defer l.Close()
 	return l.Addr().(*net.TCPAddr).Port
@@ -142,14 +142,14 @@ func (release) env(home string) []string {
 	return env
 }
 
-func newGateway(t *testing.T, r release) *gateway {
+func newGateway(t testing.TB, r release) *gateway {
 	return &gateway{release: r, binary: must(launch.Build(t.Context(), t.TempDir())), port: freePort(t), home: t.TempDir()}
 }
 
 const trusting = `"trustedProxies":["127.0.0.1"],"controlUi":{"allowedOrigins":["http://claw.example.com"]}`
 
 // configure takes members of the gateway object, and whole configs to merge in.
-func (g *gateway) configure(t *testing.T, settings string, more ...string) *gateway {
+func (g *gateway) configure(t testing.TB, settings string, more ...string) *gateway {
 	config := map[string]any{}
 	base := g.config(fmt.Sprintf(`"mode":"local","bind":"loopback","port":%d,"auth":{"mode":"token","token":%q},%s`, g.port, token, settings))
 	for _, text := range append([]string{base, `{"logging":{"file":"` + g.home + `/log"}}`}, more...) {
@@ -173,11 +173,11 @@ func merge(into, from map[string]any) {
 	}
 }
 
-func (g *gateway) start(t *testing.T) *gateway {
+func (g *gateway) start(t testing.TB) *gateway {
 	return g.launch(t, g.command(context.WithoutCancel(t.Context()), g.home, "gateway", "run"))
 }
 
-func (g *gateway) launch(t *testing.T, cmd *exec.Cmd) *gateway {
+func (g *gateway) launch(t testing.TB, cmd *exec.Cmd) *gateway {
 	t.Helper()
 	g.network.do(func() { g.process = must(launch.Run(cmd)) })
 	process := g.process
@@ -202,7 +202,7 @@ func (g *gateway) url() string {
 	return map[bool]string{false: "ws://", true: "wss://"}[g.tls] + g.addr()
 }
 
-func (g *gateway) sidecar(t *testing.T, env ...string) (s *launch.Sidecar) {
+func (g *gateway) sidecar(t testing.TB, env ...string) (s *launch.Sidecar) {
 	t.Helper()
 	g.network.do(func() {
 		s = must(launch.Start(exec.CommandContext(context.WithoutCancel(t.Context()), g.binary), append([]string{"METHODGATE_UPSTREAM=" + g.url()}, env...)...))
@@ -224,7 +224,7 @@ type keyring struct{ path string }
 func keyOf(name string) string { return "mg_" + name + "-0123456789abcdefghijklmnopqrstuvwxyz" }
 
 // set takes each key's name, then the rest of its entry.
-func (k keyring) set(t *testing.T, entries ...string) {
+func (k keyring) set(t testing.TB, entries ...string) {
 	text := "keys:\n"
 	for i := 0; i < len(entries); i += 2 {
 		text += fmt.Sprintf("  - {name: %s, hash: '%s', %s}\n", entries[i], authz.HashKey(keyOf(entries[i])), entries[i+1])
@@ -232,7 +232,7 @@ func (k keyring) set(t *testing.T, entries ...string) {
 	writeFile(t, k.path, text)
 }
 
-func (g *gateway) keySidecar(t *testing.T, entries ...string) (*launch.Sidecar, keyring) {
+func (g *gateway) keySidecar(t testing.TB, entries ...string) (*launch.Sidecar, keyring) {
 	keys := keyring{t.TempDir() + "/policy.yaml"}
 	keys.set(t, entries...)
 	return g.sidecar(t, "METHODGATE_PROFILE=auto", "METHODGATE_UPSTREAM_TOKEN="+token, "METHODGATE_POLICY_FILE="+keys.path), keys
@@ -244,11 +244,11 @@ type keyFile struct {
 	env []string
 }
 
-func (g *gateway) keyFile(t *testing.T) keyFile {
+func (g *gateway) keyFile(t testing.TB) keyFile {
 	return keyFile{g, []string{"METHODGATE_PROFILE=auto", "METHODGATE_UPSTREAM_TOKEN=" + token, "METHODGATE_POLICY_FILE=" + t.TempDir() + "/policy.yaml"}}
 }
 
-func (f keyFile) key(t *testing.T, args string) string {
+func (f keyFile) key(t testing.TB, args string) string {
 	t.Helper()
 	return strings.TrimSpace(run(t, "", slices.Concat([]string{"env"}, f.env, []string{f.binary, "key"}, strings.Fields(args))...))
 }
