@@ -20,7 +20,11 @@ const (
 
 	// While others wait for memory, a message that holds some must move by
 	// minProgress in every checkPeriod. Unless it has the reserve it blocks nobody
-	// outright, and may fall short a few times: on a busy machine an honest sender does.
+	// outright, and may fall short a few times.
+	//
+	// In the soak, a well-behaved 1 MiB call takes 5 s at worst. It takes 18 s if only
+	// the reserve is checked, and 30 s with no check. If nobody may fall short, it is
+	// itself evicted once other processes keep the machine busy.
 	checkPeriod   = 2 * time.Second
 	minProgress   = 1 << 20
 	maxSlowChecks = 2

@@ -12,7 +12,7 @@ import (
 // Most of it is shared, and granted as bytes arrive. Grants alone could
 // deadlock, with every message holding a part and needing more. So the rest is
 // a reserve, as large as the largest message, that takes one waiting message at
-// a time to its end.
+// a time to its end. Without it, the soak's 200 messages of 24 MiB never finish.
 type Budget struct {
 	largest int // bytes in one message
 	shared  int // blocks
