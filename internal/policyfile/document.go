@@ -1,6 +1,7 @@
 package policyfile
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/json"
 	"errors"
@@ -37,7 +38,7 @@ type splice struct {
 // Apply returns a file's content after the edit, and the policy file that it is.
 // Empty content is a file with no rules; JSON if name ends so.
 func (edit Edit) Apply(name string, content []byte) ([]byte, *authz.File, error) {
-	if len(content) == 0 && strings.HasSuffix(strings.ToLower(name), ".json") {
+	if len(bytes.TrimSpace(content)) == 0 && strings.HasSuffix(strings.ToLower(name), ".json") {
 		content = []byte("{\n}\n")
 	}
 	d, err := parse(name, content)

@@ -37,6 +37,7 @@ func TestSharesAndWaiting(t *testing.T) {
 			t.Errorf("the free slot went to host %d", got)
 		}
 		time.Sleep(time.Minute + time.Second)
+		synctest.Wait()
 		if len(dropped) != 200-64 || l.queue.used != 0 || len(l.waiting) != 0 {
 			t.Errorf("%d were dropped, and %d still wait", len(dropped), l.queue.used)
 		}
