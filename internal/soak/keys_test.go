@@ -37,7 +37,11 @@ func (r *run) cycleKey() {
 	r.reload()
 	for _, command := range []string{"rotate guest", "revoke guest"} {
 		name := "guest " + secret
-		c := must(r.connect(secret, name))
+		c, err := r.connect(secret, name)
+		if err != nil {
+			r.tb.Errorf("before %s: %v", command, err)
+			return
+		}
 		must(0, c.call(call))
 		next := r.key(command)
 		r.reload()

@@ -203,6 +203,7 @@ type answer struct {
 	Seq     int
 	Event   string
 	Payload json.RawMessage
+	Error   struct{ Message string }
 }
 
 var errGarbled = errors.New("a message is fragmented, not JSON, out of sequence or another agent's")
@@ -244,7 +245,7 @@ func (c *client) call(frames []byte) error {
 	writeErr := c.write(frames)
 	a, err := c.next()
 	if err == nil && !a.OK {
-		err = errors.New("refused")
+		err = fmt.Errorf("refused: %s", a.Error.Message)
 	}
 	return errors.Join(err, writeErr)
 }

@@ -93,7 +93,8 @@ func newRig(tb testing.TB, binary string, secure bool) *rig {
 	r.Sidecar = must(launch.Start(exec.CommandContext(context.WithoutCancel(tb.Context()), args[0], args[1:]...), env...))
 	tb.Cleanup(func() {
 		if status := r.Stop(); status != 0 || tb.Failed() {
-			tb.Errorf("exit status %d\n%.2000s", status, &r.Stderr)
+			log := r.Stderr.String()
+			tb.Errorf("exit status %d\n%s", status, log[max(0, len(log)-2000):])
 		}
 		if group != "" {
 			must(group, os.Remove(group))
@@ -143,9 +144,9 @@ func (r *rig) key(args string) string {
 func (r *rig) reload() {
 	// The first may have read the file before it changed.
 	for range 2 {
-		before := strings.Count(r.Stderr.String(), `"reloaded"`)
+		before := strings.Count(r.Stderr.String(), `"reloaded","file":"policy"`)
 		must(0, r.Cmd.Process.Signal(syscall.SIGHUP))
-		eventually(r.tb, "a reload", func() bool { return strings.Count(r.Stderr.String(), `"reloaded"`) > before })
+		eventually(r.tb, "a reload", func() bool { return strings.Count(r.Stderr.String(), `"reloaded","file":"policy"`) > before })
 	}
 }
 
