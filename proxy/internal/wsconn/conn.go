@@ -147,20 +147,21 @@ func (c *Conn) interject(b []byte) {
 	}
 }
 
-// sendLarge writes m as one frame without copying it. It masks m in place.
+// sendLarge writes m as one frame without copying it. It masks m in place, a few pieces
+// ahead of the write, while they are in the processor's cache.
 func (c *Conn) sendLarge(op ws.OpCode, m frames.Message, progress func(int)) {
-	header := frames.AppendHeader(nil, op, true, c.masked, m.Len())
-	if c.masked {
-		offset := 0
-		for _, piece := range m {
-			ws.Cipher(piece, [4]byte(header[len(header)-4:]), offset)
-			offset += len(piece)
-		}
-	}
+	const piecesPerWrite = 17 // half a mebibyte; fewer cost more in system calls than they save
+	header, offset := frames.AppendHeader(nil, op, true, c.masked, m.Len()), 0
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if !c.done.Load() {
-		c.sendPieces(append([][]byte{header}, m...), progress)
+	for before := [][]byte{header}; len(m) > 0 && !c.done.Load(); before = nil {
+		step := m[:min(len(m), piecesPerWrite)]
+		for i := 0; c.masked && i < len(step); i++ {
+			ws.Cipher(step[i], [4]byte(header[len(header)-4:]), offset)
+			offset += len(step[i])
+		}
+		c.sendPieces(append(before, step...), progress)
+		m = m[len(step):]
 	}
 }
 
