@@ -17,7 +17,7 @@ func (r *run) converseBound(random *rand.Rand) {
 	if err == nil {
 		defer c.Close()
 	}
-	for id := 0; err == nil && r.left.Load() > 0; id++ {
+	for id := 0; err == nil && r.left.Load() > 0 && !r.tb.Failed(); id++ {
 		agent := []string{"shop", "main", `sh\u006fp`, "SHOP"}[random.IntN(4)]
 		var a *answer
 		if err = c.write(history(id, agent, random.IntN(2000))); err == nil {

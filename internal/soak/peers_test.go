@@ -75,7 +75,9 @@ func (g *gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	conn.SetReadLimit(-1)
 	ctx, in := r.Context(), bufio.NewReader(nil)
 	send := func(format string, args ...any) {
-		err = errors.Join(err, conn.Write(ctx, websocket.MessageText, fmt.Appendf(nil, format, args...)))
+		if err == nil { // once ctx has ended, a write can fail and the next succeed, which would leave a gap
+			err = conn.Write(ctx, websocket.MessageText, fmt.Appendf(nil, format, args...))
+		}
 	}
 	send(`{"type":"event","event":"connect.challenge","payload":{"nonce":"n"}}`)
 	var connect struct{ Params struct{ UserAgent string } }
@@ -206,7 +208,7 @@ type answer struct {
 	Error   struct{ Message string }
 }
 
-var errGarbled = errors.New("a message is fragmented, not JSON, out of sequence or another agent's")
+var errGarbled = errors.New("a wrong message")
 
 // next checks events until it reads an answer, or returns nil for a pong.
 func (c *client) next() (*answer, error) {
@@ -225,8 +227,13 @@ func (c *client) next() (*answer, error) {
 			return nil, fmt.Errorf("closed with %d, %s", code, reason)
 		}
 		a := new(answer)
-		if !h.Fin || json.Unmarshal(payload, a) != nil || c.narrow && bytes.Contains(payload, []byte("agent:main")) || a.Seq != 0 && a.Seq != c.seq+1 {
-			return nil, errGarbled
+		switch {
+		case !h.Fin || json.Unmarshal(payload, a) != nil:
+			return nil, fmt.Errorf("%w: it is fragmented or not JSON", errGarbled)
+		case c.narrow && bytes.Contains(payload, []byte("agent:main")):
+			return nil, fmt.Errorf("%w: it names another agent", errGarbled)
+		case a.Seq != 0 && a.Seq != c.seq+1:
+			return nil, fmt.Errorf("%w: event %d follows %d", errGarbled, a.Seq, c.seq)
 		}
 		if c.seq = max(c.seq, a.Seq); a.Event == "" {
 			return a, nil
