@@ -43,13 +43,12 @@ func (b *Batch) AddMessage(op ws.OpCode, m frames.Message, progress interface{ M
 // that it was, however many reads it takes: small clients cannot join fragments.
 func (b *Batch) Stream(part *frames.Part) {
 	// The middle of a long frame, which is all that its read had, needs no copy.
-	direct := !part.Starts && part.Left > 0 && b.lent == nil
-	if !direct {
-		b.reserve(ws.MaxHeaderSize + len(part.Payload))
+	if !part.Starts && part.Left > 0 && b.lent == nil {
+		b.To.relayMiddle(part.Payload)
+		return
 	}
+	b.reserve(ws.MaxHeaderSize + len(part.Payload))
 	switch {
-	case direct:
-		b.To.relay(&Batch{buf: part.Payload, firstEnd: -1, midFrame: true, midMessage: true})
 	case part.Frame != nil:
 		b.buf = append(b.buf, part.Frame...)
 	case part.Starts:

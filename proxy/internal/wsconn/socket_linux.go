@@ -20,6 +20,7 @@ type socket struct {
 	raw  syscall.RawConn // nil unless conn is plain TCP
 
 	unsent  []byte
+	flags   uintptr
 	tryOnce func(fd uintptr) bool // writes unsent; kept so that a write does not allocate
 }
 
@@ -29,7 +30,7 @@ func (s *socket) init(conn net.Conn) {
 		s.raw, _ = tcp.SyscallConn() // on failure the plain way still works
 	}
 	s.tryOnce = func(fd uintptr) bool {
-		if n, errno := transfer(unix.SYS_SENDTO, fd, s.unsent); errno == 0 {
+		if n, errno := transfer(unix.SYS_SENDTO, fd, s.unsent, s.flags); errno == 0 {
 			s.unsent = s.unsent[n:]
 		}
 		return true
@@ -40,8 +41,8 @@ func (s *socket) init(conn net.Conn) {
 // write go through. The call cannot block, so the scheduler is not told of it,
 // and does not wake another thread to take this one's place. With syscall.Read and
 // syscall.Write, one connection relays 10% less.
-func transfer(call, fd uintptr, b []byte) (int, syscall.Errno) {
-	n, _, errno := syscall.RawSyscall6(call, fd, uintptr(unsafe.Pointer(unsafe.SliceData(b))), uintptr(len(b)), unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL, 0, 0)
+func transfer(call, fd uintptr, b []byte, flags uintptr) (int, syscall.Errno) {
+	n, _, errno := syscall.RawSyscall6(call, fd, uintptr(unsafe.Pointer(unsafe.SliceData(b))), uintptr(len(b)), flags|unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL, 0, 0)
 	return int(n), errno
 }
 
@@ -60,7 +61,7 @@ func (s *socket) Read(pool *Pool, c Consumer) error {
 	reads := 0
 	receive := func(fd uintptr) (done bool) {
 		buf := pool.get()
-		n, errno := transfer(unix.SYS_RECVFROM, fd, buf[:readSize])
+		n, errno := transfer(unix.SYS_RECVFROM, fd, buf[:readSize], 0)
 		switch {
 		case errno == syscall.EAGAIN:
 			pool.put(buf)
@@ -93,11 +94,13 @@ func (s *socket) Read(pool *Pool, c Consumer) error {
 }
 
 // tryWrite returns what the kernel does not take at once. That needs no deadline.
-func (s *socket) tryWrite(b []byte) (rest []byte) {
+func (s *socket) tryWrite(b []byte, when urgency) (rest []byte) {
 	if s.raw == nil {
 		return b
 	}
-	s.unsent = b
+	if s.unsent, s.flags = b, 0; when == withMore {
+		s.flags = unix.MSG_MORE
+	}
 	_ = s.raw.Write(s.tryOnce) // writing the rest meets the same error
 	rest, s.unsent = s.unsent, nil
 	return rest
