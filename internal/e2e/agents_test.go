@@ -245,8 +245,7 @@ func (g *gateway) testOpenAI(t *testing.T) {
 	if rest, err := io.ReadAll(stream.Body); err == nil || strings.Contains(string(rest), "[DONE]") {
 		t.Error("the stream outlived its key")
 	}
-	eventually(t, "the audit line", func() bool { return strings.Contains(s.Stdout.String(), `"code":"revoked"`) })
-	contains(t, s.Stdout.String(), `"key":"shop","agent":"shop"`, `"path":"/v1/chat/completions"`)
+	logs(t, &s.Stdout, `"code":"revoked"`, `"key":"shop","agent":"shop"`, `"path":"/v1/chat/completions"`)
 }
 
 func (g *gateway) testPresets(t *testing.T) {

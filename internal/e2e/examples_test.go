@@ -96,7 +96,7 @@ func TestExamples(t *testing.T) {
 			if refusal.Code != "NOT_PAIRED" {
 				t.Fatalf("a key needed no approval: %+v", refusal)
 			}
-			contains(t, s.Stderr.String(), "openclaw devices approve")
+			logs(t, &s.Stderr, "openclaw devices approve")
 			apart.expectDoctor(t, 1, s.Cmd.Env, "fail    key owner: awaits approval", "warn    bind")
 			pod.do(func() {
 				approve := g.command(soon(t), g.home, "devices", "approve", refusal.Details.RequestID, "--token", token)

@@ -135,7 +135,7 @@ func TestPasswordAndTLS(t *testing.T) {
 			contains(t, dial(t, wrong.URL(), holder).Hello.Error.Code, "UNAVAILABLE")
 			expect(t, 502, "GET", "http://"+wrong.Addr+"/", "", "")
 			expect(t, 503, "GET", "http://"+wrong.Admin+"/readyz", "", "")
-			contains(t, wrong.Stderr.String(), strings.ToLower(strings.ReplaceAll(strings.TrimSpace(pin), ":", "")))
+			logs(t, &wrong.Stderr, strings.ToLower(strings.ReplaceAll(strings.TrimSpace(pin), ":", "")))
 			g.expectDoctor(t, 1, f.env, "METHODGATE_UPSTREAM_FINGERPRINT")
 		})
 	}

@@ -83,9 +83,9 @@ func (g *gateway) testRoles(t *testing.T) {
 	}
 	refused(t, node, "status", "node role cannot access operator methods")
 
-	contains(t, s.Stderr.String(), "does not know")
+	logs(t, &s.Stderr, "does not know")
 	if g.release == current {
-		contains(t, s.Stderr.String(), `"fitting_profile":"openclaw-2026.9"`)
+		logs(t, &s.Stderr, `"fitting_profile":"openclaw-2026.9"`)
 	}
 }
 
@@ -169,6 +169,9 @@ func (g *gateway) testCeiling(t *testing.T) {
 	allowed(t, c, "status")
 	refused(t, c, "chat.send", "requires operator.write scope")
 	contains(t, dial(t, s.URL(), paired("node")).Hello.Error.Message, "role is not allowed")
+	if g.release != current {
+		logs(t, &s.Stderr, "ignores X-OpenClaw-Scopes")
+	}
 	if warned := strings.Contains(s.Stderr.String(), "ignores X-OpenClaw-Scopes"); warned != (g.release != current) {
 		t.Errorf("warned that the ceiling is ignored: %v", warned)
 	}
@@ -240,7 +243,7 @@ func TestUntrustedSidecarIsToldWhy(t *testing.T) {
 	if _, err := standin.Dial(soon(t), s.URL(), login); !errors.Is(err, standin.StatusError(http.StatusForbidden)) {
 		t.Errorf("got %v", err)
 	}
-	contains(t, s.Stderr.String(), "gateway.trustedProxies")
+	logs(t, &s.Stderr, "gateway.trustedProxies")
 	g.expectDoctor(t, 1, nil, "fail    trusted proxies", "fix: set gateway.trustedProxies")
 
 	t.Run("restart", func(t *testing.T) {

@@ -135,8 +135,8 @@ func (g *gateway) testBrokenPolicy(t *testing.T) {
 	stays.Closed(soon(t))
 	writeFile(t, keys.path, good)
 	eventually(t, "the key to work again", func() bool { return dial(t, s.URL(), remote("goes", "linux")).Hello.OK })
-	contains(t, s.Stderr.String(), "key revoked", `"key":"goes"`, `"key":"stays"`)
-	contains(t, s.Stdout.String(), `"event":"close"`, `"code":"revoked"`)
+	logs(t, &s.Stderr, "key revoked", `"key":"goes"`, `"key":"stays"`)
+	logs(t, &s.Stdout, `"event":"close"`, `"code":"revoked"`)
 }
 
 func (g *gateway) testStaleToken(t *testing.T) {
@@ -144,7 +144,7 @@ func (g *gateway) testStaleToken(t *testing.T) {
 	key := f.key(t, "add bot --for monitor")
 	s := g.sidecar(t, append(f.env, "METHODGATE_UPSTREAM_TOKEN=stale")...)
 	contains(t, dial(t, s.URL(), standin.Login{Token: key}).Hello.Error.Code, "UNAVAILABLE")
-	contains(t, s.Stderr.String(), "does not accept METHODGATE_UPSTREAM_TOKEN")
+	logs(t, &s.Stderr, "does not accept METHODGATE_UPSTREAM_TOKEN")
 }
 
 func (g *gateway) testUnlock(t *testing.T) {

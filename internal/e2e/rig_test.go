@@ -58,6 +58,14 @@ func contains(t testing.TB, text string, wanted ...string) {
 	}
 }
 
+// logs waits for each text: a line comes through a pipe, and may trail the answer that it is about.
+func logs(t testing.TB, out *launch.Output, wanted ...string) {
+	t.Helper()
+	for _, w := range wanted {
+		eventually(t, w+" in the log", func() bool { return strings.Contains(out.String(), w) })
+	}
+}
+
 func eventually(t testing.TB, what string, done func() bool) {
 	t.Helper()
 	for deadline := time.Now().Add(2 * time.Minute); !done(); time.Sleep(100 * time.Millisecond) {
