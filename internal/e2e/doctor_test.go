@@ -68,7 +68,7 @@ func (g *gateway) testAuto(t *testing.T) {
 	if g.release == current {
 		return
 	}
-	eventually(t, "the audit line", func() bool { return strings.Contains(s.Stdout.String(), "left_to_gateway") })
+	logs(t, &s.Stdout, "left_to_gateway")
 	// These releases ignore a ceiling, so under one nothing is left to them.
 	capped := connect(t, g.sidecar(t, "METHODGATE_PROFILE=auto", "METHODGATE_MAX_SCOPES="+read).URL(), paired("operator", write, read))
 	harmless := map[release]string{middle: "node.pair.verify", old: "node.pair.verify"}[g.release]

@@ -171,14 +171,13 @@ func (g *gateway) testCeiling(t *testing.T) {
 	contains(t, dial(t, s.URL(), paired("node")).Hello.Error.Message, "role is not allowed")
 	if g.release != current {
 		logs(t, &s.Stderr, "ignores X-OpenClaw-Scopes")
+		return
 	}
-	if warned := strings.Contains(s.Stderr.String(), "ignores X-OpenClaw-Scopes"); warned != (g.release != current) {
-		t.Errorf("warned that the ceiling is ignored: %v", warned)
+	if strings.Contains(s.Stderr.String(), "ignores X-OpenClaw-Scopes") {
+		t.Error("warned that the ceiling is ignored")
 	}
-	if g.release == current {
-		g.cliAllowed(t, s.URL(), token, "status")
-		g.cliRefused(t, s.URL(), token, "config.set", "requires operator.admin scope")
-	}
+	g.cliAllowed(t, s.URL(), token, "status")
+	g.cliRefused(t, s.URL(), token, "config.set", "requires operator.admin scope")
 }
 
 func (g *gateway) testDeny(t *testing.T) {
@@ -189,7 +188,7 @@ func (g *gateway) testDeny(t *testing.T) {
 	if methods := helloOf(t, root.Hello.Payload).Features.Methods; slices.Contains(methods, "terminal.open") || !slices.Contains(methods, "config.set") {
 		t.Errorf("hello-ok advertises %v", methods)
 	}
-	eventually(t, "the audit line", func() bool { return strings.Contains(s.Stdout.String(), `"method":"terminal.open"`) })
+	logs(t, &s.Stdout, `"method":"terminal.open"`)
 }
 
 // testProfile asks the gateway itself about every row, on connections with no

@@ -41,7 +41,7 @@ func (g *gateway) testKeysOnHTTP(t *testing.T) {
 		if limited.Body.Close(); limited.StatusCode != 429 || limited.Header.Get("Retry-After") == "" {
 			t.Errorf("over its rate a key got %d %v", limited.StatusCode, limited.Header)
 		}
-		eventually(t, "the audit lines", func() bool { return strings.Contains(s.Stdout.String(), `"code":"rate_limited"`) })
+		logs(t, &s.Stdout, `"code":"rate_limited"`)
 		if n := must(s.Scrape(soon(t))).Sum("methodgate_http_requests_total", `decision="deny"`); n != 3 {
 			t.Errorf("%v refusals were counted", n)
 		}

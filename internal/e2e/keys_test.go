@@ -98,7 +98,7 @@ func (g *gateway) testKeyCLI(t *testing.T) {
 	g.cliAllowed(t, s.URL(), keyOf("cli"), "health", `"ok": true`)
 	g.cliRefused(t, s.URL(), keyOf("cli"), "sessions.list", "not in this key's allow list")
 	keys.set(t)
-	eventually(t, "the reload", func() bool { return strings.Contains(s.Stderr.String(), "reloaded") })
+	logs(t, &s.Stderr, "reloaded")
 	g.cliRefused(t, s.URL(), keyOf("cli"), "health", "token mismatch")
 }
 

@@ -45,7 +45,7 @@ func (g *gateway) testDashboard(t *testing.T) {
 	prometheus := must(launch.Run(exec.CommandContext(context.WithoutCancel(t.Context()), "prometheus",
 		"--config.file", dir+"/prometheus.yml", "--storage.tsdb.path", dir+"/data", "--web.listen-address", addr)))
 	defer prometheus.Stop()
-	eventually(t, "Prometheus", func() bool { return strings.Contains(prometheus.Stderr.String(), "Server is ready") })
+	logs(t, &prometheus.Stderr, "Server is ready")
 
 	var dashboard struct {
 		Panels []struct {
