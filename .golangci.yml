@@ -28,7 +28,7 @@ linters:
         leaves:
           files: ["**/authz/*.go", "**/frames/*.go", "**/binding/*.go", "**/rawjson/*.go", "!$test"]
           list-mode: lax
-          allow: [methodgate/internal/binding, methodgate/internal/plaintext, methodgate/internal/rawjson, methodgate/internal/spelling, methodgate/internal/tsv]
+          allow: [methodgate/internal/confine, methodgate/internal/plaintext, methodgate/internal/rawjson, methodgate/internal/spelling, methodgate/internal/tsv]
           deny:
             - {pkg: methodgate, desc: the pure packages import only each other}
             - {pkg: net, desc: the pure packages do no I/O}
@@ -36,8 +36,8 @@ linters:
         proxy:
           files: ["**/proxy/*.go", "!$test"]
           deny:
-            - {pkg: methodgate/internal/audit, desc: proxy reports through Observer}
-            - {pkg: methodgate/internal/metrics, desc: proxy reports through Observer}
+            - {pkg: methodgate/cmd/methodgate/internal/audit, desc: proxy reports through Observer}
+            - {pkg: methodgate/cmd/methodgate/internal/metrics, desc: proxy reports through Observer}
         inner:
           files: ["**/proxy/internal/**/*.go", "**/upstream/*.go", "!$test"]
           deny:

@@ -5,7 +5,7 @@ DIST     ?= dist
 ENGINE   ?= docker
 FUZZ     ?= -fuzztime 10m -fuzzminimizetime 200x
 FUZZERS  ?= frames:FuzzDecoder frames:FuzzScan frames:FuzzHandshake authz:FuzzParseFile internal/rawjson:FuzzValue \
-            internal/binding:FuzzParams internal/policyfile:FuzzEdit proxy/internal/httpgate:FuzzClassify proxy/internal/pending:FuzzScan
+            internal/confine:FuzzParams cmd/methodgate/internal/policyfile:FuzzEdit proxy/internal/web:FuzzClassify proxy/internal/pending:FuzzScan
 # Node, the gateways and the linter are kept here, outside the checkout.
 TOOLS    ?= $(HOME)/.cache/methodgate
 LINTER   := v2.15.0
@@ -31,17 +31,17 @@ test:
 	fi
 
 e2e:
-	internal/e2e/install.sh "$(TOOLS)"
-	E2E_HOME="$(TOOLS)" go test -tags e2e -count=1 -timeout 45m ./internal/e2e $(ARGS)
+	test/e2e/install.sh "$(TOOLS)"
+	E2E_HOME="$(TOOLS)" go test -tags e2e -count=1 -timeout 45m ./test/e2e $(ARGS)
 
 examples:
-	go test -C internal/examples -count=1 ./...
+	go test -C test/examples -count=1 ./...
 
 lint: $(LINT)
 	go vet -tags e2e ./...
-	go vet -C internal/examples ./...
+	go vet -C test/examples ./...
 	$(LINT) run
-	cd internal/examples && $(LINT) run
+	cd test/examples && $(LINT) run
 
 # Compares the exported API with the released one, as `apidiff -w` recorded it.
 api: $(APIDIFF)
@@ -57,17 +57,17 @@ $(LINT):
 	GOBIN="$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER)
 
 bench:
-	@go run ./internal/bench $(ARGS)
+	@go run ./test/bench $(ARGS)
 
 soak:
-	go test -count=1 -timeout 45m -v ./internal/soak -full -bench Scale -benchtime 3s $(ARGS)
+	go test -count=1 -timeout 45m -v ./test/soak -full -bench Scale -benchtime 3s $(ARGS)
 
 fuzz:
 	set -e; for target in $(FUZZERS); do go test "./$${target%:*}" -run '^$$' -fuzz "$${target#*:}" $(FUZZ); done
 
 # Compares the scanner and a bound key's params with Node's JSON.parse. It needs node on the PATH.
 jsonparse:
-	@go run ./internal/jsonparse $(ARGS)
+	@go run ./test/jsonparse $(ARGS)
 
 image:
 	$(ENGINE) build --build-arg VERSION=$(VERSION) --build-arg REVISION=$(REVISION) -t methodgate:local $(ARGS) .

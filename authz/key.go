@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"methodgate/internal/binding"
+	"methodgate/internal/targets"
 )
 
 const keyPrefix = "mg_"
@@ -156,7 +156,7 @@ func (k *Key) Hears(event []byte) bool {
 	if !k.FiltersEvents() || string(event) == "tick" || string(event) == "shutdown" {
 		return true
 	}
-	if k.Agent != "" && !binding.MayHear(event) {
+	if k.Agent != "" && !targets.MayHear(event) {
 		return false
 	}
 	if k.events == nil {
@@ -168,7 +168,7 @@ func (k *Key) Hears(event []byte) bool {
 
 // refuses applies the key's own lists, and records a refusal in d.
 func (k *Key) refuses(name []byte, guarded bool, d *Decision) bool {
-	if k.Agent != "" && binding.Lookup(name) == nil && string(name) != WhoAmI {
+	if k.Agent != "" && targets.Lookup(name) == nil && string(name) != WhoAmI {
 		d.refuse(OutsideAgent, "method is not available to a key that is bound to an agent", k.origin)
 		return true
 	}

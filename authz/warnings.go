@@ -9,8 +9,8 @@ import (
 	"strings"
 	"time"
 
-	"methodgate/internal/binding"
 	"methodgate/internal/spelling"
+	"methodgate/internal/targets"
 	"methodgate/internal/tsv"
 )
 
@@ -182,7 +182,7 @@ func (w *warner) optedIn(k *Key, entries []entry) {
 }
 
 func (w *warner) events(entries []entry) {
-	known := binding.Events()
+	known := targets.Events()
 	for _, e := range entries {
 		name, isPrefix := e.pattern.prefix()
 		if !slices.ContainsFunc(known, func(event string) bool { return event == name || isPrefix && strings.HasPrefix(event, name) }) {

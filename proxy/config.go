@@ -77,19 +77,18 @@ const (
 func (c Config) withDefaults() (Config, error) {
 	c.Upstream = cmp.Or(c.Upstream, &url.URL{Scheme: "ws", Host: "127.0.0.1:18789"})
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
-	c.Observe = c.Observe && c.UpstreamToken == ""
 
-	l := &c.Limits
-	l.Connections = cmp.Or(l.Connections, DefaultConnections)
-	l.MessageBytes = cmp.Or(l.MessageBytes, DefaultMessageBytes)
-	l.BufferBytes = cmp.Or(l.BufferBytes, max(DefaultBufferBytes, 2*l.MessageBytes))
-	l.Handshake = cmp.Or(l.Handshake, DefaultHandshake)
-	l.Stall = cmp.Or(l.Stall, DefaultStall)
-	if min(l.Connections, l.MessageBytes) < 0 || min(l.Handshake, l.Stall) < 0 {
+	limits := &c.Limits
+	limits.Connections = cmp.Or(limits.Connections, DefaultConnections)
+	limits.MessageBytes = cmp.Or(limits.MessageBytes, DefaultMessageBytes)
+	limits.BufferBytes = cmp.Or(limits.BufferBytes, max(DefaultBufferBytes, 2*limits.MessageBytes))
+	limits.Handshake = cmp.Or(limits.Handshake, DefaultHandshake)
+	limits.Stall = cmp.Or(limits.Stall, DefaultStall)
+	if min(limits.Connections, limits.MessageBytes) < 0 || min(limits.Handshake, limits.Stall) < 0 {
 		return c, errors.New("a limit is negative")
 	}
-	if l.BufferBytes < 2*l.MessageBytes {
-		return c, fmt.Errorf("a buffer of %d bytes is less than two messages of %d", l.BufferBytes, l.MessageBytes)
+	if limits.BufferBytes < 2*limits.MessageBytes {
+		return c, fmt.Errorf("a buffer of %d bytes is less than two messages of %d", limits.BufferBytes, limits.MessageBytes)
 	}
 
 	var err error

@@ -1,118 +1,107 @@
 package proxy
 
-import (
-	"net/netip"
+import "methodgate/proxy/internal/report"
 
-	"methodgate/authz"
-)
+// An Observer hears what a proxy decides:
+//
+//	Observe(*Event)
+//
+// Observe is called from every connection's goroutines, so it must be quick, safe for
+// concurrent use and never block. The event and its slices are valid only until it returns.
+type Observer = report.Observer
 
-// An Observer hears what a proxy decides. Observe is called from every
-// connection's goroutines, so it must be quick, safe for concurrent use and
-// never block. The event and its slices are valid only until it returns.
-type Observer interface {
-	Observe(*Event)
-}
+// An Event is one decision. It holds no params and no credentials. Method, ID and
+// Path are the client's own text.
+//
+//	Kind     Kind
+//	Outcome  Outcome
+//	Client   *Client
+//	Decision authz.Decision // its Reason may also be one of this package's, or a frames.Fault
+//	Method   []byte         // a request's method, or an HTTP verb
+//	ID       []byte         // a request's id, as JSON
+//	Path     string         // of an HTTP request, without the query
+type Event = report.Event
 
-// An Event is one decision. It holds no params and no credentials.
-type Event struct {
-	Kind     Kind
-	Outcome  Outcome
-	Client   *Client
-	Decision authz.Decision // its Reason may also be one of this package's, or a frames.Fault
-
-	// Method, ID and Path are the client's own text.
-	Method []byte // a request's method, or an HTTP verb
-	ID     []byte // a request's id, as JSON
-	Path   string // of an HTTP request, without the query
-}
+// A Client is the peer that an event or a call comes from. Its method KeyName returns
+// the name of its key, or "".
+//
+//	Conn   uint64       // numbers WebSocket connections from 1; 0 for plain HTTP
+//	Addr   netip.Addr
+//	Device string       // its device id at the gateway, if it has one
+//	Key    *authz.Key   // nil unless it came with a key
+//	Role   authz.Role
+//	Scopes authz.Scopes // as enforced
+type Client = report.Client
 
 // A Kind is what an event is about.
-type Kind string
+type Kind = report.Kind
 
 // The kinds of event.
 const (
-	Handshake    Kind = "handshake"
-	Request      Kind = "request"
-	InvalidFrame Kind = "invalid_frame"
-	HTTP         Kind = "http"
-	Close        Kind = "close" // the proxy ends a connection that had signed in, or a key's HTTP request
+	Handshake    = report.Handshake
+	Request      = report.Request
+	InvalidFrame = report.InvalidFrame
+	HTTP         = report.HTTP
+	Close        = report.Close // the proxy ends a connection that had signed in, or a key's HTTP request
 )
 
 // An Outcome is what the proxy did.
-type Outcome string
+type Outcome = report.Outcome
 
 // The outcomes.
 const (
-	Allow     Outcome = "allow"
-	Deny      Outcome = "deny"
-	WouldDeny Outcome = "would_deny" // forwarded, because of [Config.Observe]
+	Allow     = report.Allow
+	Deny      = report.Deny
+	WouldDeny = report.WouldDeny // forwarded, because of [Config.Observe]
 )
 
 // The reasons that the proxy adds to those of package authz.
 const (
 	// Handshakes.
-	HandshakeOK     authz.Reason = "ok"
-	GatewayRefused  authz.Reason = "gateway_refused"
-	GatewayDown     authz.Reason = "gateway_unavailable"
-	BadKey          authz.Reason = "bad_key"
-	NotConnect      authz.Reason = "not_connect"
-	TimedOut        authz.Reason = "timeout"
-	Abandoned       authz.Reason = "abandoned"
-	ConnectionLimit authz.Reason = "connection_limit"
-	GatewayTooOld   authz.Reason = "gateway_too_old" // for a key that is bound to an agent
+	HandshakeOK     = report.HandshakeOK
+	GatewayRefused  = report.GatewayRefused
+	GatewayDown     = report.GatewayDown
+	BadKey          = report.BadKey
+	NotConnect      = report.NotConnect
+	TimedOut        = report.TimedOut
+	Abandoned       = report.Abandoned
+	ConnectionLimit = report.ConnectionLimit
+	GatewayTooOld   = report.GatewayTooOld // for a key that is bound to an agent
 
 	// Requests and handshakes.
-	RateLimited authz.Reason = "rate_limited"
-	Stopping    authz.Reason = "stopping"
+	RateLimited = report.RateLimited
+	Stopping    = report.Stopping
 
 	// Requests of a key that is bound to an agent.
-	TooManyOpen authz.Reason = "too_many_open"
+	TooManyOpen = report.TooManyOpen
 
 	// Closes, besides BadFrame and TooBig.
-	Revoked         authz.Reason = "revoked"
-	Expired         authz.Reason = "expired"
-	Stalled         authz.Reason = "stalled"
-	TooManyRefusals authz.Reason = "too_many_refusals"
-	NoMemory        authz.Reason = "no_memory"
-	Displaced       authz.Reason = "displaced" // by another key's connection, at the limit
+	Revoked         = report.Revoked
+	Expired         = report.Expired
+	Stalled         = report.Stalled
+	TooManyRefusals = report.TooManyRefusals
+	NoMemory        = report.NoMemory
+	Displaced       = report.Displaced // by another key's connection, at the limit
 
 	// Invalid frames.
-	SecondConnect authz.Reason = "second_connect"
-	BadFrame      authz.Reason = "bad_frame"
-	TooBig        authz.Reason = "too_big"
+	SecondConnect = report.SecondConnect
+	BadFrame      = report.BadFrame
+	TooBig        = report.TooBig
 
 	// HTTP.
-	PublicRoute authz.Reason = "no_credentials"
-	UIRoute     authz.Reason = "ui_route"
-	OpenAIRoute authz.Reason = "openai_route"
-	TicketRoute authz.Reason = "ticket"
-	OpenedRoute authz.Reason = "opened_route"
-	ClosedRoute authz.Reason = "closed_route"
-	BadRequest  authz.Reason = "bad_request"
+	PublicRoute = report.PublicRoute
+	UIRoute     = report.UIRoute
+	OpenAIRoute = report.OpenAIRoute
+	TicketRoute = report.TicketRoute
+	OpenedRoute = report.OpenedRoute
+	ClosedRoute = report.ClosedRoute
+	BadRequest  = report.BadRequest
 )
-
-// A Client is the peer that an event or a call comes from.
-type Client struct {
-	Conn   uint64 // numbers WebSocket connections from 1; 0 for plain HTTP
-	Addr   netip.Addr
-	Device string     // its device id at the gateway, if it has one
-	Key    *authz.Key // nil unless it came with a key
-	Role   authz.Role
-	Scopes authz.Scopes // as enforced
-}
-
-// KeyName returns the name of the client's key, or "".
-func (c *Client) KeyName() string {
-	if c.Key == nil {
-		return ""
-	}
-	return c.Key.Name
-}
 
 // Stats are a proxy's totals.
 type Stats struct {
 	Connections      int    // open now
-	BufferedBytes    int    // of the budget for messages being assembled, in use now
+	BufferedBytes    int    // of the memory for messages being assembled, in use now
 	BytesFromClients uint64 // on WebSocket connections, framing included
 	BytesFromGateway uint64
 	UpstreamErrors   uint64 // failures to reach the gateway, and connections that it lost

@@ -8,7 +8,7 @@ import (
 	"net/url"
 
 	"methodgate/authz"
-	"methodgate/internal/standin"
+	"methodgate/internal/testrig/standin"
 	"methodgate/proxy"
 )
 

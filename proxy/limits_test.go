@@ -246,7 +246,7 @@ func TestABurstFromOneAddressGetsIn(t *testing.T) {
 	}
 }
 
-func TestSignedInConnectionsLeaveTheLobby(t *testing.T) {
+func TestSignedInConnectionsGiveTheirSlotBack(t *testing.T) {
 	r := newRig(t, proxy.Config{Limits: proxy.Limits{Connections: 2}})
 	for range 100 {
 		c, g := r.pair()

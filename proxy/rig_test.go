@@ -21,7 +21,7 @@ import (
 	"go.uber.org/goleak"
 
 	"methodgate/authz"
-	"methodgate/internal/launch"
+	"methodgate/internal/testrig/launch"
 	"methodgate/proxy"
 )
 

@@ -1,13 +1,16 @@
 package proxy
 
-import "methodgate/proxy/internal/httpgate"
+import (
+	"methodgate/proxy/internal/headers"
+	"methodgate/proxy/internal/web"
+)
 
 // A Route is an HTTP verb and a path, or a path's prefix.
-type Route struct{ route httpgate.Route }
+type Route struct{ route web.Route }
 
 // ParseRoute reads a route such as "POST /hooks/*". GET covers HEAD too.
 func ParseRoute(text string) (Route, error) {
-	route, err := httpgate.ParseRoute(text)
+	route, err := web.ParseRoute(text)
 	return Route{route}, err
 }
 
@@ -15,7 +18,18 @@ func ParseRoute(text string) (Route, error) {
 func (r Route) String() string { return r.route.String() }
 
 // ParseBasePath checks a value for [Config.BasePath], and returns it in its usual form.
-func ParseBasePath(text string) (string, error) { return httpgate.ParseBasePath(text) }
+func ParseBasePath(text string) (string, error) { return web.ParseBasePath(text) }
 
 // ParseHeaderName checks a name for [Config.HTTPHeaders].
-func ParseHeaderName(name string) (string, error) { return name, httpgate.CheckHeader(name) }
+func ParseHeaderName(name string) (string, error) {
+	_, err := headers.New([]string{name})
+	return name, err
+}
+
+func openedRoutes(routes []Route) []web.Route {
+	var opened []web.Route
+	for _, route := range routes {
+		opened = append(opened, route.route)
+	}
+	return opened
+}

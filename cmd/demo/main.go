@@ -12,8 +12,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"methodgate/internal/launch"
-	"methodgate/internal/standin"
+	"methodgate/internal/testrig/launch"
+	"methodgate/internal/testrig/standin"
 )
 
 const token = "demo-token"

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"methodgate/internal/doctor"
+	"methodgate/cmd/methodgate/internal/doctor"
 	"methodgate/internal/upstream"
 )
 

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"flag"
 
-	"methodgate/internal/policyfile"
+	"methodgate/cmd/methodgate/internal/policyfile"
 )
 
 // A help is the command whose help was asked for: an error that exits with status 0.

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"methodgate/authz"
-	"methodgate/internal/policyfile"
+	"methodgate/cmd/methodgate/internal/policyfile"
 )
 
 func (p process) key(args []string) error {

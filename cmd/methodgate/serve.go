@@ -12,8 +12,8 @@ import (
 	"syscall"
 	"time"
 
-	"methodgate/internal/audit"
-	"methodgate/internal/metrics"
+	"methodgate/cmd/methodgate/internal/audit"
+	"methodgate/cmd/methodgate/internal/metrics"
 	"methodgate/proxy"
 )
 

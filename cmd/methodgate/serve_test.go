@@ -24,8 +24,8 @@ import (
 	"time"
 
 	"methodgate/authz"
-	"methodgate/internal/launch"
-	"methodgate/internal/standin"
+	"methodgate/internal/testrig/launch"
+	"methodgate/internal/testrig/standin"
 )
 
 const token = "the-gateway-token"

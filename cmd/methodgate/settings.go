@@ -12,7 +12,7 @@ import (
 	"github.com/caarlos0/env/v11"
 
 	"methodgate/authz"
-	"methodgate/internal/audit"
+	"methodgate/cmd/methodgate/internal/audit"
 	"methodgate/internal/upstream"
 	"methodgate/proxy"
 )

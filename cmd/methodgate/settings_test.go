@@ -6,7 +6,7 @@ import (
 	"net/http/httptest"
 	"testing"
 
-	"methodgate/internal/standin"
+	"methodgate/internal/testrig/standin"
 )
 
 func TestSettingsReachTheProxy(t *testing.T) {

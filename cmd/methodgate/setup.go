@@ -11,7 +11,7 @@ import (
 	"unicode"
 
 	"methodgate/authz"
-	"methodgate/internal/reload"
+	"methodgate/cmd/methodgate/internal/reload"
 	"methodgate/proxy"
 )
 

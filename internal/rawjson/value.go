@@ -167,3 +167,20 @@ func (o Object) Sorted() Object {
 	slices.SortStableFunc(o, func(a, b Member) int { return bytes.Compare(a.Name, b.Name) })
 	return o
 }
+
+// IsNull reports whether v is null.
+func (v Value) IsNull() bool { return string(v) == "null" }
+
+// IsTrue reports whether v is true.
+func (v Value) IsTrue() bool { return string(v) == "true" }
+
+// Filter returns an array of the items for which keep is true.
+func (v Value) Filter(keep func(item Value) bool) Value {
+	var kept []Value
+	for item := range v.Items() {
+		if keep(item) {
+			kept = append(kept, item)
+		}
+	}
+	return Array(kept)
+}

@@ -2,6 +2,7 @@ package rawjson
 
 import (
 	"fmt"
+	"strconv"
 	"strings"
 	"unicode/utf8"
 )
@@ -91,3 +92,9 @@ func (o Object) Pieces() Pieces {
 	}
 	return append(text, append(glue, '}'))
 }
+
+// Bool writes true or false.
+func Bool(value bool) Value { return strconv.AppendBool(nil, value) }
+
+// Int writes a whole number.
+func Int(value int64) Value { return strconv.AppendInt(nil, value, 10) }

@@ -1,34 +1,40 @@
-// Package authn answers who a client is: its address behind proxies, the key
-// that it holds, and the grant that follows. The socket and HTTP both ask here.
+// Package authn answers who a client is: its address behind proxies, the key that
+// it holds, and the caller that follows. The socket and HTTP both ask here.
 package authn
 
 import (
 	"errors"
 	"maps"
-	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"methodgate/authz"
+	"methodgate/internal/confine"
+	"methodgate/proxy/internal/report"
 )
 
 // An Authority holds the policy in force. It is safe for concurrent use.
 type Authority struct {
-	Keys    bool           // only the policy's keys get in
-	Proxies []netip.Prefix // the peers, besides loopback, that may speak for others
-
 	policy   atomic.Pointer[authz.Policy]
+	open     *authz.Policy // with no limits; nil except in observe mode
 	failures failures
 
 	mu       sync.Mutex
 	limiters map[string]*limiter // by key name, which a rotation keeps
 }
 
+// New returns an authority that enforces a policy.
+func New(policy *authz.Policy) *Authority {
+	authority := &Authority{limiters: map[string]*limiter{}}
+	authority.policy.Store(policy)
+	return authority
+}
+
 // Policy returns the policy in force.
 func (a *Authority) Policy() *authz.Policy { return a.policy.Load() }
 
-// SetPolicy puts a policy in force. Earlier grants need [Authority.Renew].
+// SetPolicy puts a policy in force. Earlier callers need [Authority.Renew].
 func (a *Authority) SetPolicy(policy *authz.Policy) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -40,88 +46,108 @@ func (a *Authority) SetPolicy(policy *authz.Policy) {
 	maps.DeleteFunc(a.limiters, func(name string, _ *limiter) bool { return !kept[name] })
 }
 
-// Key returns the key among secrets, and whether it is valid. An expired one is
-// returned too, for the record.
-func (a *Authority) Key(secrets []string) (key *authz.Key, valid bool) {
-	policy, now := a.Policy(), time.Now()
-	for i := 0; a.Keys && !valid && i < len(secrets); i++ {
-		if k := policy.Key(authz.HashKey(secrets[i])); k != nil {
-			key, valid = k, !k.Expired(now)
-		}
-	}
-	return key, valid
+// A Credential is what a client has shown.
+type Credential struct {
+	Key   *authz.Key // nil if it is none of the policy's; an expired one is here, for the record
+	Valid bool
 }
 
-// Why a key has no grant.
+// Identify finds the key among the secrets that a client has sent.
+func (a *Authority) Identify(secrets []string) Credential {
+	policy := a.Policy()
+	var found Credential
+	for _, secret := range secrets {
+		if key := policy.Key(authz.HashKey(secret)); key != nil {
+			found = Credential{Key: key, Valid: !key.Expired(time.Now())}
+		}
+		if found.Valid {
+			break
+		}
+	}
+	return found
+}
+
+// Why a key no longer makes a caller.
 var (
 	ErrRevoked = errors.New("unauthorized: the key was revoked or changed")
 	ErrExpired = errors.New("unauthorized: the key has expired")
 )
 
-// A Grant is what a client may do under one policy. It never changes.
-type Grant struct {
-	Policy *authz.Policy
-	Who    authz.Principal
+// A Login is what signing in has settled about a client. No policy changes it.
+type Login struct {
+	Who authz.Principal
 
-	gateway Gateway
+	// What hello-ok says beyond role and scopes: see [authz.Policy.LeaveToGateway].
+	Unlisted      []string
+	HeldAtGateway authz.Scopes
+}
+
+// A Caller is a client under one policy. It never changes.
+type Caller struct {
+	Login
+	Policy      *authz.Policy
+	Scopes      authz.Scopes         // as enforced
+	Confinement *confine.Confinement // nil unless its key is bound to an agent
+	Expires     time.Time            // zero if never
+
 	limiter *limiter // nil if there is no rate
 }
 
-// A Gateway is what hello-ok says beyond role and scopes: see [authz.Policy.LeaveToGateway].
-type Gateway struct {
-	Unlisted []string
-	Held     authz.Scopes
-}
-
-// Grant binds who to the policy in force. It fails if who's key is no longer
-// there as it was: a connection cannot change its role, scopes or agent.
-func (a *Authority) Grant(who authz.Principal, gateway Gateway) (*Grant, error) {
-	g := &Grant{Policy: a.Policy().LeaveToGateway(gateway.Unlisted, gateway.Held), Who: who, gateway: gateway}
-	if was := who.Key; was != nil {
-		key := g.Policy.Key(was.Hash)
-		if key == nil || key.Role != was.Role || key.Scopes != was.Scopes || key.Agent != was.Agent || key.Device != was.Device {
-			return nil, ErrRevoked
-		}
-		if key.Expired(time.Now()) {
-			return nil, ErrExpired
-		}
-		g.Who.Key, g.limiter = key, a.limiter(key)
+// Admit puts a login under the policy in force. It fails if the login's key is no
+// longer there as it was: a connection cannot change its role, scopes or agent.
+func (a *Authority) Admit(login Login) (*Caller, error) {
+	policy := a.Policy()
+	caller := &Caller{
+		Login:  login,
+		Policy: policy.LeaveToGateway(login.Unlisted, login.HeldAtGateway),
+		Scopes: a.Enforced(policy).Narrow(login.Who.Scopes),
 	}
-	return g, nil
+	if login.Who.Key == nil {
+		return caller, nil
+	}
+	key := policy.Key(login.Who.Key.Hash)
+	if key == nil || !sameIdentity(key, login.Who.Key) {
+		return nil, ErrRevoked
+	}
+	if key.Expired(time.Now()) {
+		return nil, ErrExpired
+	}
+	caller.Who.Key = key
+	caller.Expires = key.Expires
+	caller.limiter = a.limiter(key)
+	if key.Agent != "" {
+		caller.Confinement = confine.New(key.Agent, key.Device)
+	}
+	return caller, nil
 }
 
-// Renew is Grant for a client that has one from an earlier policy.
-func (a *Authority) Renew(g *Grant) (*Grant, error) { return a.Grant(g.Who, g.gateway) }
+// sameIdentity reports whether two versions of a key are the same client at the gateway.
+func sameIdentity(a, b *authz.Key) bool {
+	return a.Role == b.Role && a.Scopes == b.Scopes && a.Agent == b.Agent && a.Device == b.Device
+}
 
-// Decide says whether the client may call a method.
-func (g *Grant) Decide(method []byte) authz.Decision { return g.Policy.Decide(g.Who, method) }
+// Renew is Admit for a caller under an earlier policy.
+func (a *Authority) Renew(caller *Caller) (*Caller, error) { return a.Admit(caller.Login) }
 
-// Spend takes one request from the key's rate, or returns how long it is until
+// Decide says whether the caller may call a method.
+func (c *Caller) Decide(method []byte) authz.Decision { return c.Policy.Decide(c.Who, method) }
+
+// Throttle takes one request from the key's rate, or returns how long it is until
 // there is one.
-func (g *Grant) Spend() time.Duration {
-	if g.limiter == nil {
+func (c *Caller) Throttle() time.Duration {
+	if c.limiter == nil {
 		return 0
 	}
-	return take(g.limiter.bucket, time.Now())
+	return take(c.limiter.bucket, time.Now())
 }
 
-// DecideRoute is Decide for an HTTP route that stands for a method. A profile
-// that does not name the method leaves the route to any reader.
-func (g *Grant) DecideRoute(method string) authz.Decision {
-	d := g.Decide([]byte(method))
-	if d.Reason == authz.UnknownMethod && g.Policy.Narrow(g.Who.Scopes).Implied()&authz.Read != 0 {
-		return authz.Decision{Allow: true, Reason: authz.Allowed, Rule: "Control UI routes"}
+// ReasonFor returns what to record for an error of [Authority.Admit], or "" for any other.
+func ReasonFor(err error) authz.Reason {
+	switch {
+	case errors.Is(err, ErrRevoked):
+		return report.Revoked
+	case errors.Is(err, ErrExpired):
+		return report.Expired
 	}
-	return d
-}
-
-// Denies returns the owner's deny rule for a method, as a decision, if there is one.
-// That is all that binds an HTTP request whose credential only the gateway can judge.
-func (a *Authority) Denies(method string) (authz.Decision, bool) {
-	policy, who := a.Policy(), authz.Principal{Role: authz.Operator}
-	if !policy.Admits(who.Role) {
-		who.Role = authz.Node
-	}
-	d := policy.Decide(who, []byte(method))
-	return d, method != "" && d.Reason == authz.Denied
+	return ""
 }

@@ -28,9 +28,6 @@ func (a *Authority) limiter(key *authz.Key) *limiter {
 	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if a.limiters == nil {
-		a.limiters = map[string]*limiter{}
-	}
 	l := a.limiters[key.Name]
 	if l == nil || l.rate != key.Rate {
 		l = &limiter{key.Rate, newBucket(key.Rate)}

@@ -18,14 +18,22 @@ type Source struct {
 // Local reports whether the gateway may take the client for one on its own host.
 func (s Source) Local() bool { return s.Addr.IsLoopback() && !s.Forwarded }
 
+// Network returns what counts as one client. With IPv6 it commonly has a whole /64.
+func Network(addr netip.Addr) netip.Prefix {
+	return netip.PrefixFrom(addr, min(addr.BitLen(), 64)).Masked()
+}
+
+// Proxies are the peers, besides loopback, that may speak for others.
+type Proxies []netip.Prefix
+
 // Locate finds the client behind a request. A header can only ever make a
 // client remote, never local.
-func (a *Authority) Locate(r *http.Request) (Source, error) {
+func (p Proxies) Locate(r *http.Request) (Source, error) {
 	peer, ok := ParseAddr(r.RemoteAddr)
 	if !ok {
 		return Source{}, errors.New("the client has no IP address")
 	}
-	from := Source{Addr: peer, Trusted: a.trusts(peer)}
+	from := Source{Addr: peer, Trusted: p.trusts(peer)}
 	for name := range r.Header {
 		from.Forwarded = from.Forwarded || IsForwarding(name)
 	}
@@ -34,8 +42,9 @@ func (a *Authority) Locate(r *http.Request) (Source, error) {
 	}
 	// A proxy may set one of these and pass on a forged one of the others, so
 	// a loopback address in one does not end the search.
-	for _, chain := range [][]string{hops(r.Header, "X-Forwarded-For"), hops(r.Header, "X-Real-Ip"), forwardedFor(r.Header)} {
-		if client := a.client(chain); client.IsValid() {
+	chains := [][]string{hops(r.Header, "X-Forwarded-For"), hops(r.Header, "X-Real-Ip"), forwardedFor(r.Header)}
+	for _, chain := range chains {
+		if client := p.client(chain); client.IsValid() {
 			from.Addr = client
 			break
 		}
@@ -45,7 +54,7 @@ func (a *Authority) Locate(r *http.Request) (Source, error) {
 
 // client returns the last hop that is no proxy: each proxy appends its own peer.
 // As at the gateway, a hop that is no address, such as nginx's "unix:", is skipped.
-func (a *Authority) client(chain []string) (client netip.Addr) {
+func (p Proxies) client(chain []string) (client netip.Addr) {
 	for _, hop := range slices.Backward(chain) {
 		addr, ok := ParseAddr(hop)
 		if !ok {
@@ -54,7 +63,7 @@ func (a *Authority) client(chain []string) (client netip.Addr) {
 		if !addr.IsLoopback() && !addr.IsUnspecified() {
 			client = addr
 		}
-		if !a.trusts(addr) {
+		if !p.trusts(addr) {
 			break
 		}
 	}
@@ -67,8 +76,8 @@ func IsForwarding(name string) bool {
 	return name == "Forwarded" || name == "X-Real-Ip" || strings.HasPrefix(name, "X-Forwarded-") || strings.HasPrefix(name, "Tailscale-")
 }
 
-func (a *Authority) trusts(addr netip.Addr) bool {
-	return addr.IsLoopback() || slices.ContainsFunc(a.Proxies, func(n netip.Prefix) bool { return n.Contains(addr) })
+func (p Proxies) trusts(addr netip.Addr) bool {
+	return addr.IsLoopback() || slices.ContainsFunc(p, func(n netip.Prefix) bool { return n.Contains(addr) })
 }
 
 // ParseAddr reads an address, with or without brackets or a port.

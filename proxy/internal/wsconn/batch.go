@@ -9,9 +9,9 @@ import (
 // A Batch gathers the frames that one read produces for a peer, so that they
 // leave in one write. It belongs to the goroutine that reads.
 type Batch struct {
-	To   *Conn
-	Pool *Pool
-	Own  bool // it carries the sidecar's own answers, not the other peer's frames
+	To      *Conn
+	Buffers *Buffers
+	Own     bool // it carries the sidecar's own answers, not the other peer's frames
 
 	midFrame, midMessage bool // as of the end of buf
 	lent                 *buffer
@@ -75,7 +75,7 @@ func (b *Batch) reserve(n int) {
 
 func (b *Batch) renew() {
 	b.Flush()
-	b.lent = b.Pool.get()
+	b.lent = b.Buffers.get()
 	b.buf, b.firstEnd = b.lent[:0], -1
 }
 
@@ -89,6 +89,6 @@ func (b *Batch) Flush() {
 	} else {
 		b.To.relay(b)
 	}
-	b.Pool.put(b.lent)
+	b.Buffers.put(b.lent)
 	b.lent, b.buf = nil, nil
 }

@@ -26,7 +26,7 @@ type Owner interface {
 	Done() <-chan struct{} // closed when the connection starts to close
 }
 
-// A Conn is one end of a session. One goroutine reads it, and any may write.
+// A Conn is one end of a relayed connection. One goroutine reads it, and any may write.
 //
 // Two kinds of data go to the peer. Relayed frames come from one goroutine, and
 // may be written in parts, as they arrive. The sidecar's own messages and close

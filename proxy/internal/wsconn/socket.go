@@ -19,17 +19,17 @@ const (
 
 type buffer [bufferSize]byte
 
-// A Pool lends the buffers that a connection needs only while it is busy.
-type Pool struct{ pool sync.Pool }
+// A Buffers lends the buffers that a connection needs only while it is busy.
+type Buffers struct{ pool sync.Pool }
 
-func (p *Pool) get() *buffer {
+func (p *Buffers) get() *buffer {
 	if b, ok := p.pool.Get().(*buffer); ok {
 		return b
 	}
 	return new(buffer)
 }
 
-func (p *Pool) put(b *buffer) { p.pool.Put(b) }
+func (p *Buffers) put(b *buffer) { p.pool.Put(b) }
 
 // A Consumer takes what a socket receives.
 type Consumer interface {
@@ -42,7 +42,7 @@ type Consumer interface {
 
 // readStream feeds c from any connection until either fails. A blocked Read
 // holds its buffer, so a small one stands in until the peer proves busy.
-func readStream(conn net.Conn, pool *Pool, c Consumer) error {
+func readStream(conn net.Conn, pool *Buffers, c Consumer) error {
 	small := make([]byte, 2<<10)
 	for busy := false; ; {
 		buf, lent := small, (*buffer)(nil)

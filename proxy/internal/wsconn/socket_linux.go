@@ -53,7 +53,7 @@ const (
 
 // Read feeds c until either fails, or until its turn is over: then it returns
 // nil, and must be called again. It holds no buffer while it waits.
-func (s *socket) Read(pool *Pool, c Consumer) error {
+func (s *socket) Read(pool *Buffers, c Consumer) error {
 	if s.raw == nil {
 		return readStream(s.conn, pool, c)
 	}

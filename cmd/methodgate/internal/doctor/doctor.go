@@ -1,0 +1,161 @@
+// Package doctor checks a sidecar's settings against its gateway. It signs in as
+// the keys would and calls only methods that read.
+package doctor
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"methodgate/authz"
+	"methodgate/internal/rawjson"
+	"methodgate/internal/release"
+	"methodgate/internal/upstream"
+)
+
+// A Status is a check's outcome. Only Fail makes a set-up unsound.
+type Status string
+
+// The outcomes.
+const (
+	OK      Status = "ok"
+	Warn    Status = "warn"
+	Fail    Status = "fail"
+	Skipped Status = "skipped"
+)
+
+// A Finding is the outcome of one check. It holds no secret.
+type Finding struct {
+	Check  string `json:"check"`
+	Status Status `json:"status"`
+	Detail string `json:"detail"`
+	Fix    string `json:"fix,omitempty"`
+}
+
+// A Setup is what the sidecar would run with.
+type Setup struct {
+	Gateway *upstream.Gateway // with its secret, if there is one
+	Profile authz.Profile
+	Policy  *authz.Policy
+	Now     time.Time
+}
+
+// An exam gathers what the gateway tells, and what follows from it.
+type exam struct {
+	Setup
+	findings []Finding
+
+	release        string        // empty if unknown
+	hasStartup     bool          // it has /startupz, which came after 2026.7
+	methods        []string      // as advertised; nil if nobody signed in
+	config, agents rawjson.Value // nil if they could not be read
+}
+
+func (e *exam) add(check string, status Status, detail, fix string) {
+	e.findings = append(e.findings, Finding{check, status, detail, fix})
+}
+
+// skip says why a check that needs to sign in was not made.
+func (e *exam) skip(check, what string) {
+	if e.Gateway.Secret() == "" {
+		e.add(check, Skipped, "cannot check "+what+" without the gateway's token", "run doctor once with METHODGATE_UPSTREAM_TOKEN set")
+	} else {
+		e.add(check, Skipped, "cannot check "+what+" until a key signs in and may read the gateway's config", "")
+	}
+}
+
+// Examine runs every check that it can.
+func Examine(ctx context.Context, s Setup) []Finding {
+	e := &exam{Setup: s}
+	if !e.reach(ctx) {
+		return e.findings
+	}
+	e.signIn(ctx)
+	e.checkRelease()
+	e.checkCeiling()
+	e.checkBind()
+	e.checkAuth(ctx)
+	e.checkProxies(ctx)
+	for k := range e.Policy.Keys() {
+		if k.Agent != "" {
+			e.checkAgent(k)
+		}
+	}
+	return e.findings
+}
+
+func (e *exam) reach(ctx context.Context) bool {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	resp, err := e.Gateway.Send(ctx, http.MethodGet, "/startupz", nil)
+	if err != nil {
+		fix := "start the gateway, or set METHODGATE_UPSTREAM to its address"
+		if strings.Contains(err.Error(), "certificate") {
+			fix = "trust the gateway at METHODGATE_UPSTREAM with METHODGATE_UPSTREAM_FINGERPRINT or METHODGATE_UPSTREAM_CA_FILE"
+		}
+		e.add("gateway", Fail, fmt.Sprintf("no answer from %s: %v", e.Gateway.URL.Host, err), fix)
+		return false
+	}
+	defer resp.Body.Close()
+	body, _ := io.ReadAll(io.LimitReader(resp.Body, 4<<10)) // it only adds the release
+	if e.hasStartup = strings.HasPrefix(resp.Header.Get("Content-Type"), "application/json"); e.hasStartup && json.Valid(body) {
+		e.release = rawjson.Value(body).Get("version").Text()
+	}
+	conn, err := e.Gateway.DialOwn(ctx, e.Gateway.URL.Host, http.Header{})
+	if err != nil {
+		e.add("gateway", Fail, fmt.Sprintf("%s answers, but opens no WebSocket: %v", e.Gateway.URL.Host, err), "wait until the gateway has started, or set METHODGATE_UPSTREAM to its own port")
+		return false
+	}
+	_ = conn.Socket.Close()
+	e.add("gateway", OK, e.Gateway.URL.Host+" answers", "")
+	return true
+}
+
+func (e *exam) checkRelease() {
+	if e.release == "" {
+		e.skip("release", "the gateway's release")
+	} else {
+		e.add("release", OK, fmt.Sprintf("the gateway reports %.40q", e.release), "")
+	}
+	unknown := slices.DeleteFunc(slices.Clone(e.methods), e.Policy.Knows)
+	switch {
+	case e.methods == nil:
+		e.skip("profile", "whether "+string(e.Profile)+" fits the gateway")
+	case len(unknown) == 0:
+		e.add("profile", OK, fmt.Sprintf("%s covers all %d methods that the gateway advertises", e.Profile, len(e.methods)), "")
+	case e.Profile == authz.Auto:
+		e.add("profile", OK, fmt.Sprintf("auto leaves %d of %d advertised methods for the gateway to judge", len(unknown), len(e.methods)), "")
+	default:
+		e.add("profile", Warn, fmt.Sprintf("%s does not know %d of the gateway's methods, such as %.60q, so only an admin can call them", e.Profile, len(unknown), unknown[0]),
+			"set METHODGATE_PROFILE=auto")
+	}
+}
+
+func (e *exam) hasKeys() bool { return len(slices.Collect(e.Policy.Keys())) > 0 }
+
+func (e *exam) checkCeiling() {
+	switch {
+	case e.Policy.Ceiling()&authz.Admin != 0:
+		e.add("ceiling", OK, "none is set", "")
+	case e.hasKeys():
+		e.add("ceiling", OK, "keys sign in with no more than "+e.Policy.Ceiling().String(), "")
+	case e.release == "" && e.hasStartup:
+		e.skip("ceiling", "whether the gateway holds connections to METHODGATE_MAX_SCOPES")
+	case release.Compare(e.release) >= 0:
+		e.add("ceiling", OK, "the gateway holds connections to "+e.Policy.Ceiling().String(), "")
+	default:
+		e.add("ceiling", Fail, "this gateway ignores X-OpenClaw-Scopes, so METHODGATE_MAX_SCOPES binds requests, but not events or slash commands",
+			"use keys (METHODGATE_UPSTREAM_TOKEN and methodgate key add), or gateway "+release.Tested+" or later")
+	}
+}
+
+func rejection(err error) *upstream.Rejection {
+	r, _ := errors.AsType[*upstream.Rejection](err)
+	return r
+}

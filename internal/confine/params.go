@@ -1,0 +1,146 @@
+package confine
+
+import (
+	"slices"
+	"strings"
+
+	"methodgate/internal/rawjson"
+	"methodgate/internal/targets"
+)
+
+const (
+	maxFields      = 64       // in an object; no row has as many
+	maxTargetBytes = 64 << 10 // in a checked field, as written
+	maxNameBytes   = 64       // of a client's field name, in a refusal
+)
+
+// A Refusal names the field that a caller may not send as it did. It holds no value.
+type Refusal struct{ Field, Problem string }
+
+func (r *Refusal) Error() string { return r.Field + " " + r.Problem }
+
+// Params checks a request's params, which may be absent, and returns those to
+// send. They are written anew, each field once and each target as it was judged,
+// so the gateway cannot read them in another way. heard reports whether the
+// gateway chose a run id, and told this connection of it.
+func (c *Confinement) Params(
+	method *targets.Method, params rawjson.Value, heard func(runID string) bool,
+) (rawjson.Object, *Refusal) {
+	check := checker{Confinement: c, heard: heard}
+	return check.object("params", method.Params, params)
+}
+
+// A checker goes through the params of one request.
+type checker struct {
+	*Confinement
+	heard func(runID string) bool
+}
+
+func (c *checker) object(path string, allowed targets.Fields, value rawjson.Value) (rawjson.Object, *Refusal) {
+	given := value.ObjectUpTo(maxFields)
+	if given == nil && value != nil {
+		return nil, &Refusal{Field: path, Problem: "must be an object with only the method's fields"}
+	}
+	var values [maxFields]rawjson.Value // in the order of allowed
+	for _, member := range given {
+		i := allowed.Index(string(member.Name))
+		if i < 0 {
+			name := strings.ToValidUTF8(string(member.Name[:min(len(member.Name), maxNameBytes)]), "")
+			return nil, &Refusal{Field: path + "." + name, Problem: "is not allowed for a key that is bound to an agent"}
+		}
+		if values[i] != nil {
+			return nil, &Refusal{Field: path + "." + allowed[i].Name, Problem: "is given twice"}
+		}
+		values[i] = member.Value
+	}
+	out := make(rawjson.Object, 0, len(given)+1)
+	for i := range allowed {
+		field := &allowed[i]
+		checked, refusal := c.field(path, field, values[i])
+		if refusal != nil {
+			return nil, refusal
+		}
+		if checked != nil {
+			out = append(out, rawjson.Member{Name: []byte(field.Name), Value: checked})
+		}
+	}
+	return out, nil
+}
+
+// field returns the value to send, or nil for none.
+func (c *checker) field(path string, field *targets.Field, value rawjson.Value) (rawjson.Value, *Refusal) {
+	if field.Inner != nil {
+		inner, refusal := c.object(path+"."+field.Name, field.Inner, value)
+		if refusal != nil || value == nil && len(inner) == 0 {
+			return nil, refusal
+		}
+		return inner.Value(), nil
+	}
+	checked, problem := c.value(field, value)
+	if problem != "" {
+		return nil, &Refusal{Field: path + "." + field.Name, Problem: problem}
+	}
+	return checked, nil
+}
+
+func (c *checker) value(field *targets.Field, value rawjson.Value) (_ rawjson.Value, problem string) {
+	switch {
+	case field.Check == "":
+		return value, ""
+	case field.Check == targets.Drop:
+		return nil, ""
+	case value == nil && field.Check == targets.Agent:
+		return rawjson.String(c.Agent), ""
+	case value == nil && field.Required:
+		return nil, "is required for a key that is bound to an agent"
+	case value == nil:
+		return nil, ""
+	case len(value) > maxTargetBytes:
+		return nil, "is too long"
+	case !field.List:
+		return c.target(field.Check, value)
+	case !value.IsArray():
+		return nil, "must be a list"
+	}
+	items := slices.Collect(value.Items())
+	for i, item := range items {
+		items[i], problem = c.target(field.Check, item)
+		if problem != "" {
+			return nil, problem
+		}
+	}
+	return rawjson.Array(items), ""
+}
+
+// target checks one value that names an agent, a session or a run.
+func (c *checker) target(check targets.Check, value rawjson.Value) (_ rawjson.Value, problem string) {
+	text := value.Text() // empty for any other type
+	switch check {
+	case targets.False:
+		if string(value) != "false" {
+			return nil, "must be false for a key that is bound to an agent"
+		}
+		return value, ""
+	case targets.Agent:
+		if text != c.Agent {
+			return nil, "must be this key's agent, " + c.Agent
+		}
+	case targets.Run, targets.HeardRun:
+		if text == "" {
+			return nil, "must be a string that is not empty"
+		}
+		if check == targets.Run || !c.heard(text) {
+			text = string(c.runPrefix) + text
+		}
+	case targets.Session, targets.NewSession:
+		if check == targets.NewSession && !strings.Contains(text, ":") {
+			text = c.head + text
+		}
+		if !c.Accepts(text) {
+			return nil, "must be a session of this key's agent: " + c.head + "NAME"
+		}
+	default:
+		return nil, "has a check that the table misspells"
+	}
+	return rawjson.String(text), ""
+}

@@ -1,0 +1,150 @@
+// Package memory bounds the memory of the messages that are being assembled.
+package memory
+
+import (
+	"slices"
+	"sync"
+	"time"
+)
+
+// A Pool hands out memory in blocks. It is safe for concurrent use.
+//
+// Most of it is shared, and granted as bytes arrive. Grants alone could
+// deadlock, with every message holding a part and needing more. So the rest is
+// a reserve, as large as the largest message, that takes one waiting message at
+// a time to its end. Without it, the soak's 200 messages of 24 MiB never finish.
+type Pool struct {
+	largest int // bytes in one message
+	shared  int // blocks
+	stall   time.Duration
+
+	blocks, heads sync.Pool
+
+	mu       sync.Mutex
+	used     int            // of shared
+	held     map[string]int // of used, by account
+	reserved *claim         // the message that has the reserve
+	queue    []*claim
+}
+
+// Anonymous is the account of all who have not signed in. They never wait, and
+// get only a small share. A key's account is its name, which has no space.
+const Anonymous = " strangers"
+
+// A claim is one message's part of the pool. The pool's lock guards it.
+type claim struct {
+	account  string
+	blocks   int // held
+	asking   int // blocks, while in the queue
+	declared int // blocks that the message has said it will need
+	granted  chan struct{}
+}
+
+// New returns a pool of total bytes, for messages of up to largest bytes. One
+// that stands still for as long as stall is evicted.
+func New(total, largest int, stall time.Duration) *Pool {
+	return &Pool{largest: largest, shared: (total - largest) / blockSize, stall: stall, held: map[string]int{}}
+}
+
+// Largest returns the size of the largest message that can be assembled.
+func (p *Pool) Largest() int { return p.largest }
+
+// take adds n blocks to c, and waits for them if it must, or until done.
+func (p *Pool) take(done <-chan struct{}, c *claim, n, declared int) bool {
+	p.mu.Lock()
+	c.asking, c.declared = n, declared
+	if ok := p.grant(c); ok || c.account == Anonymous {
+		c.asking = 0
+		p.mu.Unlock()
+		return ok
+	}
+	granted := make(chan struct{})
+	c.granted = granted
+	p.queue = append(p.queue, c)
+	p.serve()
+	p.mu.Unlock()
+	select {
+	case <-granted:
+		return true
+	case <-done:
+		return false
+	}
+}
+
+// grant gives c what it asks for, if there is room.
+func (p *Pool) grant(c *claim) bool {
+	if c != p.reserved {
+		// A message leaves room behind it in proportion to its size, so that a crowd
+		// of large ones does not hold up a small one. An account that has half leaves
+		// more, which only others can take.
+		room, held := min(4*c.declared, p.shared/4), p.held[c.account]+c.asking
+		if c.account != "" && held > p.shared/2 {
+			room += p.shared / 8
+		}
+		const oneConnect = 2 // blocks
+		if p.used+c.asking+room > p.shared || c.account == Anonymous && held > max(p.shared/8, oneConnect) {
+			return false
+		}
+		p.charge(c, c.asking)
+	}
+	c.blocks, c.asking = c.blocks+c.asking, 0
+	return true
+}
+
+func (p *Pool) charge(c *claim, blocks int) {
+	p.used += blocks
+	if p.held[c.account] += blocks; p.held[c.account] == 0 {
+		delete(p.held, c.account)
+	}
+}
+
+// serve gives a free reserve to the longest waiter of the account that holds
+// least, and room to whoever now fits.
+func (p *Pool) serve() {
+	if p.reserved == nil && len(p.queue) > 0 {
+		p.reserved = slices.MinFunc(p.queue, func(x, y *claim) int { return p.held[x.account] - p.held[y.account] })
+		p.charge(p.reserved, -p.reserved.blocks)
+	}
+	p.queue = slices.DeleteFunc(p.queue, func(c *claim) bool {
+		ok := p.grant(c)
+		if ok {
+			close(c.granted)
+		}
+		return ok
+	})
+}
+
+// release takes back all that c holds or waits for.
+func (p *Pool) release(c *claim) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if c.asking > 0 {
+		p.queue = slices.DeleteFunc(p.queue, func(q *claim) bool { return q == c })
+	}
+	if p.reserved == c {
+		p.reserved = nil
+	} else {
+		p.charge(c, -c.blocks)
+	}
+	*c = claim{}
+	p.serve()
+}
+
+// status reports whether c is waiting, whether it holds what others wait for,
+// and whether that is the reserve.
+func (p *Pool) status(c *claim) (waiting, blocking, reserved bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return c.asking > 0, c.blocks > 0 && len(p.queue) > 0, c == p.reserved
+}
+
+// InUse returns the bytes that messages hold.
+func (p *Pool) InUse() int {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	blocks := p.used
+	if p.reserved != nil {
+		blocks += p.reserved.blocks
+	}
+	return blocks * blockSize
+}

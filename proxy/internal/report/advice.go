@@ -1,0 +1,99 @@
+package report
+
+import (
+	"errors"
+	"log/slog"
+	"net/http"
+	"net/netip"
+	"slices"
+	"time"
+
+	"methodgate/authz"
+	"methodgate/frames"
+	"methodgate/internal/release"
+	"methodgate/internal/upstream"
+)
+
+const day = 24 * time.Hour
+
+// Unreachable counts a failure to reach the gateway, and logs it.
+func (r *Reporter) Unreachable(gateway *upstream.Gateway, err error) {
+	r.UpstreamErrors.Add(1)
+	r.Advise(time.Minute, slog.LevelError, "cannot reach the gateway",
+		slog.String("upstream", gateway.URL.Host), slog.Any("error", err))
+}
+
+// UntrustedProxy tells the owner of a peer whose forwarding headers are ignored.
+func (r *Reporter) UntrustedProxy(peer netip.Addr) {
+	const message = "a peer that is not in METHODGATE_TRUSTED_PROXIES sends forwarding headers: they are ignored, " +
+		"so all its clients share its address; list it if it is your proxy"
+	r.Advise(10*time.Minute, slog.LevelWarn, message, slog.String("peer", peer.String()))
+}
+
+// CeilingIgnored tells the owner that the gateway has granted more than the ceiling.
+func (r *Reporter) CeilingIgnored() {
+	const message = "the gateway ignores X-OpenClaw-Scopes: METHODGATE_MAX_SCOPES binds requests, " +
+		"but not the gateway's events or its handlers' own checks"
+	r.Advise(day, slog.LevelWarn, message)
+}
+
+// CheckAttribution tells the owner if an answer says that the gateway does not trust the sidecar.
+func (r *Reporter) CheckAttribution(resp *http.Response) {
+	const message = "the gateway answered proxy_attribution_required: gateway.trustedProxies in its config must list " +
+		`the address that methodgate connects from, and not the client's; on one host that is ["127.0.0.1", "::1"]`
+	if upstream.WantsAttribution(resp) {
+		r.Advise(time.Minute, slog.LevelError, message)
+	}
+}
+
+// CannotSignIn is what a client hears when the gateway refuses the sidecar's own secret.
+// The gateway's own words would make the client take its key for wrong, and stop trying.
+const CannotSignIn = "the key is valid, but methodgate cannot sign in to the gateway; its log tells the owner why"
+
+// KeyRefused tells the owner why the gateway did not let a valid key in.
+func (r *Reporter) KeyRefused(key *authz.Key, who frames.Identity, why *upstream.Rejection) {
+	if why.WrongSecret() {
+		r.Advise(time.Minute, slog.LevelError, "the gateway does not accept METHODGATE_UPSTREAM_TOKEN, so no key works: "+
+			"set it to the gateway's present token or password", slog.String("code", why.Code))
+		return
+	}
+	r.Advise(time.Minute, slog.LevelWarn, "the gateway refused a valid key's connection: list the browser's origin in "+
+		"gateway.controlUi.allowedOrigins, or approve the device with `openclaw devices approve`",
+		slog.String("code", why.Code), slog.String("key", key.Name), slog.String("device", who.DeviceID()))
+}
+
+// CheckRelease returns why a key that is bound to an agent cannot use this gateway, or nil.
+func (r *Reporter) CheckRelease(version string) error {
+	const (
+		tooOld = "a key that is bound to an agent needs gateway " + release.Tested + " or later: " +
+			"an older one may name agents in ways that methodgate does not check"
+		newer = "the tables that keep a key to its agent were checked against gateway " + release.Tested +
+			", and not against this newer one: look for a newer methodgate"
+	)
+	gateway := slog.String("gateway", version[:min(len(version), 40)])
+	order := release.Compare(version)
+	if order < 0 {
+		r.Advise(time.Minute, slog.LevelError, tooOld, gateway)
+		return errors.New(tooOld)
+	}
+	if order > 0 {
+		r.Advise(day, slog.LevelWarn, newer, gateway)
+	}
+	return nil
+}
+
+// CheckMethods tells the owner, once, if the gateway has methods that the policy does not know.
+func (r *Reporter) CheckMethods(policy *authz.Policy, advertised []string) {
+	count := int64(len(advertised))
+	if r.comparedMethods.Swap(count) == count || len(policy.Unlisted(advertised)) > 0 {
+		return
+	}
+	unknown := slices.DeleteFunc(slices.Clone(advertised), policy.Knows)
+	if len(unknown) == 0 || r.warnedOfMethods.Swap(true) {
+		return
+	}
+	profile, left := authz.FittingProfile(advertised)
+	r.Log.Warn("the gateway advertises methods that the policy does not know, and only an admin can call them: "+
+		"set METHODGATE_PROFILE=auto, or name them in the policy file",
+		slog.Int("unknown", len(unknown)), slog.String("fitting_profile", string(profile)), slog.Int("unknown_to_it", left))
+}

@@ -1,0 +1,112 @@
+// Package report is the one way out of a proxy: events for its observer, advice for
+// the log, and totals.
+package report
+
+import (
+	"net/netip"
+
+	"methodgate/authz"
+)
+
+// An Observer hears what a proxy decides. Observe is called from every
+// connection's goroutines, so it must be quick, safe for concurrent use and
+// never block. The event and its slices are valid only until it returns.
+type Observer interface {
+	Observe(*Event)
+}
+
+// An Event is one decision. It holds no params and no credentials.
+type Event struct {
+	Kind     Kind
+	Outcome  Outcome
+	Client   *Client
+	Decision authz.Decision // its Reason may also be one of this package's, or a frames.Fault
+
+	// Method, ID and Path are the client's own text.
+	Method []byte // a request's method, or an HTTP verb
+	ID     []byte // a request's id, as JSON
+	Path   string // of an HTTP request, without the query
+}
+
+// A Kind is what an event is about.
+type Kind string
+
+// The kinds of event.
+const (
+	Handshake    Kind = "handshake"
+	Request      Kind = "request"
+	InvalidFrame Kind = "invalid_frame"
+	HTTP         Kind = "http"
+	Close        Kind = "close" // the proxy ends a connection that had signed in, or a key's HTTP request
+)
+
+// An Outcome is what the proxy did.
+type Outcome string
+
+// The outcomes.
+const (
+	Allow     Outcome = "allow"
+	Deny      Outcome = "deny"
+	WouldDeny Outcome = "would_deny" // forwarded, in observe mode
+)
+
+// The reasons that the proxy adds to those of package authz.
+const (
+	// Handshakes.
+	HandshakeOK     authz.Reason = "ok"
+	GatewayRefused  authz.Reason = "gateway_refused"
+	GatewayDown     authz.Reason = "gateway_unavailable"
+	BadKey          authz.Reason = "bad_key"
+	NotConnect      authz.Reason = "not_connect"
+	TimedOut        authz.Reason = "timeout"
+	Abandoned       authz.Reason = "abandoned"
+	ConnectionLimit authz.Reason = "connection_limit"
+	GatewayTooOld   authz.Reason = "gateway_too_old" // for a key that is bound to an agent
+
+	// Requests and handshakes.
+	RateLimited authz.Reason = "rate_limited"
+	Stopping    authz.Reason = "stopping"
+
+	// Requests of a key that is bound to an agent.
+	TooManyOpen authz.Reason = "too_many_open"
+
+	// Closes, besides BadFrame and TooBig.
+	Revoked         authz.Reason = "revoked"
+	Expired         authz.Reason = "expired"
+	Stalled         authz.Reason = "stalled"
+	TooManyRefusals authz.Reason = "too_many_refusals"
+	NoMemory        authz.Reason = "no_memory"
+	Displaced       authz.Reason = "displaced" // by another key's connection, at the limit
+
+	// Invalid frames.
+	SecondConnect authz.Reason = "second_connect"
+	BadFrame      authz.Reason = "bad_frame"
+	TooBig        authz.Reason = "too_big"
+
+	// HTTP.
+	PublicRoute authz.Reason = "no_credentials"
+	UIRoute     authz.Reason = "ui_route"
+	OpenAIRoute authz.Reason = "openai_route"
+	TicketRoute authz.Reason = "ticket"
+	OpenedRoute authz.Reason = "opened_route"
+	ClosedRoute authz.Reason = "closed_route"
+	BadRequest  authz.Reason = "bad_request"
+)
+
+// A Client is the peer that an event or a call comes from.
+type Client struct {
+	Conn   uint64 // numbers WebSocket connections from 1; 0 for plain HTTP
+	Addr   netip.Addr
+	Device string     // its device id at the gateway, if it has one
+	Key    *authz.Key // nil unless it came with a key
+	Role   authz.Role
+	Scopes authz.Scopes // as enforced
+}
+
+// KeyName returns the name of the client's key, or "".
+func (c *Client) KeyName() string {
+	if c.Key == nil {
+		return ""
+	}
+	return c.Key.Name
+}

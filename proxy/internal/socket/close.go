@@ -1,0 +1,242 @@
+package socket
+
+import (
+	"errors"
+	"time"
+
+	"github.com/gobwas/ws"
+
+	"methodgate/authz"
+	"methodgate/frames"
+	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/memory"
+	"methodgate/proxy/internal/report"
+	"methodgate/proxy/internal/wsconn"
+)
+
+// A connection closes in three steps.
+//
+//  1. beginClosing stops the forwarding of requests, and starts the grace period.
+//  2. Both peers get a close frame: each other's (relayClose), the sidecar's own
+//     (end), or word that the other has gone (lost). Each pump stops at its peer's
+//     close frame, or when the grace period ends and hangUp closes the sockets.
+//  3. The last pump to stop calls release.
+
+const (
+	closeGrace = 2 * time.Second        // for both peers to finish the closing handshake
+	shortGrace = 100 * time.Millisecond // for a client that must not be waited for
+)
+
+// Close codes from IANA's registry that package ws has no name for.
+const (
+	statusServiceRestart ws.StatusCode = 1012
+	statusTryAgainLater  ws.StatusCode = 1013
+)
+
+// An ending is the sidecar's own reason to close a connection.
+type ending struct {
+	code    ws.StatusCode
+	message string
+	reason  authz.Reason
+}
+
+func (e *ending) Error() string { return e.message }
+
+func stopping() *ending {
+	return &ending{code: statusServiceRestart, message: "methodgate is stopping", reason: report.Stopping}
+}
+
+func revoked(cause error) *ending {
+	return &ending{code: ws.StatusPolicyViolation, message: cause.Error(), reason: authn.ReasonFor(cause)}
+}
+
+func evicted(cause error) *ending {
+	if errors.Is(cause, memory.ErrStalled) {
+		return &ending{code: ws.StatusPolicyViolation, message: cause.Error(), reason: report.Stalled}
+	}
+	return &ending{code: statusTryAgainLater, message: cause.Error(), reason: report.NoMemory}
+}
+
+// errPeerClosed stops a pump that has relayed its peer's close frame.
+var errPeerClosed = errors.New("the peer sent a close frame")
+
+// beginClosing reports whether it was the call that moved the connection to
+// closing. If that cuts the handshake short, it records the given result.
+func (c *connection) beginClosing(result authz.Reason, message string) bool {
+	c.mu.Lock()
+	first := c.state.Swap(closing) != closing
+	if first {
+		c.setTimer(time.AfterFunc(closeGrace, c.hangUp))
+		c.cancel()
+	}
+	c.mu.Unlock()
+	if handshake := c.handshake.Swap(nil); handshake != nil {
+		handshake.fail(result, message)
+	}
+	return first
+}
+
+// setTimer replaces the connection's timer. The caller holds c.mu.
+func (c *connection) setTimer(next *time.Timer) {
+	if c.timer != nil {
+		c.timer.Stop()
+	}
+	c.timer = next
+}
+
+// end closes the connection for a reason of the sidecar's own. It does not block.
+func (c *connection) end(why *ending) {
+	if c.beginEnding(why) {
+		go c.sendEnding(why)
+	}
+	if why.reason == report.Revoked || why.reason == report.Expired {
+		// The close frame may be behind a frame that is long, or slowly taken.
+		time.AfterFunc(shortGrace, func() {
+			if !c.client.Finished() {
+				c.hangUp()
+			}
+		})
+	}
+}
+
+// beginEnding reports whether the sidecar's close frames are still to be sent.
+func (c *connection) beginEnding(why *ending) bool {
+	if c.state.Load() == closing {
+		return false
+	}
+	c.ended.Store(true)
+	first := c.beginClosing(why.reason, why.message)
+	if first && c.access.Load() != nil && why.reason != report.Stopping {
+		decision := authz.Decision{Reason: why.reason, Message: why.message}
+		c.report.Record(&report.Event{Kind: report.Close, Outcome: report.Deny, Client: c.who(), Decision: decision})
+	}
+	return true
+}
+
+func (c *connection) sendEnding(why *ending) {
+	const longest = 123 // RFC 6455, section 5.5
+	message := why.message[:min(len(why.message), longest)]
+	c.client.SendClose(ws.NewCloseFrameBody(why.code, message))
+	c.gateway.SendClose(ws.NewCloseFrameBody(ws.StatusGoingAway, message))
+}
+
+// endAfter replaces the connection's timer, unless the connection is closing. A nil
+// ending only stops the timer.
+func (c *connection) endAfter(delay time.Duration, why *ending) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.state.Load() == closing {
+		return
+	}
+	if why == nil {
+		c.setTimer(nil)
+		return
+	}
+	c.setTimer(time.AfterFunc(delay, func() { c.end(why) }))
+}
+
+// Evict ends a connection whose message has stalled, or holds memory that others need.
+func (c *connection) Evict(cause error) {
+	c.end(evicted(cause))
+	time.AfterFunc(shortGrace, c.hangUp)
+}
+
+// Stalled ends a connection whose peer has stopped reading.
+func (c *connection) Stalled(peer *wsconn.Conn) {
+	c.report.Log.Info("dropping a connection whose peer stopped reading",
+		"conn", c.id, "client", c.addr, "gateway_stalled", peer == &c.gateway)
+	if peer == &c.client {
+		c.end(&ending{code: ws.StatusPolicyViolation, message: "the client stopped reading", reason: report.Stalled})
+		return
+	}
+	c.report.UpstreamErrors.Add(1)
+	const message = "gateway connection lost: it stopped reading"
+	c.end(&ending{code: ws.StatusInternalServerError, message: message, reason: report.Stalled})
+}
+
+// stopped tells the peers why one of them is no longer read.
+func (c *connection) stopped(from *wsconn.Conn, err error) {
+	if errors.Is(err, errPeerClosed) {
+		return
+	}
+	if violation, ok := errors.AsType[*frames.Violation](err); ok {
+		c.violated(from, violation)
+		from.Drain()
+		return
+	}
+	if why, ok := errors.AsType[*ending](err); ok {
+		c.beginEnding(why)
+		c.sendEnding(why)
+		from.Drain()
+		return
+	}
+	c.lost(from, err)
+}
+
+// violated closes the connection because a peer has broken RFC 6455.
+func (c *connection) violated(from *wsconn.Conn, violation *frames.Violation) {
+	if from == &c.gateway {
+		c.gateway.SendClose(ws.NewCloseFrameBody(violation.Code, violation.Reason))
+		c.lost(from, violation)
+		return
+	}
+	c.recordInvalid(report.BadFrame, violation.Reason, nil)
+	why := &ending{code: violation.Code, message: violation.Reason, reason: report.BadFrame}
+	c.beginEnding(why)
+	c.sendEnding(why)
+}
+
+// relayClose passes one peer's close frame to the other, whose reply comes back
+// the same way.
+func (c *connection) relayClose(from, to *wsconn.Conn, body []byte) error {
+	c.beginClosing(report.Abandoned, "closed before hello-ok")
+	if c.ended.Load() {
+		return errPeerClosed // it is a reply, which must not overtake the other peer's own frame
+	}
+	if c.pumps.Load() == 1 {
+		from.SendClose(body) // nobody else is left to reply
+	}
+	to.SendClose(body)
+	return errPeerClosed
+}
+
+// lost closes the connection because a peer has vanished.
+func (c *connection) lost(gone *wsconn.Conn, err error) {
+	if gone == &c.client {
+		c.beginClosing(report.Abandoned, "the client left before hello-ok")
+		c.gateway.SendClose(ws.NewCloseFrameBody(ws.StatusGoingAway, "client connection lost"))
+		return
+	}
+	if c.beginClosing(report.GatewayDown, "gateway connection lost") {
+		c.report.UpstreamErrors.Add(1)
+		c.report.Log.Debug("gateway connection lost", "conn", c.id, "error", err)
+	}
+	if !c.client.SendClose(ws.NewCloseFrameBody(ws.StatusInternalServerError, "gateway connection lost")) {
+		c.hangUp() // the rest of its frame will never come
+	}
+}
+
+// hangUp closes the sockets under the pumps, which then finish.
+func (c *connection) hangUp() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, socket := range c.sockets {
+		// Close waits for the socket's reader, which may be writing to the other.
+		go wsconn.HangUp(socket)
+	}
+}
+
+// release frees all that the connection holds.
+func (c *connection) release() {
+	// A peer whose close frame the other never answered still gets a reply.
+	c.client.SendClose(nil)
+	c.gateway.SendClose(nil)
+	c.mu.Lock()
+	c.setTimer(nil)
+	c.mu.Unlock()
+	for _, socket := range c.sockets {
+		wsconn.HangUp(socket)
+	}
+	c.slot.Release()
+	c.server.registry.remove(c)
+}

@@ -1,0 +1,45 @@
+package socket
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"unicode/utf8"
+
+	"methodgate/frames"
+	"methodgate/proxy/internal/report"
+)
+
+// A Handler answers one request in the gateway's place. Package proxy states its contract.
+type Handler func(ctx context.Context, call Call) (payload json.RawMessage, err error)
+
+// A Call is an allowed request.
+type Call struct {
+	Client report.Client
+	Params json.RawMessage // nil if the request has none
+}
+
+// answer runs the handler, and returns an answer whatever it does. The error is for the log.
+func (h Handler) answer(ctx context.Context, id frames.ID, call Call) (answer []byte, failure error) {
+	defer func() {
+		if recover() != nil {
+			failure = errors.New("panic") // whose value could hold params
+		}
+		if failure != nil {
+			answer = frames.AppendError(nil, id, &frames.Error{Code: frames.Unavailable, Message: "the method failed"})
+		}
+	}()
+	payload, err := h(ctx, call)
+	if refusal, ok := errors.AsType[*frames.Error](err); ok && emptyOrJSON(refusal.Details) {
+		return frames.AppendError(nil, id, refusal), nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	if !emptyOrJSON(payload) {
+		return nil, errors.New("its payload is not JSON")
+	}
+	return frames.AppendResult(nil, id, payload), nil
+}
+
+func emptyOrJSON(text []byte) bool { return len(text) == 0 || json.Valid(text) && utf8.Valid(text) }

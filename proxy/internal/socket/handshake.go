@@ -1,0 +1,239 @@
+package socket
+
+import (
+	"cmp"
+	"errors"
+	"net/http"
+	"sync/atomic"
+	"time"
+
+	"github.com/gobwas/ws"
+
+	"methodgate/authz"
+	"methodgate/frames"
+	"methodgate/internal/release"
+	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/report"
+)
+
+// A signIn is one connection's way to the gateway's hello-ok. There are two:
+// [directSignIn] and [keySignIn]. The methods are called in this order.
+type signIn interface {
+	// upgradeAnswer returns the subprotocol and the other headers of the 101.
+	upgradeAnswer() (protocol string, header http.Header)
+
+	// start follows the 101.
+	start(conn *connection)
+
+	// connect takes the client's request, and reports whether to forward it as it is.
+	connect(h *handshake, request *frames.Connect) (forward bool, err error)
+
+	// interim takes a message of the gateway's that comes before its answer, and
+	// reports whether the client gets it.
+	interim(h *handshake, message frames.Message) (relay bool)
+
+	// refused takes the gateway's refusal, and reports whether the client gets the
+	// gateway's later messages. It gets the refusal itself unless there is an error.
+	refused(h *handshake, hello *frames.Hello) (relayRest bool, err error)
+
+	// accepted takes the gateway's hello-ok, and returns who the connection is.
+	accepted(h *handshake, hello *frames.Hello) (login authn.Login, device string, err error)
+
+	// abandon comes in place of start if the 101 could not be sent.
+	abandon()
+}
+
+// A newSignIn prepares the sign-in for an upgrade.
+type newSignIn func(config *Config, r *http.Request, from authn.Source) (signIn, error)
+
+// A handshake is a connection's life until the gateway answers connect.
+//
+// The client's goroutine calls connect with its first message, and then waits for
+// answered. The gateway's goroutine calls reply with each of its messages until one
+// is the answer. Any goroutine may call fail.
+type handshake struct {
+	conn     *connection
+	auth     *authn.Authority
+	registry *registry
+	hellos   *hellos
+	signIn   signIn
+	answered chan struct{} // closed once the client has been sent the answer
+
+	request  atomic.Pointer[frames.Connect]
+	key      atomic.Pointer[authz.Key] // that the client has shown, valid or not
+	reported atomic.Bool
+}
+
+func newHandshake(conn *connection, signIn signIn) *handshake {
+	server := conn.server
+	return &handshake{
+		conn:     conn,
+		auth:     server.config.Auth,
+		registry: server.registry,
+		hellos:   &server.hellos,
+		signIn:   signIn,
+		answered: make(chan struct{}),
+	}
+}
+
+// connect judges the client's first message, and reports whether to forward it.
+func (h *handshake) connect(request *frames.Request, message frames.Message) (forward bool, err error) {
+	if fault := request.Scan(message); fault != "" {
+		h.conn.recordInvalid(authz.Reason(fault), fault.Message(), request.ID)
+		return false, h.rejectID(request.ID, report.NotConnect, invalidRequest("invalid handshake: "+fault.Message()))
+	}
+	if string(request.Method) != frames.ConnectMethod {
+		failure := invalidRequest("invalid handshake: first request must be connect")
+		return false, h.rejectID(request.ID, report.NotConnect, failure)
+	}
+	connect := frames.ParseConnect(request.ID, request.Params(message))
+	h.request.Store(connect)
+	return h.signIn.connect(h, connect)
+}
+
+// reply handles a message of the gateway's. It returns what to send to the client,
+// if anything, and whether the gateway's later messages are the client's to have.
+func (h *handshake) reply(message frames.Message) (_ frames.Message, answered bool, err error) {
+	var hello *frames.Hello
+	if request := h.request.Load(); request != nil {
+		hello, answered = h.hellos.Parse(message, request.ID)
+	}
+	if !answered {
+		if !h.signIn.interim(h, message) {
+			return nil, false, nil
+		}
+		return message, false, nil
+	}
+	if hello == nil {
+		const problem = "the gateway's answer to connect is no hello-ok"
+		return nil, false, &ending{code: ws.StatusInternalServerError, message: problem, reason: report.GatewayDown}
+	}
+	if !hello.OK {
+		relayRest, err := h.signIn.refused(h, hello)
+		if err != nil {
+			return nil, false, err
+		}
+		// The gateway's own close frame follows, and is relayed too.
+		h.conn.beginClosing(report.GatewayRefused, "the gateway refused connect: "+hello.ErrorCode)
+		return message, relayRest, nil
+	}
+	caller, err := h.admit(hello)
+	if err != nil {
+		return nil, false, err
+	}
+	if h.hellos.narrow(hello, h.auth.Enforced(caller.Policy), caller) {
+		message = frames.Message{hello.Encode()}
+	}
+	return message, true, nil
+}
+
+// admit makes the connection a caller, if the policy and the limit let it in.
+func (h *handshake) admit(hello *frames.Hello) (*authn.Caller, error) {
+	login, device, err := h.signIn.accepted(h, hello)
+	if err != nil {
+		return nil, err
+	}
+	policy := h.auth.Policy()
+	login.Unlisted = h.hellos.unlisted(policy, hello)
+	outcome, err := h.checkRole(login.Who.Role)
+	if err != nil {
+		return nil, err
+	}
+	caller, err := h.registry.admit(h.conn, login, device)
+	if errors.Is(err, errFull) {
+		return nil, h.reject(report.ConnectionLimit, unavailable(err.Error()))
+	}
+	if err != nil {
+		return nil, h.reject(report.BadKey, frames.BadToken(0))
+	}
+	if caller.Confinement != nil {
+		h.conn.confined = newConfined(caller.Confinement)
+	}
+	h.conn.slot.Release()
+	h.conn.report.CheckMethods(policy, hello.Methods)
+
+	decision := authz.Decision{Allow: true, Reason: report.HandshakeOK}
+	if outcome != report.Allow {
+		decision = authz.Decision{Reason: authz.WrongRole, Message: roleNotAllowed().Message}
+	}
+	h.record(h.conn.who(), outcome, decision)
+	return caller, nil
+}
+
+// checkRole ends the connection if the owner does not let its role in.
+func (h *handshake) checkRole(role authz.Role) (report.Outcome, error) {
+	outcome := h.auth.Outcome(h.auth.Policy().Admits(role))
+	if outcome == report.Deny {
+		return outcome, h.reject(authz.WrongRole, roleNotAllowed())
+	}
+	return outcome, nil
+}
+
+// granted works out who the gateway takes a connection to be, which asked for the
+// given role and scopes.
+func granted(hello *frames.Hello, role string, scopes []string) authz.Principal {
+	who := authz.Principal{Role: authz.Role(hello.Role), Scopes: authz.KnownScopes(hello.Scopes)}
+	if hello.Protocol > 3 && (hello.DeviceToken == "" || release.Compare(hello.Version) >= 0) {
+		return who
+	}
+	// Older releases report a device token's scopes, which can be wider than the
+	// connection's. Without a device, protocol 3 reports nothing, and grants the role
+	// that was asked for with no scopes.
+	who.Scopes = who.Scopes.Intersect(authz.KnownScopes(scopes))
+	if !hello.HasAuth {
+		who.Role = cmp.Or(authz.Role(role), authz.Operator)
+	}
+	return who
+}
+
+// hasUnknownScope reports whether hello-ok grants a scope that may open anything,
+// for all that the sidecar knows.
+func hasUnknownScope(hello *frames.Hello) bool {
+	return len(authz.KnownScopes(hello.Scopes).Names()) < len(hello.Scopes)
+}
+
+// reject answers connect in the gateway's place, and ends the connection.
+func (h *handshake) reject(result authz.Reason, failure *frames.Error) error {
+	return h.rejectID(h.request.Load().ID, result, failure)
+}
+
+func (h *handshake) rejectID(id frames.ID, result authz.Reason, failure *frames.Error) error {
+	why := &ending{code: ws.StatusPolicyViolation, message: failure.Message, reason: result}
+	if failure.Code == frames.Unavailable {
+		why.code = statusTryAgainLater
+	}
+	h.conn.beginEnding(why)
+	h.conn.client.SendText(frames.AppendError(nil, id, failure))
+	return why
+}
+
+// finish lets the client's requests through, once it has been sent hello-ok.
+func (h *handshake) finish() {
+	if h.conn.state.CompareAndSwap(awaitingHello, open) {
+		h.conn.handshake.Store(nil)
+	}
+	close(h.answered)
+}
+
+// fail records a handshake that was cut short.
+func (h *handshake) fail(result authz.Reason, message string) {
+	client := &report.Client{Conn: h.conn.id, Addr: h.conn.addr, Key: h.key.Load()}
+	h.record(client, report.Deny, authz.Decision{Reason: result, Message: message})
+}
+
+// record reports the handshake's result, once.
+func (h *handshake) record(client *report.Client, outcome report.Outcome, decision authz.Decision) {
+	if !h.reported.Swap(true) {
+		h.conn.report.Record(&report.Event{Kind: report.Handshake, Outcome: outcome, Client: client, Decision: decision})
+	}
+}
+
+func roleNotAllowed() *frames.Error { return frames.Unauthorized("role is not allowed here", "") }
+
+func invalidRequest(message string) *frames.Error {
+	return &frames.Error{Code: frames.InvalidRequest, Message: message}
+}
+
+func unavailable(message string) *frames.Error {
+	return &frames.Error{Code: frames.Unavailable, Message: message, RetryAfter: time.Second}
+}

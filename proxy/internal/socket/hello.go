@@ -1,0 +1,112 @@
+package socket
+
+import (
+	"bytes"
+	"cmp"
+	"sync"
+
+	"methodgate/authz"
+	"methodgate/frames"
+	"methodgate/internal/confine"
+	"methodgate/internal/rawjson"
+	"methodgate/proxy/internal/authn"
+)
+
+// hellos reads and edits the hello-oks of one gateway. It is safe for concurrent use.
+//
+// Going through the gateway's 481 methods costs as much as the rest of a sign-in, so
+// it remembers what it has worked out, until the policy or the gateway's lists change.
+type hellos struct {
+	frames.HelloParser
+
+	mu            sync.Mutex // guards the rest
+	policy        *authz.Policy
+	features      []byte
+	leftToGateway []string
+	narrowed      map[authz.Principal][]byte
+}
+
+// maxNarrowed bounds the principals whose lists are remembered, at some 10 KiB each.
+const maxNarrowed = 256
+
+// unlisted is [authz.Policy.Unlisted] for the methods of hello.
+func (h *hellos) unlisted(policy *authz.Policy, hello *frames.Hello) []string {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if !h.remembers(policy, hello) || len(h.narrowed) >= maxNarrowed {
+		h.policy = policy
+		h.features = bytes.Clone(hello.Features())
+		h.leftToGateway = policy.Unlisted(hello.Methods)
+		h.narrowed = map[authz.Principal][]byte{}
+	}
+	return h.leftToGateway
+}
+
+// remembers reports whether what h has worked out holds. The caller holds h.mu.
+func (h *hellos) remembers(policy *authz.Policy, hello *frames.Hello) bool {
+	return policy == h.policy && bytes.Equal(hello.Features(), h.features)
+}
+
+// narrow edits hello-ok to show a caller what it really has, and reports whether
+// there was anything to edit.
+func (h *hellos) narrow(hello *frames.Hello, policy *authz.Policy, caller *authn.Caller) bool {
+	key := caller.Who.Key
+	if key == nil && !policy.Narrows() {
+		return false
+	}
+	h.narrowFeatures(hello, policy, caller.Who)
+	// An admin's list may hold scopes newer than those we know; keep it if we can.
+	if key != nil || policy.Ceiling()&authz.Admin == 0 || hello.Protocol <= 3 {
+		hello.SetScopes(caller.Scopes.Names())
+	}
+	if key != nil {
+		narrowForKey(hello, caller)
+	}
+	return true
+}
+
+func (h *hellos) narrowFeatures(hello *frames.Hello, policy *authz.Policy, who authz.Principal) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	// A connection that leaves methods to the gateway has a policy of its own.
+	shared := h.remembers(policy, hello)
+	if text := h.narrowed[who]; shared && text != nil {
+		hello.SetFeatures(text)
+		return
+	}
+	hello.KeepMethods(func(method []byte) bool { return policy.Decide(who, method).Allow })
+	if who.Key != nil {
+		hello.KeepEvents(who.Key.Hears)
+	}
+	if shared {
+		h.narrowed[who] = bytes.Clone(hello.Features())
+	}
+}
+
+// narrowForKey removes the gateway's secrets, and the parts of its snapshot that the
+// key could not ask for.
+func narrowForKey(hello *frames.Hello, caller *authn.Caller) {
+	hello.RemoveTokens()
+	hello.KeepSnapshot(func(method []byte) bool { return caller.Decide(method).Allow })
+	defaults := rawjson.Value(hello.Snapshot("sessionDefaults"))
+	if caller.Who.Key.Confined() || caller.Confinement != nil {
+		hello.Minimize()
+	}
+	if hello.Protocol > 3 {
+		// To its holder a key is a token. Only then does the Control UI keep it across a reload.
+		hello.SetSnapshot("authMode", []byte(`"token"`))
+	}
+	if caller.Confinement != nil {
+		hello.SetSnapshot("sessionDefaults", sessionDefaults(defaults, caller.Confinement))
+	}
+}
+
+// sessionDefaults makes a confined caller's agent the default one.
+func sessionDefaults(gateways rawjson.Value, confinement *confine.Confinement) []byte {
+	mainKey := cmp.Or(gateways.Get("mainKey").Text(), "main")
+	defaults := gateways.Pick("mainKey", "scope")
+	defaults = defaults.With("defaultAgentId", rawjson.String(confinement.Agent))
+	defaults = defaults.With("mainSessionKey", rawjson.String(confinement.MainSession(mainKey)))
+	defaults = defaults.With("selectionRequired", rawjson.Bool(false))
+	return defaults.Value()
+}

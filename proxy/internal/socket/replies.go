@@ -1,0 +1,123 @@
+package socket
+
+import (
+	"github.com/gobwas/ws"
+
+	"methodgate/authz"
+	"methodgate/frames"
+	"methodgate/proxy/internal/memory"
+	"methodgate/proxy/internal/report"
+	"methodgate/proxy/internal/wsconn"
+)
+
+// A replyPump reads the gateway. It streams messages to the client as they come,
+// and holds one whole only during the handshake or for a filter.
+type replyPump struct {
+	conn     *connection
+	decoder  frames.Decoder
+	assembly memory.Assembly
+	forward  wsconn.Batch
+	filter   *filter // once the connection has needed one
+
+	answered  bool // the answer to connect has been seen
+	streaming bool // the current message is not being held
+}
+
+func (p *replyPump) Consume(in []byte) error {
+	p.conn.report.BytesFromGateway.Add(uint64(len(in)))
+	return p.decoder.Decode(in, p.part)
+}
+
+func (p *replyPump) Flush() {
+	p.forward.Flush()
+	p.conn.pending.Delivered()
+}
+
+func (p *replyPump) part(part *frames.Part) error {
+	conn := p.conn
+	if part.Op == ws.OpClose {
+		p.Flush()
+		return conn.relayClose(&conn.gateway, &conn.client, part.Payload)
+	}
+	if part.Op.IsControl() {
+		p.forward.Add(part.Op, frames.Message{part.Payload})
+		return nil
+	}
+	if part.First {
+		p.streaming = p.answered && !p.filtering()
+	}
+	if p.answered {
+		conn.pending.Scan(part.Payload, part.First, part.Last)
+	}
+	if !p.streaming {
+		return p.hold(part)
+	}
+	p.forward.Stream(part)
+	return nil
+}
+
+// filtering reports whether the next message must go through the filter.
+func (p *replyPump) filtering() bool {
+	key := p.key()
+	if key == nil || !key.FiltersEvents() {
+		// Once events have been dropped, later ones need new numbers for good.
+		return p.filter != nil && p.filter.dropped > 0
+	}
+	if p.filter == nil {
+		p.filter = &filter{confined: p.conn.confined}
+	}
+	return true
+}
+
+func (p *replyPump) key() *authz.Key {
+	if access := p.conn.access.Load(); access != nil {
+		return access.Who.Key
+	}
+	return nil
+}
+
+// hold gathers a message, and handles it once it is whole. Its clock runs on while
+// it is written: a client that does not take it holds memory too.
+func (p *replyPump) hold(part *frames.Part) error {
+	if part.Size > int64(p.assembly.Pool.Largest()) {
+		return &ending{code: ws.StatusMessageTooBig, message: "gateway message too large to inspect", reason: report.TooBig}
+	}
+	message := p.assembly.Whole(part)
+	if message == nil {
+		if memory.MayWait(part) {
+			p.forward.Flush()
+		}
+		var err error
+		message, err = p.conn.assemble(&p.assembly, part, "")
+		if message == nil {
+			return err
+		}
+	}
+	defer p.assembly.Reset()
+	if !p.answered {
+		return p.handshake(part.Op, message)
+	}
+	if out := p.filter.apply(message, p.key()); out != nil {
+		p.forward.AddMessage(part.Op, out, &p.assembly)
+	}
+	p.filter.release()
+	return nil
+}
+
+func (p *replyPump) handshake(op ws.OpCode, message frames.Message) error {
+	handshake := p.conn.handshake.Load()
+	if handshake == nil {
+		return nil // the connection has ended
+	}
+	p.forward.Flush() // the handshake may write to the client itself
+	out, answered, err := handshake.reply(message)
+	if out != nil {
+		p.forward.AddMessage(op, out, &p.assembly)
+	}
+	if answered {
+		p.answered = true
+		p.forward.Flush()
+		handshake.finish()
+	}
+	return err
+}

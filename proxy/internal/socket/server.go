@@ -1,0 +1,85 @@
+// Package socket is a WebSocket connection's life: the upgrade, signing in, two
+// pumps, and the close. It knows nothing of HTTP routes.
+package socket
+
+import (
+	"context"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"methodgate/internal/upstream"
+	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/headers"
+	"methodgate/proxy/internal/memory"
+	"methodgate/proxy/internal/report"
+	"methodgate/proxy/internal/wsconn"
+)
+
+// Config is what a [Server] needs.
+type Config struct {
+	Auth     *authn.Authority
+	Gateway  *upstream.Gateway
+	Headers  *headers.Table
+	Memory   *memory.Pool
+	Report   *report.Reporter
+	Handlers map[string]Handler // by method
+
+	KeyMode          bool // only the policy's keys get in
+	MaxConnections   int
+	MaxMessageBytes  int
+	HandshakeTimeout time.Duration
+	StallTimeout     time.Duration
+}
+
+// A Server turns upgrades into connections. It is safe for concurrent use.
+type Server struct {
+	config    Config
+	newSignIn newSignIn
+	registry  *registry
+	hellos    hellos
+	buffers   wsconn.Buffers
+	lastID    atomic.Uint64
+	stopping  atomic.Bool
+}
+
+// NewServer returns a server with no connections.
+func NewServer(config Config) *Server {
+	server := &Server{
+		config:    config,
+		newSignIn: newDirectSignIn,
+		registry:  newRegistry(config.Auth, config.MaxConnections),
+	}
+	if config.KeyMode {
+		server.newSignIn = newKeySignIn
+	}
+	return server
+}
+
+// Connections returns how many are open, whether or not they have signed in.
+func (s *Server) Connections() int { return s.registry.count() }
+
+// Renew puts every connection under the policy that is now in force.
+func (s *Server) Renew() { s.registry.renew() }
+
+// Stop makes the server refuse new requests and connections.
+func (s *Server) Stop() { s.stopping.Store(true) }
+
+// Stopping reports whether Stop has been called.
+func (s *Server) Stopping() bool { return s.stopping.Load() }
+
+// Drain follows Stop. It waits until the answers in flight have arrived or ctx ends.
+// Then it closes every connection, and waits for the closing handshakes.
+func (s *Server) Drain(ctx context.Context) {
+	const poll = 10 * time.Millisecond
+	for ctx.Err() == nil && slices.ContainsFunc(s.registry.list(), (*connection).busy) {
+		time.Sleep(poll)
+	}
+	for _, conn := range s.registry.list() {
+		conn.end(stopping())
+	}
+	deadline := time.Now().Add(closeGrace + 10*poll)
+	for s.registry.count() > 0 && time.Now().Before(deadline) {
+		time.Sleep(poll)
+	}
+}

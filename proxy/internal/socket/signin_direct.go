@@ -1,0 +1,62 @@
+package socket
+
+import (
+	"net/http"
+
+	"methodgate/authz"
+	"methodgate/frames"
+	"methodgate/internal/upstream"
+	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/headers"
+	"methodgate/proxy/internal/wsconn"
+)
+
+// A directSignIn lets the client sign in to the gateway with its own credentials. The
+// upgrade, the challenge and connect all pass as they are, and the gateway decides.
+type directSignIn struct{ gateway *upstream.Conn }
+
+func newDirectSignIn(config *Config, r *http.Request, from authn.Source) (signIn, error) {
+	header := config.Headers.ForGateway(r, from, headers.Options{Identity: true, Ceiling: config.Auth.Ceiling()})
+	protocols := headers.Tokens(r.Header, "Sec-WebSocket-Protocol")
+	gateway, err := config.Gateway.Dial(r.Context(), r.URL, r.Host, header, protocols)
+	if err != nil {
+		return nil, err
+	}
+	config.Headers.EndToEnd(gateway.Header)
+	return directSignIn{gateway: gateway}, nil
+}
+
+func (d directSignIn) upgradeAnswer() (string, http.Header) {
+	return d.gateway.Protocol, d.gateway.Header
+}
+
+func (d directSignIn) start(conn *connection) { conn.attach(d.gateway.Socket, d.gateway.Early) }
+
+func (d directSignIn) abandon() { wsconn.HangUp(d.gateway.Socket) }
+
+func (directSignIn) connect(h *handshake, request *frames.Connect) (forward bool, err error) {
+	// The gateway would register a node before its hello-ok could be withheld.
+	if authz.Role(request.Role) == authz.Node {
+		if _, err := h.checkRole(authz.Node); err != nil {
+			return false, err
+		}
+	}
+	return h.conn.state.CompareAndSwap(awaitingConnect, awaitingHello), nil
+}
+
+func (directSignIn) interim(*handshake, frames.Message) (relay bool) { return true }
+
+func (directSignIn) refused(*handshake, *frames.Hello) (relayRest bool, err error) { return true, nil }
+
+func (directSignIn) accepted(h *handshake, hello *frames.Hello) (authn.Login, string, error) {
+	request := h.request.Load()
+	who := granted(hello, request.Role, request.Scopes)
+	login := authn.Login{Who: who, HeldAtGateway: who.Scopes}
+	if hasUnknownScope(hello) && h.auth.Policy().Ceiling()&authz.Admin == 0 {
+		login.HeldAtGateway = authz.Admin
+	}
+	if who.Scopes&^h.auth.Ceiling().Implied() != 0 {
+		h.conn.report.CeilingIgnored()
+	}
+	return login, request.DeviceID, nil
+}

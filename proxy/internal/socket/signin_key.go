@@ -1,0 +1,127 @@
+package socket
+
+import (
+	"net/http"
+	"time"
+
+	"methodgate/authz"
+	"methodgate/frames"
+	"methodgate/internal/upstream"
+	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/headers"
+	"methodgate/proxy/internal/report"
+)
+
+// A keySignIn checks the client's key, and then signs in to the gateway for it. The
+// client gets the sidecar's own challenge, and the gateway the sidecar's own connect.
+//
+// The gateway is dialled only for a valid key. So a stranger costs it nothing, and
+// cannot use up what it allots to the one address that all keys share.
+type keySignIn struct {
+	gateway *upstream.Gateway
+
+	// Of the client's upgrade.
+	host     string
+	header   http.Header
+	protocol string
+
+	// Set by connect, before the gateway's goroutine starts.
+	credential authn.Credential
+	identity   frames.Identity
+}
+
+func newKeySignIn(config *Config, r *http.Request, from authn.Source) (signIn, error) {
+	signIn := &keySignIn{gateway: config.Gateway, host: headers.PublicHost(r, from), header: headers.ForKey(r)}
+	if offered := headers.Tokens(r.Header, "Sec-WebSocket-Protocol"); len(offered) > 0 {
+		signIn.protocol = offered[0] // the gateway would choose the first too
+	}
+	return signIn, nil
+}
+
+func (k *keySignIn) upgradeAnswer() (string, http.Header) { return k.protocol, nil }
+
+func (*keySignIn) start(conn *connection) { conn.client.SendText(frames.NewChallenge(time.Now())) }
+
+func (*keySignIn) abandon() {}
+
+func (k *keySignIn) connect(h *handshake, request *frames.Connect) (forward bool, err error) {
+	k.credential = h.auth.Identify(request.Secrets)
+	key := k.credential.Key
+	h.key.Store(key)
+	if !k.credential.Valid {
+		return false, k.rejectWrongKey(h, request)
+	}
+	if _, err := h.checkRole(key.Role); err != nil {
+		return false, err
+	}
+	if !h.registry.hasRoom(key) {
+		return false, h.reject(report.ConnectionLimit, unavailable(errFull.Error()))
+	}
+	k.identity = k.gateway.Identity(key, h.auth.Policy())
+	return false, k.dial(h, request)
+}
+
+func (k *keySignIn) rejectWrongKey(h *handshake, request *frames.Connect) error {
+	if wait := h.auth.Fail(authn.Network(h.conn.addr)); wait > 0 {
+		return h.reject(report.RateLimited, frames.BadToken(wait))
+	}
+	failure := frames.BadToken(0)
+	if request.SetupCode && k.credential.Key == nil {
+		failure.Message = "unauthorized: this gateway takes keys, not setup codes: " +
+			"ask its owner for a key, and enter it as the token"
+	}
+	return h.reject(report.BadKey, failure)
+}
+
+func (k *keySignIn) dial(h *handshake, request *frames.Connect) error {
+	conn := h.conn
+	host := k.gateway.Host(conn.ctx, k.host, request.MinProtocol)
+	gateway, err := k.gateway.DialOwn(conn.ctx, host, k.header)
+	if err != nil {
+		if conn.ctx.Err() == nil {
+			conn.report.Unreachable(k.gateway, err)
+		}
+		return h.reject(report.GatewayDown, unavailable("the gateway is unavailable"))
+	}
+	conn.state.CompareAndSwap(awaitingConnect, awaitingHello)
+	conn.attach(gateway.Socket, gateway.Early)
+	return nil
+}
+
+func (k *keySignIn) interim(h *handshake, message frames.Message) (relay bool) {
+	if challenge, ok := frames.ParseChallenge(message, time.Now()); ok {
+		h.conn.gateway.SendText(h.request.Load().Rebuild(k.identity, challenge))
+	}
+	return false
+}
+
+func (k *keySignIn) refused(h *handshake, hello *frames.Hello) (relayRest bool, err error) {
+	k.gateway.Remember(k.identity, hello)
+	why := &upstream.Rejection{Code: hello.ErrorCode, Message: hello.ErrorMessage}
+	h.conn.report.KeyRefused(k.credential.Key, k.identity, why)
+	if why.WrongSecret() {
+		return false, h.reject(report.GatewayRefused, unavailable(report.CannotSignIn))
+	}
+	return false, nil
+}
+
+func (k *keySignIn) accepted(h *handshake, hello *frames.Hello) (login authn.Login, device string, err error) {
+	k.gateway.Remember(k.identity, hello)
+	key := k.credential.Key
+	who := granted(hello, k.identity.Role, k.identity.Scopes)
+	if who.Role != key.Role {
+		failure := frames.Unauthorized("the gateway granted another role than the key's", "")
+		return login, "", h.reject(authz.WrongRole, failure)
+	}
+	if key.Agent != "" {
+		if err := h.conn.report.CheckRelease(hello.Version); err != nil {
+			return login, "", h.reject(report.GatewayTooOld, frames.Unauthorized(err.Error(), ""))
+		}
+	}
+	login.Who = authz.Principal{Role: key.Role, Scopes: who.Scopes.Intersect(key.Scopes), Key: key}
+	login.HeldAtGateway = who.Scopes
+	if hasUnknownScope(hello) {
+		login.HeldAtGateway = authz.Admin
+	}
+	return login, k.identity.DeviceID(), nil
+}

@@ -1,0 +1,153 @@
+package web
+
+import (
+	"net/http"
+
+	"methodgate/authz"
+	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/httperror"
+	"methodgate/proxy/internal/report"
+)
+
+// A client is who sends a request, as far as the sidecar can tell.
+type client struct {
+	policy    *authz.Policy
+	keyMode   bool
+	offersKey bool          // it has sent something that is, was or looks like a key
+	caller    *authn.Caller // nil unless that key is valid
+}
+
+// A treatment is what becomes of the credentials of a request that passes.
+type treatment int
+
+const (
+	keepCredentials  treatment = iota // the gateway judges them
+	stripCredentials                  // all but the verdict's ticket
+	exchangeKey                       // for a credential of the gateway's
+)
+
+// A verdict says whether a request passes, and how it must be changed.
+type verdict struct {
+	decision    authz.Decision
+	status      int // of a refusal
+	credentials treatment
+	ticket      ticket // the one credential to keep, if any
+	servePage   bool   // ask for the Control UI's page in place of the path
+}
+
+func (v verdict) refusal() *httperror.Error {
+	return &httperror.Error{Status: v.status, Reason: v.decision.Reason, Message: v.decision.Message}
+}
+
+// The rules that are not the policy's.
+const (
+	defaultRule = "HTTP default"
+	uiRule      = "Control UI routes"
+)
+
+func pass(reason authz.Reason, rule string, credentials treatment) verdict {
+	return verdict{decision: authz.Decision{Allow: true, Reason: reason, Rule: rule}, credentials: credentials}
+}
+
+func forbid(reason authz.Reason, rule, message string) verdict {
+	decision := authz.Decision{Reason: reason, Rule: rule, Message: "unauthorized: " + message}
+	return verdict{decision: decision, status: http.StatusForbidden}
+}
+
+func unauthenticated(message string) verdict {
+	refused := forbid(report.BadKey, defaultRule, message)
+	refused.status = http.StatusUnauthorized
+	return refused
+}
+
+// decide is the one place where an HTTP request is judged. It changes nothing.
+func decide(route target, from client) verdict {
+	ticketed := route.hasTicket && (!route.guessedBase || !from.keyMode)
+	if from.caller != nil && takesKey(route, from.caller, ticketed) {
+		return decideKey(route, from.caller)
+	}
+	if denied, ok := deniedToAll(from.policy, route.method); ok {
+		return forbidMethod(route, denied)
+	}
+	const closed = "this route is closed; the owner can open it in METHODGATE_HTTP_ALLOW"
+	switch {
+	case route.openedBy != "":
+		return pass(report.OpenedRoute, "route "+route.openedBy, keepCredentials)
+	case route.class == ui && !from.keyMode:
+		return pass(report.UIRoute, uiRule, keepCredentials)
+	case ticketed:
+		passed := pass(report.TicketRoute, defaultRule, stripCredentials)
+		passed.ticket = route.ticket
+		return passed
+	case route.class == api, route.class == openAI && !from.keyMode:
+		return forbid(report.ClosedRoute, defaultRule, closed)
+	case route.class == public || !from.keyMode:
+		return pass(report.PublicRoute, defaultRule, stripCredentials)
+
+	// The rest is key mode, for a request with no key that this route takes.
+	case route.class == page:
+		passed := pass(report.PublicRoute, defaultRule, stripCredentials)
+		passed.servePage = true
+		return passed
+	case route.class == ui, route.class == openAI && from.offersKey:
+		return unauthenticated("the key is missing, wrong, expired or revoked")
+	case route.class == openAI:
+		// It has most likely sent the gateway's own token, and should not go looking for a mistake in that.
+		const message = "this route needs a key with openai: true, unless the owner opens it in METHODGATE_HTTP_ALLOW"
+		return forbid(report.ClosedRoute, defaultRule, message)
+	}
+	return forbid(report.ClosedRoute, defaultRule, closed+", or name the Control UI's base path in METHODGATE_BASE_PATH")
+}
+
+// takesKey reports whether a route is judged by the caller's key. A confined caller
+// gets nothing of the UI's with its key, so a ticket counts for more.
+func takesKey(route target, caller *authn.Caller, ticketed bool) bool {
+	if route.class == ui {
+		return caller.Confinement == nil || !ticketed
+	}
+	return route.class == openAI
+}
+
+// decideKey asks the policy about the method that a route stands for, and adds what
+// only HTTP needs.
+func decideKey(route target, caller *authn.Caller) verdict {
+	key := caller.Who.Key
+	rule := "key " + key.Name
+	held := caller.Scopes.Implied()
+	decision := caller.Decide([]byte(route.method))
+	if decision.Reason == authz.UnknownMethod && held&authz.Read != 0 {
+		// A profile that does not name the method leaves the route to any reader.
+		decision = authz.Decision{Allow: true, Rule: uiRule}
+	}
+	switch {
+	case route.class == openAI && !key.OpenAI:
+		return forbid(report.ClosedRoute, rule, "this key lacks openai: true, "+
+			"and only a credential of the gateway's passes on a route in METHODGATE_HTTP_ALLOW")
+	case route.class == ui && caller.Confinement != nil:
+		return forbid(authz.OutsideAgent, rule, "this route is not available to a key that is bound to an agent")
+	case !decision.Allow:
+		return forbidMethod(route, decision)
+	case route.class == ui:
+		decision.Reason = report.UIRoute
+	case held&authz.Write == 0:
+		return forbid(authz.MissingScope, rule, "requires operator.write scope")
+	default:
+		decision.Reason = report.OpenAIRoute
+	}
+	return verdict{decision: decision, credentials: exchangeKey}
+}
+
+func forbidMethod(route target, decision authz.Decision) verdict {
+	return forbid(decision.Reason, decision.Rule, "this route stands for "+route.method+": "+decision.Message)
+}
+
+// deniedToAll returns the owner's deny rule for a method, as a decision, if there is one.
+// That is all that binds a request whose credential only the gateway can judge.
+func deniedToAll(policy *authz.Policy, method string) (authz.Decision, bool) {
+	who := authz.Principal{Role: authz.Operator}
+	if !policy.Admits(who.Role) {
+		who.Role = authz.Node
+	}
+	decision := policy.Decide(who, []byte(method))
+	return decision, method != "" && decision.Reason == authz.Denied
+}

@@ -1,0 +1,61 @@
+package web
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net/http"
+	"net/http/httputil"
+
+	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/httperror"
+)
+
+// forward sends a request that has been judged and prepared, and relays the answer.
+func (s *Server) forward(exchange *exchange) {
+	gateway := s.config.Gateway.URL
+	relay := &httputil.ReverseProxy{
+		Transport: exchange.transport,
+		ErrorLog:  slog.NewLogLogger(s.config.Report.Log.Handler(), slog.LevelDebug),
+		Rewrite: func(r *httputil.ProxyRequest) {
+			// In has been cleaned by our own rules, so undo the default cleaning.
+			r.Out.Header = r.In.Header
+			r.Out.URL.RawQuery = r.In.URL.RawQuery
+			r.Out.URL.Scheme = gateway.Scheme
+			r.Out.URL.Host = gateway.Host
+			r.Out.URL.User = nil
+			r.Out.Trailer = nil
+		},
+		ModifyResponse: func(resp *http.Response) error {
+			s.config.Report.CheckAttribution(resp)
+			if exchange.editAnswer == nil {
+				return nil
+			}
+			return exchange.editAnswer(resp)
+		},
+		ErrorHandler: func(_ http.ResponseWriter, _ *http.Request, err error) { s.failed(exchange, err) },
+	}
+	relay.ServeHTTP(exchange.w, exchange.out)
+}
+
+// failed answers a request that got no answer from the gateway.
+func (s *Server) failed(exchange *exchange, err error) {
+	if own, ok := errors.AsType[*httperror.Error](err); ok {
+		s.refuse(exchange, own)
+		return
+	}
+	cause := context.Cause(exchange.out.Context())
+	if authn.ReasonFor(cause) != "" { // which serveKey records
+		revoked := httperror.Error{Status: http.StatusUnauthorized, Message: cause.Error()}
+		revoked.Write(exchange.w)
+		return
+	}
+	if clients := exchange.body.fault(); clients != nil {
+		s.refuse(exchange, clients)
+		return
+	}
+	if cause == nil {
+		s.config.Report.Unreachable(s.config.Gateway, err)
+	}
+	httperror.BadGateway().Write(exchange.w)
+}

@@ -1,0 +1,69 @@
+package web
+
+import (
+	"context"
+	"net/http"
+
+	"methodgate/authz"
+	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/headers"
+	"methodgate/proxy/internal/httperror"
+	"methodgate/proxy/internal/report"
+)
+
+// serveKey takes a key's allowed request through the steps after the policy, and
+// forwards it with a credential of the gateway's.
+func (s *Server) serveKey(exchange *exchange, caller *authn.Caller) {
+	config := &s.config
+	if wait := caller.Throttle(); wait > 0 {
+		exchange.event.Decision.Rule = "key rate"
+		s.refuse(exchange, &httperror.Error{
+			Status:     http.StatusTooManyRequests,
+			Reason:     report.RateLimited,
+			Message:    "rate limit exceeded for this key",
+			RetryAfter: wait,
+		})
+		return
+	}
+	ctx, stop := s.streams.follow(exchange.out.Context(), exchange.target, caller)
+	defer stop()
+	defer s.recordCut(ctx, exchange.event)
+
+	exchange.out = exchange.out.WithContext(ctx)
+	options := headers.Options{Opened: exchange.target.class == openAI, Ceiling: config.Auth.Ceiling()}
+	exchange.out.Header = config.Headers.ForGateway(exchange.in, exchange.from, options)
+	strip(exchange.out, config.Headers, ticket{})
+	exchange.transport = &keyedTransport{
+		gateway:          config.Gateway,
+		report:           config.Report,
+		mediaNeedsSecret: &s.mediaNeedsSecret,
+		route:            exchange.target,
+		key:              caller.Who.Key,
+		who:              config.Gateway.Identity(caller.Who.Key, caller.Policy),
+	}
+	exchange.editAnswer = func(resp *http.Response) error {
+		config.Routes.keepTickets(resp.Header)
+		if caller.Confinement == nil {
+			return nil
+		}
+		return BindAnswer(resp, caller.Confinement)
+	}
+	if caller.Confinement != nil {
+		Bind(exchange.out, caller.Confinement)
+	}
+	config.Report.Record(exchange.event)
+	s.forward(exchange)
+}
+
+// recordCut reports a request that ended because its key did.
+func (s *Server) recordCut(ctx context.Context, event *report.Event) {
+	cause := context.Cause(ctx)
+	reason := authn.ReasonFor(cause)
+	if reason == "" {
+		return
+	}
+	event.Kind = report.Close
+	event.Outcome = report.Deny
+	event.Decision = authz.Decision{Reason: reason, Message: cause.Error()}
+	s.config.Report.Record(event)
+}

@@ -1,0 +1,167 @@
+package web
+
+import (
+	_ "embed" // for the table
+	"net/http"
+	"regexp"
+	"strings"
+
+	"methodgate/internal/tsv"
+)
+
+// A class is a route's class in routes.tsv.
+type class string
+
+const (
+	public   class = "public"
+	page     class = "page"
+	link     class = "link"
+	ui       class = "ui"
+	openAI   class = "openai"
+	api      class = "api"
+	unlisted class = "" // a route with no row
+)
+
+// guarded reports whether a route of the class has anything to protect.
+func (c class) guarded() bool { return c != unlisted && c != public && c != page }
+
+//go:embed routes.tsv
+var routeTable string
+
+type row struct {
+	verb   string
+	path   *regexp.Regexp
+	class  class
+	method string
+	ticket ticket
+}
+
+// Routes is the table of routes, with one owner's settings. It never changes.
+type Routes struct {
+	base   string
+	opened []Route
+	rows   []row
+}
+
+// NewRoutes returns the table. base is the Control UI's base path, if it is known.
+func NewRoutes(base string, opened []Route) (*Routes, error) {
+	base, err := ParseBasePath(base)
+	if err != nil {
+		return nil, err
+	}
+	routes := &Routes{base: base, opened: opened}
+	toRegexp := strings.NewReplacer("/**", "(/.*)?", "*", "[^/]+", ".", `\.`, "{", "(", ",", "|", "}", ")")
+	for cells := range tsv.Rows(routeTable) {
+		where, name, _ := strings.Cut(cells[4], ":")
+		routes.rows = append(routes.rows, row{
+			verb:   cells[0],
+			path:   regexp.MustCompile("^" + toRegexp.Replace(cells[1]) + "$"),
+			class:  class(cells[2]),
+			method: cells[3],
+			ticket: ticket{place: place(where), name: name},
+		})
+	}
+	return routes, nil
+}
+
+// A target is what the table and the owner say of a request.
+type target struct {
+	class       class
+	method      string // that the route stands for, if any
+	openedBy    string // the owner's route that matches, if any
+	ticket      ticket // where the route's own credential is, if it has one
+	hasTicket   bool   // the request carries that
+	guessedBase bool   // the row matches only if the path starts with a base path that nobody has stated
+}
+
+// classify takes any spelling of a path that is not the plain one for a route of the API.
+func (rs *Routes) classify(r *http.Request) target {
+	path := r.URL.EscapedPath()
+	if !plain(path) {
+		return target{class: api}
+	}
+	found, guessed := rs.find(r.Method, path)
+	if !found.class.guarded() {
+		// The gateway decodes, folds and trims some paths before it routes them.
+		if other, _ := rs.find(r.Method, canonical(path)); other.class.guarded() {
+			found = row{class: api, method: other.method}
+		}
+	}
+	if found.class == unlisted && r.Method != http.MethodGet && r.Method != http.MethodHead {
+		found.class = api
+	}
+	return target{
+		class:       found.class,
+		method:      found.method,
+		openedBy:    rs.openedBy(r.Method, path),
+		ticket:      found.ticket,
+		hasTicket:   found.ticket.in(r),
+		guessedBase: guessed,
+	}
+}
+
+func (rs *Routes) openedBy(verb, path string) string {
+	for _, route := range rs.opened {
+		if route.matches(verb, path) {
+			return route.String()
+		}
+	}
+	return ""
+}
+
+// find looks at the root, where the API always is, and under the base path.
+func (rs *Routes) find(verb, path string) (found row, guessed bool) {
+	found = rs.match(verb, path)
+	if found.class == api || found.class == openAI {
+		return found, false
+	}
+	if rest, ok := cutBase(path, rs.base); ok {
+		if based := rs.match(verb, rest); based.class != unlisted {
+			return based, false
+		}
+	}
+	if found.class != unlisted || rs.base != "" {
+		return found, false
+	}
+	// With no base path stated, the first segments may be one, unless they lead elsewhere.
+	const longestBase = 4 // segments
+	for range longestBase {
+		first, rest, _ := strings.Cut(strings.TrimPrefix(path, "/"), "/")
+		if !baseSegment.MatchString(first) || neverBase.MatchString(first) {
+			break
+		}
+		path = "/" + rest
+		if based := rs.match(verb, path); based.class == ui || based.class == link {
+			return based, true
+		}
+	}
+	return row{}, false
+}
+
+var (
+	baseSegment = regexp.MustCompile(`^[\w~-][\w.~-]*$`)
+	neverBase   = regexp.MustCompile(`^(?i:api|v1|tools|sessions|hooks|plugins|mcp|desktop|node-desktop|__.*)$`)
+)
+
+func cutBase(path, base string) (rest string, ok bool) {
+	rest, ok = strings.CutPrefix(path, base)
+	if !ok || base == "" {
+		return "", false
+	}
+	if rest == "" {
+		return "/", true
+	}
+	return rest, rest[0] == '/'
+}
+
+func (rs *Routes) match(verb, path string) row {
+	for _, candidate := range rs.rows {
+		if (candidate.verb == "*" || sameVerb(candidate.verb, verb)) && candidate.path.MatchString(path) {
+			return candidate
+		}
+	}
+	return row{}
+}
+
+// home returns the path of the Control UI's page.
+func (rs *Routes) home() string { return rs.base + "/" }

@@ -1,0 +1,70 @@
+package web
+
+import (
+	"net/http"
+	"net/url"
+	"path"
+	"strconv"
+	"strings"
+	"testing"
+
+	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/headers"
+)
+
+func gate(tb testing.TB) *Routes {
+	route, _ := ParseRoute("GET /hooks/*")
+	g, err := NewRoutes("", []Route{route})
+	if err != nil {
+		tb.Fatal(err)
+	}
+	return g
+}
+
+// FuzzClassify checks that no spelling of a path leads out of what it was let through for.
+func FuzzClassify(f *testing.F) {
+	for _, target := range []string{"/assets/a.js", "/hooks/x", "/assets/%2e%2e/sessions/a/history", "/chat/..;/v1/models", "/hooks/%252e%252e/tools/invoke", "/share/session?token=1"} {
+		f.Add(target)
+	}
+	g := gate(f)
+	f.Fuzz(func(t *testing.T, target string) {
+		u, err := url.ParseRequestURI(target)
+		if err != nil {
+			return
+		}
+		got, served := g.classify(&http.Request{Method: http.MethodGet, URL: u}), strings.ToLower(path.Clean(strings.ReplaceAll(u.Path, `\`, "/")))
+		if class := g.match(http.MethodGet, served).class; (got.class == public || got.class == page) && (class == api || class == openAI || class == ui) {
+			t.Errorf("%q is public, and may be served as %q", target, served)
+		}
+		if got.openedBy != "" && !strings.HasPrefix(served+"/", "/hooks/") {
+			t.Errorf("%q is opened, and may be served as %q", target, served)
+		}
+	})
+}
+
+// BenchmarkWorstShapes has what a stranger can put in a request's head, at two sizes.
+func BenchmarkWorstShapes(b *testing.B) {
+	g, auth := gate(b), authn.Proxies{}
+	table, _ := headers.New(nil)
+	for name, shape := range map[string]struct{ target, header, unit string }{
+		"ordinary": {"/assets/", "", "a"}, "segments": {"/", "", "a/"}, "escapes": {"/", "", "%2541"}, "query": {"/?", "", "token=a&"},
+		"hops": {"/", "X-Forwarded-For", "::1,"}, "forwarded": {"/", "Forwarded", "by=a;"}, "connection": {"/", "Connection", "a,"}, "cookies": {"/", "Cookie", "a=b;"},
+	} {
+		for _, size := range []int{1600, 16000} {
+			b.Run(name+"/"+strconv.Itoa(size), func(b *testing.B) {
+				target, long := shape.target, strings.Repeat(shape.unit, size/len(shape.unit))
+				if shape.header == "" {
+					target, long = target+long, ""
+				}
+				for b.SetBytes(int64(size)); b.Loop(); {
+					u, _ := url.ParseRequestURI(target)
+					r := &http.Request{Method: http.MethodGet, URL: u, RemoteAddr: "127.0.0.1:1", Header: http.Header{shape.header: {long}}}
+					from, _ := auth.Locate(r)
+					secretsOf(r)
+					r.Header = table.ForGateway(r, from, headers.Options{})
+					strip(r, table, g.classify(r).ticket)
+				}
+			})
+		}
+	}
+}

@@ -1,0 +1,165 @@
+// Package web judges and forwards plain HTTP. It knows nothing of WebSockets.
+//
+// A request is classified by the table of routes (routes.go), decided (decide.go),
+// changed as the verdict says, and forwarded (forward.go).
+package web
+
+import (
+	"net/http"
+	"sync/atomic"
+	"time"
+
+	"methodgate/authz"
+	"methodgate/internal/upstream"
+	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/headers"
+	"methodgate/proxy/internal/httperror"
+	"methodgate/proxy/internal/report"
+)
+
+// Config is what a [Server] needs.
+type Config struct {
+	Auth    *authn.Authority
+	Gateway *upstream.Gateway
+	Headers *headers.Table
+	Routes  *Routes
+	Report  *report.Reporter
+
+	KeyMode      bool // only the policy's keys get in
+	MaxBodyBytes int
+	StallTimeout time.Duration
+}
+
+// A Server serves plain HTTP. It is safe for concurrent use.
+type Server struct {
+	config           Config
+	streams          streams
+	mediaNeedsSecret atomic.Bool // see keyedTransport
+}
+
+// NewServer returns a server.
+func NewServer(config Config) *Server {
+	return &Server{config: config, streams: streams{auth: config.Auth, open: map[*stream]struct{}{}}}
+}
+
+// Renew puts every request that a key has open under the policy that is now in force.
+func (s *Server) Renew() { s.streams.renewAll() }
+
+// NewEvent returns the start of the record of a request.
+func NewEvent(r *http.Request, from authn.Source) *report.Event {
+	return &report.Event{
+		Kind:   report.HTTP,
+		Client: &report.Client{Addr: from.Addr},
+		Method: []byte(r.Method),
+		Path:   r.URL.EscapedPath(),
+	}
+}
+
+// An exchange is one request on its way to the gateway.
+type exchange struct {
+	w      writer
+	in     *http.Request // as it came
+	out    *http.Request // as it will go
+	from   authn.Source
+	body   *body
+	target target
+	event  *report.Event
+
+	transport  http.RoundTripper
+	editAnswer func(*http.Response) error // may be nil
+}
+
+// Serve answers one request.
+func (s *Server) Serve(w http.ResponseWriter, r *http.Request, from authn.Source) {
+	config := &s.config
+	exchange := &exchange{
+		w:         writer{ResponseWriter: w, stall: config.StallTimeout},
+		in:        r,
+		out:       r.Clone(r.Context()),
+		from:      from,
+		body:      newBody(w, r, config.MaxBodyBytes, config.StallTimeout),
+		target:    config.Routes.classify(r),
+		event:     NewEvent(r, from),
+		transport: config.Gateway.Transport,
+	}
+	exchange.out.Body = exchange.body
+	defer exchange.w.extend()
+
+	client := s.identify(exchange)
+	verdict := decide(exchange.target, client)
+	exchange.event.Decision = verdict.decision
+	exchange.event.Outcome = config.Auth.Outcome(verdict.decision.Allow)
+	if exchange.event.Outcome == report.Deny {
+		s.refuse(exchange, verdict.refusal())
+		return
+	}
+	if verdict.credentials == exchangeKey {
+		s.serveKey(exchange, client.caller)
+		return
+	}
+	s.prepare(exchange, verdict)
+	config.Report.Record(exchange.event)
+	s.forward(exchange)
+}
+
+// identify works out who sends a request, and notes that in its event.
+func (s *Server) identify(exchange *exchange) client {
+	auth := s.config.Auth
+	found := client{policy: auth.Policy(), keyMode: s.config.KeyMode}
+	if !found.keyMode {
+		return found
+	}
+	secrets := secretsOf(exchange.in)
+	credential := auth.Identify(secrets)
+	found.offersKey = credential.Key != nil || anyKeyShaped(secrets)
+	record := exchange.event.Client
+	record.Key = credential.Key
+	if !credential.Valid {
+		return found
+	}
+	key := credential.Key
+	caller, err := auth.Admit(authn.Login{Who: authz.Principal{Role: key.Role, Scopes: key.Scopes, Key: key}})
+	if err != nil { // it has only just been revoked
+		return found
+	}
+	found.caller = caller
+	record.Role = key.Role
+	record.Scopes = caller.Scopes
+	return found
+}
+
+// prepare changes a request that passes without a key, as its verdict says.
+func (s *Server) prepare(exchange *exchange, verdict verdict) {
+	config := &s.config
+	out := exchange.out
+	out.Header = config.Headers.ForGateway(exchange.in, exchange.from, headers.Options{
+		Opened:   exchange.target.openedBy != "",
+		Identity: !config.KeyMode,
+		Ceiling:  config.Auth.Ceiling(),
+	})
+	if verdict.servePage {
+		out.URL.Path = config.Routes.home()
+		out.URL.RawPath = ""
+	}
+	if verdict.credentials == keepCredentials {
+		return
+	}
+	// To remove a credential is to refuse it, which observe mode only notes.
+	stripped := out.Clone(out.Context())
+	removed := strip(stripped, config.Headers, verdict.ticket)
+	if config.Auth.Outcome(!removed) == report.WouldDeny {
+		exchange.event.Outcome = report.WouldDeny
+		exchange.event.Decision.Allow = false
+		exchange.event.Decision.Message = "unauthorized: its credentials would be removed"
+		return
+	}
+	if config.KeyMode {
+		// A gateway with no auth takes a request with no credential for its owner's.
+		stripped.Header.Set(headers.Scopes, "")
+	}
+	exchange.out = stripped
+}
+
+func (s *Server) refuse(exchange *exchange, failure *httperror.Error) {
+	failure.Refuse(exchange.w, s.config.Report, exchange.event)
+}

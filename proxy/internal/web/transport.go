@@ -1,0 +1,124 @@
+package web
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"net/http"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"methodgate/authz"
+	"methodgate/frames"
+	"methodgate/internal/upstream"
+	"methodgate/proxy/internal/headers"
+	"methodgate/proxy/internal/httperror"
+	"methodgate/proxy/internal/report"
+)
+
+// A keyedTransport sends a key's request with the weakest credential that the
+// gateway takes for it. That is the token of the key's device, which the gateway
+// holds to the device's scopes, wherever it can be.
+type keyedTransport struct {
+	gateway *upstream.Gateway
+	report  *report.Reporter
+	route   target
+	key     *authz.Key
+	who     frames.Identity
+
+	// Gateway 2026.9.6 takes no device token for a chat's media. The answer is the
+	// file alone, and the key has been judged for chat.history.
+	mediaNeedsSecret *atomic.Bool
+}
+
+// How old a key's last sign-in may be.
+const (
+	loginMaxAge        = 10 * time.Minute
+	refusedLoginMaxAge = 100 * time.Millisecond // after the gateway has refused what it told
+)
+
+func (k *keyedTransport) RoundTrip(r *http.Request) (*http.Response, error) {
+	if k.route.class == openAI {
+		return k.withSecret(r) // those routes take nothing less
+	}
+	// These routes read no body, and the request may be sent again.
+	r.Body = nil
+	r.ContentLength = 0
+	r.Header.Set(headers.Scopes, authz.KnownScopes(k.who.Scopes).Implied().String())
+
+	media := k.route.method == "chat.history"
+	if media && k.mediaNeedsSecret.Load() {
+		return k.withSecret(r)
+	}
+	resp, err := k.asDevice(r)
+	if err != nil || resp.StatusCode != http.StatusUnauthorized || !media {
+		return resp, err
+	}
+	resp.Body.Close()
+	k.mediaNeedsSecret.Store(true)
+	return k.withSecret(r)
+}
+
+// asDevice tries again if the device has a new token, as it may after the key has
+// signed in at another replica.
+func (k *keyedTransport) asDevice(r *http.Request) (*http.Response, error) {
+	login, err := k.login(r.Context(), loginMaxAge)
+	if err != nil {
+		return nil, err
+	}
+	resp, err := k.send(r, login.DeviceToken)
+	if err != nil || resp.StatusCode != http.StatusUnauthorized {
+		return resp, err
+	}
+	fresh, err := k.login(r.Context(), refusedLoginMaxAge)
+	if err == nil && fresh.DeviceToken == login.DeviceToken {
+		return resp, nil
+	}
+	resp.Body.Close()
+	if err != nil {
+		return nil, err
+	}
+	return k.send(r, fresh.DeviceToken)
+}
+
+func (k *keyedTransport) withSecret(r *http.Request) (*http.Response, error) {
+	login, err := k.login(r.Context(), loginMaxAge)
+	if err != nil {
+		return nil, err
+	}
+	if k.key.Agent != "" {
+		if err := k.report.CheckRelease(login.Version); err != nil {
+			return nil, httperror.Forbidden(report.GatewayTooOld, err.Error())
+		}
+	}
+	if login.LocalPassword {
+		maps.DeleteFunc(r.Header, func(name string, _ []string) bool { return strings.HasPrefix(name, "X-Forwarded-") })
+	}
+	resp, err := k.send(r, k.who.Token)
+	if err != nil || resp.StatusCode != http.StatusUnauthorized {
+		return resp, err
+	}
+	resp.Body.Close()
+	if _, err := k.login(r.Context(), refusedLoginMaxAge); err != nil { // which finds out why
+		return nil, err
+	}
+	return nil, httperror.Unavailable(report.GatewayRefused, report.CannotSignIn)
+}
+
+func (k *keyedTransport) send(r *http.Request, secret string) (*http.Response, error) {
+	r = r.Clone(r.Context())
+	if secret != "" {
+		r.Header.Set("Authorization", "Bearer "+secret)
+	}
+	return k.gateway.Transport.RoundTrip(r)
+}
+
+func (k *keyedTransport) login(ctx context.Context, maxAge time.Duration) (upstream.Login, error) {
+	login, err := k.gateway.Login(ctx, k.who, maxAge)
+	if why, refused := errors.AsType[*upstream.Rejection](err); refused {
+		k.report.KeyRefused(k.key, k.who, why)
+		return login, httperror.Unavailable(report.GatewayRefused, report.CannotSignIn)
+	}
+	return login, err
+}

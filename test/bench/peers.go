@@ -1,0 +1,226 @@
+package main
+
+import (
+	"bufio"
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/url"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"methodgate/authz"
+	"methodgate/internal/rawjson"
+	"methodgate/internal/targets"
+
+	"github.com/gobwas/ws"
+)
+
+// Both ends of the benchmark do as little as they can, so that the proxy is
+// what gets measured. They read frame headers, and write prepared bytes.
+
+// A wire is either end of a WebSocket.
+type wire struct {
+	net.Conn
+	in    *bufio.Reader
+	spare [ws.MaxHeaderSize]byte
+}
+
+// readers keeps the garbage of short connections out of the measurement.
+var readers = sync.Pool{New: func() any { return bufio.NewReaderSize(nil, 64<<10) }}
+
+func newWire(conn net.Conn) *wire {
+	w := &wire{Conn: conn, in: readers.Get().(*bufio.Reader)}
+	w.in.Reset(conn)
+	return w
+}
+
+func (w *wire) Close() error {
+	readers.Put(w.in)
+	return w.Conn.Close()
+}
+
+// skip reads one message, and returns the start of its first frame in head.
+func (w *wire) skip(head []byte) error {
+	for first := true; ; first = false {
+		h, err := ws.ReadHeaderBuffer(w.in, w.spare[:])
+		if err != nil {
+			return err
+		}
+		if h.OpCode == ws.OpClose {
+			_, err := w.in.Discard(int(h.Length))
+			return cmp.Or(err, errClosed)
+		}
+		if first && len(head) > 0 {
+			start, _ := w.in.Peek(min(len(head), int(h.Length))) // Discard reports a failure
+			ws.Cipher(head[:copy(head, start)], h.Mask, 0)
+		}
+		if _, err := w.in.Discard(int(h.Length)); err != nil || h.Fin {
+			return err
+		}
+	}
+}
+
+var errClosed = errors.New("the peer sent a close frame")
+
+func answer(id string, size int) []byte {
+	return serverFrame(padded(`{"type":"res","id":"`+id+`","ok":true,"payload":{"text":"`, english, `"}}`, size))
+}
+
+// realisticHello has the lists of gateway 2026.9.6, and a snapshot of about the size of its own.
+func realisticHello() string {
+	policy, _ := authz.NewPolicy(authz.Config{Profile: authz.Auto}) // the profile exists
+	presence := strings.Repeat(`{"host":"laptop","ip":"192.0.2.7","version":"2026.9.6","platform":"linux","mode":"cli","roles":["operator"],"scopes":["operator.write"],"ts":1797847323814},`, 12)
+	return fmt.Sprintf(`{"type":"res","id":"c","ok":true,"payload":{"type":"hello-ok","protocol":4,"server":{"version":"2026.9.6","connId":"1"},"features":{"methods":%s,"events":%s},`+
+		`"snapshot":{"presence":[%s{}],"health":{"ok":true},"stateVersion":{"presence":1,"health":1},"uptimeMs":1},"auth":{"role":"operator","scopes":["operator.write"],"deviceToken":"t"},`+
+		`"policy":{"maxPayload":26214400,"tickIntervalMs":30000}}}`, rawjson.Strings(policy.Methods()), rawjson.Strings(targets.Events()), presence)
+}
+
+// An upstream is the least that passes for a gateway.
+type upstream struct {
+	net.Listener
+	hello, answer, large, burst []byte
+	requests                    atomic.Int64
+}
+
+func listen(ctx context.Context) (*upstream, error) {
+	l, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
+	if err != nil {
+		return nil, err
+	}
+	u := &upstream{Listener: l, hello: serverFrame(realisticHello()), answer: answer("1", smallSize), large: answer("1", largeSize)}
+	for i := range burstSize {
+		head := fmt.Sprintf(`{"type":"event","event":%q,"payload":{"runId":"r1","stream":"assistant","text":"`, []string{"chat", "agent"}[i%2])
+		u.burst = append(u.burst, serverFrame(padded(head, english, fmt.Sprintf(`"},"seq":%d}`, 1_000_000_000+i), eventSize))...)
+	}
+	go func() {
+		for conn, err := l.Accept(); err == nil; conn, err = l.Accept() {
+			go func() {
+				w := newWire(conn)
+				defer w.Close()
+				_ = u.serve(w) // it ends when the client leaves
+			}()
+		}
+	}()
+	return u, nil
+}
+
+func (u *upstream) serve(w *wire) error {
+	if _, err := ws.Upgrade(w.Conn); err != nil {
+		return err
+	}
+	if _, err := w.Write(serverFrame(`{"type":"event","event":"connect.challenge","payload":{"nonce":"n","ts":1}}`)); err != nil {
+		return err
+	}
+	if err := w.skip(nil); err != nil {
+		return err
+	}
+	if _, err := w.Write(u.hello); err != nil {
+		return err
+	}
+	const before = len(`{"type":"req","id":"`)
+	var out []byte
+	head := make([]byte, before+12)
+	for answered := int64(0); ; answered++ {
+		if w.in.Buffered() == 0 && answered > 0 {
+			u.requests.Add(answered)
+			if _, err := w.Write(out); err != nil {
+				return err
+			}
+			out, answered = out[:0], 0
+		}
+		if err := w.skip(head); errors.Is(err, errClosed) {
+			_, err = w.Write(ws.CompiledCloseNormalClosure)
+			return err
+		} else if err != nil {
+			return err
+		}
+		switch id, _, short := bytes.Cut(head[before:], []byte(`"`)); {
+		case !short:
+			out = append(out, u.answer...)
+		case string(id) == burstID:
+			out = append(append(out, u.burst...), u.answer...)
+		case string(id) == largeID:
+			u.requests.Add(1)
+			answered--
+			if _, err := w.Write(u.large); err != nil {
+				return err
+			}
+		default: // the sidecar's own, for a bound key
+			out = append(out, answer(string(id), smallSize)...)
+		}
+	}
+}
+
+// dial opens a connection through s, up to hello-ok.
+func (s *server) dial(ctx context.Context) (*wire, error) {
+	conn, err := new(net.Dialer).DialContext(ctx, "tcp", s.addr)
+	if err != nil {
+		return nil, err
+	}
+	if s.tls != nil {
+		conn = tls.Client(conn, s.tls)
+	}
+	w := newWire(conn)
+	if err := w.greet(s.addr); err != nil {
+		conn.Close()
+		return nil, err
+	}
+	return w, nil
+}
+
+func (w *wire) greet(host string) error {
+	if err := w.SetDeadline(time.Now().Add(time.Minute)); err != nil {
+		return err
+	}
+	early, _, err := ws.Dialer{}.Upgrade(w.Conn, &url.URL{Host: host, Path: "/"})
+	if err != nil {
+		return err
+	}
+	if early != nil {
+		w.in.Reset(io.MultiReader(io.LimitReader(early, int64(early.Buffered())), w.Conn))
+	}
+	if err := w.skip(nil); err != nil {
+		return err
+	}
+	return w.trip(clientFrame(`{"type":"req","id":"c","method":"connect","params":{"minProtocol":4,"maxProtocol":4,"client":{"id":"cli","mode":"cli","version":"1","platform":"linux"},`+
+		`"role":"operator","scopes":["operator.write"],"auth":{"token":"`+key+`"}}}`), 1)
+}
+
+// visit connects, makes one trip and closes, as the CLI does.
+func (s *server) visit(ctx context.Context, frames []byte) error {
+	w, err := s.dial(ctx)
+	if err != nil {
+		return err
+	}
+	defer w.Close()
+	if err := w.trip(frames, 1); err != nil {
+		return err
+	}
+	if err := w.trip(ws.MustCompileFrame(ws.MaskFrame(ws.NewCloseFrame(ws.NewCloseFrameBody(ws.StatusNormalClosure, "")))), 1); !errors.Is(err, errClosed) {
+		return fmt.Errorf("no close frame came back: %w", err)
+	}
+	return nil
+}
+
+// trip writes frames, and reads a number of messages.
+func (w *wire) trip(frames []byte, messages int) error {
+	if _, err := w.Write(frames); err != nil {
+		return err
+	}
+	return w.read(messages)
+}
+
+func (w *wire) read(messages int) (err error) {
+	for ; messages > 0 && err == nil; messages-- {
+		err = w.skip(nil)
+	}
+	return err
+}

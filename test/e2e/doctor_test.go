@@ -1,0 +1,79 @@
+//go:build e2e
+
+package e2e
+
+import (
+	"os/exec"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"methodgate/authz"
+	"methodgate/internal/testrig/standin"
+)
+
+// expectDoctor runs doctor with the gateway's address and env.
+func (g *gateway) expectDoctor(t *testing.T, status int, env []string, wanted ...string) {
+	t.Helper()
+	cmd := exec.CommandContext(soon(t), g.binary, "doctor")
+	cmd.Env = append([]string{"METHODGATE_UPSTREAM=" + g.url()}, env...)
+	var out []byte
+	g.network.do(func() { out, _ = cmd.CombinedOutput() })
+	if contains(t, string(out), wanted...); cmd.ProcessState.ExitCode() != status || strings.Contains(string(out), token) {
+		t.Errorf("doctor exited with %d, want %d and no secret:\n%s", cmd.ProcessState.ExitCode(), status, out)
+	}
+}
+
+func (g *gateway) testDoctor(t *testing.T) {
+	g.expectDoctor(t, 0, nil, "ok      gateway", "skipped token: cannot check a sign-in without the gateway's token", "ok      bind", "ok      auth")
+	g.expectDoctor(t, map[bool]int{true: 0, false: 1}[g.release == current], []string{"METHODGATE_MAX_SCOPES=" + read}, "ceiling")
+
+	f := g.keyFile(t)
+	f.key(t, "add probe --for monitor --expires "+time.Now().AddDate(0, 0, 3).Format(time.DateOnly))
+	g.expectDoctor(t, 0, f.env, "ok      token", "warn    key probe: expires soon", "ok      key probe", `reports "`+strings.Replace(string(g.release), string(old), "dev", 1), "ok      profile", "ok      trusted proxies")
+	g.expectDoctor(t, 0, append(f.env, "METHODGATE_PROFILE=baseline"), "warn    profile", "fix: set METHODGATE_PROFILE=auto")
+	g.expectDoctor(t, 1, append(f.env, "METHODGATE_UPSTREAM_TOKEN=stale"), "fail    token", "fix: set METHODGATE_UPSTREAM_TOKEN")
+
+	ghost := f.key(t, "add ghost --for chat --agent nobody")
+	if g.release != current {
+		g.expectDoctor(t, 1, f.env, "too old for a key that is bound")
+		contains(t, dial(t, g.sidecar(t, f.env...).URL(), standin.Login{Token: ghost}).Hello.Error.Message, "needs gateway 2026.9.6")
+		return
+	}
+	f.key(t, "add loose --for chat --agent main")
+	g.expectDoctor(t, 1, f.env, "has no agent nobody", "main.tools.allow", "main.tools.fs.workspaceOnly", "commands.ownerAllowFrom")
+}
+
+// testAuto calls the methods that the table lacks on a connection with no scopes,
+// where no handler can run: the refusal must be the gateway's own.
+func (g *gateway) testAuto(t *testing.T) {
+	policy := must(authz.NewPolicy(authz.Config{Profile: authz.Auto}))
+	s := g.sidecar(t, "METHODGATE_PROFILE=auto", "METHODGATE_AUDIT=all")
+	through, direct := connect(t, s.URL(), standin.Login{Token: token}), connect(t, g.url(), standin.Login{Token: token})
+	h := helloOf(t, direct.Hello.Payload)
+	if len(h.Auth.Scopes)+len(helloOf(t, through.Hello.Payload).Auth.Scopes) != 0 {
+		t.Fatalf("the connection holds %v; a sweep would run handlers", h.Auth.Scopes)
+	}
+	unlisted := policy.Unlisted(h.Features.Methods)
+	if (len(unlisted) == 0) != (g.release == current) {
+		t.Errorf("the table lacks %v", unlisted)
+	}
+	for _, method := range unlisted {
+		if ours, theirs := call(t, through, method, "{}"), call(t, direct, method, "{}"); ours.Error.Message != theirs.Error.Message {
+			t.Errorf("%s: got %s, and from the gateway alone %s", method, ours.Raw, theirs.Raw)
+		}
+	}
+	refused(t, through, "not.advertised", "unknown method requires operator.admin")
+	if g.release == current {
+		return
+	}
+	logs(t, &s.Stdout, "left_to_gateway")
+	// These releases ignore a ceiling, so under one nothing is left to them.
+	capped := connect(t, g.sidecar(t, "METHODGATE_PROFILE=auto", "METHODGATE_MAX_SCOPES="+read).URL(), paired("operator", write, read))
+	harmless := map[release]string{middle: "node.pair.verify", old: "node.pair.verify"}[g.release]
+	if !slices.Contains(unlisted, harmless) {
+		t.Fatalf("%s is not among %v", harmless, unlisted)
+	}
+	refused(t, capped, harmless, "unknown method requires operator.admin")
+}

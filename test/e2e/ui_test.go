@@ -1,0 +1,130 @@
+//go:build e2e
+
+package e2e
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"io"
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+	"testing"
+
+	"methodgate/internal/testrig/launch"
+	"methodgate/internal/testrig/standin"
+)
+
+// A page is the Control UI in Chromium.
+type page struct {
+	*launch.Process
+	t        *testing.T
+	commands io.Writer
+}
+
+// A happening is one line from browser.mjs.
+type happening struct {
+	Sent, Received  standin.Frame
+	Closed, Picture bool
+	Path, Text      string
+	Status          int
+}
+
+// openPage lets the browser resolve one name, claw.example.com, which is addr.
+func openPage(t *testing.T, addr, url string) *page {
+	cmd := exec.CommandContext(context.WithoutCancel(t.Context()), installed("node/bin/node"), "browser.mjs",
+		installed(string(current), "node_modules/openclaw"), must(exec.LookPath("chromium")), url, addr)
+	commands := must(cmd.StdinPipe())
+	p := &page{must(launch.Run(cmd)), t, commands}
+	t.Cleanup(func() {
+		check(t, commands.Close())
+		p.Stop()
+		if t.Failed() {
+			t.Log(p.Stderr.String())
+		}
+	})
+	return p
+}
+
+func (p *page) await(what string, match func(happening) bool) (found happening) {
+	p.t.Helper()
+	eventually(p.t, what, func() bool {
+		for line := range strings.Lines(p.Stdout.String()) {
+			if found = (happening{}); json.Unmarshal([]byte(line), &found) == nil && match(found) {
+				return true
+			}
+		}
+		return false
+	})
+	return found
+}
+
+// answer waits until the page calls a method, and returns what it got.
+func (p *page) answer(method string) standin.Frame {
+	p.t.Helper()
+	id := p.await("a call of "+method, func(h happening) bool { return h.Sent.Method == method }).Sent.ID
+	return p.await("the answer to "+method, func(h happening) bool { return h.Received.ID == id }).Received
+}
+
+func (p *page) command(name, argument string) {
+	check(p.t, json.NewEncoder(p.commands).Encode(map[string]string{name: argument}))
+}
+
+// chat types a message, and waits until the page shows the reply.
+func (p *page) chat(message, reply string) {
+	p.t.Helper()
+	p.answer("chat.startup")
+	p.command("say", message)
+	p.command("await", reply)
+	contains(p.t, p.await("the reply", func(h happening) bool { return h.Text != "" }).Text, reply)
+}
+
+func (p *page) expectCutOff() {
+	p.t.Helper()
+	p.await("the next attempt to fail", func(h happening) bool { return h.Received.Error.Details.Code == "AUTH_TOKEN_MISMATCH" })
+}
+
+// expectReadOnly watches the UI load its data, and then tries a write on the UI's own socket.
+func (p *page) expectReadOnly(t *testing.T) {
+	t.Helper()
+	greeting := p.answer("connect")
+	if !greeting.OK {
+		t.Fatalf("the UI could not connect: %+v", greeting.Error)
+	}
+	if h := helloOf(t, greeting.Payload); !slices.Equal(h.Auth.Scopes, []string{read}) || slices.Contains(h.Features.Methods, "chat.send") {
+		t.Errorf("the UI is told %v", h)
+	}
+	if sessions := p.answer("sessions.list"); !sessions.OK {
+		t.Errorf("the UI could not list sessions: %+v", sessions.Error)
+	}
+	p.await("the UI's config", func(h happening) bool { return strings.HasSuffix(h.Path, "/control-ui-config.json") && h.Status == 200 })
+	p.command("send", `{"type":"req","id":"write","method":"chat.send","params":{}}`)
+	contains(t, p.answer("chat.send").Error.Message, "unauthorized: requires operator.write scope")
+}
+
+func (g *gateway) testReadOnlyUI(t *testing.T) {
+	s := g.sidecar(t, "METHODGATE_PROFILE=openclaw-2026.9", "METHODGATE_MAX_SCOPES="+read)
+	p := openPage(t, s.Addr, "http://"+s.Addr+"/automations#token="+token)
+	p.expectReadOnly(t)
+	p.command("screenshot", cmp.Or(os.Getenv("E2E_SCREENSHOT"), t.TempDir()+"/ui.png"))
+	contains(t, p.await("the screenshot", func(h happening) bool { return h.Text != "" }).Text, "Connected", "Browsing only")
+}
+
+func (g *gateway) testKeyUI(t *testing.T) {
+	s, keys := g.keySidecar(t, "dashboard", "scopes: [operator.read]")
+	g.cliAllowed(t, s.URL(), keyOf("dashboard"), "status") // the gateway first meets the key as a CLI
+	openPage(t, s.Addr, "http://claw.example.com/#token="+keyOf("dashboard")).expectReadOnly(t)
+	p := openPage(t, s.Addr, "http://"+s.Addr+"/#token="+keyOf("dashboard"))
+	p.expectReadOnly(t)
+	p.command("reload", "yes")
+	eventually(t, "a second hello-ok after the reload", func() bool { return strings.Count(p.Stdout.String(), `"type":"hello-ok"`) > 1 })
+	closes := strings.Count(p.Stdout.String(), `"closed":true`)
+	keys.set(t)
+	eventually(t, "the socket to close", func() bool { return strings.Count(p.Stdout.String(), `"closed":true`) > closes })
+	p.expectCutOff()
+	if seen := p.Stdout.String(); strings.Contains(seen, token) || strings.Contains(seen, `"deviceToken"`) {
+		t.Error("a token reached the browser")
+	}
+}
