@@ -13,6 +13,7 @@ linters:
     - exhaustive
     - gocritic
     - intrange
+    - lll
     - misspell
     - modernize
     - nilerr
@@ -23,36 +24,66 @@ linters:
     - unparam
     - usetesting
   settings:
+    # Imports point down: docs/architecture.md has the layers. Go itself keeps each internal folder to its own.
     depguard:
       rules:
         leaves:
-          files: ["**/authz/*.go", "**/frames/*.go", "**/binding/*.go", "**/rawjson/*.go", "!$test"]
+          files: ["${base-path}/internal/**/*.go", "!**/upstream/*.go", "!**/testrig/**", "!$test"]
           list-mode: lax
-          allow: [methodgate/internal/confine, methodgate/internal/plaintext, methodgate/internal/rawjson, methodgate/internal/spelling, methodgate/internal/tsv]
+          allow: [methodgate/internal/rawjson, methodgate/internal/targets, methodgate/internal/tsv]
           deny:
-            - {pkg: methodgate, desc: the pure packages import only each other}
-            - {pkg: net, desc: the pure packages do no I/O}
-            - {pkg: log, desc: the pure packages do no I/O}
-        proxy:
-          files: ["**/proxy/*.go", "!$test"]
+            - {pkg: methodgate, desc: a leaf imports only other leaves}
+            - {pkg: net, desc: a leaf does no I/O}
+            - {pkg: log, desc: a leaf does no I/O}
+        pure:
+          files: ["**/authz/*.go", "**/frames/*.go", "!$test"]
+          list-mode: lax
+          allow:
+            - methodgate/internal/plaintext
+            - methodgate/internal/rawjson
+            - methodgate/internal/spelling
+            - methodgate/internal/targets
+            - methodgate/internal/tsv
           deny:
-            - {pkg: methodgate/cmd/methodgate/internal/audit, desc: proxy reports through Observer}
-            - {pkg: methodgate/cmd/methodgate/internal/metrics, desc: proxy reports through Observer}
-        inner:
-          files: ["**/proxy/internal/**/*.go", "**/upstream/*.go", "!$test"]
+            - {pkg: methodgate, desc: authz and frames import only the tables and the parsers}
+            - {pkg: net, desc: authz and frames do no I/O}
+            - {pkg: log, desc: authz and frames do no I/O}
+        upstream:
+          files: ["**/upstream/*.go", "!$test"]
           deny:
-            - {pkg: log, desc: the inner packages return results and proxy reports them}
+            - {pkg: methodgate/proxy, desc: the gateway's client knows nothing of clients}
+            - {pkg: log, desc: it returns results and its callers report them}
+        steps:
+          files: ["**/proxy/internal/**/*.go", "!$test"]
+          deny:
+            - {pkg: methodgate/proxy$, desc: proxy wires the packages below it}
+            - {pkg: methodgate/proxy/internal/socket, desc: only proxy imports socket}
+            - {pkg: methodgate/proxy/internal/web, desc: only proxy imports web}
+        product:
+          files: ["!**/test/**", "!**/cmd/demo/**", "!$test"]
+          deny:
+            - {pkg: methodgate/internal/testrig, desc: the rigs are for tests and the demo}
+    lll:
+      line-length: 140
+      tab-width: 4
     nolintlint:
       require-explanation: true
       require-specific: true
   exclusions:
     presets: [std-error-handling]
+    rules: # golines wraps these as far as they can be: a fixture and a struct tag are each one string
+      - {linters: [lll], path: _test\.go}
+      - {linters: [lll], source: '`env:"'}
 
 formatters:
-  enable: [gofmt, goimports]
+  enable: [gofmt, goimports, golines]
   settings:
     goimports:
       local-prefixes: [methodgate]
+    golines:
+      max-len: 125
+      tab-len: 4
+      reformat-tags: false
 
 issues:
   max-issues-per-linter: 0

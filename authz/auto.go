@@ -26,7 +26,8 @@ func (p *Policy) LeaveToGateway(unlisted []string, held Scopes) *Policy {
 		return p
 	}
 	view := *p
-	view.unlisted, view.heldAtGateway = unlisted, held.Implied()
+	view.unlisted = unlisted
+	view.heldAtGateway = held.Implied()
 	return &view
 }
 

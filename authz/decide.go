@@ -34,41 +34,46 @@ type Decision struct {
 // Decide says whether who may call the named method. It compares names
 // exactly, does not allocate, and does not keep name.
 func (p *Policy) Decide(who Principal, name []byte) Decision {
-	m := p.named[string(name)]
-	if m == nil {
+	method := p.named[string(name)]
+	if method == nil {
 		unnamed := p.resolve(name)
-		m = &unnamed
+		method = &unnamed
 	}
-	d := Decision{Method: m.name, Index: m.index, Rule: m.rule.origin}
+	decision := Decision{Method: method.name, Index: method.index, Rule: method.rule.origin}
 	enforced := who.Scopes.Implied() & p.ceiling.Implied()
 	switch {
 	case !p.Admits(who.Role):
-		d.refuse(WrongRole, "role is not allowed here", "allowed roles")
-	case m.deniedBy != "":
-		d.refuse(Denied, "method is denied by policy", m.deniedBy)
-	case who.Key != nil && who.Key.refuses(name, m.guarded, &d):
-	case who.Role == Node && !m.rule.nodes:
-		d.refuse(WrongRole, "node role cannot access operator methods", d.Rule)
+		decision.refuse(WrongRole, "role is not allowed here", "allowed roles")
+	case method.deniedBy != "":
+		decision.refuse(Denied, "method is denied by policy", method.deniedBy)
+	case who.Key != nil && who.Key.refuses(name, method.guarded, &decision):
+	case who.Role == Node && !method.rule.nodes:
+		decision.refuse(WrongRole, "node role cannot access operator methods", decision.Rule)
 	case who.Role != Node && who.Role != Operator:
-		d.refuse(WrongRole, "requires operator role", d.Rule)
-	case who.Role == Operator && !m.rule.operators:
-		d.refuse(WrongRole, "requires node role", d.Rule)
-	case who.Role == Node || m.rule.metBy(enforced):
-		d.Allow, d.Reason = true, Allowed
-	case m.rule == p.fallback && p.leavesToGateway(name, enforced):
-		d.Allow, d.Reason, d.Rule = true, LeftToGateway, "advertised by the gateway, which judges it"
+		decision.refuse(WrongRole, "requires operator role", decision.Rule)
+	case who.Role == Operator && !method.rule.operators:
+		decision.refuse(WrongRole, "requires node role", decision.Rule)
+	case who.Role == Node || method.rule.metBy(enforced):
+		decision.Allow = true
+		decision.Reason = Allowed
+	case method.rule == p.fallback && p.leavesToGateway(name, enforced):
+		decision.Allow = true
+		decision.Reason = LeftToGateway
+		decision.Rule = "advertised by the gateway, which judges it"
 	default:
-		d.refuse(m.rule.reason, m.rule.message, d.Rule)
-		d.Missing = m.rule.missing
-		if m.rule.metBy(who.Scopes.Implied()) {
-			d.Rule = "scope ceiling"
+		decision.refuse(method.rule.reason, method.rule.message, decision.Rule)
+		decision.Missing = method.rule.missing
+		if method.rule.metBy(who.Scopes.Implied()) {
+			decision.Rule = "scope ceiling"
 		}
 	}
-	return d
+	return decision
 }
 
 func (d *Decision) refuse(reason Reason, message, rule string) {
-	d.Reason, d.Message, d.Rule = reason, message, rule
+	d.Reason = reason
+	d.Message = message
+	d.Rule = rule
 }
 
 func (r *rule) metBy(held Scopes) bool { return r.anyOf == 0 || r.anyOf&held != 0 }

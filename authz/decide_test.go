@@ -30,16 +30,24 @@ func operator(s Scopes) Principal { return Principal{Role: Operator, Scopes: s} 
 var (
 	nodeMethods     = strings.Fields(`node.invoke.result node.event skills.bins`)
 	approvalMethods = strings.Fields(`exec.approval.request exec.approval.waitDecision exec.approval.resolve`)
-	pairingMethods  = strings.Fields(`node.pair.request node.pair.list node.pair.approve node.pair.reject node.pair.verify device.pair.list
-		device.pair.approve device.pair.reject device.token.rotate device.token.revoke node.rename`)
-	readMethods = strings.Fields(`health logs.tail channels.status status usage.status usage.cost tts.status tts.providers models.list
+	pairingMethods  = strings.Fields(
+		`node.pair.request node.pair.list node.pair.approve node.pair.reject node.pair.verify device.pair.list
+		device.pair.approve device.pair.reject device.token.rotate device.token.revoke node.rename`,
+	)
+	readMethods = strings.Fields(
+		`health logs.tail channels.status status usage.status usage.cost tts.status tts.providers models.list
 		agents.list agent.identity.get skills.status voicewake.get sessions.list sessions.preview cron.list cron.status cron.runs
-		system-presence last-heartbeat node.list node.describe chat.history talk.config`)
-	writeMethods = strings.Fields(`send agent agent.wait wake talk.mode tts.enable tts.disable tts.convert tts.setProvider voicewake.set
-		node.invoke chat.send chat.abort browser.request`)
-	adminMethods = strings.Fields(`config.get config.set config.reload wizard.start wizard.step wizard.cancel update.check update.install
+		system-presence last-heartbeat node.list node.describe chat.history talk.config`,
+	)
+	writeMethods = strings.Fields(
+		`send agent agent.wait wake talk.mode tts.enable tts.disable tts.convert tts.setProvider voicewake.set
+		node.invoke chat.send chat.abort browser.request`,
+	)
+	adminMethods = strings.Fields(
+		`config.get config.set config.reload wizard.start wizard.step wizard.cancel update.check update.install
 		sessions.patch sessions.reset sessions.delete sessions.compact cron.add cron.update cron.remove cron.run channels.logout
-		agents.create agents.update agents.delete skills.install skills.update`)
+		agents.create agents.update agents.delete skills.install skills.update`,
+	)
 )
 
 // baselineRefusal is docs/rules.md, line by line. It returns "" to allow.
@@ -73,16 +81,35 @@ func baselineRefusal(role Role, held Scopes, method string) string {
 
 func TestBaselineForEveryRoleAndSetOfScopes(t *testing.T) {
 	p := policyOf(Config{}, "")
-	named := slices.Concat(nodeMethods, approvalMethods, pairingMethods, readMethods, writeMethods, adminMethods, []string{WhoAmI})
+	named := slices.Concat(
+		nodeMethods,
+		approvalMethods,
+		pairingMethods,
+		readMethods,
+		writeMethods,
+		adminMethods,
+		[]string{WhoAmI},
+	)
 	if got := p.Methods(); !slices.Equal(got, slices.Sorted(slices.Values(named))) {
 		t.Fatalf("the baseline names %v", got)
 	}
-	odd := []string{"", "Health", "health ", " health", "health\x00", "exec.approvals.get", "exec.approvals.", "exec.approvals", "terminal.open"}
+	odd := []string{
+		"",
+		"Health",
+		"health ",
+		" health",
+		"health\x00",
+		"exec.approvals.get",
+		"exec.approvals.",
+		"exec.approvals",
+		"terminal.open",
+	}
 	for _, method := range append(named, odd...) {
 		for _, role := range []Role{Operator, Node, "", "Operator", "worker"} {
 			for held := range SessionsWrite << 1 {
 				want, d := baselineRefusal(role, held, method), p.Decide(Principal{Role: role, Scopes: held}, []byte(method))
-				if d.Allow != (want == "") || d.Message != want || (d.Missing != 0) != strings.Contains(want, "operator.") || !strings.Contains(want, d.Missing.String()) {
+				if d.Allow != (want == "") || d.Message != want || (d.Missing != 0) != strings.Contains(want, "operator.") ||
+					!strings.Contains(want, d.Missing.String()) {
 					t.Fatalf("%q with [%s] calls %q: got %+v, want %q", role, held, method, d, want)
 				}
 			}
@@ -106,7 +133,13 @@ methods:
 deny: [acme.jobs.purge, update.*]
 `
 	current := Config{Profile: OpenClaw2026_9}
-	plain, owned := policyOf(current, ""), policyOf(Config{Profile: OpenClaw2026_9, Deny: []Pattern{must(ParsePattern("terminal.*"))}}, file)
+	plain, owned := policyOf(
+		current,
+		"",
+	), policyOf(
+		Config{Profile: OpenClaw2026_9, Deny: []Pattern{must(ParsePattern("terminal.*"))}},
+		file,
+	)
 	capped := policyOf(Config{Profile: OpenClaw2026_9, MaxScopes: Read, Roles: []Role{Operator}}, "")
 	node := Principal{Role: Node}
 	for _, c := range []struct {
@@ -147,7 +180,11 @@ deny: [acme.jobs.purge, update.*]
 		{capped, operator(Pairing), "status", MissingScope, "profile"},
 		{capped, node, "node.event", WrongRole, "allowed roles"},
 	} {
-		if d := c.policy.Decide(c.who, []byte(c.method)); d.Reason != c.reason || d.Allow != (c.reason == Allowed) || !strings.Contains(d.Rule, c.rule) {
+		if d := c.policy.Decide(
+			c.who,
+			[]byte(c.method),
+		); d.Reason != c.reason || d.Allow != (c.reason == Allowed) ||
+			!strings.Contains(d.Rule, c.rule) {
 			t.Errorf("%v calls %s: got %+v, want %s by %q", c.who, c.method, d, c.reason, c.rule)
 		}
 	}
@@ -166,7 +203,10 @@ func keyLine(name, rest string) string {
 func TestKeys(t *testing.T) {
 	p := policyOf(Config{Profile: OpenClaw2026_9}, "deny: [cron.add]\nkeys:\n"+
 		keyLine("root", "scopes: [operator.admin]")+
-		keyLine("bot", "scopes: [operator.admin], allow: [status, cron.*, device.*, secrets.resolve], deny: [cron.runs], events: [cron, chat.*]")+
+		keyLine(
+			"bot",
+			"scopes: [operator.admin], allow: [status, cron.*, device.*, secrets.resolve], deny: [cron.runs], events: [cron, chat.*]",
+		)+
 		keyLine("weak", "scopes: [operator.read], allow: [config.set]")+
 		keyLine("mute", "scopes: [operator.admin], allow: []")+
 		keyLine("blank", "scopes: [operator.admin], allow: "))
@@ -194,7 +234,10 @@ func TestKeys(t *testing.T) {
 		}
 	}
 	for key, want := range map[string]string{"root": "tick shutdown cron chat.x presence", "bot": "tick shutdown cron chat.x", "mute": "tick shutdown"} {
-		heard := slices.DeleteFunc(strings.Fields("tick shutdown cron chat.x presence"), func(e string) bool { return !p.Key(HashKey(key)).Hears([]byte(e)) })
+		heard := slices.DeleteFunc(
+			strings.Fields("tick shutdown cron chat.x presence"),
+			func(e string) bool { return !p.Key(HashKey(key)).Hears([]byte(e)) },
+		)
 		if strings.Join(heard, " ") != want {
 			t.Errorf("%s hears %v", key, heard)
 		}
@@ -240,7 +283,10 @@ func TestLongestPatternWins(t *testing.T) {
 }
 
 func TestFittingProfile(t *testing.T) {
-	if p, unnamed := FittingProfile([]string{"health", "terminal.open", "acme.report"}); p != OpenClaw2026_9 || unnamed != 1 {
+	if p, unnamed := FittingProfile(
+		[]string{"health", "terminal.open", "acme.report"},
+	); p != OpenClaw2026_9 ||
+		unnamed != 1 {
 		t.Errorf("got %s, %d", p, unnamed)
 	}
 }
@@ -252,7 +298,10 @@ func largePolicy(n int) *Policy {
 		fmt.Fprintf(&deny, "- denied%05d.*\n", i)
 		keys.WriteString(keyLine(fmt.Sprint("k", i), "scopes: [operator.read], allow: [plugin*]"))
 	}
-	return policyOf(Config{Profile: OpenClaw2026_9}, "methods:\n"+methods.String()+"deny:\n"+deny.String()+"keys:\n"+keys.String())
+	return policyOf(
+		Config{Profile: OpenClaw2026_9},
+		"methods:\n"+methods.String()+"deny:\n"+deny.String()+"keys:\n"+keys.String(),
+	)
 }
 
 func TestDecideDoesNotAllocate(t *testing.T) {

@@ -43,26 +43,29 @@ func ParseFile(name string, data []byte) (*File, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s:%d: %w", name, line, err)
 	}
-	r := &fileReader{name: name}
-	f := &File{byHash: map[Hash]*Key{}}
-	r.fields(root, "the file", func(field string, at, value *yaml.Node) {
+	reader := &fileReader{name: name}
+	file := &File{byHash: map[Hash]*Key{}}
+	reader.fields(root, "the file", func(field string, at, value *yaml.Node) {
 		switch field {
 		case "methods":
-			r.fields(value, field, func(_ string, at, scope *yaml.Node) {
-				f.methods = append(f.methods, methodEntry{r.entry(at, field), scalar(r, scope, ParseScope)})
+			reader.fields(value, field, func(_ string, at, scope *yaml.Node) {
+				file.methods = append(
+					file.methods,
+					methodEntry{entry: reader.entry(at, field), scope: scalar(reader, scope, ParseScope)},
+				)
 			})
 		case "deny":
-			f.deny = r.list(value, field).entries
+			file.deny = reader.list(value, field).entries
 		case "keys":
-			r.keys(value, f)
+			reader.keys(value, file)
 		default:
-			r.fail(at, "unknown field "+quote(field)+": use methods, deny or keys")
+			reader.fail(at, "unknown field "+quote(field)+": use methods, deny or keys")
 		}
 	})
-	if r.err != nil {
-		return nil, r.err
+	if reader.err != nil {
+		return nil, reader.err
 	}
-	return f, nil
+	return file, nil
 }
 
 var yamlError = regexp.MustCompile(`^yaml: (?:line (\d+): )?([^']*)`) // stops short of any quoted text
@@ -86,7 +89,13 @@ func parseYAML(data []byte) (root *yaml.Node, line int, err error) {
 				line, _ = strconv.Atoi(m[1]) // some errors have no line
 				problem = strings.TrimSpace(m[2])
 			}
-			return nil, max(line, 1), fmt.Errorf(`%s: check the brackets, indent with spaces, and quote a pattern that starts with *`, problem)
+			return nil, max(
+					line,
+					1,
+				), fmt.Errorf(
+					`%s: check the brackets, indent with spaces, and quote a pattern that starts with *`,
+					problem,
+				)
 		case isNull(doc.Content[0]):
 		case root != nil:
 			return nil, doc.Line, errors.New("a second document: merge it into the first")
@@ -115,21 +124,21 @@ func (r *fileReader) origin(at *yaml.Node, what string) string {
 	return fmt.Sprintf("%s (%s:%d)", what, path.Base(r.name), at.Line)
 }
 
-// open follows an alias and returns n if it is of the wanted kind. It returns
+// open follows an alias and returns node if it is of the wanted kind. It returns
 // an empty node for a null, or after an error.
-func (r *fileReader) open(n *yaml.Node, kind yaml.Kind, problem string) *yaml.Node {
-	if n.Kind == yaml.AliasNode {
-		n = n.Alias
+func (r *fileReader) open(node *yaml.Node, kind yaml.Kind, problem string) *yaml.Node {
+	if node.Kind == yaml.AliasNode {
+		node = node.Alias
 	}
 	r.values++
 	switch {
 	case r.values > maxFileValues:
-		r.fail(n, "too many values: use fewer aliases")
-	case isNull(n):
-	case n.Kind != kind || n.Style&yaml.TaggedStyle != 0:
-		r.fail(n, problem)
+		r.fail(node, "too many values: use fewer aliases")
+	case isNull(node):
+	case node.Kind != kind || node.Style&yaml.TaggedStyle != 0:
+		r.fail(node, problem)
 	case r.err == nil:
-		return n
+		return node
 	}
 	return &yaml.Node{}
 }
@@ -164,7 +173,7 @@ func scalar[T any](r *fileReader, n *yaml.Node, parse func(string) (T, error)) T
 
 func (r *fileReader) entry(n *yaml.Node, what string) entry {
 	p := scalar(r, n, ParsePattern)
-	return entry{p, r.origin(n, what+" "+p.text)}
+	return entry{pattern: p, origin: r.origin(n, what+" "+p.text)}
 }
 
 func (r *fileReader) list(n *yaml.Node, what string) *list {
@@ -175,81 +184,89 @@ func (r *fileReader) list(n *yaml.Node, what string) *list {
 	return l
 }
 
-func (r *fileReader) keys(n *yaml.Node, f *File) {
-	names, devices := map[string]bool{}, map[Hash]*Key{}
+func (r *fileReader) keys(n *yaml.Node, file *File) {
+	names := map[string]bool{}
+	devices := map[Hash]*Key{}
 	for _, item := range r.items(n, "keys") {
-		k := r.key(item)
-		if names[k.Name] {
-			r.fail(item, "two keys are named "+quote(k.Name)+": give each its own name")
+		key := r.key(item)
+		if names[key.Name] {
+			r.fail(item, "two keys are named "+quote(key.Name)+": give each its own name")
 		}
-		if twin := f.byHash[k.Hash]; twin != nil {
+		if twin := file.byHash[key.Hash]; twin != nil {
 			r.fail(item, "this key has the hash of "+quote(twin.Name)+": make a new one with `methodgate key new`")
 		}
-		if twin := devices[k.Device]; twin != nil {
+		if twin := devices[key.Device]; twin != nil {
 			r.fail(item, "this key has the device of "+quote(twin.Name)+": remove device from the entry that is a copy")
 		}
-		names[k.Name], devices[k.Device] = true, k
-		f.add(k)
+		names[key.Name] = true
+		devices[key.Device] = key
+		file.add(key)
 	}
 }
 
 func (f *File) add(k *Key) {
-	f.byHash[k.Hash], k.Index = k, len(f.keys)
+	f.byHash[k.Hash] = k
+	k.Index = len(f.keys)
 	f.keys = append(f.keys, k)
 }
 
-func (r *fileReader) key(n *yaml.Node) *Key {
-	k := &Key{Role: Operator}
+func (r *fileReader) key(node *yaml.Node) *Key {
+	parsed := &Key{Role: Operator}
 	hasScopes := false
-	r.fields(n, "a key", func(field string, at, value *yaml.Node) {
+	r.fields(node, "a key", func(field string, at, value *yaml.Node) {
 		switch field {
 		case "name":
-			k.Name = scalar(r, value, parseKeyName)
+			parsed.Name = scalar(r, value, parseKeyName)
 		case "hash":
-			k.Hash = scalar(r, value, parseHash)
+			parsed.Hash = scalar(r, value, parseHash)
 		case "role":
-			k.Role = scalar(r, value, ParseRole)
+			parsed.Role = scalar(r, value, ParseRole)
 		case "scopes":
 			hasScopes = true
 			for _, item := range r.items(value, field) {
-				k.Scopes |= scalar(r, item, ParseScope)
+				parsed.Scopes |= scalar(r, item, ParseScope)
 			}
 		case "allow":
-			k.allow = r.list(value, "key allow")
+			parsed.allow = r.list(value, "key allow")
 		case "deny":
-			k.deny = *r.list(value, "key deny")
+			parsed.deny = *r.list(value, "key deny")
 		case "events":
-			k.events = r.list(value, "key events")
+			parsed.events = r.list(value, "key events")
 		case "rate":
-			k.Rate = scalar(r, value, parseRate)
+			parsed.Rate = scalar(r, value, parseRate)
 		case "expires":
-			k.Expires = scalar(r, value, parseExpiry)
+			parsed.Expires = scalar(r, value, parseExpiry)
 		case "unlock":
-			k.unlock = *r.list(value, "key unlock")
-			if len(k.unlock.origins.prefixes) > 0 {
+			parsed.unlock = *r.list(value, "key unlock")
+			if len(parsed.unlock.origins.prefixes) > 0 {
 				r.fail(value, "unlock takes no pattern: name each method exactly")
 			}
 		case "agent":
-			k.Agent = scalar(r, value, parseAgent)
+			parsed.Agent = scalar(r, value, parseAgent)
 		case "openai":
-			k.OpenAI = scalar(r, value, parseBool)
+			parsed.OpenAI = scalar(r, value, parseBool)
 		case "device":
-			k.Device = scalar(r, value, parseDevice)
+			parsed.Device = scalar(r, value, parseDevice)
 		default:
-			r.fail(at, "unknown field "+quote(field)+": use name, hash, scopes, role, allow, deny, events, rate, expires, unlock, agent or openai")
+			r.fail(
+				at,
+				"unknown field "+quote(
+					field,
+				)+": use name, hash, scopes, role, allow, deny, events, rate, expires, unlock, agent or openai",
+			)
 		}
 	})
 	switch {
-	case k.Name == "" || k.Hash == Hash{}:
-		r.fail(n, "a key needs a name and a hash: `methodgate key new` prints both")
-	case k.Role == Operator && !hasScopes:
-		r.fail(n, "an operator's key needs scopes: add scopes: [operator.read]")
-	case k.Agent != "" && (k.Role == Node || k.Scopes&Admin != 0):
-		r.fail(n, "a key that is bound to an agent can be neither a node's nor an admin's: use scopes: [operator.write]")
+	case parsed.Name == "" || parsed.Hash == Hash{}:
+		r.fail(node, "a key needs a name and a hash: `methodgate key new` prints both")
+	case parsed.Role == Operator && !hasScopes:
+		r.fail(node, "an operator's key needs scopes: add scopes: [operator.read]")
+	case parsed.Agent != "" && (parsed.Role == Node || parsed.Scopes&Admin != 0):
+		r.fail(node, "a key that is bound to an agent can be neither a node's nor an admin's: use scopes: [operator.write]")
 	}
-	k.Device = cmp.Or(k.Device, k.Hash)
-	k.origin = r.origin(n, "key "+k.Name)
-	return k
+	parsed.Device = cmp.Or(parsed.Device, parsed.Hash)
+	parsed.origin = r.origin(node, "key "+parsed.Name)
+	return parsed
 }
 
 func parseBool(text string) (bool, error) {
@@ -263,7 +280,11 @@ func parseKeyName(text string) (string, error) {
 	unfit := func(r rune) bool { return !unicode.IsPrint(r) || r == utf8.RuneError }
 	// A name goes into logs and metrics, so it must not be the key.
 	if text == "" || len(text) > maxKeyNameLen || strings.ContainsFunc(text, unfit) || looksLikeKey(text) {
-		return "", fmt.Errorf("unfit key name %s: use 1 to %d bytes of printable UTF-8, such as status-bot", quote(text), maxKeyNameLen)
+		return "", fmt.Errorf(
+			"unfit key name %s: use 1 to %d bytes of printable UTF-8, such as status-bot",
+			quote(text),
+			maxKeyNameLen,
+		)
 	}
 	return text, nil
 }

@@ -18,10 +18,11 @@ type guards struct {
 }
 
 func readGuards() guards {
-	g := guards{map[string]string{}, map[string]bool{}}
+	g := guards{reasons: map[string]string{}, families: map[string]bool{}}
 	for row := range tsv.Rows(guardedTable) {
 		family, _, _ := strings.Cut(row[0], ".")
-		g.reasons[row[0]], g.families[family] = row[1], true
+		g.reasons[row[0]] = row[1]
+		g.families[family] = true
 	}
 	return g
 }

@@ -60,7 +60,10 @@ var agentSyntax = regexp.MustCompile(`^[a-z0-9][a-z0-9_-]{0,63}$`)
 func parseAgent(text string) (string, error) {
 	// The gateway drops a dash at the end, and would then mean another agent.
 	if !agentSyntax.MatchString(text) || strings.HasSuffix(text, "-") || looksLikeKey(text) {
-		return "", fmt.Errorf("malformed agent %s: use its id, in lower case, as `openclaw agents list` shows it", quote(text))
+		return "", fmt.Errorf(
+			"malformed agent %s: use its id, in lower case, as `openclaw agents list` shows it",
+			quote(text),
+		)
 	}
 	return text, nil
 }
@@ -111,16 +114,20 @@ func parseRate(text string) (Rate, error) {
 	if err != nil || n < 1 || per == 0 {
 		return Rate{}, fmt.Errorf("malformed rate %s: use a whole number over s, m or h, such as 20/s", quote(text))
 	}
-	return Rate{int(n), per}, nil
+	return Rate{Requests: int(n), Per: per}, nil
 }
 
 func parseExpiry(text string) (time.Time, error) {
 	t, err := time.Parse(time.RFC3339, text)
 	if day, dayErr := time.Parse(time.DateOnly, text); dayErr == nil {
-		t, err = day.AddDate(0, 0, 1), nil
+		t = day.AddDate(0, 0, 1)
+		err = nil
 	}
 	if err != nil || t.IsZero() { // the zero time would mean never
-		return t, fmt.Errorf("malformed expiry %s: use a date (2027-06-30) or an RFC 3339 time (2027-06-30T12:00:00Z)", quote(text))
+		return t, fmt.Errorf(
+			"malformed expiry %s: use a date (2027-06-30) or an RFC 3339 time (2027-06-30T12:00:00Z)",
+			quote(text),
+		)
 	}
 	return t, nil
 }
@@ -166,27 +173,31 @@ func (k *Key) Hears(event []byte) bool {
 	return ok
 }
 
-// refuses applies the key's own lists, and records a refusal in d.
-func (k *Key) refuses(name []byte, guarded bool, d *Decision) bool {
+// refuses applies the key's own lists, and records a refusal in decision.
+func (k *Key) refuses(name []byte, guarded bool, decision *Decision) bool {
 	if k.Agent != "" && targets.Lookup(name) == nil && string(name) != WhoAmI {
-		d.refuse(OutsideAgent, "method is not available to a key that is bound to an agent", k.origin)
+		decision.refuse(OutsideAgent, "method is not available to a key that is bound to an agent", k.origin)
 		return true
 	}
 	if origin, ok := k.deny.origins.match(name); ok {
-		d.refuse(NotInKey, "method is denied for this key", origin)
+		decision.refuse(NotInKey, "method is denied for this key", origin)
 		return true
 	}
 	_, optedIn := k.unlock.origins.exact[string(name)]
 	if k.allow != nil {
 		if _, ok := k.allow.origins.match(name); !ok {
-			d.refuse(NotInKey, "method is not in this key's allow list", k.origin)
+			decision.refuse(NotInKey, "method is not in this key's allow list", k.origin)
 			return true
 		}
 		_, listed := k.allow.origins.exact[string(name)]
 		optedIn = optedIn || listed
 	}
 	if guarded && !optedIn {
-		d.refuse(Credentials, "method can reveal gateway credentials or outlive the key; a key needs its exact name in unlock", "guarded methods")
+		decision.refuse(
+			Credentials,
+			"method can reveal gateway credentials or outlive the key; a key needs its exact name in unlock",
+			"guarded methods",
+		)
 		return true
 	}
 	return false

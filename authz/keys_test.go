@@ -42,9 +42,30 @@ func TestGuardedMethodsNeedTheirExactName(t *testing.T) {
 
 func TestAuto(t *testing.T) {
 	advertised := strings.Fields("status config.set new.thing new.denied new.owned device.new exec.approvals.new")
-	file := "deny: [new.denied]\nmethods: {new.owned: operator.admin}\nkeys:\n" + keyLine("open", "scopes: [operator.read]") + keyLine("listed", "scopes: [operator.read], allow: [status]") +
-		keyLine("unlocked", "scopes: [operator.read], unlock: [device.new]") + keyLine("bound", "scopes: [operator.read], agent: shop")
-	auto, capped, fixed := policyOf(Config{Profile: Auto}, file), policyOf(Config{Profile: Auto, MaxScopes: Read}, ""), policyOf(Config{Profile: OpenClaw2026_9}, "")
+	file := "deny: [new.denied]\nmethods: {new.owned: operator.admin}\nkeys:\n" + keyLine(
+		"open",
+		"scopes: [operator.read]",
+	) + keyLine(
+		"listed",
+		"scopes: [operator.read], allow: [status]",
+	) +
+		keyLine(
+			"unlocked",
+			"scopes: [operator.read], unlock: [device.new]",
+		) + keyLine(
+		"bound",
+		"scopes: [operator.read], agent: shop",
+	)
+	auto, capped, fixed := policyOf(
+		Config{Profile: Auto},
+		file,
+	), policyOf(
+		Config{Profile: Auto, MaxScopes: Read},
+		"",
+	), policyOf(
+		Config{Profile: OpenClaw2026_9},
+		"",
+	)
 	for i, c := range []struct {
 		policy *Policy
 		who    Principal
@@ -77,9 +98,21 @@ func TestAuto(t *testing.T) {
 }
 
 func TestWhatABoundKeyHears(t *testing.T) {
-	p := policyOf(Config{}, "keys:\n"+keyLine("all", "scopes: [], agent: shop")+keyLine("few", "scopes: [], agent: shop, events: [chat, presence]"))
+	p := policyOf(
+		Config{},
+		"keys:\n"+keyLine(
+			"all",
+			"scopes: [], agent: shop",
+		)+keyLine(
+			"few",
+			"scopes: [], agent: shop, events: [chat, presence]",
+		),
+	)
 	for key, want := range map[string]string{"all": "tick chat agent", "few": "tick chat"} {
-		heard := slices.DeleteFunc(strings.Fields("tick chat agent presence unheard.of"), func(e string) bool { return !p.Key(HashKey(key)).Hears([]byte(e)) })
+		heard := slices.DeleteFunc(
+			strings.Fields("tick chat agent presence unheard.of"),
+			func(e string) bool { return !p.Key(HashKey(key)).Hears([]byte(e)) },
+		)
 		if strings.Join(heard, " ") != want {
 			t.Errorf("%s hears %v", key, heard)
 		}
@@ -98,7 +131,13 @@ func TestUnfitKeys(t *testing.T) {
 		"scopes: [], device: short":                            "malformed device",
 		"scopes: [], device: " + HashKey("first").DeviceText(): "has the device of",
 	} {
-		if _, err := ParseFile("p", []byte("keys:\n"+keyLine("first", "role: node")+keyLine("k", entry))); !strings.Contains(fmt.Sprint(err), want) {
+		if _, err := ParseFile(
+			"p",
+			[]byte("keys:\n"+keyLine("first", "role: node")+keyLine("k", entry)),
+		); !strings.Contains(
+			fmt.Sprint(err),
+			want,
+		) {
 			t.Errorf("%s: %v", entry, err)
 		}
 	}
@@ -114,7 +153,11 @@ func TestKeyWarnings(t *testing.T) {
 		"scopes: [operator.write], agent: shop, allow: [health, agent]": "^[^\n]*health.*refused all the same[^\n]*$",
 	} {
 		p := policyOf(Config{Profile: Auto}, "keys:\n"+keyLine("k", entry))
-		if got := strings.Join(p.KeyWarnings(holder(p, "k").Key, time.Now()), "\n"); !regexp.MustCompile(want).MatchString(got) {
+		if got := strings.Join(
+			p.KeyWarnings(holder(p, "k").Key, time.Now()),
+			"\n",
+		); !regexp.MustCompile(want).
+			MatchString(got) {
 			t.Errorf("%s: %s", entry, got)
 		}
 	}

@@ -20,9 +20,12 @@ func ParsePattern(text string) (Pattern, error) {
 		return (r < 'a' || r > 'z') && (r < 'A' || r > 'Z') && (r < '0' || r > '9') && !strings.ContainsRune("._-:/@", r)
 	}
 	if text == "" || len(text) > maxPatternLen || strings.ContainsFunc(strings.TrimSuffix(text, "*"), foreign) {
-		return Pattern{}, fmt.Errorf("malformed pattern %s: use an exact name (update.run) or a prefix ending in * (terminal.*)", quote(text))
+		return Pattern{}, fmt.Errorf(
+			"malformed pattern %s: use an exact name (update.run) or a prefix ending in * (terminal.*)",
+			quote(text),
+		)
 	}
-	return Pattern{text}, nil
+	return Pattern{text: text}, nil
 }
 
 // String returns the pattern as it was written.
@@ -40,7 +43,8 @@ type table[V any] struct {
 
 func (t *table[V]) add(p Pattern, v V) {
 	if t.exact == nil {
-		t.exact, t.prefixes = map[string]V{}, map[string]V{}
+		t.exact = map[string]V{}
+		t.prefixes = map[string]V{}
 	}
 	prefix, ok := p.prefix()
 	if !ok {

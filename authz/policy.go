@@ -49,15 +49,15 @@ type method struct {
 }
 
 // NewPolicy builds a policy. It fails only for an unknown profile.
-func NewPolicy(c Config) (*Policy, error) {
-	profile, err := ParseProfile(string(cmp.Or(c.Profile, Baseline)))
+func NewPolicy(config Config) (*Policy, error) {
+	profile, err := ParseProfile(string(cmp.Or(config.Profile, Baseline)))
 	if err != nil {
 		return nil, err
 	}
-	p := &Policy{
-		ceiling:   cmp.Or(c.MaxScopes, Admin),
-		roles:     slices.Clone(c.Roles),
-		file:      cmp.Or(c.File, &File{}),
+	policy := &Policy{
+		ceiling:   cmp.Or(config.MaxScopes, Admin),
+		roles:     slices.Clone(config.Roles),
+		file:      cmp.Or(config.File, &File{}),
 		profile:   profile.rules(),
 		adminOnly: scopeRule(Admin, 0, "admin-only prefix "+adminPrefix+"*"),
 		fallback:  defaultRule(),
@@ -65,24 +65,24 @@ func NewPolicy(c Config) (*Policy, error) {
 		guards:    readGuards(),
 		auto:      profile == Auto,
 	}
-	for _, pattern := range c.Deny {
-		p.deny.add(entry{pattern, "deny " + pattern.text})
+	for _, pattern := range config.Deny {
+		policy.deny.add(entry{pattern: pattern, origin: "deny " + pattern.text})
 	}
-	for _, e := range p.file.deny {
-		p.deny.add(e)
+	for _, e := range policy.file.deny {
+		policy.deny.add(e)
 	}
-	for _, m := range p.file.methods {
+	for _, m := range policy.file.methods {
 		r := scopeRule(m.scope, 0, m.origin)
-		if base := p.profile[m.pattern.text]; base != nil {
+		if base := policy.profile[m.pattern.text]; base != nil {
 			r.nodes = base.nodes // scopes play no part for a node
 		}
-		p.owner.add(m.pattern, r)
+		policy.owner.add(m.pattern, r)
 	}
 
-	names := slices.Collect(maps.Keys(p.profile))
-	names = slices.AppendSeq(names, maps.Keys(p.owner.exact))
-	names = slices.AppendSeq(names, maps.Keys(p.deny.origins.exact))
-	for _, k := range p.file.keys {
+	names := slices.Collect(maps.Keys(policy.profile))
+	names = slices.AppendSeq(names, maps.Keys(policy.owner.exact))
+	names = slices.AppendSeq(names, maps.Keys(policy.deny.origins.exact))
+	for _, k := range policy.file.keys {
 		if k.allow != nil {
 			names = slices.AppendSeq(names, maps.Keys(k.allow.origins.exact))
 		}
@@ -90,30 +90,31 @@ func NewPolicy(c Config) (*Policy, error) {
 	}
 	slices.Sort(names)
 	for i, name := range slices.Compact(names) {
-		m := p.resolve([]byte(name))
-		m.name, m.index = name, i+1
-		p.named[name] = &m
+		m := policy.resolve([]byte(name))
+		m.name = name
+		m.index = i + 1
+		policy.named[name] = &m
 	}
-	return p, nil
+	return policy, nil
 }
 
 // resolve finds the rules for a name, in their order of precedence.
 func (p *Policy) resolve(name []byte) method {
-	m := method{guarded: p.guards.reasons[string(name)] != ""}
-	m.deniedBy, _ = p.deny.origins.match(name)
-	m.rule = cmp.Or(p.owner.exact[string(name)], p.profile[string(name)])
-	if m.rule != nil {
-		return m
+	resolved := method{guarded: p.guards.reasons[string(name)] != ""}
+	resolved.deniedBy, _ = p.deny.origins.match(name)
+	resolved.rule = cmp.Or(p.owner.exact[string(name)], p.profile[string(name)])
+	if resolved.rule != nil {
+		return resolved
 	}
 	if n := len(adminPrefix); len(name) >= n && string(name[:n]) == adminPrefix {
-		m.rule = p.adminOnly
-		return m
+		resolved.rule = p.adminOnly
+		return resolved
 	}
 	byPattern, _ := p.owner.match(name)
-	m.rule = cmp.Or(byPattern, p.fallback)
+	resolved.rule = cmp.Or(byPattern, p.fallback)
 	// What a later gateway adds beside a guarded method is likely to be another.
-	m.guarded = m.guarded || p.auto && m.rule == p.fallback && p.guards.inFamily(name)
-	return m
+	resolved.guarded = resolved.guarded || p.auto && resolved.rule == p.fallback && p.guards.inFamily(name)
+	return resolved
 }
 
 // Methods lists the methods that the policy names exactly, sorted.

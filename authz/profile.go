@@ -45,15 +45,17 @@ func ParseProfile(name string) (Profile, error) {
 // many of them it leaves unnamed.
 func FittingProfile(methods []string) (best Profile, unnamed int) {
 	unnamed = len(methods) + 1
-	for _, p := range profiles() {
-		rules, n := p.rules(), 0
+	for _, profile := range profiles() {
+		rules := profile.rules()
+		n := 0
 		for _, m := range methods {
 			if rules[m] == nil {
 				n++
 			}
 		}
 		if n < unnamed {
-			best, unnamed = p, n
+			best = profile
+			unnamed = n
 		}
 	}
 	return best, unnamed
@@ -80,7 +82,8 @@ func scopeRule(first, others Scopes, origin string) *rule {
 // defaultRule covers a method that nothing names.
 func defaultRule() *rule {
 	r := scopeRule(Admin, 0, "admin default")
-	r.reason, r.message = UnknownMethod, "unknown method requires operator.admin"
+	r.reason = UnknownMethod
+	r.message = "unknown method requires operator.admin"
 	return r
 }
 
@@ -97,7 +100,9 @@ func (p Profile) rules() map[string]*rule {
 	origin := "profile " + string(p)
 	rules := map[string]*rule{WhoAmI: {operators: true, origin: "built in"}}
 	for row := range tsv.Rows(string(text)) {
-		method, role, scopes := row[0], Role(row[1]), strings.Split(row[2], ",")
+		method := row[0]
+		role := Role(row[1])
+		scopes := strings.Split(row[2], ",")
 		r := scopeRule(KnownScopes(scopes[:1]), KnownScopes(scopes), origin)
 		r.operators = role != Node
 		if role == Node && p == Baseline {

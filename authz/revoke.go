@@ -30,8 +30,11 @@ func (p *Policy) Retain(versions ...[]byte) (kept *Policy, gone []*Key) {
 			}
 		}
 	}
-	policy, file := *p, *p.file
-	policy.file, file.keys, file.byHash = &file, nil, map[Hash]*Key{}
+	policy := *p
+	file := *p.file
+	policy.file = &file
+	file.keys = nil
+	file.byHash = map[Hash]*Key{}
 	for _, k := range p.file.keys {
 		if written[k.Hash] {
 			file.add(new(*k))

@@ -17,16 +17,16 @@ import (
 // Warnings lists what is valid in the policy but probably not what its owner
 // meant. Keys are checked for expiry at the given time.
 func (p *Policy) Warnings(now time.Time) []string {
-	w := newWarner(p)
-	w.unmatched(p.deny.entries)
-	w.twins(&p.deny, func(name []byte) bool { return p.resolve(name).deniedBy == "" })
+	warner := newWarner(p)
+	warner.unmatched(p.deny.entries)
+	warner.twins(&p.deny, func(name []byte) bool { return p.resolve(name).deniedBy == "" })
 	for _, m := range p.file.methods {
-		w.method(m)
+		warner.method(m)
 	}
 	for _, k := range p.file.keys {
-		w.key(k, now)
+		warner.key(k, now)
 	}
-	return w.lines
+	return warner.lines
 }
 
 // KeyWarnings is the part of [Policy.Warnings] that is about one of its keys.
@@ -41,7 +41,11 @@ var twinTable string
 
 func newWarner(p *Policy) *warner {
 	newest := Auto.rules()
-	known := slices.Concat(slices.Collect(maps.Keys(p.profile)), slices.Collect(maps.Keys(newest)), slices.Collect(maps.Keys(p.owner.exact)))
+	known := slices.Concat(
+		slices.Collect(maps.Keys(p.profile)),
+		slices.Collect(maps.Keys(newest)),
+		slices.Collect(maps.Keys(p.owner.exact)),
+	)
 	slices.Sort(known)
 	return &warner{policy: p, newest: newest, known: known}
 }
@@ -70,16 +74,16 @@ func (w *warner) matching(p Pattern) []string {
 }
 
 func (w *warner) unmatched(entries []entry) {
-	for _, e := range entries {
-		prefix, isPrefix := e.pattern.prefix()
+	for _, listed := range entries {
+		prefix, isPrefix := listed.pattern.prefix()
 		_, covered := w.policy.owner.match([]byte(prefix))
 		if isPrefix && !covered {
 			covered = slices.ContainsFunc(w.policy.file.methods, func(m methodEntry) bool {
 				return strings.HasPrefix(m.pattern.text, prefix)
 			})
 		}
-		if !covered && len(w.matching(e.pattern)) == 0 {
-			w.add(e.origin, "matches no method of the profile or the file; check the spelling")
+		if !covered && len(w.matching(listed.pattern)) == 0 {
+			w.add(listed.origin, "matches no method of the profile or the file; check the spelling")
 		}
 	}
 }
@@ -102,80 +106,93 @@ func (w *warner) twins(deny *list, isOpen func(method []byte) bool) {
 	}
 }
 
-func (w *warner) method(m methodEntry) {
-	p := w.policy
-	prefix, isPrefix := m.pattern.prefix()
+func (w *warner) method(listed methodEntry) {
+	policy := w.policy
+	prefix, isPrefix := listed.pattern.prefix()
 	guarded := strings.HasPrefix(prefix, adminPrefix)
-	base := p.profile[m.pattern.text]
+	base := policy.profile[listed.pattern.text]
 	switch {
-	case m.scope == Admin && !isPrefix:
+	case listed.scope == Admin && !isPrefix:
 	case !isPrefix && (guarded || base != nil && base.anyOf == Admin):
-		w.add(m.origin, "lowers an admin-only method to "+m.scope.String())
+		w.add(listed.origin, "lowers an admin-only method to "+listed.scope.String())
 	case !isPrefix:
-	case guarded && m.scope != Admin:
-		w.add(m.origin, "matches nothing: no pattern lowers "+adminPrefix+"*")
-	case prefix == "" && m.scope != Admin:
-		w.add(m.origin, "lowers every method that the profile does not name from admin-only to "+m.scope.String())
+	case guarded && listed.scope != Admin:
+		w.add(listed.origin, "matches nothing: no pattern lowers "+adminPrefix+"*")
+	case prefix == "" && listed.scope != Admin:
+		w.add(listed.origin, "lowers every method that the profile does not name from admin-only to "+listed.scope.String())
 	default:
-		if i := slices.IndexFunc(w.matching(m.pattern), func(name string) bool { return p.profile[name] != nil }); i >= 0 {
-			w.add(m.origin, fmt.Sprintf("does not apply to methods of the profile, such as %s; name those exactly", w.matching(m.pattern)[i]))
+		if i := slices.IndexFunc(
+			w.matching(listed.pattern),
+			func(name string) bool { return policy.profile[name] != nil },
+		); i >= 0 {
+			w.add(
+				listed.origin,
+				fmt.Sprintf(
+					"does not apply to methods of the profile, such as %s; name those exactly",
+					w.matching(listed.pattern)[i],
+				),
+			)
 		}
 	}
 }
 
-func (w *warner) key(k *Key, now time.Time) {
-	p := w.policy
-	if k.Expired(now) {
-		w.add(k.origin, "expired at "+k.Expires.UTC().Format(time.RFC3339))
+func (w *warner) key(parsed *Key, now time.Time) {
+	policy := w.policy
+	if parsed.Expired(now) {
+		w.add(parsed.origin, "expired at "+parsed.Expires.UTC().Format(time.RFC3339))
 	}
-	if !p.Admits(k.Role) {
-		w.add(k.origin, "its role is not allowed to connect")
+	if !policy.Admits(parsed.Role) {
+		w.add(parsed.origin, "its role is not allowed to connect")
 	}
-	if k.Role == Node && k.Scopes != 0 {
-		w.add(k.origin, "scopes play no part for a node")
-	} else if p.Narrow(k.Scopes).Implied() != k.Scopes.Implied() {
-		w.add(k.origin, "the ceiling narrows its scopes to ["+p.Narrow(k.Scopes).String()+"]")
+	if parsed.Role == Node && parsed.Scopes != 0 {
+		w.add(parsed.origin, "scopes play no part for a node")
+	} else if policy.Narrow(parsed.Scopes).Implied() != parsed.Scopes.Implied() {
+		w.add(parsed.origin, "the ceiling narrows its scopes to ["+policy.Narrow(parsed.Scopes).String()+"]")
 	}
-	w.unmatched(k.deny.entries)
-	may := func(method []byte) bool { return p.Decide(Principal{k.Role, k.Scopes, k}, method).Allow }
-	w.twins(&k.deny, may)
-	if k.allow != nil {
-		w.optedIn(k, k.allow.entries)
+	w.unmatched(parsed.deny.entries)
+	may := func(method []byte) bool {
+		return policy.Decide(Principal{Role: parsed.Role, Scopes: parsed.Scopes, Key: parsed}, method).Allow
 	}
-	w.optedIn(k, k.unlock.entries)
-	if k.OpenAI && (k.Role != Operator || p.Narrow(k.Scopes).Implied()&Write == 0 || !may([]byte("chat.send"))) {
-		w.add(k.origin, "openai: true needs operator.write, and a key that may call chat.send")
+	w.twins(&parsed.deny, may)
+	if parsed.allow != nil {
+		w.optedIn(parsed, parsed.allow.entries)
 	}
-	if k.events != nil {
-		w.events(k.events.entries)
+	w.optedIn(parsed, parsed.unlock.entries)
+	if parsed.OpenAI &&
+		(parsed.Role != Operator || policy.Narrow(parsed.Scopes).Implied()&Write == 0 || !may([]byte("chat.send"))) {
+		w.add(parsed.origin, "openai: true needs operator.write, and a key that may call chat.send")
+	}
+	if parsed.events != nil {
+		w.events(parsed.events.entries)
 	}
 	// The answer to these says only that the run has started.
 	sends := may([]byte("chat.send")) || may([]byte("sessions.send"))
-	if sends && !k.OpenAI && !k.Hears([]byte("chat")) && !k.Hears([]byte("agent")) && !k.Hears([]byte("session.message")) {
-		w.add(k.origin, "may send a message but would hear no reply: add chat to its events")
+	if sends && !parsed.OpenAI && !parsed.Hears([]byte("chat")) && !parsed.Hears([]byte("agent")) &&
+		!parsed.Hears([]byte("session.message")) {
+		w.add(parsed.origin, "may send a message but would hear no reply: add chat to its events")
 	}
 }
 
 // optedIn looks at the methods that a key names in allow or unlock.
-func (w *warner) optedIn(k *Key, entries []entry) {
-	p := w.policy
+func (w *warner) optedIn(key *Key, entries []entry) {
+	policy := w.policy
 	w.unmatched(entries)
 	var newer []string
 	for _, e := range entries {
-		if name := e.pattern.text; w.newest[name] != nil && !p.Knows(name) && p.Narrow(k.Scopes)&Admin == 0 {
+		if name := e.pattern.text; w.newest[name] != nil && !policy.Knows(name) && policy.Narrow(key.Scopes)&Admin == 0 {
 			newer = append(newer, name)
 		}
 	}
 	if newer != nil {
-		w.add(k.origin, "needs METHODGATE_PROFILE=auto to call "+strings.Join(newer, ", "))
+		w.add(key.origin, "needs METHODGATE_PROFILE=auto to call "+strings.Join(newer, ", "))
 	}
 	for _, e := range entries {
-		if _, isPrefix := e.pattern.prefix(); isPrefix || !p.Knows(e.pattern.text) {
+		if _, isPrefix := e.pattern.prefix(); isPrefix || !policy.Knows(e.pattern.text) {
 			continue
 		}
-		if d := p.Decide(Principal{k.Role, k.Scopes, k}, []byte(e.pattern.text)); !d.Allow {
+		if d := policy.Decide(Principal{Role: key.Role, Scopes: key.Scopes, Key: key}, []byte(e.pattern.text)); !d.Allow {
 			w.add(e.origin, "is refused all the same: "+d.Message)
-		} else if reason := p.guards.reasons[e.pattern.text]; reason != "" {
+		} else if reason := policy.guards.reasons[e.pattern.text]; reason != "" {
 			w.add(e.origin, "lets the key obtain gateway credentials, or access that outlives it: the method "+reason)
 		}
 	}
@@ -185,7 +202,10 @@ func (w *warner) events(entries []entry) {
 	known := targets.Events()
 	for _, e := range entries {
 		name, isPrefix := e.pattern.prefix()
-		if !slices.ContainsFunc(known, func(event string) bool { return event == name || isPrefix && strings.HasPrefix(event, name) }) {
+		if !slices.ContainsFunc(
+			known,
+			func(event string) bool { return event == name || isPrefix && strings.HasPrefix(event, name) },
+		) {
 			nearest, _ := spelling.Nearest(name, known)
 			w.add(e.origin, "matches no event of the gateway's own; did you mean "+nearest+"?")
 		}

@@ -48,29 +48,38 @@ func Unauthorized(reason, missingScope string) *Error {
 // secret: they stop retrying and ask for another. With a positive retryAfter
 // it means too many wrong secrets.
 func BadToken(retryAfter time.Duration) *Error {
+	const (
+		limited = `{"code":"AUTH_RATE_LIMITED","authReason":"rate_limited",` +
+			`"canRetryWithDeviceToken":false,"recommendedNextStep":"wait_then_retry"}`
+		mismatch = `{"code":"AUTH_TOKEN_MISMATCH","authReason":"token_mismatch",` +
+			`"canRetryWithDeviceToken":false,"recommendedNextStep":"update_auth_credentials"}`
+	)
 	if retryAfter > 0 {
 		return &Error{
-			Code: InvalidRequest, Message: "unauthorized: too many failed authentication attempts (retry later)", RetryAfter: retryAfter,
-			Details: []byte(`{"code":"AUTH_RATE_LIMITED","authReason":"rate_limited","canRetryWithDeviceToken":false,"recommendedNextStep":"wait_then_retry"}`),
+			Code:       InvalidRequest,
+			Message:    "unauthorized: too many failed authentication attempts (retry later)",
+			Details:    []byte(limited),
+			RetryAfter: retryAfter,
 		}
 	}
 	return &Error{
-		Code: InvalidRequest, Message: "unauthorized: gateway token mismatch (the key is wrong, expired or revoked)",
-		Details: []byte(`{"code":"AUTH_TOKEN_MISMATCH","authReason":"token_mismatch","canRetryWithDeviceToken":false,"recommendedNextStep":"update_auth_credentials"}`),
+		Code:    InvalidRequest,
+		Message: "unauthorized: gateway token mismatch (the key is wrong, expired or revoked)",
+		Details: []byte(mismatch),
 	}
 }
 
 // AppendError appends the failed answer to a request. A nil id becomes "invalid".
-func AppendError(dst []byte, id ID, e *Error) []byte {
+func AppendError(dst []byte, id ID, failure *Error) []byte {
 	dst = append(appendAnswer(dst, id), `false,"error":{"code":`...)
-	dst = append(rawjson.AppendString(dst, string(e.Code)), `,"message":`...)
-	dst = rawjson.AppendString(dst, e.Message)
-	if len(e.Details) > 0 {
-		dst = append(append(dst, `,"details":`...), e.Details...)
+	dst = append(rawjson.AppendString(dst, string(failure.Code)), `,"message":`...)
+	dst = rawjson.AppendString(dst, failure.Message)
+	if len(failure.Details) > 0 {
+		dst = append(append(dst, `,"details":`...), failure.Details...)
 	}
-	if e.RetryAfter > 0 {
+	if failure.RetryAfter > 0 {
 		dst = append(dst, `,"retryable":true,"retryAfterMs":`...)
-		dst = strconv.AppendInt(dst, (e.RetryAfter + time.Millisecond - 1).Milliseconds(), 10)
+		dst = strconv.AppendInt(dst, (failure.RetryAfter + time.Millisecond - 1).Milliseconds(), 10)
 	}
 	return append(dst, "}}"...)
 }

@@ -36,23 +36,25 @@ type Connect struct {
 // ParseConnect reads a connect request's params. It is lenient, since judging
 // them is the gateway's job: what is missing or malformed stays empty.
 func ParseConnect(id ID, params []byte) *Connect {
-	p := rawjson.Value(params).Pick("role", "scopes", "device", "auth", "client", "minProtocol", "maxProtocol", "caps", "locale", "userAgent",
-		"commands", "permissions", "pathEnv", "computerUse", "workerRuns")
-	c := &Connect{
+	object := rawjson.Value(params).
+		Pick("role", "scopes", "device", "auth", "client", "minProtocol", "maxProtocol", "caps", "locale", "userAgent",
+			"commands", "permissions", "pathEnv", "computerUse", "workerRuns")
+	connect := &Connect{
 		ID:       bytes.Clone(id),
-		Role:     p.Get("role").Text(),
-		Scopes:   p.Get("scopes").Texts(),
-		DeviceID: p.Get("device").Get("id").Text(),
-		params:   p,
+		Role:     object.Get("role").Text(),
+		Scopes:   object.Get("scopes").Texts(),
+		DeviceID: object.Get("device").Get("id").Text(),
+		params:   object,
 	}
-	auth := p.Get("auth").Pick("token", "password", "bootstrapToken")
-	c.MinProtocol, c.SetupCode = p.Get("minProtocol").Int(), auth.Get("bootstrapToken") != nil
+	auth := object.Get("auth").Pick("token", "password", "bootstrapToken")
+	connect.MinProtocol = object.Get("minProtocol").Int()
+	connect.SetupCode = auth.Get("bootstrapToken") != nil
 	for _, name := range []string{"token", "password"} {
 		if secret := strings.TrimSpace(auth.Get(name).Text()); secret != "" {
-			c.Secrets = append(c.Secrets, secret)
+			connect.Secrets = append(connect.Secrets, secret)
 		}
 	}
-	return c
+	return connect
 }
 
 // A Challenge is the gateway's first message, which a device must sign.
@@ -72,7 +74,10 @@ func NewChallenge(now time.Time) []byte {
 func ParseChallenge(m Message, now time.Time) (Challenge, bool) {
 	event := rawjson.Value(bytes.Join(m, nil)).Object()
 	payload := event.Get("payload").Object()
-	c := Challenge{payload.Get("nonce").Text(), time.UnixMilli(cmp.Or(payload.Get("ts").Int(), now.UnixMilli()))}
+	c := Challenge{
+		Nonce: payload.Get("nonce").Text(),
+		Time:  time.UnixMilli(cmp.Or(payload.Get("ts").Int(), now.UnixMilli())),
+	}
 	return c, event.Get("event").Text() == "connect.challenge" && c.Nonce != ""
 }
 
@@ -97,7 +102,8 @@ func (who Identity) publicKey() []byte { return who.Device[ed25519.SeedSize:] }
 // Of the client's own it keeps the id and what describes the client's software;
 // nothing that authenticates, grants, or makes the gateway fetch data.
 func (c *Connect) Rebuild(who Identity, challenge Challenge) []byte {
-	text, base64url := rawjson.String, base64.RawURLEncoding.EncodeToString
+	text := rawjson.String
+	base64url := base64.RawURLEncoding.EncodeToString
 	params := c.params.Pick("minProtocol", "maxProtocol", "caps", "locale", "userAgent")
 	offered := c.params.Get("client")
 	client := offered.Pick("id", "mode", "version", "buildId", "timeZone").With("displayName", text(who.Name))
@@ -126,5 +132,9 @@ func (c *Connect) Rebuild(who Identity, challenge Challenge) []byte {
 	auth := rawjson.Object{}.With("token", text(who.Token)).With("password", text(who.Token))
 	params = params.With("client", client.Value()).With("role", text(who.Role)).With("scopes", rawjson.Strings(who.Scopes)).
 		With("auth", auth.Value()).With("device", device.Value())
-	return rawjson.Object{}.With("type", text("req")).With("id", rawjson.Value(c.ID)).With("method", text(ConnectMethod)).With("params", params.Value()).Value()
+	return rawjson.Object{}.With("type", text("req")).
+		With("id", rawjson.Value(c.ID)).
+		With("method", text(ConnectMethod)).
+		With("params", params.Value()).
+		Value()
 }

@@ -36,9 +36,13 @@ type Violation struct {
 
 func (v *Violation) Error() string { return v.Reason }
 
-func protocolError(err error) error { return &Violation{ws.StatusProtocolError, err.Error()} }
+func protocolError(err error) error {
+	return &Violation{Code: ws.StatusProtocolError, Reason: err.Error()}
+}
 
-func notUTF8() error { return &Violation{ws.StatusInvalidFramePayloadData, "text is not valid UTF-8"} }
+func notUTF8() error {
+	return &Violation{Code: ws.StatusInvalidFramePayloadData, Reason: "text is not valid UTF-8"}
+}
 
 // A Decoder checks one direction of a WebSocket connection and splits it into
 // parts. It keeps at most one control frame between calls, so the caller needs
@@ -64,9 +68,11 @@ type Decoder struct {
 // Decoder must not be used again.
 func (d *Decoder) Decode(in []byte, visit func(*Part) error) (err error) {
 	for len(in) > 0 && err == nil {
-		frame, whole := in, !d.inFrame && len(d.carry) == 0 && !d.Masked
+		frame := in
+		whole := !d.inFrame && len(d.carry) == 0 && !d.Masked
 		if !d.inFrame {
-			if in, err = d.readHeader(in); err != nil || !d.inFrame {
+			in, err = d.readHeader(in)
+			if err != nil || !d.inFrame {
 				break
 			}
 		}
@@ -81,71 +87,84 @@ func (d *Decoder) Decode(in []byte, visit func(*Part) error) (err error) {
 		if d.header.OpCode.IsControl() {
 			err = d.controlPart(payload, visit)
 		} else {
-			if d.message.Frame = nil; whole && !d.inFrame {
+			d.message.Frame = nil
+			if whole && !d.inFrame {
 				d.message.Frame = frame[:len(frame)-len(in)]
 			}
 			err = d.messagePart(payload, visit)
 		}
 	}
 	// The caller's buffer goes back to a pool; do not keep it alive.
-	d.message.Payload, d.message.Frame, d.control.Payload = nil, nil, nil
+	d.message.Payload = nil
+	d.message.Frame = nil
+	d.control.Payload = nil
 	return err
 }
 
 // readHeader consumes a header, or as much of one as in holds.
 func (d *Decoder) readHeader(in []byte) (rest []byte, err error) {
-	head, carried := in, len(d.carry)
+	head := in
+	carried := len(d.carry)
 	if carried > 0 {
 		head = append(d.carry, in[:min(len(in), ws.MaxHeaderSize)]...) //nolint:gocritic // carry is set below
 	}
-	h := &d.header
-	size := parseHeader(head, h)
+	header := &d.header
+	size := parseHeader(head, header)
 	if size == 0 {
 		d.carry = append(d.carry[:0], head...)
 		return nil, nil
 	}
-	if h.Length < 0 {
+	if header.Length < 0 {
 		return nil, protocolError(ws.ErrHeaderLengthMSB)
 	}
-	if err := ws.CheckHeader(*h, d.state()); err != nil {
+	if err := ws.CheckHeader(*header, d.state()); err != nil {
 		return nil, protocolError(err)
 	}
-	d.done, d.inFrame, d.carry = 0, true, d.carry[:0]
-	if !h.OpCode.IsControl() {
+	d.done = 0
+	d.inFrame = true
+	d.carry = d.carry[:0]
+	if !header.OpCode.IsControl() {
 		if !d.fragmented {
-			d.message = Part{Op: h.OpCode, First: true}
+			d.message = Part{Op: header.OpCode, First: true}
 		}
-		d.message.Size += min(h.Length, math.MaxInt64-d.message.Size)
-		d.message.Starts, d.message.Fin, d.fragmented = true, h.Fin, !h.Fin
+		d.message.Size += min(header.Length, math.MaxInt64-d.message.Size)
+		d.message.Starts = true
+		d.message.Fin = header.Fin
+		d.fragmented = !header.Fin
 	}
 	return in[size-carried:], nil
 }
 
 // parseHeader reads the header that starts b (RFC 6455, section 5.2). It returns
 // its size, or 0 if b holds only a part. Package ws would need an io.Reader.
-func parseHeader(b []byte, h *ws.Header) (size int) {
+func parseHeader(b []byte, header *ws.Header) (size int) {
 	if len(b) < 2 {
 		return 0
 	}
-	h.Fin, h.Rsv, h.OpCode = b[0]&0x80 != 0, b[0]>>4&7, ws.OpCode(b[0]&0x0f)
-	h.Masked, h.Length = b[1]&0x80 != 0, int64(b[1]&0x7f)
+	header.Fin = b[0]&0x80 != 0
+	header.Rsv = b[0] >> 4 & 7
+	header.OpCode = ws.OpCode(b[0] & 0x0f)
+	header.Masked = b[1]&0x80 != 0
+	header.Length = int64(b[1] & 0x7f)
 	switch {
-	case h.Length < 126:
+	case header.Length < 126:
 		size = 2
-	case h.Length == 126 && len(b) >= 4:
-		size, h.Length = 4, int64(binary.BigEndian.Uint16(b[2:]))
-	case h.Length == 127 && len(b) >= 10:
-		size, h.Length = 10, int64(binary.BigEndian.Uint64(b[2:]))
+	case header.Length == 126 && len(b) >= 4:
+		size = 4
+		header.Length = int64(binary.BigEndian.Uint16(b[2:]))
+	case header.Length == 127 && len(b) >= 10:
+		size = 10
+		header.Length = int64(binary.BigEndian.Uint64(b[2:]))
 	default:
 		return 0
 	}
-	if !h.Masked {
+	if !header.Masked {
 		return size
 	}
 	if len(b) < size+4 {
 		return 0
 	}
-	h.Mask = [4]byte(b[size:])
+	header.Mask = [4]byte(b[size:])
 	return size + 4
 }
 
@@ -161,13 +180,16 @@ func (d *Decoder) state() ws.State {
 }
 
 func (d *Decoder) messagePart(payload []byte, visit func(*Part) error) error {
-	m := &d.message
-	m.Payload, m.Last, m.Left = payload, !d.inFrame && !d.fragmented, d.header.Length-d.done
-	if m.Op == ws.OpText && !d.text.valid(payload, m.Last) { // RFC 6455, section 8.1
+	part := &d.message
+	part.Payload = payload
+	part.Last = !d.inFrame && !d.fragmented
+	part.Left = d.header.Length - d.done
+	if part.Op == ws.OpText && !d.text.valid(payload, part.Last) { // RFC 6455, section 8.1
 		return notUTF8()
 	}
-	err := visit(m)
-	m.First, m.Starts = false, false
+	err := visit(part)
+	part.First = false
+	part.Starts = false
 	return err
 }
 
@@ -177,7 +199,8 @@ func (d *Decoder) controlPart(payload []byte, visit func(*Part) error) error {
 		if d.inFrame {
 			return nil
 		}
-		payload, d.carry = d.carry, d.carry[:0]
+		payload = d.carry
+		d.carry = d.carry[:0]
 	}
 	if d.header.OpCode == ws.OpClose {
 		if err := checkClose(payload); err != nil {
@@ -194,9 +217,10 @@ func checkClose(body []byte) error {
 	case 0:
 		return nil
 	case 1:
-		return &Violation{ws.StatusProtocolError, "close frame with half a status code"}
+		return &Violation{Code: ws.StatusProtocolError, Reason: "close frame with half a status code"}
 	}
-	switch err := ws.CheckCloseFrameData(ws.ParseCloseFrameData(body)); {
+	err := ws.CheckCloseFrameData(ws.ParseCloseFrameData(body))
+	switch {
 	case errors.Is(err, ws.ErrProtocolInvalidUTF8):
 		return notUTF8()
 	case err != nil:

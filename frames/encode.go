@@ -12,7 +12,8 @@ import (
 // form of its length (RFC 6455, section 5.2). If masked, its last four bytes
 // are a fresh random mask.
 func AppendHeader(dst []byte, op ws.OpCode, fin, masked bool, length int) []byte {
-	first, second := byte(op), byte(0)
+	first := byte(op)
+	second := byte(0)
 	if fin {
 		first |= 0x80
 	}

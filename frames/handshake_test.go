@@ -23,7 +23,13 @@ const (
 )
 
 func identity(role string) Identity {
-	return Identity{Name: "n", Role: role, Scopes: []string{"operator.read"}, Token: "TOKEN", Device: ed25519.NewKeyFromSeed(make([]byte, 32))}
+	return Identity{
+		Name:   "n",
+		Role:   role,
+		Scopes: []string{"operator.read"},
+		Token:  "TOKEN",
+		Device: ed25519.NewKeyFromSeed(make([]byte, 32)),
+	}
 }
 
 func TestRefusal(t *testing.T) {
@@ -33,7 +39,9 @@ func TestRefusal(t *testing.T) {
 		`"FORBIDDEN","message":"unauthorized: \"é\"\n"`:                 Unauthorized("\"é\"\n", ""),
 		`"UNAVAILABLE","message":"m","retryable":true,"retryAfterMs":2`: {Code: Unavailable, Message: "m", RetryAfter: 1001 * time.Microsecond},
 	} {
-		if got := string(AppendError(nil, ID(`"7"`), e)); got != `{"type":"res","id":"7","ok":false,"error":{"code":`+want+`}}` {
+		if got := string(
+			AppendError(nil, ID(`"7"`), e),
+		); got != `{"type":"res","id":"7","ok":false,"error":{"code":`+want+`}}` {
 			t.Errorf("got %s", got)
 		}
 	}
@@ -54,7 +62,10 @@ func TestRebuildConnect(t *testing.T) {
 			t.Errorf("%s is still in %s", theirs, rebuilt)
 		}
 	}
-	if node := string(c.Rebuild(identity("node"), challenge)); !strings.Contains(node, "darwin") || !strings.Contains(node, `"commands":["run"]`) {
+	if node := string(
+		c.Rebuild(identity("node"), challenge),
+	); !strings.Contains(node, "darwin") ||
+		!strings.Contains(node, `"commands":["run"]`) {
 		t.Errorf("a node lost what describes it: %s", node)
 	}
 }
@@ -83,7 +94,8 @@ func TestRenumber(t *testing.T) {
 	for piece := 1; piece <= len(event); piece++ {
 		var r Reply
 		m := Message(slices.Collect(slices.Chunk([]byte(event), piece)))
-		if !r.Scan(m) || string(r.Event) != "cron" || r.Seq != 1000 || string(bytes.Join(r.Renumber(nil, m, 7), nil)) != strings.Replace(event, "1000", "7", 1) {
+		if !r.Scan(m) || string(r.Event) != "cron" || r.Seq != 1000 ||
+			string(bytes.Join(r.Renumber(nil, m, 7), nil)) != strings.Replace(event, "1000", "7", 1) {
 			t.Fatalf("in pieces of %d: event %q, seq %d", piece, r.Event, r.Seq)
 		}
 	}
@@ -100,8 +112,10 @@ func FuzzHandshake(f *testing.F) {
 		rebuilt := Message{ParseConnect(ID(`"c"`), params).Rebuild(identity("operator"), Challenge{Nonce: "n"})}
 		if fault := r.Scan(rebuilt); fault != TooDeep {
 			c := ParseConnect(r.ID, r.Params(rebuilt))
-			if fault != "" || string(r.Method) != ConnectMethod || c.Role != "operator" || c.DeviceID != identity("").DeviceID() ||
-				!slices.Equal(c.Scopes, []string{"operator.read"}) || !slices.Equal(c.Secrets, []string{"TOKEN", "TOKEN"}) {
+			if fault != "" || string(r.Method) != ConnectMethod || c.Role != "operator" ||
+				c.DeviceID != identity("").DeviceID() ||
+				!slices.Equal(c.Scopes, []string{"operator.read"}) ||
+				!slices.Equal(c.Secrets, []string{"TOKEN", "TOKEN"}) {
 				t.Fatalf("the client's params changed the identity: %s", rebuilt)
 			}
 		}
@@ -109,7 +123,11 @@ func FuzzHandshake(f *testing.F) {
 		// A parser that knows another hello-ok's lists must find the same as one that does not.
 		var parser HelloParser
 		parser.Parse(Message{[]byte(helloAnswer)}, ID(`"c"`))
-		if h, isAnswer := parser.Parse(Message{answer}, ID(`"c"`)); isAnswer && !reflect.DeepEqual(h, ParseHello(Message{answer})) {
+		if h, isAnswer := parser.Parse(
+			Message{answer},
+			ID(`"c"`),
+		); isAnswer &&
+			!reflect.DeepEqual(h, ParseHello(Message{answer})) {
 			t.Fatalf("with what it knew, it read %+v", h)
 		}
 
@@ -123,7 +141,10 @@ func FuzzHandshake(f *testing.F) {
 			var auth map[string]json.RawMessage
 			err := json.Unmarshal(narrowed, &fields)
 			_ = json.Unmarshal(fields.Payload["auth"], &auth) // it may be absent
-			if again := ParseHello(Message{narrowed}); err != nil || !again.OK || len(again.Scopes) > 0 || auth["deviceToken"] != nil || slices.Contains(again.Methods, "status") {
+			if again := ParseHello(
+				Message{narrowed},
+			); err != nil || !again.OK || len(again.Scopes) > 0 || auth["deviceToken"] != nil ||
+				slices.Contains(again.Methods, "status") {
 				t.Fatalf("narrowed to %s", narrowed)
 			}
 		}

@@ -63,7 +63,10 @@ func (p *HelloParser) Parse(m Message, id ID) (_ *Hello, isAnswer bool) {
 func (p *HelloParser) parse(answer rawjson.Object) *Hello {
 	if string(answer.Get("ok")) != "true" {
 		failure := answer.Get("error")
-		return &Hello{ErrorCode: cmp.Or(failure.Get("details").Get("code").Text(), failure.Get("code").Text()), ErrorMessage: failure.Get("message").Text()}
+		return &Hello{
+			ErrorCode:    cmp.Or(failure.Get("details").Get("code").Text(), failure.Get("code").Text()),
+			ErrorMessage: failure.Get("message").Text(),
+		}
 	}
 	known := p.known()
 	payload := answer.Get("payload").ObjectKnowing(known.text)
@@ -71,7 +74,8 @@ func (p *HelloParser) parse(answer rawjson.Object) *Hello {
 		return nil
 	}
 	if text := payload.Get("features"); !bytes.Equal(text, known.text) {
-		if known = (&features{bytes.Clone(text), text.Get("methods").Texts()}); known.methods != nil {
+		known = (&features{text: bytes.Clone(text), methods: text.Get("methods").Texts()})
+		if known.methods != nil {
 			p.last.Store(known)
 		}
 	}
@@ -129,7 +133,15 @@ func (h *Hello) keepFeatures(list string, keep func([]byte) bool) {
 		if names == nil {
 			return features
 		}
-		return features.With(list, rawjson.Array(slices.DeleteFunc(slices.Collect(names.Items()), func(name rawjson.Value) bool { return !keep(name.Unquoted()) })))
+		return features.With(
+			list,
+			rawjson.Array(
+				slices.DeleteFunc(
+					slices.Collect(names.Items()),
+					func(name rawjson.Value) bool { return !keep(name.Unquoted()) },
+				),
+			),
+		)
 	})
 }
 

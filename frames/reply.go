@@ -21,32 +21,36 @@ type Reply struct {
 
 // Scan reads m, and reports whether it is an answer or an event.
 func (r *Reply) Scan(m Message) bool {
-	var f rawjson.Field
+	var field rawjson.Field
 	var typ, id, event, seq rawjson.Token
-	s := rawjson.Scan(rawjson.Pieces(m))
-	for s.Next(&f) {
-		switch string(s.Text(&f.Name, r.spare[:])) {
+	scanner := rawjson.Scan(rawjson.Pieces(m))
+	for scanner.Next(&field) {
+		switch string(scanner.Text(&field.Name, r.spare[:])) {
 		case "type":
-			typ = f.Value
+			typ = field.Value
 		case "id":
-			id = f.Value
+			id = field.Value
 		case "event":
-			event = f.Value
+			event = field.Value
 		case "seq":
-			seq = f.Value
+			seq = field.Value
 		}
 	}
-	r.ID, r.Event, r.Seq = nil, nil, 0
-	if s.Fault != "" || typ.Kind != '"' {
+	r.ID = nil
+	r.Event = nil
+	r.Seq = 0
+	if scanner.Fault != "" || typ.Kind != '"' {
 		return false
 	}
-	switch kind := s.Text(&typ, r.spare[:]); {
+	kind := scanner.Text(&typ, r.spare[:])
+	switch {
 	case string(kind) == "res" && id.Kind == '"':
-		r.ID = s.Bytes(id.Span)
+		r.ID = scanner.Bytes(id.Span)
 	case string(kind) == "event" && event.Kind == '"':
-		r.Event, r.seq = s.Text(&event, r.spare[:]), seq.Span
+		r.Event = scanner.Text(&event, r.spare[:])
+		r.seq = seq.Span
 		if seq.Kind != 0 {
-			r.Seq, _ = strconv.ParseUint(string(s.Bytes(seq.Span)), 10, 64) // anything else is no number to keep
+			r.Seq, _ = strconv.ParseUint(string(scanner.Bytes(seq.Span)), 10, 64) // anything else is no number to keep
 		}
 	default:
 		return false

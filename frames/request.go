@@ -86,7 +86,8 @@ func (r *Request) Scan(m Message) Fault {
 	if m.validUTF8() {
 		return fault
 	}
-	if r.Method = nil; !utf8.Valid(r.ID) {
+	r.Method = nil
+	if !utf8.Valid(r.ID) {
 		r.ID = nil // it could not be sent back as text
 	}
 	return NotUTF8
@@ -96,19 +97,19 @@ func (r *Request) Scan(m Message) Fault {
 // a [Decoder] is.
 func (r *Request) ScanText(m Message) Fault {
 	var (
-		s                       = rawjson.Scan(rawjson.Pieces(m))
-		f                       rawjson.Field
+		scanner                 = rawjson.Scan(rawjson.Pieces(m))
+		field                   rawjson.Field
 		typ, id, method, params rawjson.Token
 		unknown                 nameSet
 		fault                   Fault // the scan goes on, to find the id
 	)
-	for s.Next(&f) {
-		if f.Name.Len() > maxText {
+	for scanner.Next(&field) {
+		if field.Name.Len() > maxText {
 			fault = TooLarge
 			continue
 		}
 		var known *rawjson.Token
-		switch string(s.Text(&f.Name, r.spare[:])) {
+		switch string(scanner.Text(&field.Name, r.spare[:])) {
 		case "type":
 			known = &typ
 		case "id":
@@ -119,26 +120,28 @@ func (r *Request) ScanText(m Message) Fault {
 			known = &params
 		default:
 			if fault == "" {
-				fault = unknown.add(s.Text(&f.Name, nil))
+				fault = unknown.add(scanner.Text(&field.Name, nil))
 			}
 			continue
 		}
 		if known.Kind != 0 {
 			fault = RepeatedKey
 		}
-		*known = f.Value
+		*known = field.Value
 	}
 
-	r.ID, r.Method, r.params = nil, nil, params.Span
+	r.ID = nil
+	r.Method = nil
+	r.params = params.Span
 	if id.Kind == '"' && id.Len() <= maxText {
-		r.ID = s.Bytes(id.Span)
+		r.ID = scanner.Bytes(id.Span)
 	}
 	switch {
-	case s.Fault != "":
-		return Fault(s.Fault)
+	case scanner.Fault != "":
+		return Fault(scanner.Fault)
 	case fault != "":
 		return fault
-	case typ.Kind != '"' || typ.Len() > maxText || string(s.Text(&typ, r.spare[:])) != "req":
+	case typ.Kind != '"' || typ.Len() > maxText || string(scanner.Text(&typ, r.spare[:])) != "req":
 		return BadType
 	case id.Kind != '"':
 		return BadID
@@ -147,7 +150,7 @@ func (r *Request) ScanText(m Message) Fault {
 	case r.ID == nil || method.Len() > maxText:
 		return TooLarge
 	}
-	r.Method = s.Text(&method, r.spare[:])
+	r.Method = scanner.Text(&method, r.spare[:])
 	return ""
 }
 
@@ -183,7 +186,8 @@ func (set *nameSet) add(name []byte) Fault {
 			return RepeatedKey
 		}
 	}
-	switch set.n++; {
+	set.n++
+	switch {
 	case set.n <= len(set.few):
 		set.few[set.n-1] = name
 	case set.n > maxFields:

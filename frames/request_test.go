@@ -87,7 +87,16 @@ func TestScanWhereverTheMessageIsCut(t *testing.T) {
 		for _, m := range messages {
 			var r Request
 			if fault := r.Scan(m); fault != c.fault || string(r.ID) != c.id || string(r.Method) != c.method {
-				t.Fatalf("%.200q: got %q, id %s, method %q; want %q, %s, %q", m, fault, r.ID, r.Method, c.fault, c.id, c.method)
+				t.Fatalf(
+					"%.200q: got %q, id %s, method %q; want %q, %s, %q",
+					m,
+					fault,
+					r.ID,
+					r.Method,
+					c.fault,
+					c.id,
+					c.method,
+				)
 			}
 		}
 	}
@@ -119,7 +128,12 @@ func TestEnvelopeBounds(t *testing.T) {
 }
 
 func TestScanDoesNotAllocate(t *testing.T) {
-	text := []byte(`{"traceparent":"x","expectedProfileId":"é","type":"req","id":"7","\u006dethod":"st\u0061tus","params":{"a":["` + strings.Repeat("é", 999) + `"]}}`)
+	text := []byte(
+		`{"traceparent":"x","expectedProfileId":"é","type":"req","id":"7","\u006dethod":"st\u0061tus","params":{"a":["` + strings.Repeat(
+			"é",
+			999,
+		) + `"]}}`,
+	)
 	m, r := Message{text[:501], text[501:]}, new(Request)
 	if n := testing.AllocsPerRun(10, func() { r.Scan(m) }); n != 0 || string(r.Method) != "status" {
 		t.Errorf("%v allocations, method %q", n, r.Method)
@@ -158,7 +172,12 @@ func FuzzScan(f *testing.F) {
 		var r Request
 		m := Message(slices.Collect(slices.Chunk(text, int(piece)+1)))
 		fault := r.Scan(m)
-		if answer := AppendError(nil, r.ID, &Error{Code: InvalidRequest, Message: fault.Message()}); !json.Valid(answer) || !utf8.Valid(answer) {
+		if answer := AppendError(
+			nil,
+			r.ID,
+			&Error{Code: InvalidRequest, Message: fault.Message()},
+		); !json.Valid(answer) ||
+			!utf8.Valid(answer) {
 			t.Fatalf("the answer would be %q", answer)
 		}
 		// encoding/json reads every lone surrogate as U+FFFD, and JSON.parse does not.

@@ -43,10 +43,15 @@ func TestRequestsBehindConnectWait(t *testing.T) {
 	c.send(connect, req("1", "config.set"), req("c", "health"))
 	g.expect(connect)
 	// Neither a hello-ok for another request nor one inside an event counts.
-	others := []string{strings.Replace(helloAs("operator", admin), `"c"`, `"other"`, 1), strings.Replace(helloAs("operator", admin), `"res"`, `"event","event":"e"`, 1)}
+	others := []string{
+		strings.Replace(helloAs("operator", admin), `"c"`, `"other"`, 1),
+		strings.Replace(helloAs("operator", admin), `"res"`, `"event","event":"e"`, 1),
+	}
 	g.send(others...)
 	c.expect(others...)
-	hello := helloWith(`"pad":"` + strings.Repeat("x", 200_000) + `","protocol":4,"auth":{"role":"operator","scopes":["operator.read"]}`)
+	hello := helloWith(
+		`"pad":"` + strings.Repeat("x", 200_000) + `","protocol":4,"auth":{"role":"operator","scopes":["operator.read"]}`,
+	)
 	go g.send(hello)
 	c.expect(hello)
 	contains(t, c.text(), `"id":"1"`, "FORBIDDEN")
@@ -109,7 +114,12 @@ func TestCeiling(t *testing.T) {
 		if got := g.request.Header["X-Openclaw-Scopes"]; len(got) != 1 || got[0] != want {
 			t.Errorf("with %q the gateway got %q", header, got)
 		}
-		contains(t, signIn(c, g, connectWith(""), helloAs("operator", admin)), `"scopes":["operator.read"]`, `"methods":["health"]`)
+		contains(
+			t,
+			signIn(c, g, connectWith(""), helloAs("operator", admin)),
+			`"scopes":["operator.read"]`,
+			`"methods":["health"]`,
+		)
 		c.ask("chat.send", "missing scope: operator.write")
 		passes(c, g, "health")
 	}

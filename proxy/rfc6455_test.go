@@ -38,10 +38,26 @@ func TestRFC6455(t *testing.T) {
 		same("ping and pong", frame{ping, ""}, frame{ping, strings.Repeat("\xff", 125)}, frame{pong, "unasked"}),
 		same("close with no code", frame{closing, ""}),
 		same("close with the longest reason", frame{closing, closeBody(1000, "") + strings.Repeat("日", 41)}),
-		{name: "fragments, some empty", send: []frame{{text, ""}, {more, head}, {more, ""}, {more, tail}, {final, ""}}, want: []frame{{final | text, head + tail}}},
-		{name: "ping between fragments", send: []frame{{text, head}, {ping, "p"}, {final, tail}}, want: []frame{{ping, "p"}, {final | text, head + tail}}},
-		{name: "close between fragments", send: []frame{{text, head}, {closing, closeBody(1000, "")}}, want: []frame{{closing, closeBody(1000, "")}}},
-		{name: "a character in four fragments", send: []frame{{text, head + "\xf0"}, {more, "\x9f"}, {more, "\x98"}, {final, "\x80" + tail}}, want: []frame{{final | text, head + "😀" + tail}}},
+		{
+			name: "fragments, some empty",
+			send: []frame{{text, ""}, {more, head}, {more, ""}, {more, tail}, {final, ""}},
+			want: []frame{{final | text, head + tail}},
+		},
+		{
+			name: "ping between fragments",
+			send: []frame{{text, head}, {ping, "p"}, {final, tail}},
+			want: []frame{{ping, "p"}, {final | text, head + tail}},
+		},
+		{
+			name: "close between fragments",
+			send: []frame{{text, head}, {closing, closeBody(1000, "")}},
+			want: []frame{{closing, closeBody(1000, "")}},
+		},
+		{
+			name: "a character in four fragments",
+			send: []frame{{text, head + "\xf0"}, {more, "\x9f"}, {more, "\x98"}, {final, "\x80" + tail}},
+			want: []frame{{final | text, head + "😀" + tail}},
+		},
 		{name: "data after close", send: []frame{{closing, ""}, {final | text, head + tail}}, want: []frame{{closing, ""}}},
 
 		broken("ping over 125 bytes", 1002, frame{ping, strings.Repeat("x", 126)}),

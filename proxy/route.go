@@ -11,7 +11,7 @@ type Route struct{ route web.Route }
 // ParseRoute reads a route such as "POST /hooks/*". GET covers HEAD too.
 func ParseRoute(text string) (Route, error) {
 	route, err := web.ParseRoute(text)
-	return Route{route}, err
+	return Route{route: route}, err
 }
 
 // String returns the route as [ParseRoute] reads it.

@@ -45,9 +45,18 @@ func run() error {
 	var reached atomic.Int32
 	gateway := httptest.NewServer(&standin.Gateway{Token: token, Seen: func(standin.Frame) { reached.Add(1) }})
 	defer gateway.Close()
-	d := &demo{ctx: ctx, env: []string{"METHODGATE_PROFILE=auto", "METHODGATE_POLICY_FILE=" + dir + "/policy.yaml", "METHODGATE_UPSTREAM=" + gateway.URL, "METHODGATE_UPSTREAM_TOKEN=" + token}}
+	d := &demo{
+		ctx: ctx,
+		env: []string{
+			"METHODGATE_PROFILE=auto",
+			"METHODGATE_POLICY_FILE=" + dir + "/policy.yaml",
+			"METHODGATE_UPSTREAM=" + gateway.URL,
+			"METHODGATE_UPSTREAM_TOKEN=" + token,
+		},
+	}
 	d.binary, d.err = launch.Build(ctx, dir)
-	wallKey, kioskKey := d.command("key add wall --for dashboard"), d.command("key add kiosk --for chat --agent shop")
+	wallKey := d.command("key add wall --for dashboard")
+	kioskKey := d.command("key add kiosk --for chat --agent shop")
 	if d.err != nil {
 		return d.err
 	}
@@ -69,7 +78,8 @@ func run() error {
 	d.call("wall", wall, "chat.send", "agent:main:main", false)
 	d.call("kiosk", kiosk, "chat.send", "agent:shop:main", true)
 	d.call("kiosk", kiosk, "chat.send", "agent:main:main", false)
-	if d.command("key revoke kiosk"); d.err == nil {
+	d.command("key revoke kiosk")
+	if d.err == nil {
 		fmt.Printf("  kiosk  closed with %d\n", kiosk.Closed(ctx))
 		fmt.Printf("Of %d requests, %d reached the gateway.\n", d.calls, reached.Load())
 	}
@@ -91,7 +101,8 @@ func (d *demo) command(args string) string {
 
 func (d *demo) call(name string, client *standin.Client, method, session string, allowed bool) {
 	params := "{}"
-	if d.calls++; session != "" {
+	d.calls++
+	if session != "" {
 		params = `{"sessionKey":"` + session + `","message":"Hello","idempotencyKey":"1"}`
 	}
 	answer, err := client.Call(d.ctx, method, params)

@@ -26,7 +26,10 @@ func TestScripts(t *testing.T) {
 		Dir:                 "testdata",
 		RequireExplicitExec: true,
 		Setup:               func(e *testscript.Env) error { e.Setenv("GORACE", noExitDelay); return nil },
-		Cmds:                map[string]func(*testscript.TestScript, bool, []string){"exits": exits, "save-entry": saveEntry},
+		Cmds: map[string]func(*testscript.TestScript, bool, []string){
+			"exits":      exits,
+			"save-entry": saveEntry,
+		},
 	})
 }
 
@@ -89,7 +92,12 @@ func TestBadValuesNameTheVariableAndAGoodExample(t *testing.T) {
 }
 
 func TestDefaultLimitsAreTheLibrarys(t *testing.T) {
-	if got, want := must(proxy.New(must(load(nil)).proxyConfig())).Limits(), must(proxy.New(proxy.Config{})).Limits(); got != want {
+	if got, want := must(
+		proxy.New(must(load(nil)).proxyConfig()),
+	).Limits(),
+		must(
+			proxy.New(proxy.Config{}),
+		).Limits(); got != want {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 }

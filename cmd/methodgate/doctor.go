@@ -21,7 +21,10 @@ func (p process) doctor(args []string) error {
 	findings, err := p.examine()
 	if err != nil {
 		for line := range strings.Lines(err.Error()) {
-			findings = append(findings, doctor.Finding{Check: "settings", Status: doctor.Fail, Detail: strings.TrimSpace(line)})
+			findings = append(
+				findings,
+				doctor.Finding{Check: "settings", Status: doctor.Fail, Detail: strings.TrimSpace(line)},
+			)
 		}
 	}
 	sound := !slices.ContainsFunc(findings, func(f doctor.Finding) bool { return f.Status == doctor.Fail })
@@ -30,10 +33,11 @@ func (p process) doctor(args []string) error {
 		_ = json.NewEncoder(&out).Encode(struct { // strings cannot fail
 			OK     bool             `json:"ok"`
 			Checks []doctor.Finding `json:"checks"`
-		}{sound, findings})
+		}{OK: sound, Checks: findings})
 	} else {
 		for _, f := range findings {
-			if fmt.Fprintf(&out, "%-7s %s: %s\n", f.Status, f.Check, f.Detail); f.Fix != "" {
+			fmt.Fprintf(&out, "%-7s %s: %s\n", f.Status, f.Check, f.Detail)
+			if f.Fix != "" {
 				fmt.Fprintf(&out, "        fix: %s\n", f.Fix)
 			}
 		}
@@ -45,7 +49,7 @@ func (p process) doctor(args []string) error {
 }
 
 func (p process) examine() ([]doctor.Finding, error) {
-	s, warnings, err := loadAndCheck(p.env)
+	setup, warnings, err := loadAndCheck(p.env)
 	if err != nil {
 		return nil, err
 	}
@@ -53,10 +57,15 @@ func (p process) examine() ([]doctor.Finding, error) {
 	for _, warning := range warnings {
 		findings = append(findings, doctor.Finding{Check: "settings", Status: doctor.Warn, Detail: warning})
 	}
-	gateway, err := upstream.New(s.Upstream.url, s.upstreamTLS, time.Duration(s.HandshakeTimeout))
+	gateway, err := upstream.New(setup.Upstream.url, setup.upstreamTLS, time.Duration(setup.HandshakeTimeout))
 	if err != nil {
 		return nil, err
 	}
-	gateway.SetSecret(*s.token.Load())
-	return append(findings, doctor.Examine(context.Background(), doctor.Setup{Gateway: gateway, Profile: s.Profile, Policy: s.policy.Load(), Now: time.Now()})...), nil
+	gateway.SetSecret(*setup.token.Load())
+	return append(
+		findings,
+		doctor.Examine(
+			context.Background(),
+			doctor.Setup{Gateway: gateway, Profile: setup.Profile, Policy: setup.policy.Load(), Now: time.Now()},
+		)...), nil
 }

@@ -23,15 +23,23 @@ func loadAndCheck(environ map[string]string) (_ *setup, warnings []string, err e
 }
 
 func (p process) check() error {
-	s, warnings, err := loadAndCheck(p.env)
+	setup, warnings, err := loadAndCheck(p.env)
 	if err != nil {
 		return err
 	}
-	policy := s.policy.Load()
+	policy := setup.policy.Load()
 	for _, warning := range warnings {
 		p.warn(warning)
 	}
-	fmt.Fprintf(p.stdout, "ok (profile: %s, mode: %s, methods: %d, keys: %d, warnings: %d)\n", s.Profile, s.Mode, len(policy.Methods()), countKeys(policy), len(warnings))
+	fmt.Fprintf(
+		p.stdout,
+		"ok (profile: %s, mode: %s, methods: %d, keys: %d, warnings: %d)\n",
+		setup.Profile,
+		setup.Mode,
+		len(policy.Methods()),
+		countKeys(policy),
+		len(warnings),
+	)
 	return nil
 }
 
@@ -43,22 +51,26 @@ type query struct {
 	json    bool
 }
 
-func (p process) parseQuery(args []string, operandName string) (q query, err error) {
+func (p process) parseQuery(args []string, operandName string) (asked query, err error) {
 	flags := newFlags()
-	role, scopes, key := flags.String("role", "", ""), flags.String("scopes", "", ""), flags.String("key", "", "")
-	flags.BoolVar(&q.json, "json", false, "")
-	if q.operand, err = parseFlags(flags, args, operandName); err != nil {
-		return q, err
+	role := flags.String("role", "", "")
+	scopes := flags.String("scopes", "", "")
+	key := flags.String("key", "", "")
+	flags.BoolVar(&asked.json, "json", false, "")
+	asked.operand, err = parseFlags(flags, args, operandName)
+	if err != nil {
+		return asked, err
 	}
 	s, err := loadPolicy(p.env)
 	if err != nil {
-		return q, misuse{err} // status 1 would read as a refusal
+		return asked, misuse{error: err} // status 1 would read as a refusal
 	}
-	q.policy = s.policy.Load()
-	if q.who, err = principal(q.policy, *role, *scopes, *key); err != nil {
-		return q, misuse{err}
+	asked.policy = s.policy.Load()
+	asked.who, err = principal(asked.policy, *role, *scopes, *key)
+	if err != nil {
+		return asked, misuse{error: err}
 	}
-	return q, nil
+	return asked, nil
 }
 
 func principal(policy *authz.Policy, role, scopes, keyName string) (who authz.Principal, err error) {
@@ -73,12 +85,15 @@ func principal(policy *authz.Policy, role, scopes, keyName string) (who authz.Pr
 		}
 		return who, errors.New("--key: METHODGATE_POLICY_FILE has no key with that name")
 	}
-	if who.Role = authz.Operator; role != "" {
-		if who.Role, err = authz.ParseRole(role); err != nil {
+	who.Role = authz.Operator
+	if role != "" {
+		who.Role, err = authz.ParseRole(role)
+		if err != nil {
 			return who, fmt.Errorf("--role: %w", err)
 		}
 	}
-	if who.Scopes, err = parseScopes(scopes); err != nil {
+	who.Scopes, err = parseScopes(scopes)
+	if err != nil {
 		return who, fmt.Errorf("--scopes: %w", err)
 	}
 	return who, nil
@@ -93,21 +108,23 @@ func (q query) decide(method string) authz.Decision {
 }
 
 func (p process) explain(args []string) error {
-	q, err := p.parseQuery(args, "METHOD")
+	query, err := p.parseQuery(args, "METHOD")
 	if err != nil {
 		return err
 	}
-	d, outcome := q.decide(q.operand), proxy.Deny
-	if d.Allow {
+	decision := query.decide(query.operand)
+	outcome := proxy.Deny
+	if decision.Allow {
 		outcome = proxy.Allow
 	}
-	client := proxy.Client{Key: q.who.Key, Role: q.who.Role, Scopes: q.policy.Narrow(q.who.Scopes)}
-	key := cmp.Or(q.who.Key, &authz.Key{})
+	client := proxy.Client{Key: query.who.Key, Role: query.who.Role, Scopes: query.policy.Narrow(query.who.Scopes)}
+	key := cmp.Or(query.who.Key, &authz.Key{})
 	// No gateway is asked, so the verdict is for a method that it does not advertise.
-	advertised := q.policy.LeaveToGateway(q.policy.Unlisted([]string{q.operand}), client.Scopes)
-	ifAdvertised := !d.Allow && d.Reason != proxy.BadKey && advertised.Decide(q.who, []byte(q.operand)).Allow
+	advertised := query.policy.LeaveToGateway(query.policy.Unlisted([]string{query.operand}), client.Scopes)
+	ifAdvertised := !decision.Allow && decision.Reason != proxy.BadKey &&
+		advertised.Decide(query.who, []byte(query.operand)).Allow
 	switch {
-	case q.json:
+	case query.json:
 		err = json.NewEncoder(p.stdout).Encode(struct {
 			Method       string        `json:"method"`
 			Key          string        `json:"key,omitempty"`
@@ -122,22 +139,25 @@ func (p process) explain(args []string) error {
 			Agent        string        `json:"agent,omitempty"`
 			OpenAI       bool          `json:"openai,omitempty"`
 			IfAdvertised authz.Reason  `json:"ifAdvertised,omitempty"`
-		}{q.operand, client.KeyName(), client.Role, client.Scopes.Names(), d.Allow, outcome, d.Reason, d.Message, d.Missing.String(), d.Rule, key.Agent, key.OpenAI, map[bool]authz.Reason{true: authz.LeftToGateway}[ifAdvertised]})
-	case d.Allow:
-		_, err = fmt.Fprintf(p.stdout, "allowed: %s\nrule: %s\n", q.operand, d.Rule)
+		}{Method: query.operand, Key: client.KeyName(), Role: client.Role, Scopes: client.Scopes.Names(), Allowed: decision.Allow, Decision: outcome, Code: decision.Reason, Reason: decision.Message, MissingScope: decision.Missing.String(), Rule: decision.Rule, Agent: key.Agent, OpenAI: key.OpenAI, IfAdvertised: map[bool]authz.Reason{true: authz.LeftToGateway}[ifAdvertised]})
+	case decision.Allow:
+		_, err = fmt.Fprintf(p.stdout, "allowed: %s\nrule: %s\n", query.operand, decision.Rule)
 	default:
-		_, err = fmt.Fprintf(p.stdout, "refused: %s\nreason: %s\nrule: %s\n", q.operand, d.Message, d.Rule)
+		_, err = fmt.Fprintf(p.stdout, "refused: %s\nreason: %s\nrule: %s\n", query.operand, decision.Message, decision.Rule)
 	}
-	if ifAdvertised && !q.json {
-		fmt.Fprintln(p.stdout, "if the gateway advertises it: left to the gateway, which judges it by the connection's scopes")
+	if ifAdvertised && !query.json {
+		fmt.Fprintln(
+			p.stdout,
+			"if the gateway advertises it: left to the gateway, which judges it by the connection's scopes",
+		)
 	}
-	if key.Agent != "" && d.Allow && !q.json {
+	if key.Agent != "" && decision.Allow && !query.json {
 		fmt.Fprintf(p.stdout, "agent: %s only; params that name another are refused\n", key.Agent)
 	}
-	if key.OpenAI && d.Allow && !q.json && q.operand == "chat.send" {
+	if key.OpenAI && decision.Allow && !query.json && query.operand == "chat.send" {
 		fmt.Fprintln(p.stdout, "openai: the key also works on /v1/chat/completions and /v1/responses")
 	}
-	if err == nil && !d.Allow {
+	if err == nil && !decision.Allow {
 		return errRefused
 	}
 	return err

@@ -16,9 +16,12 @@ import (
 
 func (p process) key(args []string) error {
 	if len(args) == 0 {
-		return misuse{errors.New("expected methodgate key add, list, rotate, revoke or new; see methodgate key --help")}
+		return misuse{
+			error: errors.New("expected methodgate key add, list, rotate, revoke or new; see methodgate key --help"),
+		}
 	}
-	command, args := args[0], args[1:]
+	command := args[0]
+	args = args[1:]
 	run, known := map[string]func([]string) error{"add": p.addKey, "list": p.listKeys, "rotate": p.rotateKey, "revoke": p.revokeKey, "new": p.newKey}[command]
 	switch {
 	case known:
@@ -26,7 +29,7 @@ func (p process) key(args []string) error {
 	case isHelp(command):
 		return help("key")
 	}
-	return misuse{errors.New("unknown key command: use add, list, rotate, revoke or new")}
+	return misuse{error: errors.New("unknown key command: use add, list, rotate, revoke or new")}
 }
 
 func randomKey() string {
@@ -36,67 +39,81 @@ func randomKey() string {
 }
 
 // parseEntry makes a key and its entry from the flags of add and new.
-func (p process) parseEntry(flags *flag.FlagSet, args []string) (key string, e policyfile.Entry, err error) {
-	for name, list := range map[string]**[]string{"scopes": &e.Scopes, "allow": &e.Allow, "deny": &e.Deny, "events": &e.Events, "unlock": &e.Unlock} {
+func (p process) parseEntry(flags *flag.FlagSet, args []string) (key string, entry policyfile.Entry, err error) {
+	for name, list := range map[string]**[]string{"scopes": &entry.Scopes, "allow": &entry.Allow, "deny": &entry.Deny, "events": &entry.Events, "unlock": &entry.Unlock} {
 		flags.Func(name, "", func(text string) error {
 			*list = new(append(split(""), append(*cmp.Or(*list, new([]string)), split(text)...)...))
 			return nil
 		})
 	}
 	preset := ""
-	for name, field := range map[string]*string{"role": &e.Role, "rate": &e.Rate, "expires": &e.Expires} {
+	for name, field := range map[string]*string{"role": &entry.Role, "rate": &entry.Rate, "expires": &entry.Expires} {
 		flags.StringVar(field, name, "", "")
 	}
-	for name, field := range map[string]*string{"agent": &e.Agent, "for": &preset} {
+	for name, field := range map[string]*string{"agent": &entry.Agent, "for": &preset} {
 		flags.Func(name, "", func(text string) error {
-			if *field = text; text == "" { // such as an unset shell variable, which must not mean every agent
+			*field = text
+			if text == "" { // such as an unset shell variable, which must not mean every agent
 				return errors.New("it is empty")
 			}
 			return nil
 		})
 	}
-	flags.BoolVar(&e.OpenAI, "openai", false, "")
-	if e.Name, err = parseFlags(flags, args, "NAME"); err != nil {
-		return "", e, err
+	flags.BoolVar(&entry.OpenAI, "openai", false, "")
+	entry.Name, err = parseFlags(flags, args, "NAME")
+	if err != nil {
+		return "", entry, err
 	}
-	if warning := ""; preset != "" {
-		if e, warning, err = e.WithPreset(preset); err != nil {
-			return "", e, misuse{err}
+	warning := ""
+	if preset != "" {
+		entry, warning, err = entry.WithPreset(preset)
+		if err != nil {
+			return "", entry, misuse{error: err}
 		} else if warning != "" {
 			p.warn(warning)
 		}
 	}
-	if e.Scopes == nil && e.Role != string(authz.Node) {
-		return "", e, misuse{errors.New("say what the key is for; for example --for chat, or --scopes operator.read")}
+	if entry.Scopes == nil && entry.Role != string(authz.Node) {
+		return "", entry, misuse{
+			error: errors.New("say what the key is for; for example --for chat, or --scopes operator.read"),
+		}
 	}
 	key = randomKey()
-	e.Hash = authz.HashKey(key).String()
+	entry.Hash = authz.HashKey(key).String()
 	// The policy file's own parser judges the flags, so the entry is sure to load.
-	if _, err := authz.ParseFile("", []byte(e.File())); err != nil {
-		return "", e, misuse{errors.New(regexp.MustCompile(`^:\d+: `).ReplaceAllString(err.Error(), ""))}
+	if _, err := authz.ParseFile("", []byte(entry.File())); err != nil {
+		return "", entry, misuse{error: errors.New(regexp.MustCompile(`^:\d+: `).ReplaceAllString(err.Error(), ""))}
 	}
-	return key, e, nil
+	return key, entry, nil
 }
 
 // newKey prints a key and its entry, and writes nothing.
 func (p process) newKey(args []string) error {
 	key, entry, err := p.parseEntry(newFlags(), args)
 	if err == nil {
-		_, err = fmt.Fprintf(p.stdout, "The key, shown only this once:\n\n  %s\n\nIts entry for the policy file:\n\n%s", key, entry.File())
+		_, err = fmt.Fprintf(
+			p.stdout,
+			"The key, shown only this once:\n\n  %s\n\nIts entry for the policy file:\n\n%s",
+			key,
+			entry.File(),
+		)
 	}
 	return err
 }
 
 // keySettings returns the settings, with the policy file that a key command is about.
 func (p process) keySettings(file string) (*setup, error) {
-	s, err := new(setup), error(nil)
-	if s.settings, _, err = readSettings(p.env); err != nil {
+	loaded := new(setup)
+	err := error(nil)
+	loaded.settings, _, err = readSettings(p.env)
+	if err != nil {
 		return nil, err
 	}
-	if s.PolicyFile = cmp.Or(file, s.PolicyFile); s.PolicyFile == "" {
-		return nil, misuse{errors.New("name the policy file: set METHODGATE_POLICY_FILE, or give --file policy.yaml")}
+	loaded.PolicyFile = cmp.Or(file, loaded.PolicyFile)
+	if loaded.PolicyFile == "" {
+		return nil, misuse{error: errors.New("name the policy file: set METHODGATE_POLICY_FILE, or give --file policy.yaml")}
 	}
-	return s, nil
+	return loaded, nil
 }
 
 func (p process) editKeys(path string, edit policyfile.Edit) (*setup, error) {
@@ -149,7 +166,12 @@ func (p process) revokeKey(args []string) error {
 	}
 	s, err := p.editKeys(*file, policyfile.Revoke(name))
 	if err == nil {
-		fmt.Fprintf(p.stderr, "Removed the key %q from %s. Its connections close when the sidecar reads the file.\n", name, s.PolicyFile)
+		fmt.Fprintf(
+			p.stderr,
+			"Removed the key %q from %s. Its connections close when the sidecar reads the file.\n",
+			name,
+			s.PolicyFile,
+		)
 	}
 	return err
 }
@@ -167,25 +189,27 @@ func (p process) showKey(s *setup, key, headline string) error {
 	return err
 }
 
-func (s *settings) keyUsage(k *authz.Key) string {
-	socket, web := "ws://"+s.Listen.dialable(), "http://"+s.Listen.dialable()
+func (s *settings) keyUsage(key *authz.Key) string {
+	socket := "ws://" + s.Listen.dialable()
+	web := "http://" + s.Listen.dialable()
 	if s.TLSCertFile != "" {
-		socket, web = "wss://"+s.Listen.dialable(), "https://"+s.Listen.dialable()
+		socket = "wss://" + s.Listen.dialable()
+		web = "https://" + s.Listen.dialable()
 	}
 	text := "The key is shown only this once. Use it in place of the gateway's token:\n"
 	switch {
-	case k.Role == authz.Node:
+	case key.Role == authz.Node:
 		host, port, _ := net.SplitHostPort(s.Listen.dialable())
 		return text + "  OPENCLAW_GATEWAY_TOKEN=KEY openclaw node run --host " + host + " --port " + port + "\n"
-	case k.Hears([]byte("chat")) && k.Scopes.Implied()&authz.Write != 0:
+	case key.Hears([]byte("chat")) && key.Scopes.Implied()&authz.Write != 0:
 		text += "  openclaw tui --url " + socket + " --token KEY\n"
 	default:
 		text += "  openclaw gateway call " + authz.WhoAmI + " --url " + socket + " --token KEY\n"
 	}
-	if !k.Confined() || k.Hears([]byte("chat")) {
+	if !key.Confined() || key.Hears([]byte("chat")) {
 		text += "  " + web + string(s.BasePath) + "/#token=KEY in a browser\n"
 	}
-	if k.OpenAI {
+	if key.OpenAI {
 		text += "  OPENAI_BASE_URL=" + web + "/v1 OPENAI_API_KEY=KEY, with the model openclaw\n"
 	}
 	return text

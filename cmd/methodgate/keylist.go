@@ -27,9 +27,18 @@ type keySummary struct {
 	Expired bool       `json:"expired"`
 }
 
-func summarize(k *authz.Key, now time.Time) keySummary {
-	s := keySummary{Name: k.Name, Role: k.Role, Scopes: k.Scopes.Names(), Agent: k.Agent, OpenAI: k.OpenAI, Rate: k.Rate.String(), Expires: k.Expires.UTC(), Expired: k.Expired(now)}
-	s.Allow, s.Deny, s.Unlock, s.Events = k.Lists()
+func summarize(key *authz.Key, now time.Time) keySummary {
+	s := keySummary{
+		Name:    key.Name,
+		Role:    key.Role,
+		Scopes:  key.Scopes.Names(),
+		Agent:   key.Agent,
+		OpenAI:  key.OpenAI,
+		Rate:    key.Rate.String(),
+		Expires: key.Expires.UTC(),
+		Expired: key.Expired(now),
+	}
+	s.Allow, s.Deny, s.Unlock, s.Events = key.Lists()
 	return s
 }
 
@@ -38,7 +47,7 @@ func (s keySummary) limits(longest int) (limits []string) {
 	for _, l := range []struct {
 		field string
 		names []string
-	}{{"allow", s.Allow}, {"deny", s.Deny}, {"unlock", s.Unlock}, {"events", s.Events}} {
+	}{{field: "allow", names: s.Allow}, {field: "deny", names: s.Deny}, {field: "unlock", names: s.Unlock}, {field: "events", names: s.Events}} {
 		if more := len(l.names) - longest; more > 0 {
 			limits = append(limits, fmt.Sprintf("%s: %s and %d more", l.field, strings.Join(l.names[:longest], ", "), more))
 		} else if l.names != nil {
@@ -75,7 +84,8 @@ func (s keySummary) describe() string {
 
 func (p process) listKeys(args []string) error {
 	flags := newFlags()
-	file, asJSON := flags.String("file", "", ""), flags.Bool("json", false, "")
+	file := flags.String("file", "", "")
+	asJSON := flags.Bool("json", false, "")
 	if _, err := parseFlags(flags, args, ""); err != nil {
 		return err
 	}
@@ -96,7 +106,16 @@ func (p process) listKeys(args []string) error {
 	table := tabwriter.NewWriter(p.stdout, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "NAME\tROLE\tSCOPES\tAGENT\tEXPIRES\tLIMITS")
 	for _, k := range keys {
-		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\n", k.Name, k.Role, cmp.Or(strings.Join(k.Scopes, ","), "-"), cmp.Or(k.Agent, "-"), k.expiry(), cmp.Or(strings.Join(k.limits(3), "; "), "-"))
+		fmt.Fprintf(
+			table,
+			"%s\t%s\t%s\t%s\t%s\t%s\n",
+			k.Name,
+			k.Role,
+			cmp.Or(strings.Join(k.Scopes, ","), "-"),
+			cmp.Or(k.Agent, "-"),
+			k.expiry(),
+			cmp.Or(strings.Join(k.limits(3), "; "), "-"),
+		)
 	}
 	return table.Flush()
 }

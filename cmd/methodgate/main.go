@@ -60,7 +60,8 @@ func (p process) run(args []string) error {
 	if len(args) == 0 {
 		return p.serve()
 	}
-	command, args := args[0], args[1:]
+	command := args[0]
+	args = args[1:]
 	plain := func(run func() error) error {
 		if _, err := parseFlags(newFlags(), args, ""); err != nil {
 			return err
@@ -86,7 +87,7 @@ func (p process) run(args []string) error {
 	case "key":
 		return p.key(args)
 	}
-	return misuse{errors.New("unknown command; settings come from the environment: see methodgate --help")}
+	return misuse{error: errors.New("unknown command; settings come from the environment: see methodgate --help")}
 }
 
 func (p process) warn(warning string) { fmt.Fprintln(p.stderr, "warning:", warning) }
@@ -105,26 +106,34 @@ func parseFlags(flags *flag.FlagSet, args []string, operandName string) (string,
 		if err := flags.Parse(args); errors.Is(err, flag.ErrHelp) {
 			return "", err
 		} else if err != nil {
-			return "", misuse{fmt.Errorf("%w; see methodgate --help", err)}
+			return "", misuse{error: fmt.Errorf("%w; see methodgate --help", err)}
 		}
 		if flags.NArg() == 0 {
 			break
 		}
-		operands, args = append(operands, flags.Arg(0)), flags.Args()[1:]
+		operands = append(operands, flags.Arg(0))
+		args = flags.Args()[1:]
 	}
 	switch {
 	case operandName == "" && len(operands) == 0:
 		return "", nil
 	case operandName == "":
-		return "", misuse{errors.New("unexpected argument; see methodgate --help")}
+		return "", misuse{error: errors.New("unexpected argument; see methodgate --help")}
 	case len(operands) != 1:
-		return "", misuse{fmt.Errorf("expected one %s; see methodgate --help", operandName)}
+		return "", misuse{error: fmt.Errorf("expected one %s; see methodgate --help", operandName)}
 	}
 	return operands[0], nil
 }
 
 func (p process) version() error {
-	_, err := fmt.Fprintf(p.stdout, "methodgate %s %s %s/%s\n", buildVersion(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
+	_, err := fmt.Fprintf(
+		p.stdout,
+		"methodgate %s %s %s/%s\n",
+		buildVersion(),
+		runtime.Version(),
+		runtime.GOOS,
+		runtime.GOARCH,
+	)
 	return err
 }
 

@@ -37,22 +37,29 @@ func (p process) newSidecar() (*sidecar, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &sidecar{setup: loaded, metrics: metrics.New(buildVersion(), loaded.policy.Load()), audit: audit.New(loaded.Audit)}
-	options := &slog.HandlerOptions{Level: s.LogLevel}
-	if s.log = slog.New(slog.NewTextHandler(p.stderr, options)); s.LogFormat == jsonLog {
-		s.log = slog.New(slog.NewJSONHandler(p.stderr, options))
+	running := &sidecar{
+		setup:   loaded,
+		metrics: metrics.New(buildVersion(), loaded.policy.Load()),
+		audit:   audit.New(loaded.Audit),
 	}
-	for _, warning := range s.warnings {
-		s.log.Warn(warning)
+	options := &slog.HandlerOptions{Level: running.LogLevel}
+	running.log = slog.New(slog.NewTextHandler(p.stderr, options))
+	if running.LogFormat == jsonLog {
+		running.log = slog.New(slog.NewJSONHandler(p.stderr, options))
 	}
-	s.logPolicyWarnings()
-	config := s.proxyConfig()
-	config.Observer, config.Logger = s, s.log
-	if s.proxy, err = proxy.New(config); err != nil {
+	for _, warning := range running.warnings {
+		running.log.Warn(warning)
+	}
+	running.logPolicyWarnings()
+	config := running.proxyConfig()
+	config.Observer = running
+	config.Logger = running.log
+	running.proxy, err = proxy.New(config)
+	if err != nil {
 		return nil, err
 	}
-	s.metrics.Watch(s.proxy, s.audit.Dropped)
-	return s, nil
+	running.metrics.Watch(running.proxy, running.audit.Dropped)
+	return running, nil
 }
 
 func (p process) serve() error {
@@ -62,7 +69,7 @@ func (p process) serve() error {
 	stop := make(chan os.Signal, 2)
 	signal.Notify(stop, syscall.SIGTERM, os.Interrupt)
 
-	s, err := p.newSidecar()
+	sidecar, err := p.newSidecar()
 	if err != nil {
 		return err
 	}
@@ -70,21 +77,21 @@ func (p process) serve() error {
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	go releaseAfterBursts(ctx)
-	for _, w := range s.watches {
+	for _, w := range sidecar.watches {
 		hangups := make(chan os.Signal, 1)
 		signal.Notify(hangups, syscall.SIGHUP)
 		if w.file == policyFile {
-			w.Unapplied = s.revokeMissingKeys
+			w.Unapplied = sidecar.revokeMissingKeys
 		}
-		go w.Run(ctx, hangups, s.reloaded(w.file))
+		go w.Run(ctx, hangups, sidecar.reloaded(w.file))
 	}
 	audited := make(chan struct{})
 	go func() {
 		defer close(audited)
-		s.audit.Run(ctx, p.stdout)
+		sidecar.audit.Run(ctx, p.stdout)
 	}()
 
-	failed, err := s.listen(ctx)
+	failed, err := sidecar.listen(ctx)
 	if err != nil {
 		return err
 	}
@@ -93,13 +100,13 @@ func (p process) serve() error {
 		return err
 	case <-stop:
 	}
-	s.log.Info("stopping", "drain_timeout", time.Duration(s.DrainTimeout).String())
+	sidecar.log.Info("stopping", "drain_timeout", time.Duration(sidecar.DrainTimeout).String())
 	stopped := make(chan struct{})
 	go func() {
 		defer close(stopped)
-		drain, endDrain := context.WithTimeout(ctx, time.Duration(s.DrainTimeout))
+		drain, endDrain := context.WithTimeout(ctx, time.Duration(sidecar.DrainTimeout))
 		defer endDrain()
-		s.proxy.Shutdown(drain)
+		sidecar.proxy.Shutdown(drain)
 		cancel()
 		select {
 		case <-audited:
@@ -136,8 +143,25 @@ func (s *sidecar) listen(ctx context.Context) (<-chan error, error) {
 	failed := make(chan error, 2)
 	go func() { failed <- s.proxy.Serve(clients) }()
 	go func() { failed <- s.adminServer().Serve(admin) }()
-	s.log.Info("listening", "listen", clients.Addr().String(), "admin", admin.Addr().String(), "upstream", s.Upstream.url.String(),
-		"profile", s.Profile, "mode", s.Mode, "key_mode", s.keyMode(), "tls", s.TLSCertFile != "", "version", buildVersion())
+	s.log.Info(
+		"listening",
+		"listen",
+		clients.Addr().String(),
+		"admin",
+		admin.Addr().String(),
+		"upstream",
+		s.Upstream.url.String(),
+		"profile",
+		s.Profile,
+		"mode",
+		s.Mode,
+		"key_mode",
+		s.keyMode(),
+		"tls",
+		s.TLSCertFile != "",
+		"version",
+		buildVersion(),
+	)
 	return failed, nil
 }
 
@@ -183,6 +207,10 @@ func (s *sidecar) revokeMissingKeys(versions [][]byte) {
 	s.policy.Store(kept)
 	s.enforcePolicy()
 	for _, k := range gone {
-		s.log.Warn("key revoked: the policy file cannot be applied, and its hash is no longer there outside a comment", "key", k.Name)
+		s.log.Warn(
+			"key revoked: the policy file cannot be applied, and its hash is no longer there outside a comment",
+			"key",
+			k.Name,
+		)
 	}
 }

@@ -97,13 +97,13 @@ func variable(field reflect.StructField) string { return prefix + field.Tag.Get(
 
 // readSettings reports every bad value at once. Warnings are about variables
 // that look like ours and are not.
-func readSettings(environ map[string]string) (s settings, warnings []string, err error) {
+func readSettings(environ map[string]string) (read settings, warnings []string, err error) {
 	trimmed := map[string]string{}
 	for name, value := range environ {
 		trimmed[name] = strings.TrimSpace(value)
 	}
 	warnings, errs := strays(trimmed)
-	err = env.ParseWithOptions(&s, env.Options{Prefix: prefix, Environment: trimmed, FuncMap: parsers()})
+	err = env.ParseWithOptions(&read, env.Options{Prefix: prefix, Environment: trimmed, FuncMap: parsers()})
 	failures, _ := errors.AsType[env.AggregateError](err)
 	for _, failure := range failures.Errors {
 		// The library names the Go field; the owner knows only the variable.
@@ -115,9 +115,9 @@ func readSettings(environ map[string]string) (s settings, warnings []string, err
 		errs = append(errs, failure)
 	}
 	if err == nil {
-		errs = append(errs, s.conflict())
+		errs = append(errs, read.conflict())
 	}
-	return s, warnings, errors.Join(errs...)
+	return read, warnings, errors.Join(errs...)
 }
 
 // conflict finds values that are each good and do not go together.
@@ -126,17 +126,28 @@ func (s *settings) conflict() error {
 	case s.UpstreamToken != "" && s.UpstreamTokenFile != "":
 		return errors.New("set METHODGATE_UPSTREAM_TOKEN or METHODGATE_UPSTREAM_TOKEN_FILE, not both")
 	case (s.TLSCertFile == "") != (s.TLSKeyFile == ""):
-		return errors.New("set METHODGATE_TLS_CERT_FILE and METHODGATE_TLS_KEY_FILE together; for example to tls.crt and tls.key")
+		return errors.New(
+			"set METHODGATE_TLS_CERT_FILE and METHODGATE_TLS_KEY_FILE together; for example to tls.crt and tls.key",
+		)
 	case s.UpstreamCAFile != "" && !s.Upstream.secure():
-		return errors.New("METHODGATE_UPSTREAM_CA_FILE needs a gateway with TLS; for example METHODGATE_UPSTREAM=wss://gateway:18789")
+		return errors.New(
+			"METHODGATE_UPSTREAM_CA_FILE needs a gateway with TLS; for example METHODGATE_UPSTREAM=wss://gateway:18789",
+		)
 	case s.pinned() && !s.Upstream.secure():
-		return errors.New("METHODGATE_UPSTREAM_FINGERPRINT needs a gateway with TLS; for example METHODGATE_UPSTREAM=wss://gateway:18789")
+		return errors.New(
+			"METHODGATE_UPSTREAM_FINGERPRINT needs a gateway with TLS; for example METHODGATE_UPSTREAM=wss://gateway:18789",
+		)
 	case s.pinned() && s.UpstreamCAFile != "":
 		return errors.New("set METHODGATE_UPSTREAM_FINGERPRINT or METHODGATE_UPSTREAM_CA_FILE, not both")
 	case s.MaxBufferBytes != 0 && s.MaxBufferBytes < 2*s.MaxMessageBytes:
-		return fmt.Errorf("METHODGATE_MAX_BUFFER_BYTES must be at least twice METHODGATE_MAX_MESSAGE_BYTES; for example METHODGATE_MAX_BUFFER_BYTES=%d", 2*s.MaxMessageBytes)
+		return fmt.Errorf(
+			"METHODGATE_MAX_BUFFER_BYTES must be at least twice METHODGATE_MAX_MESSAGE_BYTES; for example METHODGATE_MAX_BUFFER_BYTES=%d",
+			2*s.MaxMessageBytes,
+		)
 	case s.Listen.dialable() == address(s.Upstream.url.Host).dialable():
-		return errors.New("METHODGATE_UPSTREAM is the sidecar's own METHODGATE_LISTEN; for example METHODGATE_UPSTREAM=ws://127.0.0.1:18789")
+		return errors.New(
+			"METHODGATE_UPSTREAM is the sidecar's own METHODGATE_LISTEN; for example METHODGATE_UPSTREAM=ws://127.0.0.1:18789",
+		)
 	}
 	return nil
 }
@@ -146,7 +157,7 @@ func (s *settings) pinned() bool { return s.UpstreamFingerprint != upstream.Fing
 func (s *settings) keyMode() bool { return s.UpstreamToken != "" || s.UpstreamTokenFile != "" }
 
 func describeSettings() string {
-	var b strings.Builder
+	var builder strings.Builder
 	for field := range reflect.TypeFor[settings]().Fields() {
 		name := variable(field)
 		if value := field.Tag.Get("envDefault"); value != "" {
@@ -154,7 +165,7 @@ func describeSettings() string {
 		} else if value := field.Tag.Get("example"); value != "" {
 			name += " (for example " + value + ")"
 		}
-		fmt.Fprintf(&b, "  %s\n      %s\n", name, field.Tag.Get("help"))
+		fmt.Fprintf(&builder, "  %s\n      %s\n", name, field.Tag.Get("help"))
 	}
-	return b.String()
+	return builder.String()
 }

@@ -46,49 +46,69 @@ const (
 
 // loadPolicy reads only what decisions depend on.
 func loadPolicy(environ map[string]string) (*setup, error) {
-	s, err := new(setup), error(nil)
-	if s.settings, s.warnings, err = readSettings(environ); err != nil {
+	loaded := new(setup)
+	err := error(nil)
+	loaded.settings, loaded.warnings, err = readSettings(environ)
+	if err != nil {
 		return nil, err
 	}
-	if s.PolicyFile == "" {
-		return s, s.setPolicy(nil)
+	if loaded.PolicyFile == "" {
+		return loaded, loaded.setPolicy(nil)
 	}
-	return s, s.watch(policyFile, "METHODGATE_POLICY_FILE", s.applyPolicy, s.PolicyFile)
+	return loaded, loaded.watch(policyFile, "METHODGATE_POLICY_FILE", loaded.applyPolicy, loaded.PolicyFile)
 }
 
 // load reads everything that the sidecar needs to start.
 func load(environ map[string]string) (*setup, error) {
-	s, err := loadPolicy(environ)
+	loaded, err := loadPolicy(environ)
 	if err != nil {
 		return nil, err
 	}
-	s.forServing = true
-	errs := []error{s.checkKeys(s.policy.Load())}
-	s.token.Store(&s.UpstreamToken)
-	if s.UpstreamTokenFile != "" {
-		errs = append(errs, s.watch(tokenFile, "METHODGATE_UPSTREAM_TOKEN_FILE", s.applyToken, s.UpstreamTokenFile))
+	loaded.forServing = true
+	errs := []error{loaded.checkKeys(loaded.policy.Load())}
+	loaded.token.Store(&loaded.UpstreamToken)
+	if loaded.UpstreamTokenFile != "" {
+		errs = append(
+			errs,
+			loaded.watch(tokenFile, "METHODGATE_UPSTREAM_TOKEN_FILE", loaded.applyToken, loaded.UpstreamTokenFile),
+		)
 	}
-	if s.TLSCertFile != "" {
-		errs = append(errs, s.watch(tlsFiles, "METHODGATE_TLS_CERT_FILE and METHODGATE_TLS_KEY_FILE", s.applyCertificate, s.TLSCertFile, s.TLSKeyFile))
+	if loaded.TLSCertFile != "" {
+		errs = append(
+			errs,
+			loaded.watch(
+				tlsFiles,
+				"METHODGATE_TLS_CERT_FILE and METHODGATE_TLS_KEY_FILE",
+				loaded.applyCertificate,
+				loaded.TLSCertFile,
+				loaded.TLSKeyFile,
+			),
+		)
 	}
-	if s.UpstreamCAFile != "" {
-		errs = append(errs, s.loadRoots())
+	if loaded.UpstreamCAFile != "" {
+		errs = append(errs, loaded.loadRoots())
 	}
-	if s.pinned() {
-		s.upstreamTLS = &tls.Config{MinVersion: tls.VersionTLS12}
-		s.UpstreamFingerprint.Pin(s.upstreamTLS)
+	if loaded.pinned() {
+		loaded.upstreamTLS = &tls.Config{MinVersion: tls.VersionTLS12}
+		loaded.UpstreamFingerprint.Pin(loaded.upstreamTLS)
 	}
-	if s.keyMode() && s.Mode == observe {
-		s.warnings = append(s.warnings, "METHODGATE_MODE=observe has no effect in key mode: everything is enforced")
+	if loaded.keyMode() && loaded.Mode == observe {
+		loaded.warnings = append(
+			loaded.warnings,
+			"METHODGATE_MODE=observe has no effect in key mode: everything is enforced",
+		)
 	}
-	if s.keyMode() && countKeys(s.policy.Load()) == 0 {
-		s.warnings = append(s.warnings, "key mode is on and the policy has no keys, so nobody can connect: see methodgate key add --help")
+	if loaded.keyMode() && countKeys(loaded.policy.Load()) == 0 {
+		loaded.warnings = append(
+			loaded.warnings,
+			"key mode is on and the policy has no keys, so nobody can connect: see methodgate key add --help",
+		)
 	}
-	return s, errors.Join(errs...)
+	return loaded, errors.Join(errs...)
 }
 
 func (s *setup) watch(file watched, variable string, apply func([][]byte) error, paths ...string) error {
-	w := watch{file, &reload.Watcher{Paths: paths, Apply: apply}}
+	w := watch{file: file, Watcher: &reload.Watcher{Paths: paths, Apply: apply}}
 	s.watches = append(s.watches, w)
 	if err := w.Load(); err != nil {
 		return fmt.Errorf("%s: %w", variable, err)
@@ -105,7 +125,9 @@ func (s *setup) applyPolicy(contents [][]byte) error {
 }
 
 func (s *setup) setPolicy(file *authz.File) error {
-	policy, err := authz.NewPolicy(authz.Config{Profile: s.Profile, MaxScopes: s.MaxScopes, Roles: s.AllowRoles, Deny: s.DenyMethods, File: file})
+	policy, err := authz.NewPolicy(
+		authz.Config{Profile: s.Profile, MaxScopes: s.MaxScopes, Roles: s.AllowRoles, Deny: s.DenyMethods, File: file},
+	)
 	if err == nil && s.forServing {
 		err = s.checkKeys(policy)
 	}
@@ -117,7 +139,10 @@ func (s *setup) setPolicy(file *authz.File) error {
 
 func (s *setup) checkKeys(policy *authz.Policy) error {
 	if !s.keyMode() && countKeys(policy) > 0 {
-		return fmt.Errorf("%s has keys, which need the gateway's token: set METHODGATE_UPSTREAM_TOKEN or METHODGATE_UPSTREAM_TOKEN_FILE", s.PolicyFile)
+		return fmt.Errorf(
+			"%s has keys, which need the gateway's token: set METHODGATE_UPSTREAM_TOKEN or METHODGATE_UPSTREAM_TOKEN_FILE",
+			s.PolicyFile,
+		)
 	}
 	return nil
 }

@@ -26,7 +26,8 @@ func strays(environ map[string]string) (warnings []string, errs []error) {
 	}
 	for _, name := range slices.Sorted(maps.Keys(environ)) {
 		upper := strings.ToUpper(name)
-		if !strings.HasPrefix(upper, prefix) || slices.Contains(known, name) || serviceLink.MatchString(name+"="+environ[name]) {
+		if !strings.HasPrefix(upper, prefix) || slices.Contains(known, name) ||
+			serviceLink.MatchString(name+"="+environ[name]) {
 			continue
 		}
 		nearest, edits := spelling.Nearest(upper, known)

@@ -60,7 +60,7 @@ func parseUpstream(text string) (gatewayURL, error) {
 	if port, err := strconv.ParseUint(u.Port(), 10, 16); u.Port() != "" && (err != nil || port == 0) {
 		return gatewayURL{}, errors.New("use a port from 1 to 65535")
 	}
-	return gatewayURL{u}, nil
+	return gatewayURL{url: u}, nil
 }
 
 type mode string
@@ -90,7 +90,8 @@ func oneOf[T ~string](a, b T) func(string) (T, error) {
 func split(text string) []string {
 	items := []string{}
 	for item := range strings.SplitSeq(text, ",") {
-		if item = strings.TrimSpace(item); item != "" {
+		item = strings.TrimSpace(item)
+		if item != "" {
 			items = append(items, item)
 		}
 	}

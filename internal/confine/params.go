@@ -139,6 +139,8 @@ func (c *checker) target(check targets.Check, value rawjson.Value) (_ rawjson.Va
 		if !c.Accepts(text) {
 			return nil, "must be a session of this key's agent: " + c.head + "NAME"
 		}
+	case targets.Drop:
+		return nil, ""
 	default:
 		return nil, "has a check that the table misspells"
 	}

@@ -56,7 +56,10 @@ func TestParams(t *testing.T) {
 			params = rawjson.Value(c.params)
 		}
 		out, refusal := shop().Params(targets.Lookup([]byte(c.method)), params, heard)
-		if got := map[bool]string{true: string(out.Value()), false: fmt.Sprint(refusal)}[refusal == nil]; !strings.HasPrefix(got, c.want) {
+		if got := map[bool]string{true: string(out.Value()), false: fmt.Sprint(refusal)}[refusal == nil]; !strings.HasPrefix(
+			got,
+			c.want,
+		) {
 			t.Errorf("%s %.80s: got %.200s", c.method, c.params, got)
 		}
 	}
@@ -64,9 +67,21 @@ func TestParams(t *testing.T) {
 
 func sessionKeys() map[string]bool {
 	return map[string]bool{
-		"agent:shop:main": true, "agent:shop:A:b": true, "agent:shop:x:agent:main:y": true,
-		"main": false, "global": false, "agent:main:main": false, "agent:shopx:main": false, "agent:Shop:main": false, " agent:shop:main": false, "agent:shop": false,
-		"agent:shop:": false, "agent:shop: \ufeff": false, "agent:shop::x": false, "agent:shop:agent:main:main": false, "agent:shop: AGENT:main:main": false,
+		"agent:shop:main":             true,
+		"agent:shop:A:b":              true,
+		"agent:shop:x:agent:main:y":   true,
+		"main":                        false,
+		"global":                      false,
+		"agent:main:main":             false,
+		"agent:shopx:main":            false,
+		"agent:Shop:main":             false,
+		" agent:shop:main":            false,
+		"agent:shop":                  false,
+		"agent:shop:":                 false,
+		"agent:shop: \ufeff":          false,
+		"agent:shop::x":               false,
+		"agent:shop:agent:main:main":  false,
+		"agent:shop: AGENT:main:main": false,
 	}
 }
 
@@ -181,18 +196,48 @@ func TestParamsAgreeWithTheReference(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	values := []string{`"shop"`, `"sh\u006fp"`, `"main"`, `"chosen"`, `"agent\u003ashop:main"`, `""`, `null`, `false`, `true`, `7`, `[]`, `{}`, `{"agentId":"shop"}`, `{"agentId":"main"}`, `{"key":"main"}`}
+	values := []string{
+		`"shop"`,
+		`"sh\u006fp"`,
+		`"main"`,
+		`"chosen"`,
+		`"agent\u003ashop:main"`,
+		`""`,
+		`null`,
+		`false`,
+		`true`,
+		`7`,
+		`[]`,
+		`{}`,
+		`{"agentId":"shop"}`,
+		`{"agentId":"main"}`,
+		`{"key":"main"}`,
+	}
 	for _, key := range slices.Sorted(maps.Keys(sessionKeys())) {
-		values = append(values, string(rawjson.String(key)), `["agent:shop:main",`+string(rawjson.String(key))+`]`, `"agent:shop:main"`)
+		values = append(
+			values,
+			string(rawjson.String(key)),
+			`["agent:shop:main",`+string(rawjson.String(key))+`]`,
+			`"agent:shop:main"`,
+		)
 	}
 	rows := tableRows()
 	rapid.Check(t, func(t *rapid.T) {
 		row := rapid.SampledFrom(rows).Draw(t, "row")
 		var members []string
 		for _, name := range regexp.MustCompile(`(?:^| )(\w+)`).FindAllStringSubmatch(row[1]+" "+row[2], 6) {
-			spellings := []string{name[1], name[1], name[1], fmt.Sprintf(`\u%04x%s`, name[1][0], name[1][1:]), strings.ToUpper(name[1])}
+			spellings := []string{
+				name[1],
+				name[1],
+				name[1],
+				fmt.Sprintf(`\u%04x%s`, name[1][0], name[1][1:]),
+				strings.ToUpper(name[1]),
+			}
 			for range rapid.SampledFrom([]int{0, 0, 0, 1, 1, 1, 2}).Draw(t, "times") {
-				members = append(members, `"`+rapid.SampledFrom(spellings).Draw(t, "name")+`":`+rapid.SampledFrom(values).Draw(t, "value"))
+				members = append(
+					members,
+					`"`+rapid.SampledFrom(spellings).Draw(t, "name")+`":`+rapid.SampledFrom(values).Draw(t, "value"),
+				)
 			}
 		}
 		agreesWithReference(t, row, []byte("{"+strings.Join(rapid.Permutation(members).Draw(t, "order"), ",")+"}"))
@@ -208,7 +253,8 @@ func FuzzParams(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, row uint8, params []byte) {
 		// The envelope's scan has stopped the first two. encoding/json would lose a lone surrogate.
-		if json.Valid(params) && utf8.Valid(params) && len(params) < 1000 && !bytes.Contains(bytes.ToLower(params), []byte(`\ud`)) {
+		if json.Valid(params) && utf8.Valid(params) && len(params) < 1000 &&
+			!bytes.Contains(bytes.ToLower(params), []byte(`\ud`)) {
 			agreesWithReference(t, rows[int(row)%len(rows)], params)
 		}
 	})

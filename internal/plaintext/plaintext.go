@@ -40,7 +40,8 @@ func Offset(line string, column int, isJSON bool) int {
 			return i
 		case isJSON && strings.HasPrefix(line[i:], `\/`):
 		case isJSON && strings.HasPrefix(line[i:], `\\`):
-			column, size = column-2, 2
+			column -= 2
+			size = 2
 		default:
 			column--
 		}

@@ -22,10 +22,12 @@ func (s Span) Len() int { return s.To - s.From }
 // AppendSpan appends the pieces that make up a span of p.
 func (p Pieces) AppendSpan(dst [][]byte, s Span) [][]byte {
 	for _, piece := range p {
-		if from, to := max(s.From, 0), min(s.To, len(piece)); from < to {
+		from := max(s.From, 0)
+		to := min(s.To, len(piece))
+		if from < to {
 			dst = append(dst, piece[from:to])
 		}
-		s = Span{s.From - len(piece), s.To - len(piece)}
+		s = Span{From: s.From - len(piece), To: s.To - len(piece)}
 	}
 	return dst
 }

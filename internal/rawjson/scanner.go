@@ -65,7 +65,10 @@ func (s *Scanner) peek() byte {
 func (s *Scanner) nextPiece() byte {
 	for s.next < len(s.text) {
 		s.base += len(s.buf)
-		s.buf, s.next, s.i, s.blockEnd = s.text[s.next], s.next+1, 0, 0
+		s.buf = s.text[s.next]
+		s.next++
+		s.i = 0
+		s.blockEnd = 0
 		if len(s.buf) > 0 {
 			return s.buf[0]
 		}
@@ -110,9 +113,9 @@ func (s *Scanner) fail(f Fault) bool {
 	return false
 }
 
-// Next reads the next field into f. It returns false at the end of the message
+// Next reads the next field into field. It returns false at the end of the message
 // or on a fault.
-func (s *Scanner) Next(f *Field) bool {
+func (s *Scanner) Next(field *Field) bool {
 	c := s.token()
 	switch {
 	case !s.started && c != '{':
@@ -130,25 +133,28 @@ func (s *Scanner) Next(f *Field) bool {
 	default:
 		return s.fail(BadSyntax)
 	}
-	if !s.name(&f.Name) {
+	if !s.name(&field.Name) {
 		return s.fail(BadSyntax)
 	}
-	v, ok := &f.Value, false
-	v.Kind = s.token()
-	v.From = s.offset()
-	if v.Kind == '"' {
+	token := &field.Value
+	ok := false
+	token.Kind = s.token()
+	token.From = s.offset()
+	if token.Kind == '"' {
 		ok = s.string()
 	} else {
 		ok = s.value()
 	}
-	v.To, v.escaped = s.offset(), s.escaped
+	token.To = s.offset()
+	token.escaped = s.escaped
 	return ok || s.fail(BadSyntax)
 }
 
 // end consumes the closing brace, after which only white space may follow.
 func (s *Scanner) end() bool {
 	s.i++
-	if s.token(); s.i < len(s.buf) {
+	s.token()
+	if s.i < len(s.buf) {
 		s.fail(TrailingData)
 	}
 	return false
@@ -159,9 +165,11 @@ func (s *Scanner) name(name *Token) bool {
 	if s.token() != '"' {
 		return false
 	}
-	name.Kind, name.From = '"', s.offset()
+	name.Kind = '"'
+	name.From = s.offset()
 	ok := s.string()
-	name.To, name.escaped = s.offset(), s.escaped
+	name.To = s.offset()
+	name.escaped = s.escaped
 	if !ok || s.token() != ':' {
 		return false
 	}
@@ -178,7 +186,8 @@ func (s *Scanner) value() bool {
 		if depth > 0 && objects[depth/64]>>(depth%64)&1 != 0 && !s.name(&name) {
 			return false
 		}
-		switch c := s.token(); {
+		c := s.token()
+		switch {
 		case c == '"':
 			if !s.string() {
 				return false
@@ -186,7 +195,8 @@ func (s *Scanner) value() bool {
 		case s.known != nil && bytes.HasPrefix(s.buf[s.i:], s.known):
 			s.i += len(s.known)
 		case c == '{' || c == '[':
-			if depth++; depth >= maxDepth {
+			depth++
+			if depth >= maxDepth {
 				return s.fail(TooDeep)
 			}
 			objects[depth/64] &^= 1 << (depth % 64)

@@ -29,7 +29,8 @@ func (s *Scanner) string() bool {
 			return true
 		}
 		if i+1 < len(s.buf) && s.buf[i] == '\\' && isShortEscape(s.buf[i+1]) {
-			i, s.escaped = i+2, true
+			i += 2
+			s.escaped = true
 			continue
 		}
 		// Another escape, a fault, or the end of the piece.
@@ -38,7 +39,8 @@ func (s *Scanner) string() bool {
 		if c < ' ' {
 			return false
 		}
-		if s.i++; c == '"' {
+		s.i++
+		if c == '"' {
 			return true
 		}
 		if c == '\\' && !s.escape() {
@@ -51,13 +53,15 @@ func (s *Scanner) string() bool {
 // nextBlock moves on to a block that ends after i, and skips no special byte.
 // The end of the piece counts as one.
 func (s *Scanner) nextBlock(i int) {
-	rest, from := len(s.buf)-i, i
+	rest := len(s.buf) - i
+	from := i
 	if rest < blockSize {
 		from = len(s.buf) - blockSize
 	}
 	if rest > 0 && from >= 0 {
 		end, mask := nextSpecial(s.buf[from:])
-		s.blockEnd, s.special = from+end, mask
+		s.blockEnd = from + end
+		s.special = mask
 		return
 	}
 	var padded [blockSize]byte
@@ -87,14 +91,16 @@ func specialWord(w uint64) uint64 {
 	// Flipping bit 1 turns a quote into a space and leaves the control characters below
 	// it. An addition then carries into the high bit of each byte that is not special.
 	low := w & (0x7f * each)
-	aboveSpace, notBackslash := (low^0x02*each)+0x5f*each, (low^'\\'*each)+0x7f*each
+	aboveSpace := (low ^ 0x02*each) + 0x5f*each
+	notBackslash := (low ^ '\\'*each) + 0x7f*each
 	return ^(aboveSpace&notBackslash | w) & (0x80 * each)
 }
 
 // escape consumes what follows a backslash.
 func (s *Scanner) escape() bool {
 	s.escaped = true
-	switch c := s.peek(); {
+	c := s.peek()
+	switch {
 	case isShortEscape(c):
 		s.i++
 		return true

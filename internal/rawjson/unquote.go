@@ -10,7 +10,7 @@ import (
 // Text returns the value of a string that s has just passed. It decodes into
 // spare if the string has escapes, and otherwise returns part of the text.
 func (s *Scanner) Text(t *Token, spare []byte) []byte {
-	raw := s.Bytes(Span{t.From + 1, t.To - 1})
+	raw := s.Bytes(Span{From: t.From + 1, To: t.To - 1})
 	if !t.escaped {
 		return raw
 	}
@@ -27,12 +27,13 @@ func (s *Scanner) Bytes(at Span) []byte {
 
 // earlier searches backwards, so a span costs only the pieces since its start.
 func (s *Scanner) earlier(at Span) []byte {
-	first, base := s.next-1, s.base
+	first := s.next - 1
+	base := s.base
 	for at.From < base {
 		first--
 		base -= len(s.text[first])
 	}
-	at = Span{at.From - base, at.To - base}
+	at = Span{From: at.From - base, To: at.To - base}
 	if piece := s.text[first]; at.To <= len(piece) {
 		return piece[at.From:at.To]
 	}
@@ -46,14 +47,17 @@ func unescape(dst, raw []byte) []byte {
 	for len(raw) > 0 {
 		switch {
 		case raw[0] != '\\':
-			dst, raw = append(dst, raw[0]), raw[1:]
+			dst = append(dst, raw[0])
+			raw = raw[1:]
 		case raw[1] != 'u':
-			dst, raw = append(dst, "\"\\/\b\f\n\r\t"[strings.IndexByte(`"\/bfnrt`, raw[1])]), raw[2:]
+			dst = append(dst, "\"\\/\b\f\n\r\t"[strings.IndexByte(`"\/bfnrt`, raw[1])])
+			raw = raw[2:]
 		default:
 			r := codeUnit(raw)
 			raw = raw[6:]
 			if pair := utf16.DecodeRune(r, codeUnit(raw)); pair != utf8.RuneError {
-				r, raw = pair, raw[6:]
+				r = pair
+				raw = raw[6:]
 			}
 			if utf16.IsSurrogate(r) {
 				dst = append(dst, 0xed, 0x80|byte(r>>6&0x3f), 0x80|byte(r&0x3f))

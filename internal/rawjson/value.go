@@ -34,34 +34,36 @@ func (v Value) ObjectUpTo(n int) Object { return v.object(n, nil) }
 func (v Value) ObjectKnowing(known Value) Object { return v.object(math.MaxInt, known) }
 
 func (v Value) object(n int, known Value) Object {
-	s, o := Scanner{buf: v, known: known}, make(Object, 0, 8)
+	s := Scanner{buf: v, known: known}
+	members := make(Object, 0, 8)
 	for f := (Field{}); s.Next(&f); {
-		if len(o) == n {
+		if len(members) == n {
 			return nil
 		}
-		o = append(o, Member{s.Text(&f.Name, nil), v[f.Value.From:f.Value.To]})
+		members = append(members, Member{Name: s.Text(&f.Name, nil), Value: v[f.Value.From:f.Value.To]})
 	}
 	if s.Fault != "" {
 		return nil
 	}
-	return o
+	return members
 }
 
 // Pick is Object with only the named members, once each. Its memory does not
 // depend on how many others a peer has sent.
 func (v Value) Pick(names ...string) Object {
 	var spare [64]byte
-	s, o := Scanner{buf: v}, make(Object, 0, len(names))
+	s := Scanner{buf: v}
+	object := make(Object, 0, len(names))
 	for f := (Field{}); s.Next(&f); {
 		name := s.Text(&f.Name, spare[:])
 		if i := slices.IndexFunc(names, func(n string) bool { return n == string(name) }); i >= 0 {
-			o = o.With(names[i], v[f.Value.From:f.Value.To])
+			object = object.With(names[i], v[f.Value.From:f.Value.To])
 		}
 	}
 	if s.Fault != "" {
 		return nil
 	}
-	return o
+	return object
 }
 
 // Get returns the named member of v.
@@ -149,15 +151,16 @@ func (o Object) Without(names ...string) Object {
 }
 
 // With sets a member, in place. A new one goes last.
-func (o Object) With(name string, v Value) Object {
+func (o Object) With(name string, value Value) Object {
 	found := false
 	for i, m := range o {
 		if string(m.Name) == name {
-			o[i].Value, found = v, true
+			o[i].Value = value
+			found = true
 		}
 	}
 	if !found {
-		o = append(o, Member{[]byte(name), v})
+		o = append(o, Member{Name: []byte(name), Value: value})
 	}
 	return o
 }

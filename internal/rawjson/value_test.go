@@ -11,10 +11,15 @@ import (
 
 func TestObject(t *testing.T) {
 	o := Value(` {"a":1,"\u0061":2,"A":[ "x" , "\u0079" ],"\ud800\n":{},"n":[1,"x"]} `).Object()
-	if o.Get("a").Int() != 2 || !slices.Equal(o.Get("A").Texts(), []string{"x", "y"}) || o.Get("n").Texts() != nil || o.Get("a").IsArray() {
+	if o.Get("a").Int() != 2 || !slices.Equal(o.Get("A").Texts(), []string{"x", "y"}) || o.Get("n").Texts() != nil ||
+		o.Get("a").IsArray() {
 		t.Errorf("read as %q", o)
 	}
-	if got := o.With("a", String("\x01\xff")).Without("A", "n").Value(); string(got) != `{"a":"\u0001�","a":"\u0001�","\ud800\n":{}}` {
+	if got := o.With("a", String("\x01\xff")).
+		Without("A", "n").
+		Value(); string(
+		got,
+	) != `{"a":"\u0001�","a":"\u0001�","\ud800\n":{}}` {
 		t.Errorf("written as %s", got)
 	}
 	for _, text := range []string{``, `null`, `[]`, `{"a":1`, `{}{}`} {
@@ -55,7 +60,8 @@ func FuzzValue(f *testing.F) {
 		}
 		var want, got any
 		again := rewritten(text)
-		if json.Unmarshal(text, &want) == nil && (json.Unmarshal(again, &got) != nil || !reflect.DeepEqual(got, want) || !utf8.Valid(again)) {
+		if json.Unmarshal(text, &want) == nil &&
+			(json.Unmarshal(again, &got) != nil || !reflect.DeepEqual(got, want) || !utf8.Valid(again)) {
 			t.Fatalf("rewritten as %s", again)
 		}
 	})

@@ -61,17 +61,21 @@ func AppendString(dst []byte, text string) []byte {
 		for plain < len(text) && text[plain]-' ' < utf8.RuneSelf-' ' && text[plain] != '"' && text[plain] != '\\' {
 			plain++
 		}
-		if dst, text = append(dst, text[:plain]...), text[plain:]; text == "" {
+		dst = append(dst, text[:plain]...)
+		text = text[plain:]
+		if text == "" {
 			break
 		}
 		r, size := utf8.DecodeRuneInString(text)
-		switch i := strings.IndexRune(special, r); {
+		i := strings.IndexRune(special, r)
+		switch {
 		case i >= 0:
 			dst = append(dst, '\\', escapes[i])
 		case r < ' ':
 			dst = fmt.Appendf(dst, `\u%04x`, r)
 		case len(text) >= 3 && text[0] == 0xed && text[1]&0xe0 == 0xa0 && text[2]&0xc0 == 0x80:
-			dst, size = fmt.Appendf(dst, `\u%04x`, 0xd000|rune(text[1]&0x3f)<<6|rune(text[2]&0x3f)), 3
+			dst = fmt.Appendf(dst, `\u%04x`, 0xd000|rune(text[1]&0x3f)<<6|rune(text[2]&0x3f))
+			size = 3
 		default:
 			dst = utf8.AppendRune(dst, r)
 		}
@@ -82,13 +86,15 @@ func AppendString(dst []byte, text string) []byte {
 
 // Pieces writes the object out without copying its values.
 func (o Object) Pieces() Pieces {
-	text, glue := make(Pieces, 0, 2*len(o)+1), append(make([]byte, 0, 16*len(o)+2), '{')
+	text := make(Pieces, 0, 2*len(o)+1)
+	glue := append(make([]byte, 0, 16*len(o)+2), '{')
 	for i, m := range o {
 		if i > 0 {
 			glue = append(glue, ',')
 		}
 		glue = append(AppendString(glue, string(m.Name)), ':')
-		text, glue = append(text, glue, m.Value), glue[len(glue):]
+		text = append(text, glue, m.Value)
+		glue = glue[len(glue):]
 	}
 	return append(text, append(glue, '}'))
 }

@@ -46,7 +46,8 @@ func (r *Rejection) Error() string { return "the gateway refused: " + r.Code }
 // WrongSecret reports whether the gateway did not take its shared secret. Old
 // releases say so only in words.
 func (r *Rejection) WrongSecret() bool {
-	return strings.HasPrefix(r.Code, "AUTH_") || r.Code == string(frames.InvalidRequest) && strings.HasPrefix(r.Message, "unauthorized")
+	return strings.HasPrefix(r.Code, "AUTH_") ||
+		r.Code == string(frames.InvalidRequest) && strings.HasPrefix(r.Message, "unauthorized")
 }
 
 // A Client is a connection of the sidecar's own. It makes one call at a time.
@@ -76,7 +77,8 @@ func (g *Gateway) SignIn(ctx context.Context, who frames.Identity, header http.H
 }
 
 func (c *Client) connect(who frames.Identity) error {
-	id, client := frames.ID(`"connect"`), `"id":"cli","mode":"cli"`
+	id := frames.ID(`"connect"`)
+	client := `"id":"cli","mode":"cli"`
 	if who.Role == string(authz.Node) {
 		client = `"id":"node-host","mode":"node"`
 	}
@@ -87,18 +89,26 @@ func (c *Client) connect(who frames.Identity) error {
 			return err
 		}
 		if challenge, ok := frames.ParseChallenge(frames.Message{text}, time.Now()); ok {
-			request := fmt.Appendf(nil, `{"type":"req","id":%s,"method":"connect","params":{%s,"platform":"methodgate"},"auth":{"token":%s,"password":%[3]s}}}`, id, params, rawjson.String(who.Token))
+			request := fmt.Appendf(
+				nil,
+				`{"type":"req","id":%s,"method":"connect","params":{%s,"platform":"methodgate"},"auth":{"token":%s,"password":%[3]s}}}`,
+				id,
+				params,
+				rawjson.String(who.Token),
+			)
 			if who.Device != nil {
 				request = frames.ParseConnect(id, []byte("{"+params+"}}")).Rebuild(who, challenge)
 			}
-			if text, err = c.exchange(id, request); err != nil {
+			text, err = c.exchange(id, request)
+			if err != nil {
 				return err
 			}
-			if c.Hello = frames.ParseHello(frames.Message{text}); c.Hello == nil {
+			c.Hello = frames.ParseHello(frames.Message{text})
+			if c.Hello == nil {
 				return errors.New("the gateway's answer to connect is no hello-ok")
 			}
 			if !c.Hello.OK {
-				return &Rejection{c.Hello.ErrorCode, c.Hello.ErrorMessage}
+				return &Rejection{Code: c.Hello.ErrorCode, Message: c.Hello.ErrorMessage}
 			}
 			return nil
 		}
@@ -110,7 +120,7 @@ func (c *Client) Call(method string) (rawjson.Value, error) {
 	id := frames.ID(rawjson.String(method))
 	answer, err := c.exchange(id, fmt.Appendf(nil, `{"type":"req","id":%s,"method":%[1]s,"params":{}}`, id))
 	if err == nil && string(answer.Get("ok")) != "true" {
-		err = &Rejection{answer.Get("error").Get("code").Text(), answer.Get("error").Get("message").Text()}
+		err = &Rejection{Code: answer.Get("error").Get("code").Text(), Message: answer.Get("error").Get("message").Text()}
 	}
 	return answer.Get("payload"), err
 }
@@ -120,7 +130,8 @@ func (c *Client) exchange(id frames.ID, request []byte) (rawjson.Value, error) {
 	for err == nil {
 		var reply frames.Reply
 		var text []byte
-		if text, err = c.read(); reply.Scan(frames.Message{text}) && bytes.Equal(reply.ID, id) {
+		text, err = c.read()
+		if reply.Scan(frames.Message{text}) && bytes.Equal(reply.ID, id) {
 			return text, nil
 		}
 	}
@@ -131,13 +142,17 @@ func (c *Client) read() ([]byte, error) {
 	text, _, err := wsutil.ReadServerData(struct {
 		io.Reader
 		io.Writer
-	}{c.in, c.conn})
+	}{Reader: c.in, Writer: c.conn})
 	return text, err
 }
 
 // Close says goodbye and hangs up.
 func (c *Client) Close() {
-	_ = wsutil.WriteClientMessage(c.conn, ws.OpClose, ws.NewCloseFrameBody(ws.StatusNormalClosure, "")) // the gateway may have left
+	_ = wsutil.WriteClientMessage(
+		c.conn,
+		ws.OpClose,
+		ws.NewCloseFrameBody(ws.StatusNormalClosure, ""),
+	) // the gateway may have left
 	c.stop()
 	_ = c.conn.Close()
 }

@@ -36,7 +36,13 @@ func (r *Refusal) Error() string {
 }
 
 // Dial opens a WebSocket to the gateway. It takes the path and query from target.
-func (g *Gateway) Dial(ctx context.Context, target *url.URL, host string, header http.Header, protocols []string) (*Conn, error) {
+func (g *Gateway) Dial(
+	ctx context.Context,
+	target *url.URL,
+	host string,
+	header http.Header,
+	protocols []string,
+) (*Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, g.timeout)
 	defer cancel()
 	conn, err := g.dialSocket(ctx)
@@ -45,21 +51,21 @@ func (g *Gateway) Dial(ctx context.Context, target *url.URL, host string, header
 	}
 	stop := context.AfterFunc(ctx, func() { _ = conn.Close() })
 
-	c := &Conn{Socket: conn, Header: http.Header{}}
+	dialled := &Conn{Socket: conn, Header: http.Header{}}
 	var refusal error
 	dialer := ws.Dialer{
 		Host: host, Header: ws.HandshakeHeaderHTTP(header), Protocols: protocols,
-		OnHeader:      func(name, value []byte) error { c.Header.Add(string(name), string(value)); return nil },
+		OnHeader:      func(name, value []byte) error { dialled.Header.Add(string(name), string(value)); return nil },
 		OnStatusError: func(_ int, _ []byte, answer io.Reader) { refusal = readRefusal(answer) },
 	}
 	const maxAnswerBytes = 1 << 20 // the dialer has no limit of its own
 	rest, result, err := dialer.Upgrade(struct {
 		io.Reader
 		io.Writer
-	}{io.LimitReader(conn, maxAnswerBytes), conn}, &url.URL{Path: target.Path, RawPath: target.RawPath, RawQuery: target.RawQuery, ForceQuery: target.ForceQuery})
+	}{Reader: io.LimitReader(conn, maxAnswerBytes), Writer: conn}, &url.URL{Path: target.Path, RawPath: target.RawPath, RawQuery: target.RawQuery, ForceQuery: target.ForceQuery})
 	if rest != nil {
 		early, _ := rest.Peek(rest.Buffered()) // cannot fail
-		c.Early = bytes.Clone(early)
+		dialled.Early = bytes.Clone(early)
 		ws.PutReader(rest)
 	}
 	if !stop() {
@@ -69,8 +75,8 @@ func (g *Gateway) Dial(ctx context.Context, target *url.URL, host string, header
 		_ = conn.Close()
 		return nil, cmp.Or(refusal, err)
 	}
-	c.Protocol = result.Protocol
-	return c, nil
+	dialled.Protocol = result.Protocol
+	return dialled, nil
 }
 
 // DialOwn opens a WebSocket as the gateway's own client, not as a proxy. The path
@@ -130,5 +136,9 @@ func readRefusal(answer io.Reader) error {
 	}
 	whole := *resp
 	whole.Body = io.NopCloser(bytes.NewReader(body))
-	return &Refusal{&whole, resp.StatusCode == http.StatusServiceUnavailable && bytes.Contains(body, []byte("unauthenticated sockets"))}
+	return &Refusal{
+		Response: &whole,
+		busy: resp.StatusCode == http.StatusServiceUnavailable &&
+			bytes.Contains(body, []byte("unauthenticated sockets")),
+	}
 }

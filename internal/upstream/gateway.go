@@ -42,14 +42,19 @@ func New(target *url.URL, config *tls.Config, timeout time.Duration) (*Gateway, 
 	if target.Hostname() == "" || target.Path != "" && target.Path != "/" {
 		return nil, errors.New("the upstream must have a host and no path")
 	}
-	g := &Gateway{URL: &url.URL{Scheme: scheme, Host: target.Host}, tls: config, timeout: timeout, retries: make(chan struct{}, 4)}
-	g.SetSecret("")
+	gateway := &Gateway{
+		URL:     &url.URL{Scheme: scheme, Host: target.Host},
+		tls:     config,
+		timeout: timeout,
+		retries: make(chan struct{}, 4),
+	}
+	gateway.SetSecret("")
 	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
 		ctx, cancel := context.WithTimeout(ctx, timeout)
 		defer cancel()
-		return g.dialSocket(ctx)
+		return gateway.dialSocket(ctx)
 	}
-	g.Transport = &http.Transport{
+	gateway.Transport = &http.Transport{
 		DialContext:            dial,
 		DialTLSContext:         dial,
 		DisableCompression:     true,
@@ -58,7 +63,7 @@ func New(target *url.URL, config *tls.Config, timeout time.Duration) (*Gateway, 
 		ResponseHeaderTimeout:  10 * time.Minute, // a request may wait for the agent
 		MaxResponseHeaderBytes: 64 << 10,
 	}
-	return g, nil
+	return gateway, nil
 }
 
 // SetSecret sets the gateway's shared token or password.
@@ -78,7 +83,11 @@ func (g *Gateway) dialSocket(ctx context.Context) (net.Conn, error) {
 		dialer.KeepAlive = -1 // no link can fail, and setting it takes four system calls
 	}
 	if g.URL.Scheme == "https" {
-		return (&tls.Dialer{NetDialer: &dialer, Config: g.tls}).DialContext(ctx, "tcp", net.JoinHostPort(g.URL.Hostname(), cmp.Or(g.URL.Port(), "443")))
+		return (&tls.Dialer{NetDialer: &dialer, Config: g.tls}).DialContext(
+			ctx,
+			"tcp",
+			net.JoinHostPort(g.URL.Hostname(), cmp.Or(g.URL.Port(), "443")),
+		)
 	}
 	return dialer.DialContext(ctx, "tcp", net.JoinHostPort(g.URL.Hostname(), cmp.Or(g.URL.Port(), "80")))
 }
@@ -97,7 +106,8 @@ func (g *Gateway) Send(ctx context.Context, verb, path string, header http.Heade
 	if err != nil {
 		return nil, err
 	}
-	if req.Close = true; header != nil {
+	req.Close = true
+	if header != nil {
 		req.Header = header
 	}
 	resp, err := g.Transport.RoundTrip(req)
@@ -136,7 +146,7 @@ func WantsAttribution(resp *http.Response) bool {
 	resp.Body = struct {
 		io.Reader
 		io.Closer
-	}{body, resp.Body}
+	}{Reader: body, Closer: resp.Body}
 	start, _ := body.Peek(body.Buffered()) // cannot fail
 	return bytes.Contains(start, []byte("proxy_attribution_required"))
 }

@@ -22,7 +22,11 @@ type Login struct {
 }
 
 func (g *Gateway) loginOf(hello *frames.Hello) Login {
-	return Login{hello.DeviceToken, hello.Version, hello.AuthMethod == "password" && g.OnLoopback()}
+	return Login{
+		DeviceToken:   hello.DeviceToken,
+		Version:       hello.Version,
+		LocalPassword: hello.AuthMethod == "password" && g.OnLoopback(),
+	}
 }
 
 // logins remembers what is costly to get again. Both maps are emptied when they
@@ -72,13 +76,16 @@ func (l *logins) entry(who frames.Identity) *entry {
 func (l *logins) record(e *entry, login Login, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	e.login, e.err, e.at = login, err, time.Now()
+	e.login = login
+	e.err = err
+	e.at = time.Now()
 }
 
 // Remember takes note of the gateway's answer to a key's connect, which may have
 // replaced the device's token.
 func (g *Gateway) Remember(who frames.Identity, hello *frames.Hello) {
-	if g.protocol.Store(hello.Protocol); hello.OK {
+	g.protocol.Store(hello.Protocol)
+	if hello.OK {
 		g.logins.record(g.logins.entry(who), g.loginOf(hello), nil)
 	}
 }
@@ -86,15 +93,17 @@ func (g *Gateway) Remember(who frames.Identity, hello *frames.Hello) {
 // Login returns what who's last sign-in told, and signs in again if that was
 // longer ago than maxAge. A failure stands for a second.
 func (g *Gateway) Login(ctx context.Context, who frames.Identity, maxAge time.Duration) (Login, error) {
-	e := g.logins.entry(who)
+	entry := g.logins.entry(who)
 	select {
-	case e.turn <- struct{}{}:
-		defer func() { <-e.turn }()
+	case entry.turn <- struct{}{}:
+		defer func() { <-entry.turn }()
 	case <-ctx.Done():
 		return Login{}, ctx.Err()
 	}
 	g.logins.mu.Lock()
-	login, err, age := e.login, e.err, time.Since(e.at)
+	login := entry.login
+	err := entry.err
+	age := time.Since(entry.at)
 	g.logins.mu.Unlock()
 	if err == nil && age < maxAge || err != nil && age < time.Second {
 		return login, err
@@ -104,7 +113,7 @@ func (g *Gateway) Login(ctx context.Context, who frames.Identity, maxAge time.Du
 	client, err := g.SignIn(limited, who, http.Header{})
 	if err != nil {
 		if ctx.Err() == nil {
-			g.logins.record(e, Login{}, err)
+			g.logins.record(entry, Login{}, err)
 		}
 		return Login{}, err
 	}

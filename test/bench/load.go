@@ -92,7 +92,10 @@ func (l load) expected() int {
 func (l load) frames() []byte {
 	var out bytes.Buffer
 	for i := range l.requests {
-		id, method, words, more := cmp.Or(l.asks, fmt.Sprintf("%036d", i)), "chat.send", english, ""
+		id := cmp.Or(l.asks, fmt.Sprintf("%036d", i))
+		method := "chat.send"
+		words := english
+		more := ""
 		if l.chat {
 			words = japanese
 		}
@@ -102,7 +105,12 @@ func (l load) frames() []byte {
 		if i < l.refused {
 			method = "config.set"
 		}
-		head := fmt.Sprintf(`{"type":"req","id":%q,"method":%q,"params":{"sessionKey":"agent:main:main","deliver":false,"timeoutMs":30000,%s"message":"`, id, method, more)
+		head := fmt.Sprintf(
+			`{"type":"req","id":%q,"method":%q,"params":{"sessionKey":"agent:main:main","deliver":false,"timeoutMs":30000,%s"message":"`,
+			id,
+			method,
+			more,
+		)
 		out.Write(clientFrame(padded(head, words, `"}}`, l.size)))
 	}
 	return out.Bytes()

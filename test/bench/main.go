@@ -37,10 +37,11 @@ func main() {
 }
 
 func run() (err error) {
-	var b bench
-	onlyLoads, onlyTargets := regexp.MustCompile(""), regexp.MustCompile("")
-	flag.IntVar(&b.rounds, "rounds", 21, "rounds of each load")
-	flag.DurationVar(&b.duration, "duration", 500*time.Millisecond, "of one round")
+	var state bench
+	onlyLoads := regexp.MustCompile("")
+	onlyTargets := regexp.MustCompile("")
+	flag.IntVar(&state.rounds, "rounds", 21, "rounds of each load")
+	flag.DurationVar(&state.duration, "duration", 500*time.Millisecond, "of one round")
 	flag.TextVar(onlyLoads, "loads", onlyLoads, "run only the loads that match")
 	flag.TextVar(onlyTargets, "targets", onlyTargets, "run only the targets that match")
 	var others []target
@@ -49,49 +50,56 @@ func run() (err error) {
 		return nil
 	})
 	flag.Parse()
-	if b.rounds < 1 || b.duration <= 0 {
+	if state.rounds < 1 || state.duration <= 0 {
 		return errors.New("-rounds and -duration must be positive")
 	}
 
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	if b.dir, err = os.MkdirTemp("", "methodgate-bench"); err != nil {
+	state.dir, err = os.MkdirTemp("", "methodgate-bench")
+	if err != nil {
 		return err
 	}
-	defer os.RemoveAll(b.dir)
-	if b.binary, err = launch.Build(ctx, b.dir); err != nil {
+	defer os.RemoveAll(state.dir)
+	state.binary, err = launch.Build(ctx, state.dir)
+	if err != nil {
 		return err
 	}
-	if b.upstream, err = listen(ctx); err != nil {
+	state.upstream, err = listen(ctx)
+	if err != nil {
 		return err
 	}
-	defer b.upstream.Close()
-	b.targets = append([]target{direct(), nginx(), haproxy(), caddy(), sidecar("methodgate", b.binary, authz.Auto)}, others...)
-	b.targets = slices.DeleteFunc(b.targets, func(t target) bool { return !onlyTargets.MatchString(t.name) })
+	defer state.upstream.Close()
+	state.targets = append(
+		[]target{direct(), nginx(), haproxy(), caddy(), sidecar("methodgate", state.binary, authz.Auto)},
+		others...)
+	state.targets = slices.DeleteFunc(state.targets, func(t target) bool { return !onlyTargets.MatchString(t.name) })
 
-	fmt.Println("| Load | Target | Messages/s | × fastest peer | p50 µs | p99 µs | CPU µs/message |\n|---|---|--:|--:|--:|--:|--:|")
+	fmt.Println(
+		"| Load | Target | Messages/s | × fastest peer | p50 µs | p99 µs | CPU µs/message |\n|---|---|--:|--:|--:|--:|--:|",
+	)
 	for _, l := range loads() {
 		if onlyLoads.MatchString(l.name) {
-			if err := b.compare(ctx, l); err != nil {
+			if err := state.compare(ctx, l); err != nil {
 				return fmt.Errorf("%s: %w", l.name, err)
 			}
 		}
 	}
 	if onlyLoads.MatchString("idle") {
-		return b.compareIdle(ctx)
+		return state.compareIdle(ctx)
 	}
 	return nil
 }
 
 // compare runs one load through every target, in rounds that each start with
 // another, and prints the medians.
-func (b *bench) compare(ctx context.Context, l load) error {
+func (b *bench) compare(ctx context.Context, work load) error {
 	var servers []*server
 	for _, t := range b.targets {
-		if l.needsSidecar() && !t.sidecar {
+		if work.needsSidecar() && !t.sidecar {
 			continue
 		}
-		s, err := b.start(ctx, t, l)
+		s, err := b.start(ctx, t, work)
 		if err != nil {
 			return err
 		}
@@ -102,7 +110,7 @@ func (b *bench) compare(ctx context.Context, l load) error {
 	for round := range b.rounds {
 		for n := range servers {
 			i := (round + n) % len(servers)
-			r, err := b.measure(ctx, servers[i], l)
+			r, err := b.measure(ctx, servers[i], work)
 			if err != nil {
 				return fmt.Errorf("%s: %w", servers[i].name, err)
 			}
@@ -110,22 +118,34 @@ func (b *bench) compare(ctx context.Context, l load) error {
 		}
 	}
 
-	fastest, medians := 0.0, make([]result, len(servers))
+	fastest := 0.0
+	medians := make([]result, len(servers))
 	for i, s := range servers {
-		if medians[i] = medianOf(results[i]); s.peer {
+		medians[i] = medianOf(results[i])
+		if s.peer {
 			fastest = max(fastest, medians[i].rate)
 		}
 	}
-	name := l.name
-	for i, m := range medians {
-		ratio, cpu := "", ""
+	name := work.name
+	for i, measured := range medians {
+		ratio := ""
+		cpu := ""
 		if fastest > 0 {
-			ratio = fmt.Sprintf("%.2f", m.rate/fastest)
+			ratio = fmt.Sprintf("%.2f", measured.rate/fastest)
 		}
 		if servers[i].process != nil {
-			cpu = fmt.Sprintf("%.2f", m.cpu)
+			cpu = fmt.Sprintf("%.2f", measured.cpu)
 		}
-		fmt.Printf("| %s | %s | %.0f | %s | %.0f | %.0f | %s |\n", name, servers[i].name, m.rate, ratio, m.p50, m.p99, cpu)
+		fmt.Printf(
+			"| %s | %s | %.0f | %s | %.0f | %.0f | %s |\n",
+			name,
+			servers[i].name,
+			measured.rate,
+			ratio,
+			measured.p50,
+			measured.p99,
+			cpu,
+		)
 		name = ""
 	}
 	return nil
@@ -134,19 +154,19 @@ func (b *bench) compare(ctx context.Context, l load) error {
 func (b *bench) compareIdle(ctx context.Context) error {
 	const rounds = 3
 	fmt.Printf("\n| Target | KiB of RSS for each of %d idle connections |\n|---|--:|\n", idleConnections)
-	for _, t := range b.targets {
-		if !t.peer && !t.sidecar {
+	for _, target := range b.targets {
+		if !target.peer && !target.sidecar {
 			continue
 		}
 		var sizes []float64
 		for range rounds {
-			size, err := b.measureIdle(ctx, t)
+			size, err := b.measureIdle(ctx, target)
 			if err != nil {
-				return fmt.Errorf("idle: %s: %w", t.name, err)
+				return fmt.Errorf("idle: %s: %w", target.name, err)
 			}
 			sizes = append(sizes, size)
 		}
-		fmt.Printf("| %s | %.1f |\n", t.name, quantile(sizes, 0.5))
+		fmt.Printf("| %s | %.1f |\n", target.name, quantile(sizes, 0.5))
 	}
 	return nil
 }

@@ -50,19 +50,19 @@ func (w *wire) Close() error {
 // skip reads one message, and returns the start of its first frame in head.
 func (w *wire) skip(head []byte) error {
 	for first := true; ; first = false {
-		h, err := ws.ReadHeaderBuffer(w.in, w.spare[:])
+		header, err := ws.ReadHeaderBuffer(w.in, w.spare[:])
 		if err != nil {
 			return err
 		}
-		if h.OpCode == ws.OpClose {
-			_, err := w.in.Discard(int(h.Length))
+		if header.OpCode == ws.OpClose {
+			_, err := w.in.Discard(int(header.Length))
 			return cmp.Or(err, errClosed)
 		}
 		if first && len(head) > 0 {
-			start, _ := w.in.Peek(min(len(head), int(h.Length))) // Discard reports a failure
-			ws.Cipher(head[:copy(head, start)], h.Mask, 0)
+			start, _ := w.in.Peek(min(len(head), int(header.Length))) // Discard reports a failure
+			ws.Cipher(head[:copy(head, start)], header.Mask, 0)
 		}
-		if _, err := w.in.Discard(int(h.Length)); err != nil || h.Fin {
+		if _, err := w.in.Discard(int(header.Length)); err != nil || header.Fin {
 			return err
 		}
 	}
@@ -77,10 +77,18 @@ func answer(id string, size int) []byte {
 // realisticHello has the lists of gateway 2026.9.6, and a snapshot of about the size of its own.
 func realisticHello() string {
 	policy, _ := authz.NewPolicy(authz.Config{Profile: authz.Auto}) // the profile exists
-	presence := strings.Repeat(`{"host":"laptop","ip":"192.0.2.7","version":"2026.9.6","platform":"linux","mode":"cli","roles":["operator"],"scopes":["operator.write"],"ts":1797847323814},`, 12)
-	return fmt.Sprintf(`{"type":"res","id":"c","ok":true,"payload":{"type":"hello-ok","protocol":4,"server":{"version":"2026.9.6","connId":"1"},"features":{"methods":%s,"events":%s},`+
-		`"snapshot":{"presence":[%s{}],"health":{"ok":true},"stateVersion":{"presence":1,"health":1},"uptimeMs":1},"auth":{"role":"operator","scopes":["operator.write"],"deviceToken":"t"},`+
-		`"policy":{"maxPayload":26214400,"tickIntervalMs":30000}}}`, rawjson.Strings(policy.Methods()), rawjson.Strings(targets.Events()), presence)
+	presence := strings.Repeat(
+		`{"host":"laptop","ip":"192.0.2.7","version":"2026.9.6","platform":"linux","mode":"cli","roles":["operator"],"scopes":["operator.write"],"ts":1797847323814},`,
+		12,
+	)
+	return fmt.Sprintf(
+		`{"type":"res","id":"c","ok":true,"payload":{"type":"hello-ok","protocol":4,"server":{"version":"2026.9.6","connId":"1"},"features":{"methods":%s,"events":%s},`+
+			`"snapshot":{"presence":[%s{}],"health":{"ok":true},"stateVersion":{"presence":1,"health":1},"uptimeMs":1},"auth":{"role":"operator","scopes":["operator.write"],"deviceToken":"t"},`+
+			`"policy":{"maxPayload":26214400,"tickIntervalMs":30000}}}`,
+		rawjson.Strings(policy.Methods()),
+		rawjson.Strings(targets.Events()),
+		presence,
+	)
 }
 
 // An upstream is the least that passes for a gateway.
@@ -91,58 +99,72 @@ type upstream struct {
 }
 
 func listen(ctx context.Context) (*upstream, error) {
-	l, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
 	if err != nil {
 		return nil, err
 	}
-	u := &upstream{Listener: l, hello: serverFrame(realisticHello()), answer: answer("1", smallSize), large: answer("1", largeSize)}
+	gateway := &upstream{
+		Listener: listener,
+		hello:    serverFrame(realisticHello()),
+		answer:   answer("1", smallSize),
+		large:    answer("1", largeSize),
+	}
 	for i := range burstSize {
-		head := fmt.Sprintf(`{"type":"event","event":%q,"payload":{"runId":"r1","stream":"assistant","text":"`, []string{"chat", "agent"}[i%2])
-		u.burst = append(u.burst, serverFrame(padded(head, english, fmt.Sprintf(`"},"seq":%d}`, 1_000_000_000+i), eventSize))...)
+		head := fmt.Sprintf(
+			`{"type":"event","event":%q,"payload":{"runId":"r1","stream":"assistant","text":"`,
+			[]string{"chat", "agent"}[i%2],
+		)
+		gateway.burst = append(
+			gateway.burst,
+			serverFrame(padded(head, english, fmt.Sprintf(`"},"seq":%d}`, 1_000_000_000+i), eventSize))...)
 	}
 	go func() {
-		for conn, err := l.Accept(); err == nil; conn, err = l.Accept() {
+		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
 			go func() {
 				w := newWire(conn)
 				defer w.Close()
-				_ = u.serve(w) // it ends when the client leaves
+				_ = gateway.serve(w) // it ends when the client leaves
 			}()
 		}
 	}()
-	return u, nil
+	return gateway, nil
 }
 
-func (u *upstream) serve(w *wire) error {
-	if _, err := ws.Upgrade(w.Conn); err != nil {
+func (u *upstream) serve(peer *wire) error {
+	if _, err := ws.Upgrade(peer.Conn); err != nil {
 		return err
 	}
-	if _, err := w.Write(serverFrame(`{"type":"event","event":"connect.challenge","payload":{"nonce":"n","ts":1}}`)); err != nil {
+	if _, err := peer.Write(
+		serverFrame(`{"type":"event","event":"connect.challenge","payload":{"nonce":"n","ts":1}}`),
+	); err != nil {
 		return err
 	}
-	if err := w.skip(nil); err != nil {
+	if err := peer.skip(nil); err != nil {
 		return err
 	}
-	if _, err := w.Write(u.hello); err != nil {
+	if _, err := peer.Write(u.hello); err != nil {
 		return err
 	}
 	const before = len(`{"type":"req","id":"`)
 	var out []byte
 	head := make([]byte, before+12)
 	for answered := int64(0); ; answered++ {
-		if w.in.Buffered() == 0 && answered > 0 {
+		if peer.in.Buffered() == 0 && answered > 0 {
 			u.requests.Add(answered)
-			if _, err := w.Write(out); err != nil {
+			if _, err := peer.Write(out); err != nil {
 				return err
 			}
-			out, answered = out[:0], 0
+			out = out[:0]
+			answered = 0
 		}
-		if err := w.skip(head); errors.Is(err, errClosed) {
-			_, err = w.Write(ws.CompiledCloseNormalClosure)
+		if err := peer.skip(head); errors.Is(err, errClosed) {
+			_, err = peer.Write(ws.CompiledCloseNormalClosure)
 			return err
 		} else if err != nil {
 			return err
 		}
-		switch id, _, short := bytes.Cut(head[before:], []byte(`"`)); {
+		id, _, short := bytes.Cut(head[before:], []byte(`"`))
+		switch {
 		case !short:
 			out = append(out, u.answer...)
 		case string(id) == burstID:
@@ -150,7 +172,7 @@ func (u *upstream) serve(w *wire) error {
 		case string(id) == largeID:
 			u.requests.Add(1)
 			answered--
-			if _, err := w.Write(u.large); err != nil {
+			if _, err := peer.Write(u.large); err != nil {
 				return err
 			}
 		default: // the sidecar's own, for a bound key
@@ -190,8 +212,13 @@ func (w *wire) greet(host string) error {
 	if err := w.skip(nil); err != nil {
 		return err
 	}
-	return w.trip(clientFrame(`{"type":"req","id":"c","method":"connect","params":{"minProtocol":4,"maxProtocol":4,"client":{"id":"cli","mode":"cli","version":"1","platform":"linux"},`+
-		`"role":"operator","scopes":["operator.write"],"auth":{"token":"`+key+`"}}}`), 1)
+	return w.trip(
+		clientFrame(
+			`{"type":"req","id":"c","method":"connect","params":{"minProtocol":4,"maxProtocol":4,"client":{"id":"cli","mode":"cli","version":"1","platform":"linux"},`+
+				`"role":"operator","scopes":["operator.write"],"auth":{"token":"`+key+`"}}}`,
+		),
+		1,
+	)
 }
 
 // visit connects, makes one trip and closes, as the CLI does.
@@ -204,7 +231,13 @@ func (s *server) visit(ctx context.Context, frames []byte) error {
 	if err := w.trip(frames, 1); err != nil {
 		return err
 	}
-	if err := w.trip(ws.MustCompileFrame(ws.MaskFrame(ws.NewCloseFrame(ws.NewCloseFrameBody(ws.StatusNormalClosure, "")))), 1); !errors.Is(err, errClosed) {
+	if err := w.trip(
+		ws.MustCompileFrame(ws.MaskFrame(ws.NewCloseFrame(ws.NewCloseFrameBody(ws.StatusNormalClosure, "")))),
+		1,
+	); !errors.Is(
+		err,
+		errClosed,
+	) {
 		return fmt.Errorf("no close frame came back: %w", err)
 	}
 	return nil

@@ -78,7 +78,12 @@ listen bench
 }
 
 func caddy() target {
-	return target{name: "Caddy", peer: true, command: "caddy run --adapter caddyfile --config {{.Dir}}/config", env: "HOME={{.Dir}}", config: `{
+	return target{
+		name:    "Caddy",
+		peer:    true,
+		command: "caddy run --adapter caddyfile --config {{.Dir}}/config",
+		env:     "HOME={{.Dir}}",
+		config: `{
 	admin off
 	auto_https off
 	ocsp_stapling off
@@ -88,7 +93,8 @@ http{{if .TLS}}s{{end}}://{{.Listen}} {
 	{{if .TLS}}tls {{.Dir}}/tls.pem {{.Dir}}/tls.pem{{end}}
 	reverse_proxy {{.Upstream}}
 }
-`}
+`,
+	}
 }
 
 // A server is a running target.
@@ -105,9 +111,9 @@ func (s *server) stop() {
 	}
 }
 
-func (b *bench) start(ctx context.Context, t target, l load) (*server, error) {
-	s := &server{target: t, addr: b.upstream.Addr().String()}
-	if t.command == "" {
+func (b *bench) start(ctx context.Context, peer target, work load) (*server, error) {
+	s := &server{target: peer, addr: b.upstream.Addr().String()}
+	if peer.command == "" {
 		return s, nil
 	}
 	dir, dirErr := os.MkdirTemp(b.dir, "")
@@ -115,29 +121,35 @@ func (b *bench) start(ctx context.Context, t target, l load) (*server, error) {
 	if err := errors.Join(dirErr, err); err != nil {
 		return nil, err
 	}
-	at := site{Dir: dir, Listen: free.Addr().String(), Upstream: s.addr, TLS: l.tls, Key: l.key}
+	at := site{Dir: dir, Listen: free.Addr().String(), Upstream: s.addr, TLS: work.tls, Key: work.key}
 	s.addr = at.Listen
-	if l.tls {
+	if work.tls {
 		s.tls, err = launch.WriteCertificate(dir + "/tls.pem")
 	}
-	if err := errors.Join(err, free.Close(), os.WriteFile(dir+"/config", []byte(at.expand(t.config)), 0o600)); err != nil {
+	if err := errors.Join(
+		err,
+		free.Close(),
+		os.WriteFile(dir+"/config", []byte(at.expand(peer.config)), 0o600),
+	); err != nil {
 		return nil, err
 	}
-	args := strings.Fields(at.expand(t.command))
+	args := strings.Fields(at.expand(peer.command))
 	cmd := exec.CommandContext(context.WithoutCancel(ctx), args[0], args[1:]...) // stop ends its workers too
-	cmd.Env = append(strings.Fields(at.expand(t.env)), "LC_ALL=C")
-	if s.process, err = launch.Run(cmd); err != nil {
+	cmd.Env = append(strings.Fields(at.expand(peer.env)), "LC_ALL=C")
+	s.process, err = launch.Run(cmd)
+	if err != nil {
 		return nil, err
 	}
 	for range 500 {
 		var w *wire
-		if w, err = s.dial(ctx); err == nil {
+		w, err = s.dial(ctx)
+		if err == nil {
 			return s, w.Close()
 		}
 		time.Sleep(10 * time.Millisecond)
 	}
 	s.stop()
-	return nil, fmt.Errorf("%s did not start: %w\n%s", t.name, err, &s.process.Stderr)
+	return nil, fmt.Errorf("%s did not start: %w\n%s", peer.name, err, &s.process.Stderr)
 }
 
 func (at site) expand(text string) string {

@@ -40,7 +40,12 @@ func (g *gateway) mockModel(w http.ResponseWriter, r *http.Request) {
 	word := strings.TrimPrefix(words[len(words)-1], "word-")
 	w.Header().Set("Content-Type", "text/event-stream")
 	chunk := func(text, finish string) {
-		fmt.Fprintf(w, `data: {"id":"c","object":"chat.completion.chunk","model":"m","choices":[{"index":0,"delta":{"role":"assistant","content":%q},"finish_reason":%s}]}`+"\n\n", text, finish)
+		fmt.Fprintf(
+			w,
+			`data: {"id":"c","object":"chat.completion.chunk","model":"m","choices":[{"index":0,"delta":{"role":"assistant","content":%q},"finish_reason":%s}]}`+"\n\n",
+			text,
+			finish,
+		)
 		w.(http.Flusher).Flush()
 	}
 	chunk(reply+" heard-"+word, "null")
@@ -64,11 +69,16 @@ func agentGateway(t *testing.T, pod network) *gateway {
 	}
 	check(t, os.MkdirAll(g.home+"/workspaces/main", 0o700))
 	writeFile(t, g.home+"/workspaces/main/AGENTS.md", secret)
-	return g.configure(t, trusting, recipe("docs/agents.md", "json", 0), recipe("docs/http.md", "json", 0),
+	return g.configure(
+		t,
+		trusting,
+		recipe("docs/agents.md", "json", 0),
+		recipe("docs/http.md", "json", 0),
 		`{"models":{"providers":{"mock":{"baseUrl":"`+model.URL+`/v1","apiKey":"x","api":"openai-completions","models":[{"id":"m","name":"m","contextWindow":200000,"maxTokens":4096}]}}},
 		"agents":{"defaults":{"model":{"primary":"mock/m"}}}, "mcp":{"apps":{"enabled":true}},
 		"hooks":{"enabled":true,"token":"hook-secret","mappings":[{"match":{"path":"acme"},"action":"agent","deliver":false,"messageTemplate":"{{headers.x-github-event}} {{headers.x-acme-signature}}"}]},
-		"gateway":{"http":{"endpoints":{"chatCompletions":{"enabled":true},"responses":{"enabled":true}}}}}`).start(t)
+		"gateway":{"http":{"endpoints":{"chatCompletions":{"enabled":true},"responses":{"enabled":true}}}}}`,
+	).start(t)
 }
 
 // A tap is a TCP relay that keeps every byte which its clients receive.
@@ -106,7 +116,11 @@ func converse(t *testing.T, c *standin.Client, session, message string) string {
 	allowed(t, c, "chat.send", fmt.Sprintf(`{"sessionKey":%q,"message":%q,"idempotencyKey":%q}`, session, message, id))
 	for {
 		f := must(c.Next(soon(t)))
-		if c.Events = append(c.Events, f); f.Event == "chat" && strings.Contains(string(f.Payload), `"runId":"`+id+`"`) && strings.Contains(string(f.Payload), `"state":"final"`) {
+		if c.Events = append(
+			c.Events,
+			f,
+		); f.Event == "chat" && strings.Contains(string(f.Payload), `"runId":"`+id+`"`) &&
+			strings.Contains(string(f.Payload), `"state":"final"`) {
 			return string(f.Payload)
 		}
 	}
@@ -139,8 +153,23 @@ func (g *gateway) realClients(t *testing.T, flags string) string {
 	agent.Env = append(agent.Env, "OPENCLAW_GATEWAY_URL=ws://"+tp.addr, "OPENCLAW_GATEWAY_TOKEN="+key)
 	out, _ := agent.CombinedOutput()
 	contains(t, string(out), "I-am-shop heard-cli")
-	contains(t, run(t, "", installed("node/bin/node"), "openai.mjs", installed(string(current), "node_modules/openclaw"), "http://"+tp.addr+"/v1", key),
-		`"openclaw/shop"`, "I-am-shop heard-plain", "I-am-shop heard-stream", "I-am-shop heard-response", "401 unauthorized: the key is")
+	contains(
+		t,
+		run(
+			t,
+			"",
+			installed("node/bin/node"),
+			"openai.mjs",
+			installed(string(current), "node_modules/openclaw"),
+			"http://"+tp.addr+"/v1",
+			key,
+		),
+		`"openclaw/shop"`,
+		"I-am-shop heard-plain",
+		"I-am-shop heard-stream",
+		"I-am-shop heard-response",
+		"401 unauthorized: the key is",
+	)
 
 	term, ui := openTUI(t, "ws://"+tp.addr, key), openPage(t, tp.addr, "http://"+tp.addr+"/#token="+key)
 	ui.answer("chat.startup")
@@ -155,7 +184,8 @@ func (g *gateway) realClients(t *testing.T, flags string) string {
 }
 
 func (g *gateway) testBound(t *testing.T) {
-	if leak := regexp.MustCompile(`.{0,200}(` + secret + `|agent:main:|workspaces/main|` + token + `).{0,100}`).FindString(g.realClients(t, "--scopes operator.write --agent shop")); leak != "" {
+	if leak := regexp.MustCompile(`.{0,200}(` + secret + `|agent:main:|workspaces/main|` + token + `).{0,100}`).
+		FindString(g.realClients(t, "--scopes operator.write --agent shop")); leak != "" {
 		t.Errorf("the key received %s", leak)
 	}
 }
@@ -174,22 +204,49 @@ func (g *gateway) testBoundMethods(t *testing.T) {
 	contains(t, converse(t, c, "agent:shop:main", "word-one"), "I-am-shop heard-one")
 	allowed(t, owner, "sessions.create", `{"key":"agent:shop:child","parentSessionKey":"agent:main:diary"}`)
 	more := map[string]string{
-		"agent": `"message":"x","idempotencyKey":"a"`, "agent.wait": `"runId":"a","timeoutMs":1`, "agents.files.get": `"name":"AGENTS.md"`,
-		"agents.workspace.get": `"path":"AGENTS.md"`, "artifacts.download": `"artifactId":"x"`, "artifacts.get": `"artifactId":"x"`, "chat.message.get": `"messageId":"x"`,
-		"chat.send": `"message":"x","idempotencyKey":"b"`, "sessions.files.get": `"path":"../main/AGENTS.md"`, "sessions.fork": `"entryId":"x"`, "sessions.patch": `"label":"x"`,
-		"sessions.search": `"query":"` + secret[:7] + `"`, "sessions.send": `"message":"x"`, "sessions.steer": `"message":"x"`, "sessions.delete": `"archivedOnly":true`, "themes.get": `"id":"claw"`,
+		"agent":                `"message":"x","idempotencyKey":"a"`,
+		"agent.wait":           `"runId":"a","timeoutMs":1`,
+		"agents.files.get":     `"name":"AGENTS.md"`,
+		"agents.workspace.get": `"path":"AGENTS.md"`,
+		"artifacts.download":   `"artifactId":"x"`,
+		"artifacts.get":        `"artifactId":"x"`,
+		"chat.message.get":     `"messageId":"x"`,
+		"chat.send":            `"message":"x","idempotencyKey":"b"`,
+		"sessions.files.get":   `"path":"../main/AGENTS.md"`,
+		"sessions.fork":        `"entryId":"x"`,
+		"sessions.patch":       `"label":"x"`,
+		"sessions.search":      `"query":"` + secret[:7] + `"`,
+		"sessions.send":        `"message":"x"`,
+		"sessions.steer":       `"message":"x"`,
+		"sessions.delete":      `"archivedOnly":true`,
+		"themes.get":           `"id":"claw"`,
 	}
 	for row := range tsv.Rows(readFile("../../internal/targets/methods.tsv")) {
 		params := func(agent string) string {
 			members := slices.DeleteFunc([]string{more[row[0]]}, func(m string) bool { return m == "" })
-			if m := regexp.MustCompile(`^(\w+):(?:new-)?session(\[\])?`).FindStringSubmatch(strings.TrimPrefix(row[1], "agentId:agent ")); m != nil && m[1] != "spawnedBy" {
-				members = append(members, fmt.Sprintf(map[string]string{"": `%q:"agent:%s:main"`, "[]": `%q:["agent:%s:main"]`}[m[2]], m[1], agent))
+			if m := regexp.MustCompile(`^(\w+):(?:new-)?session(\[\])?`).
+				FindStringSubmatch(strings.TrimPrefix(row[1], "agentId:agent ")); m != nil &&
+				m[1] != "spawnedBy" {
+				members = append(
+					members,
+					fmt.Sprintf(
+						map[string]string{"": `%q:"agent:%s:main"`, "[]": `%q:["agent:%s:main"]`}[m[2]],
+						m[1],
+						agent,
+					),
+				)
 			} else if agent == "main" {
 				members = append(members, `"agentId":"main"`)
 			}
 			return "{" + strings.Join(members, ",") + "}"
 		}
-		if own := call(t, c, row[0], params("shop")); own.Error.Code == "FORBIDDEN" || regexp.MustCompile(`invalid \S+ params`).MatchString(own.Error.Message) {
+		if own := call(
+			t,
+			c,
+			row[0],
+			params("shop"),
+		); own.Error.Code == "FORBIDDEN" ||
+			regexp.MustCompile(`invalid \S+ params`).MatchString(own.Error.Message) {
 			t.Errorf("%s %s: %s", row[0], params("shop"), own.Raw)
 		}
 		if other := call(t, c, row[0], params("main")); other.Error.Code != "FORBIDDEN" {
@@ -212,7 +269,8 @@ func (g *gateway) testBoundMethods(t *testing.T) {
 		}
 		last = cmp.Or(e.Seq, last)
 	}
-	if leak := regexp.MustCompile(`.{0,200}(` + secret + `|agent:main:|workspaces/main|mg` + authz.HashKey(keyOf("shop")).String()[7:23] + `).{0,100}`).FindString(tp.String()); leak != "" {
+	if leak := regexp.MustCompile(`.{0,200}(` + secret + `|agent:main:|workspaces/main|mg` + authz.HashKey(keyOf("shop")).String()[7:23] + `).{0,100}`).
+		FindString(tp.String()); leak != "" {
 		t.Errorf("the key received %s", leak)
 	}
 }
@@ -223,13 +281,36 @@ func completion(model, word string, stream bool) string {
 
 func (g *gateway) testOpenAI(t *testing.T) {
 	f := g.keyFile(t)
-	bound, free, socket := f.key(t, "add shop --for chat --agent shop --openai"), f.key(t, "add any --for chat --openai"), f.key(t, "add socket --for chat")
+	bound, free, socket := f.key(
+		t,
+		"add shop --for chat --agent shop --openai",
+	), f.key(
+		t,
+		"add any --for chat --openai",
+	), f.key(
+		t,
+		"add socket --for chat",
+	)
 	s := g.sidecar(t, append(f.env, "METHODGATE_AUDIT=all")...)
 	url := "http://" + s.Addr + "/v1/chat/completions"
 	contains(t, expect(t, 200, "POST", url, free, completion("openclaw/main", "a", false)), secret)
 	contains(t, expect(t, 403, "POST", url, socket, completion("openclaw", "a", false)), "openai: true")
 	for _, model := range []string{"openclaw/main", "agent:main", "gpt-4o"} {
-		contains(t, expect(t, 200, "POST", url, bound, completion(model, "b", false), "X-OpenClaw-Agent-Id: main", "X-OpenClaw-Agent: main", "X-OpenClaw-Session-Key: agent:main:main"), "I-am-shop")
+		contains(
+			t,
+			expect(
+				t,
+				200,
+				"POST",
+				url,
+				bound,
+				completion(model, "b", false),
+				"X-OpenClaw-Agent-Id: main",
+				"X-OpenClaw-Agent: main",
+				"X-OpenClaw-Session-Key: agent:main:main",
+			),
+			"I-am-shop",
+		)
 	}
 	if models := expect(t, 200, "GET", "http://"+s.Addr+"/v1/models", bound, ""); strings.Count(models, `"id"`) != 1 {
 		t.Errorf("the key lists %s", models)
@@ -250,7 +331,19 @@ func (g *gateway) testOpenAI(t *testing.T) {
 
 func (g *gateway) testPresets(t *testing.T) {
 	f := g.keyFile(t)
-	chat, shop, wall, probe := f.key(t, "add kiosk --for chat"), f.key(t, "add shop --for chat --agent shop"), f.key(t, "add wall --for dashboard"), f.key(t, "add probe --for monitor")
+	chat, shop, wall, probe := f.key(
+		t,
+		"add kiosk --for chat",
+	), f.key(
+		t,
+		"add shop --for chat --agent shop",
+	), f.key(
+		t,
+		"add wall --for dashboard",
+	), f.key(
+		t,
+		"add probe --for monitor",
+	)
 	s := g.sidecar(t, f.env...)
 	g.cliAllowed(t, s.URL(), probe, "health")
 	rotated := f.key(t, "rotate probe")
@@ -273,7 +366,14 @@ func (g *gateway) testPresets(t *testing.T) {
 
 	g.cliRefused(t, s.URL(), probe, "health", "token mismatch")
 	g.cliAllowed(t, s.URL(), rotated, "health")
-	if devices := allowed(t, connect(t, g.url(), paired("operator", admin)), "device.pair.list"); strings.Count(devices, `"methodgate key probe"`) != 1 {
+	if devices := allowed(
+		t,
+		connect(t, g.url(), paired("operator", admin)),
+		"device.pair.list",
+	); strings.Count(
+		devices,
+		`"methodgate key probe"`,
+	) != 1 {
 		t.Errorf("a rotated key has another device:\n%s", devices)
 	}
 }
@@ -289,7 +389,11 @@ func (g *gateway) testNode(t *testing.T) {
 	owner := connect(t, g.url(), paired("operator", admin))
 	eventually(t, "the node", func() bool { return strings.Contains(allowed(t, owner, "node.list"), `"connected":true`) })
 	f.key(t, "revoke box")
-	eventually(t, "the node to go", func() bool { return !strings.Contains(allowed(t, owner, "node.list"), `"connected":true`) })
+	eventually(
+		t,
+		"the node to go",
+		func() bool { return !strings.Contains(allowed(t, owner, "node.list"), `"connected":true`) },
+	)
 	if refusals := s.Stdout.String(); strings.Contains(refusals, `"event":"request"`) {
 		t.Errorf("the node was refused:\n%s", refusals)
 	}

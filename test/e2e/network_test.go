@@ -43,10 +43,16 @@ func (n network) do(f func()) {
 }
 
 func (n network) client() *http.Client {
-	return &http.Client{Transport: &http.Transport{DisableKeepAlives: true, TLSClientConfig: &tls.Config{InsecureSkipVerify: true}, DialContext: func(ctx context.Context, kind, addr string) (conn net.Conn, err error) {
-		n.do(func() { conn, err = new(net.Dialer).DialContext(ctx, kind, addr) })
-		return conn, err
-	}}}
+	return &http.Client{
+		Transport: &http.Transport{
+			DisableKeepAlives: true,
+			TLSClientConfig:   &tls.Config{InsecureSkipVerify: true},
+			DialContext: func(ctx context.Context, kind, addr string) (conn net.Conn, err error) {
+				n.do(func() { conn, err = new(net.Dialer).DialContext(ctx, kind, addr) })
+				return conn, err
+			},
+		},
+	}
 }
 
 const podAddr, outsideAddr = "198.51.100.1", "198.51.100.2"
@@ -57,11 +63,16 @@ func twoNetworks(t *testing.T) (pod, outside network) {
 		t.Skip("making network namespaces needs root")
 	}
 	ip := func(args string) {
-		if out, err := exec.CommandContext(context.WithoutCancel(t.Context()), "ip", strings.Fields(args)...).CombinedOutput(); err != nil {
+		if out, err := exec.CommandContext(context.WithoutCancel(t.Context()), "ip", strings.Fields(args)...).
+			CombinedOutput(); err != nil {
 			t.Fatalf("ip %s: %v\n%s", args, err, out)
 		}
 	}
-	pod, outside = network(fmt.Sprint("methodgate-pod-", os.Getpid())), network(fmt.Sprint("methodgate-outside-", os.Getpid()))
+	pod, outside = network(
+		fmt.Sprint("methodgate-pod-", os.Getpid()),
+	), network(
+		fmt.Sprint("methodgate-outside-", os.Getpid()),
+	)
 	for _, n := range []network{pod, outside} {
 		ip("netns add " + string(n))
 		t.Cleanup(func() { ip("netns delete " + string(n)) })
@@ -103,7 +114,14 @@ func TestFromAnotherNetwork(t *testing.T) {
 			}
 
 			local.Options.HTTPClient = outside.client()
-			if _, err := standin.Dial(soon(t), fmt.Sprintf("ws://%s:%d", podAddr, g.port), local); !errors.Is(err, syscall.ECONNREFUSED) {
+			if _, err := standin.Dial(
+				soon(t),
+				fmt.Sprintf("ws://%s:%d", podAddr, g.port),
+				local,
+			); !errors.Is(
+				err,
+				syscall.ECONNREFUSED,
+			) {
 				t.Errorf("dialling the gateway's own port from outside: %v", err)
 			}
 

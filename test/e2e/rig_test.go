@@ -135,14 +135,23 @@ func (r release) config(settings string) string {
 }
 
 func (r release) command(ctx context.Context, home string, args ...string) *exec.Cmd {
-	cmd := exec.CommandContext(ctx, installed("node/bin/node"), append([]string{installed(string(r), "node_modules/openclaw/openclaw.mjs")}, args...)...)
+	cmd := exec.CommandContext(
+		ctx,
+		installed("node/bin/node"),
+		append([]string{installed(string(r), "node_modules/openclaw/openclaw.mjs")}, args...)...)
 	cmd.Dir, cmd.Env = home, r.env(home)
 	return cmd
 }
 
 func (release) env(home string) []string {
-	env := []string{"PATH=" + installed("node/bin") + ":/usr/bin:/bin", "HOME=" + home, "OPENCLAW_STATE_DIR=" + home + "/state",
-		"OPENCLAW_CONFIG_PATH=" + home + "/openclaw.json", "DO_NOT_TRACK=1", "NO_COLOR=1"}
+	env := []string{
+		"PATH=" + installed("node/bin") + ":/usr/bin:/bin",
+		"HOME=" + home,
+		"OPENCLAW_STATE_DIR=" + home + "/state",
+		"OPENCLAW_CONFIG_PATH=" + home + "/openclaw.json",
+		"DO_NOT_TRACK=1",
+		"NO_COLOR=1",
+	}
 	for name := range strings.FieldsSeq(`DISABLE_BONJOUR NO_AUTO_UPDATE NO_RESPAWN SKIP_CHANNELS SKIP_GMAIL_WATCHER SKIP_CRON
 		SKIP_BROWSER_CONTROL_SERVER SKIP_CANVAS_HOST SKIP_STARTUP_MODEL_PREWARM`) {
 		env = append(env, "OPENCLAW_"+name+"=1")
@@ -159,7 +168,14 @@ const trusting = `"trustedProxies":["127.0.0.1"],"controlUi":{"allowedOrigins":[
 // configure takes members of the gateway object, and whole configs to merge in.
 func (g *gateway) configure(t testing.TB, settings string, more ...string) *gateway {
 	config := map[string]any{}
-	base := g.config(fmt.Sprintf(`"mode":"local","bind":"loopback","port":%d,"auth":{"mode":"token","token":%q},%s`, g.port, token, settings))
+	base := g.config(
+		fmt.Sprintf(
+			`"mode":"local","bind":"loopback","port":%d,"auth":{"mode":"token","token":%q},%s`,
+			g.port,
+			token,
+			settings,
+		),
+	)
 	for _, text := range append([]string{base, `{"logging":{"file":"` + g.home + `/log"}}`}, more...) {
 		var part map[string]any
 		check(t, json.Unmarshal([]byte(text), &part))
@@ -213,7 +229,11 @@ func (g *gateway) url() string {
 func (g *gateway) sidecar(t testing.TB, env ...string) (s *launch.Sidecar) {
 	t.Helper()
 	g.network.do(func() {
-		s = must(launch.Start(exec.CommandContext(context.WithoutCancel(t.Context()), g.binary), append([]string{"METHODGATE_UPSTREAM=" + g.url()}, env...)...))
+		s = must(
+			launch.Start(
+				exec.CommandContext(context.WithoutCancel(t.Context()), g.binary),
+				append([]string{"METHODGATE_UPSTREAM=" + g.url()}, env...)...),
+		)
 	})
 	t.Cleanup(func() {
 		s.Stop()
@@ -243,7 +263,12 @@ func (k keyring) set(t testing.TB, entries ...string) {
 func (g *gateway) keySidecar(t testing.TB, entries ...string) (*launch.Sidecar, keyring) {
 	keys := keyring{t.TempDir() + "/policy.yaml"}
 	keys.set(t, entries...)
-	return g.sidecar(t, "METHODGATE_PROFILE=auto", "METHODGATE_UPSTREAM_TOKEN="+token, "METHODGATE_POLICY_FILE="+keys.path), keys
+	return g.sidecar(
+		t,
+		"METHODGATE_PROFILE=auto",
+		"METHODGATE_UPSTREAM_TOKEN="+token,
+		"METHODGATE_POLICY_FILE="+keys.path,
+	), keys
 }
 
 // A keyFile is a policy file that the key commands edit.
@@ -253,10 +278,19 @@ type keyFile struct {
 }
 
 func (g *gateway) keyFile(t testing.TB) keyFile {
-	return keyFile{g, []string{"METHODGATE_PROFILE=auto", "METHODGATE_UPSTREAM_TOKEN=" + token, "METHODGATE_POLICY_FILE=" + t.TempDir() + "/policy.yaml"}}
+	return keyFile{
+		g,
+		[]string{
+			"METHODGATE_PROFILE=auto",
+			"METHODGATE_UPSTREAM_TOKEN=" + token,
+			"METHODGATE_POLICY_FILE=" + t.TempDir() + "/policy.yaml",
+		},
+	}
 }
 
 func (f keyFile) key(t testing.TB, args string) string {
 	t.Helper()
-	return strings.TrimSpace(run(t, "", slices.Concat([]string{"env"}, f.env, []string{f.binary, "key"}, strings.Fields(args))...))
+	return strings.TrimSpace(
+		run(t, "", slices.Concat([]string{"env"}, f.env, []string{f.binary, "key"}, strings.Fields(args))...),
+	)
 }

@@ -37,7 +37,8 @@ type container struct {
 
 func build(t *testing.T) string {
 	binary := filepath.Join(t.TempDir(), "methodgate")
-	if out, err := exec.CommandContext(t.Context(), "go", "build", "-C", "../..", "-o", binary, "./cmd/methodgate").CombinedOutput(); err != nil {
+	if out, err := exec.CommandContext(t.Context(), "go", "build", "-C", "../..", "-o", binary, "./cmd/methodgate").
+		CombinedOutput(); err != nil {
 		t.Fatalf("%v\n%s", err, out)
 	}
 	return binary
@@ -58,7 +59,8 @@ func (c container) check(t *testing.T, binary string) {
 	}
 	out, err := cmd.CombinedOutput()
 	text := string(out)
-	if err != nil || !strings.Contains(text, "profile: auto") || strings.Count(text, "warning:") != strings.Count(text, "has no keys") {
+	if err != nil || !strings.Contains(text, "profile: auto") ||
+		strings.Count(text, "warning:") != strings.Count(text, "has no keys") {
 		t.Errorf("methodgate check: %v\n%s", err, out)
 	}
 }

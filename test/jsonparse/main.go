@@ -24,12 +24,15 @@ import (
 var script string
 
 func main() {
-	messages, seed := flag.Int("messages", 1_000_000, "to generate"), flag.Uint64("seed", 1, "of the generator")
+	messages := flag.Int("messages", 1_000_000, "to generate")
+	seed := flag.Uint64("seed", 1, "of the generator")
 	flag.Parse()
 	in, out := io.Pipe()
-	go func() { out.CloseWithError(report(out, generator{rand.New(rand.NewPCG(*seed, 0))}, *messages)) }()
+	go func() { out.CloseWithError(report(out, generator{Rand: rand.New(rand.NewPCG(*seed, 0))}, *messages)) }()
 	node := exec.CommandContext(context.Background(), "node", "-e", script)
-	node.Stdin, node.Stdout, node.Stderr = in, os.Stdout, os.Stderr
+	node.Stdin = in
+	node.Stdout = os.Stdout
+	node.Stderr = os.Stderr
 	if err := node.Run(); err != nil {
 		fmt.Fprintln(os.Stderr, "jsonparse:", err)
 		os.Exit(1)
@@ -39,13 +42,15 @@ func main() {
 // report writes a line for each message: its bytes, the fault or else the method that
 // the sidecar found, and the params that it would send for a key bound to shop.
 func report(w io.Writer, g generator, messages int) error {
-	out, agent := bufio.NewWriter(w), confine.New("shop", [32]byte{})
+	out := bufio.NewWriter(w)
+	agent := confine.New("shop", [32]byte{})
 	for range messages {
 		var req frames.Request
 		text := g.message()
 		cut := g.IntN(len(text) + 1)
 		m := frames.Message{text[:cut], text[cut:]}
-		fault, sent := req.Scan(m), rawjson.Value("null")
+		fault := req.Scan(m)
+		sent := rawjson.Value("null")
 		if method := targets.Lookup(req.Method); method != nil {
 			if params, refusal := agent.Params(method, req.Params(m), func(string) bool { return false }); refusal == nil {
 				sent = params.Value()
@@ -85,18 +90,50 @@ func (g generator) object(pairs ...string) string {
 
 func (g generator) message() []byte {
 	session := func() string {
-		return g.spell(g.pick("agent:shop:main", "agent:main:main", "main", "agent:shop:", "agent:shop:agent:main:x", "agent:shop:\ufeff", `agent:shop:\ud800`, "agent:shop:\u00a0:x"))
+		return g.spell(
+			g.pick(
+				"agent:shop:main",
+				"agent:main:main",
+				"main",
+				"agent:shop:",
+				"agent:shop:agent:main:x",
+				"agent:shop:\ufeff",
+				`agent:shop:\ud800`,
+				"agent:shop:\u00a0:x",
+			),
+		)
 	}
 	agent := g.pick(g.spell("shop"), `"main"`, "null", `["shop"]`)
-	text := g.pick(g.spell("Hello"), `"日本語 \"\n\ud83d\ude00 \udc00"`, `[1e400,-0.5,{"method":"x"}]`, `"`+strings.Repeat(`a\\`, g.IntN(60))+`"`)
+	text := g.pick(
+		g.spell("Hello"),
+		`"日本語 \"\n\ud83d\ude00 \udc00"`,
+		`[1e400,-0.5,{"method":"x"}]`,
+		`"`+strings.Repeat(`a\\`, g.IntN(60))+`"`,
+	)
 	calls := [][2]string{
 		{"chat.send", g.object("sessionKey", session(), "agentId", agent, "idempotencyKey", g.spell("1"), "message", text)},
 		{"sessions.preview", g.object("keys", "["+session()+","+session()+"]")},
 		{"sessions.search", g.object("query", text, "scope", g.object("agentId", agent))},
-		{g.pick("sessions.get", `config.set\u0000`, `\ud800`), g.object("key", session(), g.pick("limit", "__proto__", "sessionId"), text)},
+		{
+			g.pick("sessions.get", `config.set\u0000`, `\ud800`),
+			g.object("key", session(), g.pick("limit", "__proto__", "sessionId"), text),
+		},
 	}
 	call := calls[g.IntN(len(calls))]
-	message := []byte(g.object("type", g.spell("req"), "id", g.spell("7"), "method", g.spell(call[0]), "params", call[1], g.pick("traceparent", "method", "params"), text))
+	message := []byte(
+		g.object(
+			"type",
+			g.spell("req"),
+			"id",
+			g.spell("7"),
+			"method",
+			g.spell(call[0]),
+			"params",
+			call[1],
+			g.pick("traceparent", "method", "params"),
+			text,
+		),
+	)
 	if g.IntN(3) == 0 {
 		const damage = "\"\\{}[],:0eu \x00\n\xff\xc3\xed"
 		message[g.IntN(len(message))] = damage[g.IntN(len(damage))]

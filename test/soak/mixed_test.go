@@ -49,7 +49,10 @@ func TestMixedTraffic(t *testing.T) {
 	// Without faults every request has an answer, so the metrics must agree exactly.
 	for name, secure := range map[string]bool{"shared token": false, "keys and TLS": true} {
 		t.Run(name+", reloads", func(t *testing.T) { mix(t, newRig(t, binary, secure), sized(2000, 100_000), false) })
-		t.Run(name+", restarts and vanishing clients", func(t *testing.T) { mix(t, newRig(t, binary, secure), sized(6000, 1_000_000), true) })
+		t.Run(
+			name+", restarts and vanishing clients",
+			func(t *testing.T) { mix(t, newRig(t, binary, secure), sized(6000, 1_000_000), true) },
+		)
 	}
 }
 
@@ -131,7 +134,9 @@ func (r *run) converse(key, path string, random *rand.Rand) {
 
 // explain fails unless a restart since epoch accounts for err.
 func (r *run) explain(name string, epoch int64, err error) {
-	if restarted := epoch%2 == 1 || epoch != r.epoch.Load(); err != nil && (!restarted || errors.Is(err, errGarbled) || errors.Is(err, os.ErrDeadlineExceeded)) {
+	if restarted := epoch%2 == 1 ||
+		epoch != r.epoch.Load(); err != nil &&
+		(!restarted || errors.Is(err, errGarbled) || errors.Is(err, os.ErrDeadlineExceeded)) {
 		r.tb.Errorf("%s: %v", name, err)
 	}
 }
@@ -147,8 +152,17 @@ func randomRequest(number int, random *rand.Rand) (*sent, []byte) {
 		method string
 		due    fate
 	}{
-		{"health", forwarded}, {"chat.send", forwarded}, {`st\u0061tus`, forwarded}, {"plugin.run", forwarded}, {"toggled", unknown},
-		{"config.set", refused}, {`\u0063onfig.get`, refused}, {`health","method":"config.set`, refused},
+		{
+			"health",
+			forwarded,
+		},
+		{"chat.send", forwarded},
+		{`st\u0061tus`, forwarded},
+		{"plugin.run", forwarded},
+		{"toggled", unknown},
+		{"config.set", refused},
+		{`\u0063onfig.get`, refused},
+		{`health","method":"config.set`, refused},
 	}
 	kind := kinds[random.IntN(len(kinds))]
 	s := &sent{answerSize: size(), due: kind.due}
@@ -190,7 +204,8 @@ func (r *run) collect(c *client, book []*sent, answers, pongs int) error {
 		if a.OK {
 			got = forwarded
 		}
-		if s.seen != unknown || s.due != unknown && s.due != got || a.OK && string(a.Payload) != `"`+filler(s.answerSize)+`"` {
+		if s.seen != unknown || s.due != unknown && s.due != got ||
+			a.OK && string(a.Payload) != `"`+filler(s.answerSize)+`"` {
 			r.tb.Errorf("request %+v got a second, wrong or altered answer", *s)
 		}
 		s.seen, answers = got, answers-1
@@ -211,7 +226,12 @@ func (r *run) audit() {
 			case len(arrivals) > 0 && arrivals[0] == s.arrival && s.due != refused && s.seen != refused:
 				arrivals = arrivals[1:]
 			case s.seen == forwarded || s.due == forwarded && len(arrivals) > 0:
-				r.tb.Fatalf("%s: request %+v was lost, altered or overtaken by %+v", path, *s, arrivals[:min(1, len(arrivals))])
+				r.tb.Fatalf(
+					"%s: request %+v was lost, altered or overtaken by %+v",
+					path,
+					*s,
+					arrivals[:min(1, len(arrivals))],
+				)
 			case s.seen == refused:
 				refusals++
 			default:
@@ -224,15 +244,37 @@ func (r *run) audit() {
 	}
 	m := r.metrics()
 	count := func(decision string) float64 { // without the keys that keep no books
-		return m.Sum("methodgate_requests_total", decision) - m.Sum("methodgate_key_requests_total", decision, `key="bound"`) - m.Sum("methodgate_key_requests_total", decision, `key="guest"`)
+		return m.Sum(
+			"methodgate_requests_total",
+			decision,
+		) - m.Sum(
+			"methodgate_key_requests_total",
+			decision,
+			`key="bound"`,
+		) - m.Sum(
+			"methodgate_key_requests_total",
+			decision,
+			`key="guest"`,
+		)
 	}
 	if r.gateway.leaks > 0 {
 		r.tb.Errorf("%d requests of the bound key reached the gateway for another agent", r.gateway.leaks)
 	}
 	allowed := int(count(`decision="allow"`))
 	denied := int(count(`decision="deny"`) + m.Sum("methodgate_invalid_frames_total"))
-	r.tb.Logf("%d requests on %d connections, with %.0f reloads, %d restarts and %d clients vanishing: %d arrived (counted %d), %d were refused (counted %d), %d were cut off",
-		total, len(r.books), m.Sum("methodgate_reloads_total"), r.epoch.Load()/2, r.vanished.Load(), arrived, allowed, refusals, denied, open)
+	r.tb.Logf(
+		"%d requests on %d connections, with %.0f reloads, %d restarts and %d clients vanishing: %d arrived (counted %d), %d were refused (counted %d), %d were cut off",
+		total,
+		len(r.books),
+		m.Sum("methodgate_reloads_total"),
+		r.epoch.Load()/2,
+		r.vanished.Load(),
+		arrived,
+		allowed,
+		refusals,
+		denied,
+		open,
+	)
 	if allowed < arrived || denied < refusals || allowed+denied > total || open > 0 && !r.faults {
 		r.tb.Error("the metrics disagree with the count")
 	}

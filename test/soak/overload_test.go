@@ -22,7 +22,12 @@ type crowd struct {
 func crowds() []crowd {
 	huge := frame(ws.OpText, true, request(0, "chat.send", sized(8, 24)<<20, 0))
 	greedy := bytes.Repeat(frame(ws.OpText, true, request(0, "health", 0, 1<<20)), 12)
-	refusable := bytes.Repeat(append(bytes.Repeat(frame(ws.OpText, true, []byte("x")), 999), frame(ws.OpText, true, request(0, "health", 0, 0))...), 100)
+	refusable := bytes.Repeat(
+		append(
+			bytes.Repeat(frame(ws.OpText, true, []byte("x")), 999),
+			frame(ws.OpText, true, request(0, "health", 0, 0))...),
+		100,
+	)
 	return []crowd{
 		{"huge messages at once", sized(12, 200), func(r *rig, _ <-chan struct{}) error {
 			c, err := r.connect("plain", "")
@@ -34,10 +39,18 @@ func crowds() []crowd {
 		}},
 		{"dripping bytes", sized(10, 200), drip(frame(ws.OpBinary, true, make([]byte, 1<<20))[:100<<10], []byte{0})},
 		{"stopping near the end of a huge message", sized(2, 8), drip(huge[:len(huge)-1000], nil)},
-		{"empty fragments", sized(10, 200), drip(frame(ws.OpText, false, make([]byte, 100<<10)), bytes.Repeat(frame(ws.OpContinuation, false, nil), 100))},
+		{
+			"empty fragments",
+			sized(10, 200),
+			drip(frame(ws.OpText, false, make([]byte, 100<<10)), bytes.Repeat(frame(ws.OpContinuation, false, nil), 100)),
+		},
 		{"never reading answers", sized(5, 200), drip(greedy, nil)},
 		{"never reading a filtered key's answers", sized(2, 50), dripAs("filtered", greedy, nil)},
-		{"never reading a bound key's answers", sized(2, 50), dripAs("bound", bytes.Repeat(history(0, "shop", 1<<20), 12), nil)},
+		{
+			"never reading a bound key's answers",
+			sized(2, 50),
+			dripAs("bound", bytes.Repeat(history(0, "shop", 1<<20), 12), nil),
+		},
 		{"never reading refusals", sized(2, 20), drip(refusable, nil)},
 		{"never ending connect", sized(50, 1000), func(r *rig, done <-chan struct{}) error {
 			if c, err := r.upgrade(strangers); err == nil { // it may get no slot

@@ -23,7 +23,8 @@ import (
 // directory must be inside the module.
 func Build(ctx context.Context, dir string) (string, error) {
 	binary := filepath.Join(dir, "methodgate")
-	if out, err := exec.CommandContext(ctx, "go", "build", "-o", binary, "methodgate/cmd/methodgate").CombinedOutput(); err != nil {
+	if out, err := exec.CommandContext(ctx, "go", "build", "-o", binary, "methodgate/cmd/methodgate").
+		CombinedOutput(); err != nil {
 		return "", fmt.Errorf("go build: %w\n%s", err, out)
 	}
 	return binary, nil
@@ -57,19 +58,20 @@ type Process struct {
 
 // Run starts cmd and keeps its output, unless cmd sends that elsewhere.
 func Run(cmd *exec.Cmd) (*Process, error) {
-	p := &Process{Cmd: cmd, Exited: make(chan struct{})}
+	process := &Process{Cmd: cmd, Exited: make(chan struct{})}
 	if cmd.Stdout == nil {
-		cmd.Stdout = &p.Stdout
+		cmd.Stdout = &process.Stdout
 	}
-	cmd.Stderr, cmd.WaitDelay = &p.Stderr, time.Second
+	cmd.Stderr = &process.Stderr
+	cmd.WaitDelay = time.Second
 	if err := cmd.Start(); err != nil {
 		return nil, err
 	}
 	go func() {
-		defer close(p.Exited)
+		defer close(process.Exited)
 		_ = cmd.Wait() // the outcome is in cmd.ProcessState
 	}()
-	return p, nil
+	return process, nil
 }
 
 // Stop ends the process, gently at first, and returns its exit status.
@@ -93,23 +95,25 @@ type Sidecar struct {
 // Start runs cmd with only the given variables, by default on free loopback
 // ports, and waits until it listens.
 func Start(cmd *exec.Cmd, env ...string) (*Sidecar, error) {
-	cmd.Env = append([]string{"METHODGATE_LISTEN=127.0.0.1:0", "METHODGATE_ADMIN_LISTEN=127.0.0.1:0", "METHODGATE_LOG_FORMAT=json"}, env...)
-	p, err := Run(cmd)
+	cmd.Env = append(
+		[]string{"METHODGATE_LISTEN=127.0.0.1:0", "METHODGATE_ADMIN_LISTEN=127.0.0.1:0", "METHODGATE_LOG_FORMAT=json"},
+		env...)
+	process, err := Run(cmd)
 	if err != nil {
 		return nil, err
 	}
 	for timeout := time.After(30 * time.Second); ; {
-		for line := range strings.Lines(p.Stderr.String()) {
+		for line := range strings.Lines(process.Stderr.String()) {
 			var entry struct{ Msg, Listen, Admin string }
 			if json.Unmarshal([]byte(line), &entry) == nil && entry.Msg == "listening" {
-				return &Sidecar{p, entry.Listen, entry.Admin}, nil
+				return &Sidecar{Process: process, Addr: entry.Listen, Admin: entry.Admin}, nil
 			}
 		}
 		select {
-		case <-p.Exited:
-			return nil, fmt.Errorf("methodgate exited: %s", &p.Stderr)
+		case <-process.Exited:
+			return nil, fmt.Errorf("methodgate exited: %s", &process.Stderr)
 		case <-timeout:
-			p.Stop()
+			process.Stop()
 			return nil, errors.New("methodgate did not start listening")
 		case <-time.After(5 * time.Millisecond):
 		}
@@ -147,7 +151,11 @@ func (m Metrics) Sum(name string, labels ...string) (sum float64) {
 		for _, label := range labels {
 			matches = matches && strings.Contains(line, label)
 		}
-		if value, err := strconv.ParseFloat(strings.TrimSpace(line[strings.LastIndexByte(line, ' ')+1:]), 64); matches && err == nil {
+		if value, err := strconv.ParseFloat(
+			strings.TrimSpace(line[strings.LastIndexByte(line, ' ')+1:]),
+			64,
+		); matches &&
+			err == nil {
 			sum += value
 		}
 	}

@@ -51,33 +51,55 @@ func Dial(ctx context.Context, url string, login Login) (*Client, error) {
 		return nil, err
 	}
 	conn.SetReadLimit(maxMessage)
-	c := &Client{Conn: conn}
-	first, err := c.Next(ctx)
+	client := &Client{Conn: conn}
+	first, err := client.Next(ctx)
 	var ch challenge
 	if err == nil {
 		err = json.Unmarshal(first.Payload, &ch)
 	}
 	if err == nil {
-		c.Hello, err = c.Call(ctx, "connect", string(marshal(login.params(ch))))
+		client.Hello, err = client.Call(ctx, "connect", string(marshal(login.params(ch))))
 	}
 	if err != nil {
 		_ = conn.CloseNow()
 		return nil, err
 	}
-	return c, nil
+	return client, nil
 }
 
 func (l Login) params(ch challenge) connectParams {
-	p := connectParams{MinProtocol: 3, MaxProtocol: 4, Role: cmp.Or(l.Role, "operator"), Scopes: append([]string{}, l.Scopes...)}
+	p := connectParams{
+		MinProtocol: 3,
+		MaxProtocol: 4,
+		Role:        cmp.Or(l.Role, "operator"),
+		Scopes:      append([]string{}, l.Scopes...),
+	}
 	p.Client = clientInfo{ID: "test", Mode: "test", Version: "1.0.0", Platform: cmp.Or(l.Platform, "linux")}
 	if p.Role == "node" {
-		p.Client.ID, p.Client.Mode = "node-host", "node"
+		p.Client.ID = "node-host"
+		p.Client.Mode = "node"
 	}
-	p.Auth.Token, p.Auth.Password = l.Token, l.Password
+	p.Auth.Token = l.Token
+	p.Auth.Password = l.Password
 	if l.Device != nil {
 		public := l.Device[ed25519.SeedSize:]
-		p.Device = &device{ID: fmt.Sprintf("%x", sha256.Sum256(public)), PublicKey: base64.RawURLEncoding.EncodeToString(public), SignedAt: ch.TS, Nonce: ch.Nonce}
-		signed := fmt.Sprintf("v2|%s|%s|%s|%s|%s|%d|%s|%s", p.Device.ID, p.Client.ID, p.Client.Mode, p.Role, strings.Join(p.Scopes, ","), ch.TS, l.Token, ch.Nonce)
+		p.Device = &device{
+			ID:        fmt.Sprintf("%x", sha256.Sum256(public)),
+			PublicKey: base64.RawURLEncoding.EncodeToString(public),
+			SignedAt:  ch.TS,
+			Nonce:     ch.Nonce,
+		}
+		signed := fmt.Sprintf(
+			"v2|%s|%s|%s|%s|%s|%d|%s|%s",
+			p.Device.ID,
+			p.Client.ID,
+			p.Client.Mode,
+			p.Role,
+			strings.Join(p.Scopes, ","),
+			ch.TS,
+			l.Token,
+			ch.Nonce,
+		)
 		p.Device.Signature = base64.RawURLEncoding.EncodeToString(ed25519.Sign(l.Device, []byte(signed)))
 	}
 	return p
@@ -85,7 +107,8 @@ func (l Login) params(ch challenge) connectParams {
 
 // Next reads one message.
 func (c *Client) Next(ctx context.Context) (f Frame, err error) {
-	if _, f.Raw, err = c.Read(ctx); err != nil {
+	_, f.Raw, err = c.Read(ctx)
+	if err != nil {
 		return f, err
 	}
 	return f, json.Unmarshal(f.Raw, &f)
@@ -95,7 +118,11 @@ func (c *Client) Next(ctx context.Context) (f Frame, err error) {
 func (c *Client) Call(ctx context.Context, method, params string) (Frame, error) {
 	c.lastID++
 	id := strconv.Itoa(c.lastID)
-	if err := wsjson.Write(ctx, c.Conn, Frame{Type: "req", ID: id, Method: method, Params: json.RawMessage(params)}); err != nil {
+	if err := wsjson.Write(
+		ctx,
+		c.Conn,
+		Frame{Type: "req", ID: id, Method: method, Params: json.RawMessage(params)},
+	); err != nil {
 		return Frame{}, err
 	}
 	for {

@@ -102,7 +102,9 @@ func (g *Gateway) serve(ctx context.Context, peer *Client) error {
 	answer := func(req Frame, rest string) error {
 		return send(`{"type":"res","id":` + string(marshal(req.ID)) + `,` + rest + `}`)
 	}
-	if err := send(fmt.Sprintf(`{"type":"event","event":"connect.challenge","payload":{"nonce":"n","ts":%d}}`, time.Now().UnixMilli())); err != nil {
+	if err := send(
+		fmt.Sprintf(`{"type":"event","event":"connect.challenge","payload":{"nonce":"n","ts":%d}}`, time.Now().UnixMilli()),
+	); err != nil {
 		return err
 	}
 	req, err := peer.Next(ctx)
@@ -111,15 +113,25 @@ func (g *Gateway) serve(ctx context.Context, peer *Client) error {
 	}
 	var asked connectParams
 	if json.Unmarshal(req.Params, &asked) != nil || asked.Auth.Token != g.Token {
-		if err := answer(req, `"ok":false,"error":{"code":"INVALID_REQUEST","message":"unauthorized: gateway token mismatch"}`); err != nil {
+		if err := answer(
+			req,
+			`"ok":false,"error":{"code":"INVALID_REQUEST","message":"unauthorized: gateway token mismatch"}`,
+		); err != nil {
 			return err
 		}
 		return peer.Close(websocket.StatusPolicyViolation, "unauthorized")
 	}
-	err = answer(req, fmt.Sprintf(`"ok":true,"payload":{"type":"hello-ok","protocol":4,"server":{"version":"2026.9.6"},"features":{"methods":["health"],"events":["tick"]},"auth":{"role":%s,"scopes":%s}}`,
-		marshal(asked.Role), marshal(asked.Scopes)))
+	err = answer(
+		req,
+		fmt.Sprintf(
+			`"ok":true,"payload":{"type":"hello-ok","protocol":4,"server":{"version":"2026.9.6"},"features":{"methods":["health"],"events":["tick"]},"auth":{"role":%s,"scopes":%s}}`,
+			marshal(asked.Role),
+			marshal(asked.Scopes),
+		),
+	)
 	for err == nil {
-		if req, err = peer.Next(ctx); err == nil {
+		req, err = peer.Next(ctx)
+		if err == nil {
 			if g.Seen != nil {
 				g.Seen(req)
 			}

@@ -30,7 +30,7 @@ func (a *Authority) limiter(key *authz.Key) *limiter {
 	defer a.mu.Unlock()
 	l := a.limiters[key.Name]
 	if l == nil || l.rate != key.Rate {
-		l = &limiter{key.Rate, newBucket(key.Rate)}
+		l = &limiter{rate: key.Rate, bucket: newBucket(key.Rate)}
 		a.limiters[key.Name] = l
 	}
 	return l
@@ -58,14 +58,14 @@ type failures struct {
 // Fail records a wrong key. Past the limit, it returns how long to wait. Only
 // failures are counted and limited, so a valid key always gets in.
 func (a *Authority) Fail(client netip.Prefix) time.Duration {
-	f := &a.failures
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.buckets[client] == nil {
-		if f.buckets == nil || len(f.buckets) >= maxFailingClients {
-			f.buckets = map[netip.Prefix]*rate.Limiter{} // forgetting is safe: a key cannot be guessed
+	failures := &a.failures
+	failures.mu.Lock()
+	defer failures.mu.Unlock()
+	if failures.buckets[client] == nil {
+		if failures.buckets == nil || len(failures.buckets) >= maxFailingClients {
+			failures.buckets = map[netip.Prefix]*rate.Limiter{} // forgetting is safe: a key cannot be guessed
 		}
-		f.buckets[client] = newBucket(authz.Rate{Requests: failuresPerMinute, Per: time.Minute})
+		failures.buckets[client] = newBucket(authz.Rate{Requests: failuresPerMinute, Per: time.Minute})
 	}
-	return take(f.buckets[client], time.Now())
+	return take(failures.buckets[client], time.Now())
 }

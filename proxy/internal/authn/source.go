@@ -73,7 +73,8 @@ func (p Proxies) client(chain []string) (client netip.Addr) {
 // IsForwarding reports whether the gateway takes a header, given in canonical
 // form, as a sign of a proxy.
 func IsForwarding(name string) bool {
-	return name == "Forwarded" || name == "X-Real-Ip" || strings.HasPrefix(name, "X-Forwarded-") || strings.HasPrefix(name, "Tailscale-")
+	return name == "Forwarded" || name == "X-Real-Ip" || strings.HasPrefix(name, "X-Forwarded-") ||
+		strings.HasPrefix(name, "Tailscale-")
 }
 
 func (p Proxies) trusts(addr netip.Addr) bool {

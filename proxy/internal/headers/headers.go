@@ -122,7 +122,8 @@ func (t *Table) ForGateway(r *http.Request, from authn.Source, options Options) 
 }
 
 func forwarding(r *http.Request, from authn.Source) http.Header {
-	addr, proto := from.Addr.String(), "http"
+	addr := from.Addr.String()
+	proto := "http"
 	if from.Addr.IsLoopback() { // which an old gateway would take for local
 		addr = upstream.Nobody
 	}
@@ -175,7 +176,8 @@ func Tokens(h http.Header, name string) []string {
 	var list []string
 	for _, line := range h.Values(name) {
 		for token := range strings.SplitSeq(line, ",") {
-			if token = strings.TrimSpace(token); token != "" {
+			token = strings.TrimSpace(token)
+			if token != "" {
 				list = append(list, token)
 			}
 		}

@@ -94,28 +94,37 @@ func (a *Assembly) Add(part *frames.Part, account string) (frames.Message, error
 	if a.head == nil {
 		a.start(account)
 	}
-	p, h, data := a.Pool, a.head, part.Payload
-	size := h.size + len(data)
-	if n := blocksFor(size) - blocksFor(h.size); n > 0 && !p.take(a.Owner.Done(), &h.claim, n, blocksFor(int(part.Size))) {
+	pool := a.Pool
+	head := a.head
+	data := part.Payload
+	size := head.size + len(data)
+	if n := blocksFor(
+		size,
+	) - blocksFor(
+		head.size,
+	); n > 0 &&
+		!pool.take(a.Owner.Done(), &head.claim, n, blocksFor(int(part.Size))) {
 		return nil, ErrNoMemory
 	}
 	for len(data) > 0 {
-		last := &h.pieces[len(h.pieces)-1]
+		last := &head.pieces[len(head.pieces)-1]
 		n := min(len(data), cap(*last)-len(*last))
-		*last, data = append(*last, data[:n]...), data[n:]
+		*last = append(*last, data[:n]...)
+		data = data[n:]
 		if len(data) > 0 {
-			next, ok := p.blocks.Get().(*block)
+			next, ok := pool.blocks.Get().(*block)
 			if !ok {
 				next = new(block)
 			}
-			h.pieces = append(h.pieces, next[:0])
+			head.pieces = append(head.pieces, next[:0])
 		}
 	}
-	h.size = size
-	if a.Moved(len(part.Payload)); !part.Last {
+	head.size = size
+	a.Moved(len(part.Payload))
+	if !part.Last {
 		return nil, nil
 	}
-	return h.pieces, nil
+	return head.pieces, nil
 }
 
 // Moved counts bytes of the message that have come in or gone out.
@@ -132,11 +141,17 @@ func (a *Assembly) start(account string) {
 	if !ok {
 		h = &head{pool: a.Pool}
 	}
-	a.head, h.pieces, h.size = h, append(h.pieces, h.bytes[:0]), 0
+	a.head = h
+	h.pieces = append(h.pieces, h.bytes[:0])
+	h.size = 0
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.claim.account = account
-	h.owner, h.moved, h.waited, h.slow, h.idle = a.Owner, 0, false, 0, 0
+	h.owner = a.Owner
+	h.moved = 0
+	h.waited = false
+	h.slow = 0
+	h.idle = 0
 	if h.timer == nil {
 		h.timer = time.AfterFunc(h.period(), h.check)
 	} else {
@@ -154,12 +169,16 @@ func (h *head) check() {
 		return
 	}
 	waiting, blocking, reserved := h.pool.status(&h.claim)
-	moved, waited := h.moved, h.waited || waiting
-	h.moved, h.waited = 0, waiting
-	if h.idle += h.period(); moved > 0 || waited {
+	moved := h.moved
+	waited := h.waited || waiting
+	h.moved = 0
+	h.waited = waiting
+	h.idle += h.period()
+	if moved > 0 || waited {
 		h.idle = 0
 	}
-	if h.slow++; !blocking || moved >= minProgress || waited {
+	h.slow++
+	if !blocking || moved >= minProgress || waited {
 		h.slow = 0
 	}
 	switch {
@@ -178,7 +197,8 @@ func (a *Assembly) StopClock() {
 		h.mu.Lock()
 		defer h.mu.Unlock()
 		if h.owner != nil {
-			h.owner, h.late = nil, !h.timer.Stop()
+			h.owner = nil
+			h.late = !h.timer.Stop()
 		}
 	}
 }
@@ -192,17 +212,19 @@ func (a *Assembly) Reset() {
 }
 
 func (a *Assembly) release() {
-	p, h := a.Pool, a.head
+	pool := a.Pool
+	head := a.head
 	a.StopClock()
-	for _, piece := range h.pieces[1:] {
-		p.blocks.Put((*block)(piece[:blockSize]))
+	for _, piece := range head.pieces[1:] {
+		pool.blocks.Put((*block)(piece[:blockSize]))
 	}
-	if h.claim.declared > 0 { // which only this goroutine writes
-		p.release(&h.claim)
+	if head.claim.declared > 0 { // which only this goroutine writes
+		pool.release(&head.claim)
 	}
-	clear(h.pieces)
-	h.pieces, a.head = h.pieces[:0], nil
-	if !h.late {
-		p.heads.Put(h)
+	clear(head.pieces)
+	head.pieces = head.pieces[:0]
+	a.head = nil
+	if !head.late {
+		pool.heads.Put(head)
 	}
 }

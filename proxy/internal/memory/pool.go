@@ -49,18 +49,19 @@ func New(total, largest int, stall time.Duration) *Pool {
 // Largest returns the size of the largest message that can be assembled.
 func (p *Pool) Largest() int { return p.largest }
 
-// take adds n blocks to c, and waits for them if it must, or until done.
-func (p *Pool) take(done <-chan struct{}, c *claim, n, declared int) bool {
+// take adds n blocks to need, and waits for them if it must, or until done.
+func (p *Pool) take(done <-chan struct{}, need *claim, n, declared int) bool {
 	p.mu.Lock()
-	c.asking, c.declared = n, declared
-	if ok := p.grant(c); ok || c.account == Anonymous {
-		c.asking = 0
+	need.asking = n
+	need.declared = declared
+	if ok := p.grant(need); ok || need.account == Anonymous {
+		need.asking = 0
 		p.mu.Unlock()
 		return ok
 	}
 	granted := make(chan struct{})
-	c.granted = granted
-	p.queue = append(p.queue, c)
+	need.granted = granted
+	p.queue = append(p.queue, need)
 	p.serve()
 	p.mu.Unlock()
 	select {
@@ -71,29 +72,32 @@ func (p *Pool) take(done <-chan struct{}, c *claim, n, declared int) bool {
 	}
 }
 
-// grant gives c what it asks for, if there is room.
-func (p *Pool) grant(c *claim) bool {
-	if c != p.reserved {
+// grant gives need what it asks for, if there is room.
+func (p *Pool) grant(need *claim) bool {
+	if need != p.reserved {
 		// A message leaves room behind it in proportion to its size, so that a crowd
 		// of large ones does not hold up a small one. An account that has half leaves
 		// more, which only others can take.
-		room, held := min(4*c.declared, p.shared/4), p.held[c.account]+c.asking
-		if c.account != "" && held > p.shared/2 {
+		room := min(4*need.declared, p.shared/4)
+		held := p.held[need.account] + need.asking
+		if need.account != "" && held > p.shared/2 {
 			room += p.shared / 8
 		}
 		const oneConnect = 2 // blocks
-		if p.used+c.asking+room > p.shared || c.account == Anonymous && held > max(p.shared/8, oneConnect) {
+		if p.used+need.asking+room > p.shared || need.account == Anonymous && held > max(p.shared/8, oneConnect) {
 			return false
 		}
-		p.charge(c, c.asking)
+		p.charge(need, need.asking)
 	}
-	c.blocks, c.asking = c.blocks+c.asking, 0
+	need.blocks += need.asking
+	need.asking = 0
 	return true
 }
 
 func (p *Pool) charge(c *claim, blocks int) {
 	p.used += blocks
-	if p.held[c.account] += blocks; p.held[c.account] == 0 {
+	p.held[c.account] += blocks
+	if p.held[c.account] == 0 {
 		delete(p.held, c.account)
 	}
 }
@@ -114,19 +118,19 @@ func (p *Pool) serve() {
 	})
 }
 
-// release takes back all that c holds or waits for.
-func (p *Pool) release(c *claim) {
+// release takes back all that need holds or waits for.
+func (p *Pool) release(need *claim) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if c.asking > 0 {
-		p.queue = slices.DeleteFunc(p.queue, func(q *claim) bool { return q == c })
+	if need.asking > 0 {
+		p.queue = slices.DeleteFunc(p.queue, func(q *claim) bool { return q == need })
 	}
-	if p.reserved == c {
+	if p.reserved == need {
 		p.reserved = nil
 	} else {
-		p.charge(c, -c.blocks)
+		p.charge(need, -need.blocks)
 	}
-	*c = claim{}
+	*need = claim{}
 	p.serve()
 }
 

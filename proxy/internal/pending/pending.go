@@ -85,7 +85,8 @@ func (s *scanner) start(part []byte, deep bool) {
 
 func (s *scanner) feed(part []byte) {
 	for i := 0; i < len(part) && !s.done; i++ {
-		switch c := part[i]; {
+		c := part[i]
+		switch {
 		case !s.inString:
 			s.structure(c)
 		case c == '"' && !s.escaped:
@@ -107,14 +108,18 @@ func (s *scanner) is(word string) bool {
 func (s *scanner) structure(c byte) {
 	switch c {
 	case '"':
-		s.inString, s.length = true, 0
+		s.inString = true
+		s.length = 0
 	case ':':
-		s.isValue, s.inStatus = true, s.depth == 2 && s.is("status")
+		s.isValue = true
+		s.inStatus = s.depth == 2 && s.is("status")
 		if s.depth == 1 {
-			s.inType, s.inPayload = s.is("type"), s.is("payload")
+			s.inType = s.is("type")
+			s.inPayload = s.is("payload")
 		}
 	case '{', '[':
-		s.depth, s.isValue = s.depth+1, false
+		s.depth++
+		s.isValue = false
 	case '}', ']':
 		s.depth--
 	case ',':
@@ -129,6 +134,7 @@ func (s *scanner) endString() {
 		s.answer = s.is("res")
 		s.done = !s.answer || !s.deep
 	case s.isValue && s.inPayload && s.inStatus && s.deep:
-		s.accepted, s.done = s.is("accepted"), s.answer
+		s.accepted = s.is("accepted")
+		s.done = s.answer
 	}
 }

@@ -43,7 +43,8 @@ func (s *shares) take(client netip.Prefix) bool {
 
 func (s *shares) add(client netip.Prefix, n int) {
 	s.used += n
-	if s.held[client] += n; s.held[client] == 0 {
+	s.held[client] += n
+	if s.held[client] == 0 {
 		delete(s.held, client)
 	}
 }
@@ -106,7 +107,8 @@ func (l *limiter) dequeue(client netip.Prefix, i int) *waiter {
 	w := l.waiting[client][i]
 	w.timer.Stop()
 	l.queue.add(client, -1)
-	if l.waiting[client] = slices.Delete(l.waiting[client], i, i+1); len(l.waiting[client]) == 0 {
+	l.waiting[client] = slices.Delete(l.waiting[client], i, i+1)
+	if len(l.waiting[client]) == 0 {
 		delete(l.waiting, client)
 	}
 	return w
@@ -118,7 +120,8 @@ func (l *limiter) serve() {
 	found := false
 	for client := range l.waiting {
 		if !found || l.slots.held[client] < l.slots.held[next] {
-			next, found = client, true
+			next = client
+			found = true
 		}
 		if l.slots.held[next] == 0 {
 			break
@@ -176,19 +179,19 @@ func (s *Slot) transfer(addr netip.Addr) bool { return s.move(authn.Network(addr
 func (s *Slot) restore() { s.move(s.peer, true) }
 
 func (s *Slot) move(client netip.Prefix, force bool) bool {
-	l := s.limiter
-	l.mu.Lock()
-	defer l.mu.Unlock()
+	limiter := s.limiter
+	limiter.mu.Lock()
+	defer limiter.mu.Unlock()
 	if s.released || client == s.client {
 		return true
 	}
-	if !force && l.slots.held[client] > l.slots.size-l.slots.used {
+	if !force && limiter.slots.held[client] > limiter.slots.size-limiter.slots.used {
 		return false
 	}
-	l.slots.add(s.client, -1)
-	l.slots.add(client, 1)
+	limiter.slots.add(s.client, -1)
+	limiter.slots.add(client, 1)
 	s.client = client
-	l.serve()
+	limiter.serve()
 	return true
 }
 

@@ -11,7 +11,9 @@ func TestRememberedHellosAreBounded(t *testing.T) {
 	var h hellos
 	policy, _ := authz.NewPolicy(authz.Config{})
 	for scopes := range authz.Scopes(1000) {
-		hello := frames.ParseHello(frames.Message{[]byte(`{"ok":true,"payload":{"type":"hello-ok","features":{"methods":["health"]}}}`)})
+		hello := frames.ParseHello(
+			frames.Message{[]byte(`{"ok":true,"payload":{"type":"hello-ok","features":{"methods":["health"]}}}`)},
+		)
 		h.unlisted(policy, hello)
 		h.narrowFeatures(hello, policy, authz.Principal{Role: authz.Operator, Scopes: scopes})
 	}

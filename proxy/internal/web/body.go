@@ -25,7 +25,11 @@ type body struct {
 
 // newBody wraps the body of r.
 func newBody(w http.ResponseWriter, r *http.Request, limit int, stall time.Duration) *body {
-	return &body{ReadCloser: http.MaxBytesReader(w, r.Body, int64(limit)), control: http.NewResponseController(w), stall: stall}
+	return &body{
+		ReadCloser: http.MaxBytesReader(w, r.Body, int64(limit)),
+		control:    http.NewResponseController(w),
+		stall:      stall,
+	}
 }
 
 func (b *body) Read(p []byte) (int, error) {

@@ -32,9 +32,11 @@ func Bind(r *http.Request, agent *confine.Confinement) {
 	model := "openclaw/" + agent.Agent
 	switch {
 	case r.Method == http.MethodPost:
-		r.Body, r.ContentLength = &modelSetter{Closer: r.Body, in: bufio.NewReaderSize(r.Body, 32<<10), model: model}, -1
+		r.Body = &modelSetter{Closer: r.Body, in: bufio.NewReaderSize(r.Body, 32<<10), model: model}
+		r.ContentLength = -1
 	case r.URL.Path != modelsPath:
-		r.URL.Path, r.URL.RawPath = modelsPath+"/"+model, modelsPath+"/openclaw%2F"+agent.Agent
+		r.URL.Path = modelsPath + "/" + model
+		r.URL.RawPath = modelsPath + "/openclaw%2F" + agent.Agent
 	default:
 		r.Method = http.MethodGet // even the length of the whole list would tell of other agents
 		r.Header.Del("Accept-Encoding")
@@ -79,9 +81,13 @@ func BindAnswer(resp *http.Response, agent *confine.Confinement) error {
 	if err != nil || !list.Get("data").IsArray() {
 		return errors.New("the gateway's list of models cannot be read")
 	}
-	own := slices.DeleteFunc(slices.Collect(list.Get("data").Items()), func(model rawjson.Value) bool { return model.Get("id").Text() != "openclaw/"+agent.Agent })
+	own := slices.DeleteFunc(
+		slices.Collect(list.Get("data").Items()),
+		func(model rawjson.Value) bool { return model.Get("id").Text() != "openclaw/"+agent.Agent },
+	)
 	text = list.With("data", rawjson.Array(own)).Value()
-	resp.Body, resp.ContentLength = io.NopCloser(bytes.NewReader(text)), int64(len(text))
+	resp.Body = io.NopCloser(bytes.NewReader(text))
+	resp.ContentLength = int64(len(text))
 	resp.Header.Set("Content-Length", strconv.Itoa(len(text)))
 	resp.Header.Del("Etag")
 	return nil

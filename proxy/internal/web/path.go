@@ -21,7 +21,7 @@ func ParseRoute(text string) (Route, error) {
 	if m == nil || !plain(m[2]) {
 		return Route{}, errors.New("a route is a verb in capitals and a plain path, which may end in *")
 	}
-	return Route{m[1], m[2], m[3] != ""}, nil
+	return Route{verb: m[1], path: m[2], prefix: m[3] != ""}, nil
 }
 
 // String returns the route as [ParseRoute] reads it.
@@ -81,7 +81,8 @@ func canonical(path string) string {
 
 // ParseBasePath reads the gateway's gateway.controlUi.basePath. The root is "".
 func ParseBasePath(text string) (string, error) {
-	if text = strings.Trim(strings.TrimSpace(text), "/"); text == "" {
+	text = strings.Trim(strings.TrimSpace(text), "/")
+	if text == "" {
 		return "", nil
 	}
 	for segment := range strings.SplitSeq(text, "/") {

@@ -32,8 +32,16 @@ func FuzzClassify(f *testing.F) {
 		if err != nil {
 			return
 		}
-		got, served := g.classify(&http.Request{Method: http.MethodGet, URL: u}), strings.ToLower(path.Clean(strings.ReplaceAll(u.Path, `\`, "/")))
-		if class := g.match(http.MethodGet, served).class; (got.class == public || got.class == page) && (class == api || class == openAI || class == ui) {
+		got, served := g.classify(
+			&http.Request{Method: http.MethodGet, URL: u},
+		), strings.ToLower(
+			path.Clean(strings.ReplaceAll(u.Path, `\`, "/")),
+		)
+		if class := g.match(
+			http.MethodGet,
+			served,
+		).class; (got.class == public || got.class == page) &&
+			(class == api || class == openAI || class == ui) {
 			t.Errorf("%q is public, and may be served as %q", target, served)
 		}
 		if got.openedBy != "" && !strings.HasPrefix(served+"/", "/hooks/") {
@@ -58,7 +66,12 @@ func BenchmarkWorstShapes(b *testing.B) {
 				}
 				for b.SetBytes(int64(size)); b.Loop(); {
 					u, _ := url.ParseRequestURI(target)
-					r := &http.Request{Method: http.MethodGet, URL: u, RemoteAddr: "127.0.0.1:1", Header: http.Header{shape.header: {long}}}
+					r := &http.Request{
+						Method:     http.MethodGet,
+						URL:        u,
+						RemoteAddr: "127.0.0.1:1",
+						Header:     http.Header{shape.header: {long}},
+					}
 					from, _ := auth.Locate(r)
 					secretsOf(r)
 					r.Header = table.ForGateway(r, from, headers.Options{})

@@ -61,7 +61,8 @@ func (b *Batch) Stream(part *frames.Part) {
 	default:
 		b.buf = append(b.buf, part.Payload...)
 	}
-	b.midFrame, b.midMessage = part.Left > 0, !part.Last
+	b.midFrame = part.Left > 0
+	b.midMessage = !part.Last
 	if part.Last && b.firstEnd < 0 {
 		b.firstEnd = len(b.buf)
 	}
@@ -76,7 +77,8 @@ func (b *Batch) reserve(n int) {
 func (b *Batch) renew() {
 	b.Flush()
 	b.lent = b.Buffers.get()
-	b.buf, b.firstEnd = b.lent[:0], -1
+	b.buf = b.lent[:0]
+	b.firstEnd = -1
 }
 
 // Flush writes what has been added.
@@ -90,5 +92,6 @@ func (b *Batch) Flush() {
 		b.To.relay(b)
 	}
 	b.Buffers.put(b.lent)
-	b.lent, b.buf = nil, nil
+	b.lent = nil
+	b.buf = nil
 }

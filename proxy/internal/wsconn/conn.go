@@ -52,7 +52,9 @@ func (c *Conn) Open(conn net.Conn, masked bool, stall time.Duration, owner Owner
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.init(conn)
-	c.masked, c.stall, c.owner = masked, stall, owner
+	c.masked = masked
+	c.stall = stall
+	c.owner = owner
 }
 
 // appendFrame appends a frame for this peer whose payload is m.
@@ -98,17 +100,19 @@ func (c *Conn) sendPieces(pieces [][]byte, progress func(int)) {
 }
 
 // relay writes a batch of the other peer's frames.
-func (c *Conn) relay(b *Batch) {
+func (c *Conn) relay(batch *Batch) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	rest := b.buf
-	if c.queued != nil && b.firstEnd >= 0 {
-		c.send(rest[:b.firstEnd], atOnce)
+	rest := batch.buf
+	if c.queued != nil && batch.firstEnd >= 0 {
+		c.send(rest[:batch.firstEnd], atOnce)
 		c.sendQueued()
-		rest = rest[b.firstEnd:]
+		rest = rest[batch.firstEnd:]
 	}
 	c.send(rest, atOnce)
-	c.midFrame, c.midMessage, c.relayed = b.midFrame, b.midMessage, c.relayed+1
+	c.midFrame = batch.midFrame
+	c.midMessage = batch.midMessage
+	c.relayed++
 }
 
 // relayMiddle writes bytes that neither start nor end a frame. The peer cannot act on
@@ -122,7 +126,8 @@ func (c *Conn) relayMiddle(b []byte) {
 
 func (c *Conn) sendQueued() {
 	c.send(c.queued, atOnce)
-	if c.queued = nil; c.closing {
+	c.queued = nil
+	if c.closing {
 		c.done.Store(true)
 	}
 	if c.flushed != nil {
@@ -146,7 +151,8 @@ func (c *Conn) interject(b []byte) {
 		if c.flushed == nil {
 			c.flushed = make(chan struct{})
 		}
-		flushed, before := c.flushed, c.relayed
+		flushed := c.flushed
+		before := c.relayed
 		c.mu.Unlock()
 		select {
 		case <-flushed:
@@ -155,28 +161,30 @@ func (c *Conn) interject(b []byte) {
 			c.mu.Lock()
 			return
 		case <-time.After(c.stall):
-			if c.mu.Lock(); c.relayed == before && !c.done.Swap(true) {
+			c.mu.Lock()
+			if c.relayed == before && !c.done.Swap(true) {
 				go c.owner.Stalled(c)
 			}
 		}
 	}
 }
 
-// sendLarge writes m as one frame without copying it. It masks m in place, a few pieces
+// sendLarge writes message as one frame without copying it. It masks message in place, a few pieces
 // ahead of the write, while they are in the processor's cache.
-func (c *Conn) sendLarge(op ws.OpCode, m frames.Message, progress func(int)) {
+func (c *Conn) sendLarge(op ws.OpCode, message frames.Message, progress func(int)) {
 	const piecesPerWrite = 17 // half a mebibyte; fewer cost more in system calls than they save
-	header, offset := frames.AppendHeader(nil, op, true, c.masked, m.Len()), 0
+	header := frames.AppendHeader(nil, op, true, c.masked, message.Len())
+	offset := 0
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for before := [][]byte{header}; len(m) > 0 && !c.done.Load(); before = nil {
-		step := m[:min(len(m), piecesPerWrite)]
+	for before := [][]byte{header}; len(message) > 0 && !c.done.Load(); before = nil {
+		step := message[:min(len(message), piecesPerWrite)]
 		for i := 0; c.masked && i < len(step); i++ {
 			ws.Cipher(step[i], [4]byte(header[len(header)-4:]), offset)
 			offset += len(step[i])
 		}
 		c.sendPieces(append(before, step...), progress)
-		m = m[len(step):]
+		message = message[len(step):]
 	}
 }
 
@@ -194,10 +202,12 @@ func (c *Conn) SendClose(body []byte) bool {
 		return true
 	}
 	if !c.midFrame {
-		c.queued, c.closing = nil, false // answers cannot follow half a message
+		c.queued = nil
+		c.closing = false // answers cannot follow half a message
 	}
 	if !c.closing {
-		c.queued, c.closing = c.appendFrame(c.queued, ws.OpClose, frames.Message{body}), true
+		c.queued = c.appendFrame(c.queued, ws.OpClose, frames.Message{body})
+		c.closing = true
 	}
 	if !c.midFrame {
 		c.sendQueued()

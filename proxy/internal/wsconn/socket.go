@@ -40,22 +40,23 @@ type Consumer interface {
 	Flush()
 }
 
-// readStream feeds c from any connection until either fails. A blocked Read
+// readStream feeds consumer from any connection until either fails. A blocked Read
 // holds its buffer, so a small one stands in until the peer proves busy.
-func readStream(conn net.Conn, pool *Buffers, c Consumer) error {
+func readStream(conn net.Conn, pool *Buffers, consumer Consumer) error {
 	small := make([]byte, 2<<10)
 	for busy := false; ; {
-		buf, lent := small, (*buffer)(nil)
+		buf := small
+		lent := (*buffer)(nil)
 		if busy {
 			lent = pool.get()
 			buf = lent[:readSize]
 		}
 		n, readErr := conn.Read(buf)
-		err := c.Consume(buf[:n])
+		err := consumer.Consume(buf[:n])
 		if lent != nil {
 			pool.put(lent)
 		}
-		c.Flush()
+		consumer.Flush()
 		if err != nil {
 			return err
 		}
@@ -78,7 +79,8 @@ func writeAll(conn net.Conn, data [][]byte, stall time.Duration, progress func(i
 	for lastProgress := time.Now(); ; {
 		_ = conn.SetWriteDeadline(time.Now().Add(min(stall/4, time.Second))) // if that fails, so does the write
 		n, err := pieces.WriteTo(conn)
-		if progress(int(n)); n > 0 {
+		progress(int(n))
+		if n > 0 {
 			lastProgress = time.Now()
 		}
 		if !errors.Is(err, os.ErrDeadlineExceeded) || time.Since(lastProgress) >= stall {

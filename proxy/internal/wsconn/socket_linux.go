@@ -42,7 +42,15 @@ func (s *socket) init(conn net.Conn) {
 // and does not wake another thread to take this one's place. With syscall.Read and
 // syscall.Write, one connection relays 10% less.
 func transfer(call, fd uintptr, b []byte, flags uintptr) (int, syscall.Errno) {
-	n, _, errno := syscall.RawSyscall6(call, fd, uintptr(unsafe.Pointer(unsafe.SliceData(b))), uintptr(len(b)), flags|unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL, 0, 0)
+	n, _, errno := syscall.RawSyscall6(
+		call,
+		fd,
+		uintptr(unsafe.Pointer(unsafe.SliceData(b))),
+		uintptr(len(b)),
+		flags|unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL,
+		0,
+		0,
+	)
 	return int(n), errno
 }
 
@@ -51,11 +59,11 @@ const (
 	busyReads = 16                     // in one turn
 )
 
-// Read feeds c until either fails, or until its turn is over: then it returns
+// Read feeds consumer until either fails, or until its turn is over: then it returns
 // nil, and must be called again. It holds no buffer while it waits.
-func (s *socket) Read(pool *Buffers, c Consumer) error {
+func (s *socket) Read(pool *Buffers, consumer Consumer) error {
 	if s.raw == nil {
-		return readStream(s.conn, pool, c)
+		return readStream(s.conn, pool, consumer)
 	}
 	var failure, err error
 	reads := 0
@@ -71,11 +79,12 @@ func (s *socket) Read(pool *Buffers, c Consumer) error {
 		case n == 0:
 			failure = io.EOF
 		default:
-			failure = c.Consume(buf[:n])
+			failure = consumer.Consume(buf[:n])
 		}
 		pool.put(buf)
-		c.Flush()
-		if reads++; reads == 1 && failure == nil {
+		consumer.Flush()
+		reads++
+		if reads == 1 && failure == nil {
 			_ = s.conn.SetReadDeadline(time.Now().Add(turn)) // if that fails, so does the wait
 		}
 		// A short read has emptied the socket, so a busy one is not asked again, which gains
@@ -98,10 +107,13 @@ func (s *socket) tryWrite(b []byte, when urgency) (rest []byte) {
 	if s.raw == nil {
 		return b
 	}
-	if s.unsent, s.flags = b, 0; when == withMore {
+	s.unsent = b
+	s.flags = 0
+	if when == withMore {
 		s.flags = unix.MSG_MORE
 	}
 	_ = s.raw.Write(s.tryOnce) // writing the rest meets the same error
-	rest, s.unsent = s.unsent, nil
+	rest = s.unsent
+	s.unsent = nil
 	return rest
 }

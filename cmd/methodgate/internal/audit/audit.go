@@ -80,40 +80,54 @@ func New(level Level) *Log {
 func (l *Log) Dropped() uint64 { return l.dropped.Load() }
 
 // Observe queues a line for the event, if the level asks for one.
-func (l *Log) Observe(e *proxy.Event) {
-	allowed := e.Outcome == proxy.Allow
-	if allowed && (l.level != All || e.Kind == proxy.HTTP && e.Client.Key == nil) || l.level == Off {
+func (l *Log) Observe(event *proxy.Event) {
+	allowed := event.Outcome == proxy.Allow
+	if allowed && (l.level != All || event.Kind == proxy.HTTP && event.Client.Key == nil) || l.level == Off {
 		return
 	}
 	now := time.Now()
 	// A close happens once to a client that has signed in, so it is never summarised.
-	if !allowed && e.Kind != proxy.Close && !l.flood.admit(e, now) {
+	if !allowed && event.Kind != proxy.Close && !l.flood.admit(event, now) {
 		return
 	}
 	select {
-	case l.queue <- newLine(e, now):
+	case l.queue <- newLine(event, now):
 	default:
 		l.dropped.Add(1)
 	}
 }
 
-func newLine(e *proxy.Event, now time.Time) *line {
-	c, d := e.Client, &e.Decision
-	l := &line{
-		Time: now.UTC(), Event: e.Kind, Conn: c.Conn, Client: c.Addr, Device: clip(c.Device), Key: c.KeyName(),
-		Role: clip(string(c.Role)), Method: clip(string(e.Method)), Path: clip(e.Path), ID: clip(frames.ID(e.ID).Text()),
-		Decision: e.Outcome, Code: d.Reason, Reason: clip(d.Message), Rule: d.Rule,
+func newLine(event *proxy.Event, now time.Time) *line {
+	client := event.Client
+	decision := &event.Decision
+	record := &line{
+		Time:   now.UTC(),
+		Event:  event.Kind,
+		Conn:   client.Conn,
+		Client: client.Addr,
+		Device: clip(client.Device),
+		Key:    client.KeyName(),
+		Role: clip(
+			string(client.Role),
+		),
+		Method:   clip(string(event.Method)),
+		Path:     clip(event.Path),
+		ID:       clip(frames.ID(event.ID).Text()),
+		Decision: event.Outcome,
+		Code:     decision.Reason,
+		Reason:   clip(decision.Message),
+		Rule:     decision.Rule,
 	}
-	if l.Reason == "" {
-		l.Reason = string(d.Reason)
+	if record.Reason == "" {
+		record.Reason = string(decision.Reason)
 	}
-	if c.Key != nil {
-		l.Agent = c.Key.Agent
+	if client.Key != nil {
+		record.Agent = client.Key.Agent
 	}
-	if c.Role != "" {
-		l.Scopes = c.Scopes.Names()
+	if client.Role != "" {
+		record.Scopes = client.Scopes.Names()
 	}
-	return l
+	return record
 }
 
 var keyShape = regexp.MustCompile(`mg_[\w-]{20,}`)
@@ -129,8 +143,8 @@ func clip(text string) string {
 	return text
 }
 
-// Run writes lines to w until ctx ends, and then what is left.
-func (l *Log) Run(ctx context.Context, w io.Writer) {
+// Run writes lines to writer until ctx ends, and then what is left.
+func (l *Log) Run(ctx context.Context, writer io.Writer) {
 	tick := time.NewTicker(time.Second)
 	defer tick.Stop()
 	var buf bytes.Buffer
@@ -147,7 +161,7 @@ func (l *Log) Run(ctx context.Context, w io.Writer) {
 			}
 		}
 		if buf.Len() > 0 {
-			n, _ := w.Write(buf.Bytes()) // n tells what was lost
+			n, _ := writer.Write(buf.Bytes()) // n tells what was lost
 			l.dropped.Add(uint64(bytes.Count(buf.Bytes()[n:], []byte("\n"))))
 		}
 	}

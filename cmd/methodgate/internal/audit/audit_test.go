@@ -15,8 +15,17 @@ import (
 
 func request(conn uint64, outcome proxy.Outcome, method string) *proxy.Event {
 	return &proxy.Event{
-		Kind: proxy.Request, Outcome: outcome, Method: []byte(method), ID: []byte(`"\u0037"`),
-		Client:   &proxy.Client{Conn: conn, Addr: netip.AddrFrom4([4]byte{192, 0, 2, byte(conn)}), Device: "d", Role: authz.Operator, Scopes: authz.Read},
+		Kind:    proxy.Request,
+		Outcome: outcome,
+		Method:  []byte(method),
+		ID:      []byte(`"\u0037"`),
+		Client: &proxy.Client{
+			Conn:   conn,
+			Addr:   netip.AddrFrom4([4]byte{192, 0, 2, byte(conn)}),
+			Device: "d",
+			Role:   authz.Operator,
+			Scopes: authz.Read,
+		},
 		Decision: authz.Decision{Reason: authz.MissingScope, Message: "why", Rule: "which"},
 	}
 }
@@ -58,7 +67,9 @@ func TestLine(t *testing.T) {
 	text, lines := written(t, l)
 	const want = `Z","event":"request","conn":1,"client":"192.0.2.1","device":"d","role":"operator","scopes":["operator.read"],` +
 		`"method":"m","id":"7","decision":"deny","code":"missing_scope","reason":"why","rule":"which"}` + "\n"
-	if !strings.Contains(text, want) || lines[1].Method != "a\n\"}\x1b\ufffd" || lines[2].Method != "x"+strings.Repeat("é", 99)+"…" || lines[3].Method != "a mg_…" {
+	if !strings.Contains(text, want) || lines[1].Method != "a\n\"}\x1b\ufffd" ||
+		lines[2].Method != "x"+strings.Repeat("é", 99)+"…" ||
+		lines[3].Method != "a mg_…" {
 		t.Errorf("got:\n%s", text)
 	}
 }
@@ -89,7 +100,10 @@ func TestFloodIsBoundedAndEnds(t *testing.T) {
 			admitted++
 		}
 	}
-	if n := len(f.summaries(now)); admitted != perWindow || n != maxGroups+1 || !f.admit(request(1, proxy.Deny, "m"), now.Add(window)) {
+	if n := len(
+		f.summaries(now),
+	); admitted != perWindow || n != maxGroups+1 ||
+		!f.admit(request(1, proxy.Deny, "m"), now.Add(window)) {
 		t.Errorf("%d lines and %d summaries", admitted, n)
 	}
 }
@@ -121,12 +135,21 @@ func TestTheSameRefusalGetsAFewLinesThenCounts(t *testing.T) {
 func TestClosesAndKeyedHTTPAreWritten(t *testing.T) {
 	l, key := New(All), &authz.Key{Name: "kiosk", Agent: "shop"}
 	for range 2 * perAddress {
-		l.Observe(&proxy.Event{Kind: proxy.Close, Outcome: proxy.Deny, Client: &proxy.Client{Conn: 1, Key: key}, Decision: authz.Decision{Reason: proxy.Revoked}})
+		l.Observe(
+			&proxy.Event{
+				Kind:     proxy.Close,
+				Outcome:  proxy.Deny,
+				Client:   &proxy.Client{Conn: 1, Key: key},
+				Decision: authz.Decision{Reason: proxy.Revoked},
+			},
+		)
 	}
 	l.Observe(&proxy.Event{Kind: proxy.HTTP, Outcome: proxy.Allow, Client: &proxy.Client{Key: key}, Path: "/v1/models"})
 	l.Observe(&proxy.Event{Kind: proxy.HTTP, Outcome: proxy.Allow, Client: &proxy.Client{}, Path: "/favicon.ico"})
 	text, lines := written(t, l)
-	if len(lines) != 2*perAddress+1 || !strings.Contains(text, `"key":"kiosk","agent":"shop","decision":"deny","code":"revoked"`) || strings.Contains(text, "favicon") {
+	if len(lines) != 2*perAddress+1 ||
+		!strings.Contains(text, `"key":"kiosk","agent":"shop","decision":"deny","code":"revoked"`) ||
+		strings.Contains(text, "favicon") {
 		t.Errorf("%d lines: %.300s", len(lines), text)
 	}
 }

@@ -60,39 +60,54 @@ type flood struct {
 	repeats    map[sameRefusal]*repeat
 }
 
-func (f *flood) admit(e *proxy.Event, now time.Time) bool {
-	c := e.Client
+func (f *flood) admit(event *proxy.Event, now time.Time) bool {
+	client := event.Client
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	same := sameRefusal{c.Conn, e.Decision.Reason, string(e.Method[:min(len(e.Method), maxText)])}
-	r := f.repeats[same]
-	if r != nil && r.lines >= repeatLines {
-		r.summary.Suppressed++
+	same := sameRefusal{
+		conn:   client.Conn,
+		code:   event.Decision.Reason,
+		method: string(event.Method[:min(len(event.Method), maxText)]),
+	}
+	seen := f.repeats[same]
+	if seen != nil && seen.lines >= repeatLines {
+		seen.summary.Suppressed++
 		return false
 	}
 	if now.Sub(f.began) >= window {
-		f.began, f.total, f.conns, f.addresses = now, 0, map[uint64]int{}, map[netip.Addr]int{}
+		f.began = now
+		f.total = 0
+		f.conns = map[uint64]int{}
+		f.addresses = map[netip.Addr]int{}
 	}
 	// Requests with no connection number share the address's allowance only.
-	if (c.Conn == 0 || f.conns[c.Conn] < perConn) && f.addresses[c.Addr] < perAddress && f.total < perWindow {
-		f.conns[c.Conn]++
-		f.addresses[c.Addr]++
+	if (client.Conn == 0 || f.conns[client.Conn] < perConn) && f.addresses[client.Addr] < perAddress && f.total < perWindow {
+		f.conns[client.Conn]++
+		f.addresses[client.Addr]++
 		f.total++
-		if r == nil && c.Conn != 0 && len(f.repeats) < maxRepeats {
-			r = &repeat{since: now, summary: newLine(e, now)}
-			r.summary.ID, f.repeats[same] = "", r
+		if seen == nil && client.Conn != 0 && len(f.repeats) < maxRepeats {
+			seen = &repeat{since: now, summary: newLine(event, now)}
+			seen.summary.ID = ""
+			f.repeats[same] = seen
 		}
-		if r != nil {
-			r.lines++
+		if seen != nil {
+			seen.lines++
 		}
 		return true
 	}
-	g := group{c.Addr, c.KeyName(), e.Kind, e.Outcome, e.Decision.Reason}
+	g := group{
+		client:   client.Addr,
+		key:      client.KeyName(),
+		kind:     event.Kind,
+		decision: event.Outcome,
+		code:     event.Decision.Reason,
+	}
 	if f.suppressed == nil {
 		f.suppressed = map[group]int{}
 	}
 	if len(f.suppressed) >= maxGroups && f.suppressed[g] == 0 {
-		g.client, g.key = netip.Addr{}, ""
+		g.client = netip.Addr{}
+		g.key = ""
 	}
 	f.suppressed[g]++
 	return false
@@ -104,19 +119,31 @@ func (f *flood) summaries(now time.Time) []*line {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	var lines []*line
-	for same, r := range f.repeats {
+	for same, repeat := range f.repeats {
 		switch {
-		case now.Sub(r.since) < repeatPeriod:
-		case r.summary.Suppressed == 0:
+		case now.Sub(repeat.since) < repeatPeriod:
+		case repeat.summary.Suppressed == 0:
 			delete(f.repeats, same)
 		default:
-			r.summary.Time = now.UTC()
-			lines = append(lines, new(*r.summary))
-			r.since, r.summary.Suppressed = now, 0
+			repeat.summary.Time = now.UTC()
+			lines = append(lines, new(*repeat.summary))
+			repeat.since = now
+			repeat.summary.Suppressed = 0
 		}
 	}
-	for g, n := range f.suppressed {
-		lines = append(lines, &line{Time: now.UTC(), Event: g.kind, Client: g.client, Key: g.key, Decision: g.decision, Code: g.code, Suppressed: n})
+	for group, n := range f.suppressed {
+		lines = append(
+			lines,
+			&line{
+				Time:       now.UTC(),
+				Event:      group.kind,
+				Client:     group.client,
+				Key:        group.key,
+				Decision:   group.decision,
+				Code:       group.code,
+				Suppressed: n,
+			},
+		)
 	}
 	f.suppressed = nil
 	return lines

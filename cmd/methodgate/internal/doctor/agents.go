@@ -13,10 +13,16 @@ import (
 )
 
 // checkAgent looks at what keeps a bound key's agent from reaching past the binding.
-func (e *exam) checkAgent(k *authz.Key) {
-	check, before := "agent of key "+k.Name, len(e.findings)
+func (e *exam) checkAgent(key *authz.Key) {
+	check := "agent of key " + key.Name
+	before := len(e.findings)
 	if e.release != "" && release.Compare(e.release) < 0 {
-		e.add(check, Fail, "this gateway is too old for a key that is bound to an agent", "use gateway "+release.Tested+" or later")
+		e.add(
+			check,
+			Fail,
+			"this gateway is too old for a key that is bound to an agent",
+			"use gateway "+release.Tested+" or later",
+		)
 		return
 	}
 	if e.config == nil || e.agents == nil {
@@ -27,33 +33,53 @@ func (e *exam) checkAgent(k *authz.Key) {
 	for agent := range e.agents.Get("agents").Items() {
 		workspaces[agent.Get("id").Text()] = strings.TrimSuffix(agent.Get("workspace").Text(), "/") + "/"
 	}
-	own, exists := workspaces[k.Agent]
-	at := "agents.entries." + k.Agent
+	own, exists := workspaces[key.Agent]
+	at := "agents.entries." + key.Agent
 	if !exists {
-		e.add(check, Fail, "the gateway has no agent "+k.Agent, "correct agent in the key's entry, or add "+at)
+		e.add(check, Fail, "the gateway has no agent "+key.Agent, "correct agent in the key's entry, or add "+at)
 		return
 	}
 	if release.Compare(e.release) > 0 {
-		e.add(check, Warn, "the tables for bound keys were checked against gateway "+release.Tested+", not this one", "look for a newer methodgate")
+		e.add(
+			check,
+			Warn,
+			"the tables for bound keys were checked against gateway "+release.Tested+", not this one",
+			"look for a newer methodgate",
+		)
 	}
-	entry := e.config.Get("agents").Get("entries").Get(k.Agent)
+	entry := e.config.Get("agents").Get("entries").Get(key.Agent)
 	e.checkTools(check, at, entry.Get("tools"))
 	if !commandsAreClosed(e.config.Get("commands")) {
-		e.add(check, Fail, "slash commands in a message can change every agent's settings", `set commands.ownerAllowFrom to ["nobody"]`)
+		e.add(
+			check,
+			Fail,
+			"slash commands in a message can change every agent's settings",
+			`set commands.ownerAllowFrom to ["nobody"]`,
+		)
 	}
 	if e.config.Get("session").Get("scope").Text() == "global" {
-		e.add(check, Fail, "all agents share one main session, so the key would hear no reply", `remove session.scope, or set it to "per-sender"`)
+		e.add(
+			check,
+			Fail,
+			"all agents share one main session, so the key would hear no reply",
+			`remove session.scope, or set it to "per-sender"`,
+		)
 	}
 	for _, id := range slices.Sorted(maps.Keys(workspaces)) {
-		if id != k.Agent && own != "/" && strings.HasPrefix(workspaces[id], own) {
-			e.add(check, Fail, fmt.Sprintf("the workspace of agent %.64q lies within its own", id), "set "+at+".workspace to a folder apart")
+		if id != key.Agent && own != "/" && strings.HasPrefix(workspaces[id], own) {
+			e.add(
+				check,
+				Fail,
+				fmt.Sprintf("the workspace of agent %.64q lies within its own", id),
+				"set "+at+".workspace to a folder apart",
+			)
 		}
 	}
 	if entry.Get("skills") == nil {
 		e.add(check, Warn, "it can use the skills that all agents share", "set "+at+".skills to []")
 	}
 	if len(e.findings) == before {
-		e.add(check, OK, k.Agent+" exists, and its settings keep it in", "")
+		e.add(check, OK, key.Agent+" exists, and its settings keep it in", "")
 	}
 }
 
@@ -72,13 +98,19 @@ func (e *exam) checkTools(check, at string, tools rawjson.Value) {
 		e.add(check, Fail, "it has every tool, and so can run commands and read other agents' sessions", fix)
 	}
 	for _, tool := range append(allowed, tools.Get("alsoAllow").Texts()...) {
-		switch tool = strings.ToLower(tool); {
+		tool = strings.ToLower(tool)
+		switch {
 		case slices.Contains([]string{"read", "write", "edit", "apply_patch"}, tool): // workspaceOnly holds these
-		case slices.Contains([]string{"exec", "bash", "process", "openclaw", "gateway"}, tool), strings.ContainsAny(tool, "*:"):
+		case slices.Contains([]string{"exec", "bash", "process", "openclaw", "gateway"}, tool),
+			strings.ContainsAny(tool, "*:"):
 			e.add(check, Fail, fmt.Sprintf("its tool %.40q can reach past the binding", tool), fix)
 		default:
-			e.add(check, Warn, fmt.Sprintf("its tool %.40q may reach past the binding", tool),
-				"if it needs a session or spawn tool, set tools.agentToAgent.enabled to false and list only itself in "+at+".subagents.allowAgents")
+			e.add(
+				check,
+				Warn,
+				fmt.Sprintf("its tool %.40q may reach past the binding", tool),
+				"if it needs a session or spawn tool, set tools.agentToAgent.enabled to false and list only itself in "+at+".subagents.allowAgents",
+			)
 		}
 	}
 }
@@ -88,11 +120,18 @@ func commandsAreClosed(commands rawjson.Value) bool {
 	// A key chooses its own client id, and an entry with a channel does not cover it.
 	claimable := func(owner string) bool {
 		owner = strings.TrimPrefix(strings.ToLower(owner), "webchat:")
-		return slices.Contains([]string{"*", "cli", "test", "webchat", "webchat-ui", "gateway-client", "node-host", "fingerprint"}, owner) || strings.HasPrefix(owner, "openclaw-")
+		return slices.Contains(
+			[]string{"*", "cli", "test", "webchat", "webchat-ui", "gateway-client", "node-host", "fingerprint"},
+			owner,
+		) ||
+			strings.HasPrefix(owner, "openclaw-")
 	}
-	if all := commands.Get("allowFrom").Get("*"); all.IsArray() && len(commands.Get("allowFrom").Object()) == 1 && len(all.Texts()) == 0 {
+	if all := commands.Get("allowFrom").
+		Get("*"); all.IsArray() && len(commands.Get("allowFrom").Object()) == 1 &&
+		len(all.Texts()) == 0 {
 		return true
 	}
 	owners := commands.Get("ownerAllowFrom").Texts()
-	return slices.ContainsFunc(owners, func(owner string) bool { return !strings.Contains(owner, ":") }) && !slices.ContainsFunc(owners, claimable)
+	return slices.ContainsFunc(owners, func(owner string) bool { return !strings.Contains(owner, ":") }) &&
+		!slices.ContainsFunc(owners, claimable)
 }

@@ -30,7 +30,11 @@ func TestWhatKeepsAnAgentIn(t *testing.T) {
 		{`/w/shopping`, `/w/shop/main`, "fail the workspace"},
 		{`"skills":[],`, ``, "warn it can use the skills"},
 	} {
-		e := &exam{release: "2026.9.6", config: rawjson.Value(strings.Replace(config, c.from, c.to, 1)), agents: rawjson.Value(strings.Replace(agents, c.from, c.to, 1))}
+		e := &exam{
+			release: "2026.9.6",
+			config:  rawjson.Value(strings.Replace(config, c.from, c.to, 1)),
+			agents:  rawjson.Value(strings.Replace(agents, c.from, c.to, 1)),
+		}
 		e.checkAgent(&authz.Key{Name: "k", Agent: "shop"})
 		if len(e.findings) != 1 || !strings.HasPrefix(fmt.Sprint(e.findings[0].Status, " ", e.findings[0].Detail), c.want) {
 			t.Errorf("with %s: %+v", c.to, e.findings)

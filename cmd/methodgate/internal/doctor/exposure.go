@@ -14,7 +14,8 @@ import (
 func (e *exam) checkBind() {
 	const fix = `set gateway.bind to "loopback", and give the gateway no --bind flag`
 	bind := e.config.Get("gateway").Get("bind").Text()
-	switch open, seen := e.listensBeyondLoopback(); {
+	open, seen := e.listensBeyondLoopback()
+	switch {
 	case !e.Gateway.OnLoopback():
 		e.add("bind", Warn, "the gateway is on another host, so whoever else reaches its port goes round methodgate",
 			"keep gateway.bind, and let only methodgate reach the port: a NetworkPolicy or a firewall")
@@ -37,7 +38,8 @@ func (e *exam) listensBeyondLoopback() (open, seen bool) {
 	for _, table := range []string{"/proc/net/tcp", "/proc/net/tcp6"} {
 		text, _ := os.ReadFile(table) // either may be missing
 		for _, m := range listener.FindAllSubmatch(text, -1) {
-			open, seen = open || !loopback.Match(m[1]), true
+			open = open || !loopback.Match(m[1])
+			seen = true
 		}
 	}
 	return open, seen
@@ -56,7 +58,12 @@ func (e *exam) checkAuth(ctx context.Context) {
 	defer resp.Body.Close()
 	switch {
 	case resp.StatusCode == http.StatusBadRequest, e.config.Get("gateway").Get("auth").Get("mode").Text() == "none":
-		e.add("auth", Fail, "the gateway serves a request with no credential", `set gateway.auth.mode to "token", and gateway.auth.token`)
+		e.add(
+			"auth",
+			Fail,
+			"the gateway serves a request with no credential",
+			`set gateway.auth.mode to "token", and gateway.auth.token`,
+		)
 	case resp.StatusCode == http.StatusUnauthorized, e.config != nil:
 		e.add("auth", OK, "the gateway asks for a credential", "")
 	default:
@@ -78,9 +85,15 @@ func (e *exam) checkProxies(ctx context.Context) {
 		return
 	}
 	defer resp.Body.Close()
-	switch refused := upstream.WantsAttribution(resp); {
+	refused := upstream.WantsAttribution(resp)
+	switch {
 	case refused && !e.Gateway.OnLoopback() && e.hasKeys():
-		e.add(check, Warn, "the gateway does not list methodgate: keys work on the socket, but the Control UI and HTTP do not", fix)
+		e.add(
+			check,
+			Warn,
+			"the gateway does not list methodgate: keys work on the socket, but the Control UI and HTTP do not",
+			fix,
+		)
 	case refused:
 		e.add(check, Fail, "the gateway does not list methodgate, and refuses what it forwards for other hosts", fix)
 	case e.hasStartup: // such a release would have refused

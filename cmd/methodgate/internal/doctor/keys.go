@@ -22,11 +22,17 @@ func (e *exam) signIn(ctx context.Context) {
 		return
 	}
 	// With no device, so that a wrong token is not taken for a key's fault.
-	switch err := e.visit(ctx, frames.Identity{Token: e.Gateway.Secret()}); {
+	err := e.visit(ctx, frames.Identity{Token: e.Gateway.Secret()})
+	switch {
 	case err == nil, rejection(err) != nil && !rejection(err).WrongSecret():
 		e.add("token", OK, "the gateway accepts it", "")
 	case rejection(err) != nil:
-		e.add("token", Fail, "the gateway does not accept it: "+rejection(err).Code, "set METHODGATE_UPSTREAM_TOKEN, or its file, to the gateway's present token or password")
+		e.add(
+			"token",
+			Fail,
+			"the gateway does not accept it: "+rejection(err).Code,
+			"set METHODGATE_UPSTREAM_TOKEN, or its file, to the gateway's present token or password",
+		)
 		return
 	default:
 		e.add("token", Fail, "the sign-in broke off: "+err.Error(), "check that METHODGATE_UPSTREAM is an OpenClaw gateway")
@@ -45,25 +51,37 @@ func (e *exam) signIn(ctx context.Context) {
 }
 
 // checkKey reports whether the key awaits approval.
-func (e *exam) checkKey(ctx context.Context, k *authz.Key) (awaitsApproval bool) {
-	name, renew := "key "+k.Name, "change expires in its entry, or remove it with methodgate key revoke"
-	if k.Expired(e.Now) {
-		e.add(name, Warn, "expired at "+k.Expires.UTC().Format(time.RFC3339), renew)
+func (e *exam) checkKey(ctx context.Context, key *authz.Key) (awaitsApproval bool) {
+	name := "key " + key.Name
+	renew := "change expires in its entry, or remove it with methodgate key revoke"
+	if key.Expired(e.Now) {
+		e.add(name, Warn, "expired at "+key.Expires.UTC().Format(time.RFC3339), renew)
 		return false
 	}
-	if k.Expired(e.Now.Add(expirySoon)) {
-		e.add(name, Warn, "expires soon, at "+k.Expires.UTC().Format(time.RFC3339), renew)
+	if key.Expired(e.Now.Add(expirySoon)) {
+		e.add(name, Warn, "expires soon, at "+key.Expires.UTC().Format(time.RFC3339), renew)
 	}
-	who := e.Gateway.Identity(k, e.Policy)
-	if k.Role == authz.Node {
-		e.add(name, Skipped, "signing in as a node would displace it; `openclaw nodes status` shows whether "+who.DeviceID()[:12]+" awaits approval", "")
+	who := e.Gateway.Identity(key, e.Policy)
+	if key.Role == authz.Node {
+		e.add(
+			name,
+			Skipped,
+			"signing in as a node would displace it; `openclaw nodes status` shows whether "+who.DeviceID()[:12]+" awaits approval",
+			"",
+		)
 		return false
 	}
-	switch err := e.visit(ctx, who); {
+	err := e.visit(ctx, who)
+	switch {
 	case err == nil:
 		e.add(name, OK, "signs in", "")
 	case rejection(err) != nil && (rejection(err).Code == "PAIRING_REQUIRED" || rejection(err).Code == "NOT_PAIRED"):
-		e.add(name, Fail, "awaits approval as device "+who.DeviceID(), "on the gateway's host, run openclaw devices list and openclaw devices approve")
+		e.add(
+			name,
+			Fail,
+			"awaits approval as device "+who.DeviceID(),
+			"on the gateway's host, run openclaw devices list and openclaw devices approve",
+		)
 		return true
 	default:
 		e.add(name, Fail, fmt.Sprint("cannot sign in: ", err), "the gateway's log says why")
@@ -75,16 +93,17 @@ func (e *exam) checkKey(ctx context.Context, k *authz.Key) (awaitsApproval bool)
 func (e *exam) visit(ctx context.Context, who frames.Identity) error {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	c, err := e.Gateway.SignIn(ctx, who, http.Header{})
+	client, err := e.Gateway.SignIn(ctx, who, http.Header{})
 	if err != nil {
 		return err
 	}
-	defer c.Close()
-	e.release, e.methods = c.Hello.Version, c.Hello.Methods
-	if e.config == nil && authz.KnownScopes(c.Hello.Scopes).Implied()&authz.Read != 0 {
-		config, _ := c.Call("config.get") // on a failure it is nil, and the next key tries
+	defer client.Close()
+	e.release = client.Hello.Version
+	e.methods = client.Hello.Methods
+	if e.config == nil && authz.KnownScopes(client.Hello.Scopes).Implied()&authz.Read != 0 {
+		config, _ := client.Call("config.get") // on a failure it is nil, and the next key tries
 		e.config = config.Get("config")
-		e.agents, _ = c.Call("agents.list")
+		e.agents, _ = client.Call("agents.list")
 	}
 	return nil
 }

@@ -38,30 +38,44 @@ type Metrics struct {
 func New(version string, policy *authz.Policy) *Metrics {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	m := &Metrics{registry: registry, factory: promauto.With(registry)}
-	m.requests = m.counters("requests_total", "Requests judged.", "method", "role", "decision", "reason")
-	m.keyRequests = m.counters("key_requests_total", "Requests judged, by key.", "key", "decision")
-	m.handshakes = m.counters("handshakes_total", "WebSocket handshakes, by how they ended.", "result")
-	m.invalid = m.counters("invalid_frames_total", "Client messages and frames that could not be read.", "reason")
-	m.closes = m.counters("closes_total", "Connections that the sidecar ended after they had signed in, and HTTP requests that it cut.", "reason")
-	m.http = m.counters("http_requests_total", "Plain HTTP requests judged.", "decision", "reason")
-	m.reloads = m.counters("reloads_total", "Reloads of a watched file.", "file", "result")
-	m.reloadFailing = m.gauges("reload_failing", "1 while a watched file is unusable and its last good content stays in force.", "file")
-	m.keyExpiry = m.gauges("key_expiry_timestamp_seconds", "When a key expires.", "key")
-	m.gauges("build_info", "Always 1; the labels describe the binary.", "version", "goversion").WithLabelValues(version, runtime.Version()).Set(1)
+	metrics := &Metrics{registry: registry, factory: promauto.With(registry)}
+	metrics.requests = metrics.counters("requests_total", "Requests judged.", "method", "role", "decision", "reason")
+	metrics.keyRequests = metrics.counters("key_requests_total", "Requests judged, by key.", "key", "decision")
+	metrics.handshakes = metrics.counters("handshakes_total", "WebSocket handshakes, by how they ended.", "result")
+	metrics.invalid = metrics.counters(
+		"invalid_frames_total",
+		"Client messages and frames that could not be read.",
+		"reason",
+	)
+	metrics.closes = metrics.counters(
+		"closes_total",
+		"Connections that the sidecar ended after they had signed in, and HTTP requests that it cut.",
+		"reason",
+	)
+	metrics.http = metrics.counters("http_requests_total", "Plain HTTP requests judged.", "decision", "reason")
+	metrics.reloads = metrics.counters("reloads_total", "Reloads of a watched file.", "file", "result")
+	metrics.reloadFailing = metrics.gauges(
+		"reload_failing",
+		"1 while a watched file is unusable and its last good content stays in force.",
+		"file",
+	)
+	metrics.keyExpiry = metrics.gauges("key_expiry_timestamp_seconds", "When a key expires.", "key")
+	metrics.gauges("build_info", "Always 1; the labels describe the binary.", "version", "goversion").
+		WithLabelValues(version, runtime.Version()).
+		Set(1)
 
 	// Series that start at zero let an alert see their first increase.
 	for _, result := range []authz.Reason{proxy.HandshakeOK, proxy.BadKey, proxy.RateLimited, proxy.GatewayRefused, proxy.GatewayDown} {
-		m.handshakes.WithLabelValues(string(result))
+		metrics.handshakes.WithLabelValues(string(result))
 	}
 	for _, reason := range []authz.Reason{proxy.Revoked, proxy.Expired, proxy.Stalled, proxy.TooManyRefusals, proxy.NoMemory, proxy.Displaced} {
-		m.closes.WithLabelValues(string(reason))
+		metrics.closes.WithLabelValues(string(reason))
 	}
-	m.invalid.WithLabelValues(string(proxy.BadFrame))
-	m.http.WithLabelValues(string(proxy.Deny), string(proxy.ClosedRoute))
-	m.table.Store(&table{})
-	m.SetPolicy(policy)
-	return m
+	metrics.invalid.WithLabelValues(string(proxy.BadFrame))
+	metrics.http.WithLabelValues(string(proxy.Deny), string(proxy.ClosedRoute))
+	metrics.table.Store(&table{})
+	metrics.SetPolicy(policy)
+	return metrics
 }
 
 func (m *Metrics) counters(name, help string, labels ...string) *prometheus.CounterVec {
@@ -73,28 +87,53 @@ func (m *Metrics) gauges(name, help string, labels ...string) *prometheus.GaugeV
 }
 
 // Watch adds the metrics that are read at each scrape.
-func (m *Metrics) Watch(p *proxy.Proxy, auditDropped func() uint64) {
+func (m *Metrics) Watch(watched *proxy.Proxy, auditDropped func() uint64) {
 	gauge := func(name, help string, value func() int) {
-		m.factory.NewGaugeFunc(prometheus.GaugeOpts{Namespace: "methodgate", Name: name, Help: help}, func() float64 { return float64(value()) })
+		m.factory.NewGaugeFunc(
+			prometheus.GaugeOpts{Namespace: "methodgate", Name: name, Help: help},
+			func() float64 { return float64(value()) },
+		)
 	}
 	counter := func(name, help string, labels prometheus.Labels, value func() uint64) {
-		m.factory.NewCounterFunc(prometheus.CounterOpts{Namespace: "methodgate", Name: name, Help: help, ConstLabels: labels}, func() float64 { return float64(value()) })
+		m.factory.NewCounterFunc(
+			prometheus.CounterOpts{Namespace: "methodgate", Name: name, Help: help, ConstLabels: labels},
+			func() float64 { return float64(value()) },
+		)
 	}
-	gauge("open_connections", "WebSocket connections open now.", func() int { return p.Stats().Connections })
-	gauge("max_connections", "The limit on open connections.", func() int { return p.Limits().Connections })
-	gauge("buffered_bytes", "Memory that messages being assembled hold now.", func() int { return p.Stats().BufferedBytes })
+	gauge("open_connections", "WebSocket connections open now.", func() int { return watched.Stats().Connections })
+	gauge("max_connections", "The limit on open connections.", func() int { return watched.Limits().Connections })
+	gauge(
+		"buffered_bytes",
+		"Memory that messages being assembled hold now.",
+		func() int { return watched.Stats().BufferedBytes },
+	)
 	gauge("upstream_up", "1 if the gateway takes traffic, probed at each scrape.", func() int {
 		ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
 		defer cancel()
-		if p.Ready(ctx) != nil {
+		if watched.Ready(ctx) != nil {
 			return 0
 		}
 		return 1
 	})
 	const bytesHelp = "Bytes read from WebSocket connections."
-	counter("received_bytes_total", bytesHelp, prometheus.Labels{"from": "client"}, func() uint64 { return p.Stats().BytesFromClients })
-	counter("received_bytes_total", bytesHelp, prometheus.Labels{"from": "gateway"}, func() uint64 { return p.Stats().BytesFromGateway })
-	counter("upstream_errors_total", "Failures to reach the gateway, and connections that it lost.", nil, func() uint64 { return p.Stats().UpstreamErrors })
+	counter(
+		"received_bytes_total",
+		bytesHelp,
+		prometheus.Labels{"from": "client"},
+		func() uint64 { return watched.Stats().BytesFromClients },
+	)
+	counter(
+		"received_bytes_total",
+		bytesHelp,
+		prometheus.Labels{"from": "gateway"},
+		func() uint64 { return watched.Stats().BytesFromGateway },
+	)
+	counter(
+		"upstream_errors_total",
+		"Failures to reach the gateway, and connections that it lost.",
+		nil,
+		func() uint64 { return watched.Stats().UpstreamErrors },
+	)
 	counter("audit_dropped_total", "Audit lines lost because standard output did not take them.", nil, auditDropped)
 }
 
@@ -106,7 +145,8 @@ func (m *Metrics) Handler() http.Handler {
 // Reloads returns the function that records each reload of the named file.
 func (m *Metrics) Reloads(file string) func(error) {
 	failing := m.reloadFailing.WithLabelValues(file)
-	successes, failures := m.reloads.WithLabelValues(file, "success"), m.reloads.WithLabelValues(file, "failure")
+	successes := m.reloads.WithLabelValues(file, "success")
+	failures := m.reloads.WithLabelValues(file, "failure")
 	return func(err error) {
 		if err != nil {
 			failures.Inc()
@@ -119,11 +159,11 @@ func (m *Metrics) Reloads(file string) func(error) {
 }
 
 // Observe counts one event.
-func (m *Metrics) Observe(e *proxy.Event) {
-	reason := string(e.Decision.Reason)
-	switch e.Kind {
+func (m *Metrics) Observe(event *proxy.Event) {
+	reason := string(event.Decision.Reason)
+	switch event.Kind {
 	case proxy.Request:
-		m.request(e)
+		m.request(event)
 	case proxy.Handshake:
 		m.handshakes.WithLabelValues(reason).Inc()
 	case proxy.InvalidFrame:
@@ -131,7 +171,7 @@ func (m *Metrics) Observe(e *proxy.Event) {
 	case proxy.Close:
 		m.closes.WithLabelValues(reason).Inc()
 	case proxy.HTTP:
-		m.http.WithLabelValues(string(e.Outcome), reason).Inc()
-		m.keyRequest(m.table.Load(), e)
+		m.http.WithLabelValues(string(event.Outcome), reason).Inc()
+		m.keyRequest(m.table.Load(), event)
 	}
 }

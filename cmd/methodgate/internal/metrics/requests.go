@@ -87,25 +87,31 @@ func find(rows []row, index int, name string) *row {
 	return &row{name: name}
 }
 
-func (m *Metrics) request(e *proxy.Event) {
-	t, d := m.table.Load(), &e.Decision
-	method, role := find(t.methods, d.Index, cmp.Or(d.Method, other)), e.Client.Role
+func (m *Metrics) request(event *proxy.Event) {
+	table := m.table.Load()
+	decision := &event.Decision
+	method := find(table.methods, decision.Index, cmp.Or(decision.Method, other))
+	role := event.Client.Role
 	cache := &method.operator
 	if role == authz.Node {
 		cache = &method.node
 	} else if role != authz.Operator {
 		role = other
 	}
-	method.count(cache, d.Reason == authz.Allowed && e.Outcome == proxy.Allow, func() prometheus.Counter {
-		return m.requests.WithLabelValues(method.name, string(role), string(e.Outcome), string(d.Reason))
+	method.count(cache, decision.Reason == authz.Allowed && event.Outcome == proxy.Allow, func() prometheus.Counter {
+		return m.requests.WithLabelValues(method.name, string(role), string(event.Outcome), string(decision.Reason))
 	})
-	m.keyRequest(t, e)
+	m.keyRequest(table, event)
 }
 
 func (m *Metrics) keyRequest(t *table, e *proxy.Event) {
 	if k := e.Client.Key; k != nil {
 		key := find(t.keys, k.Index, k.Name)
-		key.count(&key.operator, e.Outcome == proxy.Allow, func() prometheus.Counter { return m.keyRequests.WithLabelValues(k.Name, string(e.Outcome)) })
+		key.count(
+			&key.operator,
+			e.Outcome == proxy.Allow,
+			func() prometheus.Counter { return m.keyRequests.WithLabelValues(k.Name, string(e.Outcome)) },
+		)
 	}
 }
 

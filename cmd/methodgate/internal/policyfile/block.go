@@ -14,7 +14,8 @@ var boundary = regexp.MustCompile(`^(---|\.\.\.|-)(\s+#.*)?$`) // a document's, 
 
 // lastLine returns the last line that holds a part of n.
 func (d *document) lastLine(n *yaml.Node) int {
-	all, own := descendants(d.root), descendants(n)
+	all := descendants(d.root)
+	own := descendants(n)
 	next := len(d.lines) + 1
 	if i := slices.Index(all, n) + len(own); i < len(all) {
 		next = all[i].Line

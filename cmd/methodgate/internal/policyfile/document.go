@@ -16,7 +16,9 @@ import (
 	"methodgate/internal/plaintext"
 )
 
-var errLayout = errors.New("the file's layout cannot be kept through this change: edit it by hand, or write keys as a plain list")
+var errLayout = errors.New(
+	"the file's layout cannot be kept through this change: edit it by hand, or write keys as a plain list",
+)
 
 // A document is a file's text and its tree. Splices are gathered and applied
 // together, so that positions stay those of the original.
@@ -41,21 +43,25 @@ func (edit Edit) Apply(name string, content []byte) ([]byte, *authz.File, error)
 	if len(bytes.TrimSpace(content)) == 0 && strings.HasSuffix(strings.ToLower(name), ".json") {
 		content = []byte("{\n}\n")
 	}
-	d, err := parse(name, content)
+	document, err := parse(name, content)
 	if err != nil {
 		_, err = authz.ParseFile(name, content) // which says where
 		return nil, nil, cmp.Or(err, errLayout)
 	}
-	hadRules := len(d.root.Content) > 0
-	if err := edit(d); err != nil {
+	hadRules := len(document.root.Content) > 0
+	if err := edit(document); err != nil {
 		return nil, nil, err
 	}
-	edited := plaintext.Encode(d.spliced(), content)
+	edited := plaintext.Encode(document.spliced(), content)
 	file, err := authz.ParseFile(name, edited)
 	if _, before := authz.ParseFile(name, content); err != nil && before != nil && hadRules {
 		return nil, nil, before // its line is one of the file as it stands
 	}
-	if again, parseErr := parse(name, edited); parseErr != nil || d.isJSON && !again.isJSON || err == nil && flow(again.root) != flow(d.root) {
+	if again, parseErr := parse(
+		name,
+		edited,
+	); parseErr != nil || document.isJSON && !again.isJSON ||
+		err == nil && flow(again.root) != flow(document.root) {
 		return nil, nil, errLayout
 	}
 	return edited, file, err
@@ -69,7 +75,8 @@ func parse(name string, content []byte) (*document, error) {
 		return nil, err
 	}
 	d := &document{name: name, text: plaintext.Decode(content), newline: "\n", isJSON: json.Valid([]byte(clean))}
-	if d.lines = line.FindAllString(d.text, -1); len(d.lines) > 0 {
+	d.lines = line.FindAllString(d.text, -1)
+	if len(d.lines) > 0 {
 		d.newline = cmp.Or(d.lines[0][len(strings.TrimRight(d.lines[0], "\r\n")):], "\n")
 	}
 	d.root = &yaml.Node{Kind: yaml.MappingNode, Line: len(d.lines), Column: 1}
@@ -87,7 +94,7 @@ func parse(name string, content []byte) (*document, error) {
 }
 
 func (d *document) replace(from, to int, text string) {
-	d.splices = append(d.splices, splice{from, to, strings.ReplaceAll(text, "\n", d.newline)})
+	d.splices = append(d.splices, splice{from: from, to: to, text: strings.ReplaceAll(text, "\n", d.newline)})
 }
 
 func (d *document) spliced() string {

@@ -23,33 +23,38 @@ type Edit func(*document) error
 
 // Add appends a key.
 func Add(e Entry) Edit {
-	return func(d *document) error {
-		if _, err := d.find(e.Name); err == nil {
-			return fmt.Errorf("%s already has a key named %q: choose another name, or replace that key with `methodgate key rotate`", d.name, e.Name)
+	return func(doc *document) error {
+		if _, err := doc.find(e.Name); err == nil {
+			return fmt.Errorf(
+				"%s already has a key named %q: choose another name, or replace that key with `methodgate key rotate`",
+				doc.name,
+				e.Name,
+			)
 		}
 		entry := e.node()
-		field, keys := member(d.root, "keys")
+		field, keys := member(doc.root, "keys")
 		switch {
-		case isFlow(keys) && (len(keys.Content) > 0 || isFlow(d.root) || strings.Contains(d.text[d.start(keys):d.end(keys)], "#")):
-			d.appendInFlow(keys, func(indent string) string { return d.object(entry, indent) })
-		case isFlow(d.root) && keys == nil:
-			d.appendInFlow(d.root, func(indent string) string { return `"keys": ` + d.array(entry, indent) })
-		case isFlow(d.root): // a null
-			d.replace(d.start(keys), d.end(keys), " "+d.array(entry, d.indentOf(field)))
+		case isFlow(keys) && (len(keys.Content) > 0 || isFlow(doc.root) || strings.Contains(doc.text[doc.start(keys):doc.end(keys)], "#")):
+			doc.appendInFlow(keys, func(indent string) string { return doc.object(entry, indent) })
+		case isFlow(doc.root) && keys == nil:
+			doc.appendInFlow(doc.root, func(indent string) string { return `"keys": ` + doc.array(entry, indent) })
+		case isFlow(doc.root): // a null
+			doc.replace(doc.start(keys), doc.end(keys), " "+doc.array(entry, doc.indentOf(field)))
 		case keys == nil:
-			indent := d.indentOf(d.root)
-			d.insertLines(d.lastLine(d.root), indent+"keys:\n"+block(entry, indent+"  "))
+			indent := doc.indentOf(doc.root)
+			doc.insertLines(doc.lastLine(doc.root), indent+"keys:\n"+block(entry, indent+"  "))
 		case len(keys.Content) == 0: // a null or []
-			d.replace(d.trimSpace(d.start(keys)), d.end(keys), "")
-			d.insertLines(d.lastLine(keys), block(entry, d.indentOf(field)+"  "))
+			doc.replace(doc.trimSpace(doc.start(keys)), doc.end(keys), "")
+			doc.insertLines(doc.lastLine(keys), block(entry, doc.indentOf(field)+"  "))
 		default:
-			d.insertLines(d.lastLine(keys), block(entry, d.indentOfLine(d.dashLine(keys.Content[0]))))
+			doc.insertLines(doc.lastLine(keys), block(entry, doc.indentOfLine(doc.dashLine(keys.Content[0]))))
 		}
 		if keys == nil {
 			keys = new(yaml.Node)
-			d.root.Content = append(d.root.Content, scalar("keys"), keys)
+			doc.root.Content = append(doc.root.Content, scalar("keys"), keys)
 		}
-		keys.Kind, keys.Content = yaml.SequenceNode, append(keys.Content, entry)
+		keys.Kind = yaml.SequenceNode
+		keys.Content = append(keys.Content, entry)
 		return nil
 	}
 }
@@ -58,8 +63,8 @@ var hexDigest = regexp.MustCompile(`[[:xdigit:]]{64}`)
 
 // Rotate gives a key a new hash. The first one stays as its device.
 func Rotate(name string, hash authz.Hash) Edit {
-	return func(d *document) error {
-		entry, err := d.find(name)
+	return func(doc *document) error {
+		entry, err := doc.find(name)
 		if err != nil {
 			return err
 		}
@@ -67,19 +72,20 @@ func Rotate(name string, hash authz.Hash) Edit {
 		if value == nil {
 			return errLayout
 		}
-		at := hexDigest.FindStringIndex(d.text[d.start(value):])
+		at := hexDigest.FindStringIndex(doc.text[doc.start(value):])
 		if at == nil {
 			return errLayout
 		}
-		from, to := d.start(value)+at[0], d.start(value)+at[1]
-		d.replace(from, to, strings.TrimPrefix(hash.String(), "sha256:"))
+		from := doc.start(value) + at[0]
+		to := doc.start(value) + at[1]
+		doc.replace(from, to, strings.TrimPrefix(hash.String(), "sha256:"))
 		if has, _ := member(entry, "device"); has == nil {
-			first, _ := hex.DecodeString(d.text[from:to]) // cannot fail
+			first, _ := hex.DecodeString(doc.text[from:to]) // cannot fail
 			device := scalar(authz.Hash(first).DeviceText())
 			if isFlow(entry) {
-				d.replace(d.end(value), d.end(value), d.separator(field)+`"device": `+flow(device))
+				doc.replace(doc.end(value), doc.end(value), doc.separator(field)+`"device": `+flow(device))
 			} else {
-				d.insertLines(d.lastLine(value), strings.Repeat(" ", field.Column-1)+"device: "+flow(device)+"\n")
+				doc.insertLines(doc.lastLine(value), strings.Repeat(" ", field.Column-1)+"device: "+flow(device)+"\n")
 			}
 			entry.Content = slices.Insert(entry.Content, slices.Index(entry.Content, value)+1, scalar("device"), device)
 		}
@@ -90,28 +96,28 @@ func Rotate(name string, hash authz.Hash) Edit {
 
 // Revoke removes a key. Comments on lines of their own stay.
 func Revoke(name string) Edit {
-	return func(d *document) error {
-		entry, err := d.find(name)
+	return func(doc *document) error {
+		entry, err := doc.find(name)
 		if err != nil {
 			return err
 		}
-		field, keys := member(d.root, "keys")
+		field, keys := member(doc.root, "keys")
 		i := slices.Index(keys.Content, entry)
 		if isFlow(keys) {
-			d.removeInFlow(keys, i)
+			doc.removeInFlow(keys, i)
 		} else {
-			d.removeLines(d.dashLine(entry), d.lastLine(entry))
+			doc.removeLines(doc.dashLine(entry), doc.lastLine(entry))
 			if len(keys.Content) == 1 {
-				colon := d.start(field) + strings.IndexByte(d.text[d.start(field):], ':') + 1
-				d.replace(colon, colon, " []")
+				colon := doc.start(field) + strings.IndexByte(doc.text[doc.start(field):], ':') + 1
+				doc.replace(colon, colon, " []")
 			}
 		}
 		keys.Content = slices.Delete(keys.Content, i, i+1)
 		// What other keys took from this one by alias is written out.
 		gone := descendants(entry)
-		for _, n := range descendants(d.root) {
+		for _, n := range descendants(doc.root) {
 			if n.Kind == yaml.AliasNode && slices.Contains(gone, n.Alias) {
-				d.replace(d.start(n), d.start(n)+len("*"+n.Value), flow(n))
+				doc.replace(doc.start(n), doc.start(n)+len("*"+n.Value), flow(n))
 			}
 		}
 		return nil

@@ -22,7 +22,8 @@ func entry(name string) Entry {
 
 // expand writes out $a and $b, the hashes of the keys a and b.
 func expand(text string) string {
-	return strings.NewReplacer("$a", entry("a").Hash, "$b", entry("b").Hash, "$new", entry("new").Hash, "$device", authz.HashKey("a").DeviceText()).Replace(text)
+	return strings.NewReplacer("$a", entry("a").Hash, "$b", entry("b").Hash, "$new", entry("new").Hash, "$device", authz.HashKey("a").DeviceText()).
+		Replace(text)
 }
 
 func keysOf(t *testing.T, f *authz.File) (keys []*authz.Key) {
@@ -63,7 +64,8 @@ func layouts() []string {
 	var pretty bytes.Buffer
 	_ = json.Indent(&pretty, []byte(compact), "", "\t")
 	return []string{
-		compact, pretty.String() + "\n",
+		compact,
+		pretty.String() + "\n",
 		"# é top\ndeny: [x]\nkeys:\n  # one\n  - name: a\n    hash: $a\n    scopes:\n      - operator.read\n\n  -\n    name: 'b'\n    scopes: [\n      operator.read\n    ]\n    hash: $b\n\n# bottom\nmethods: {}\n",
 		"---\nkeys:\n- name: a\n  role: node\n  hash: $a\n- {name: b, hash: $b, role: node}\n...\n",
 		"  keys:\n  -   name: a\n      role: node\n      hash:\n        $a\n  -   name: b\n      role: node\n      hash: $b",
@@ -76,9 +78,17 @@ func layouts() []string {
 func savings(text string) [][]byte {
 	crlf := strings.ReplaceAll(text, "\n", "\r\n")
 	return [][]byte{
-		[]byte(text), []byte(crlf), []byte("\ufeff" + crlf), []byte(strings.ReplaceAll(text, "\n", "\r")),
-		[]byte(strings.ReplaceAll(text, "\n", " \t\n")), []byte(strings.ReplaceAll(text, " ", "\u00a0")), []byte(strings.ReplaceAll(text, "é", "\xe9")),
-		plaintext.Encode("\ufeff"+crlf, []byte{0xff, 0xfe}), plaintext.Encode(text, []byte{0, 'a'}),
+		[]byte(text),
+		[]byte(crlf),
+		[]byte("\ufeff" + crlf),
+		[]byte(strings.ReplaceAll(text, "\n", "\r")),
+		[]byte(
+			strings.ReplaceAll(text, "\n", " \t\n"),
+		),
+		[]byte(strings.ReplaceAll(text, " ", "\u00a0")),
+		[]byte(strings.ReplaceAll(text, "é", "\xe9")),
+		plaintext.Encode("\ufeff"+crlf, []byte{0xff, 0xfe}),
+		plaintext.Encode(text, []byte{0, 'a'}),
 	}
 }
 
@@ -106,14 +116,16 @@ func TestEveryLayoutAsPeopleSaveIt(t *testing.T) {
 				t.Errorf("add and revoke made\n%q of\n%q", content, original)
 			}
 			apply(Rotate("b", authz.HashKey("b2")), "a", "b")
-			if b := apply(Rotate("b", authz.HashKey("b3")), "a", "b")[1]; b.Hash != authz.HashKey("b3") || b.Device != authz.HashKey("b") {
+			if b := apply(Rotate("b", authz.HashKey("b3")), "a", "b")[1]; b.Hash != authz.HashKey("b3") ||
+				b.Device != authz.HashKey("b") {
 				t.Errorf("the rotated key is %+v", b)
 			}
 			apply(Revoke("a"), "b")
 			apply(Revoke("b"))
 			apply(Add(entry("e")), "e")
 			before, after := plaintext.Decode(original), plaintext.Decode(content)
-			if strings.Count(before, "#") != strings.Count(after, "#") || strings.Contains(before, "\r\n") && strings.Count(after, "\r\n") != strings.Count(after, "\n") {
+			if strings.Count(before, "#") != strings.Count(after, "#") ||
+				strings.Contains(before, "\r\n") && strings.Count(after, "\r\n") != strings.Count(after, "\n") {
 				t.Errorf("comments or line ends changed: %q", after)
 			}
 		}
@@ -162,7 +174,14 @@ func TestSaveKeepsTheFileItsOwners(t *testing.T) {
 	}
 	entries, _ := os.ReadDir(dir)
 	if to, _ := os.Readlink(link); to != "target" || owner() != before || len(entries) != 2 || len(keysOf(t, file)) != 16 {
-		t.Errorf("the link leads to %q, the file is %s and was %s, the folder has %v, and there are %d keys", to, owner(), before, entries, len(keysOf(t, file)))
+		t.Errorf(
+			"the link leads to %q, the file is %s and was %s, the folder has %v, and there are %d keys",
+			to,
+			owner(),
+			before,
+			entries,
+			len(keysOf(t, file)),
+		)
 	}
 }
 
@@ -173,7 +192,11 @@ func FuzzEdit(f *testing.F) {
 	f.Fuzz(func(t *testing.T, content []byte) {
 		file, err := authz.ParseFile("p", content)
 		for change, edit := range map[int]Edit{1: Add(entry("new")), 0: Rotate("a", authz.HashKey("new")), -1: Revoke("a")} {
-			if _, edited, editErr := edit.Apply("p", content); err == nil && editErr == nil && len(keysOf(t, edited)) != len(keysOf(t, file))+change {
+			if _, edited, editErr := edit.Apply(
+				"p",
+				content,
+			); err == nil && editErr == nil &&
+				len(keysOf(t, edited)) != len(keysOf(t, file))+change {
 				t.Errorf("the number of keys did not change by %d", change)
 			}
 		}

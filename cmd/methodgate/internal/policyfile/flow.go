@@ -15,11 +15,14 @@ import (
 // writes is JSON, which is both.
 
 // token matches a quoted string, a comment, an anchor, a bracket, a comma or a plain value.
-var token = regexp.MustCompile(`"(?:[^"\\]|\\.)*"|'(?:[^']|'')*'|#[^\r\n]*|&\S+|[][{},:]|[^][{},\s\x{a0}](?:[ \t]*[^][{},\s:#]|[:#][^][{},\s])*`)
+var token = regexp.MustCompile(
+	`"(?:[^"\\]|\\.)*"|'(?:[^']|'')*'|#[^\r\n]*|&\S+|[][{},:]|[^][{},\s\x{a0}](?:[ \t]*[^][{},\s:#]|[:#][^][{},\s])*`,
+)
 
 // end returns the offset after a scalar, or after a value in brackets.
 func (d *document) end(n *yaml.Node) int {
-	at, depth := d.start(n), 0
+	at := d.start(n)
+	depth := 0
 	if n.Kind == yaml.ScalarNode && n.Value == "" && n.Style == 0 {
 		return at // a null that is not written
 	}
@@ -29,7 +32,8 @@ func (d *document) end(n *yaml.Node) int {
 			return at
 		}
 		first := d.text[at+span[0]]
-		switch at += span[1]; first {
+		at += span[1]
+		switch first {
 		case '#', '&':
 			continue
 		case '[', '{':
@@ -68,30 +72,33 @@ func (d *document) step() string {
 }
 
 // appendInFlow adds a last item or member. render gets the indentation of its line.
-func (d *document) appendInFlow(n *yaml.Node, render func(indent string) string) {
-	if len(n.Content) > 0 {
-		at := d.end(n.Content[len(n.Content)-1])
-		d.replace(at, at, d.separator(n.Content[0])+render(d.indentOf(n.Content[0])))
+func (d *document) appendInFlow(node *yaml.Node, render func(indent string) string) {
+	if len(node.Content) > 0 {
+		at := d.end(node.Content[len(node.Content)-1])
+		d.replace(at, at, d.separator(node.Content[0])+render(d.indentOf(node.Content[0])))
 		return
 	}
-	from, to := d.start(n)+1, d.end(n)-1
+	from := d.start(node) + 1
+	to := d.end(node) - 1
 	if strings.TrimSpace(d.text[from:to]) != "" {
 		from = to // after a comment
 	}
-	d.replace(from, to, d.wrap(d.indentOf(n), render(d.indentOf(n)+d.step())))
+	d.replace(from, to, d.wrap(d.indentOf(node), render(d.indentOf(node)+d.step())))
 }
 
 // removeInFlow removes an item, and one comma.
 func (d *document) removeInFlow(list *yaml.Node, i int) {
 	item := list.Content[i]
-	from, to := d.start(item), d.end(item)
+	from := d.start(item)
+	to := d.end(item)
 	if after := d.comma(to); after >= 0 {
 		d.replace(after, after+1, "")
 	} else if i > 0 {
 		before := d.comma(d.end(list.Content[i-1]))
 		d.replace(before, before+1, "")
 	}
-	if from = d.trimSpace(from); d.startsLine(item) && d.content(item.Line-1) != "" && !strings.Contains(d.line(item.Line-1), "#") {
+	from = d.trimSpace(from)
+	if d.startsLine(item) && d.content(item.Line-1) != "" && !strings.Contains(d.line(item.Line-1), "#") {
 		from = len(strings.TrimRight(d.text[:from], "\r\n"))
 	}
 	d.replace(from, to, "")
@@ -104,7 +111,8 @@ func (d *document) comma(at int) int {
 		if span == nil || d.text[at+span[0]] != '#' && d.text[at+span[0]] != ',' {
 			return -1
 		}
-		if at += span[1]; d.text[at-span[1]+span[0]] == ',' {
+		at += span[1]
+		if d.text[at-span[1]+span[0]] == ',' {
 			return at - 1
 		}
 	}
@@ -138,22 +146,22 @@ func members(mapping *yaml.Node) (list []string) {
 }
 
 // flow renders a value as JSON on one line. Two values are the same if that is.
-func flow(n *yaml.Node) string {
+func flow(node *yaml.Node) string {
 	switch {
-	case n.Kind == yaml.AliasNode && !slices.ContainsFunc(descendants(n.Alias), func(n *yaml.Node) bool { return n.Kind == yaml.AliasNode }):
-		return flow(n.Alias)
-	case n.Kind == yaml.AliasNode:
-		return "*" + n.Value // aliases within aliases can be endless
-	case n.Kind == yaml.MappingNode:
-		return "{" + strings.Join(members(n), ", ") + "}"
-	case n.Kind == yaml.SequenceNode:
+	case node.Kind == yaml.AliasNode && !slices.ContainsFunc(descendants(node.Alias), func(n *yaml.Node) bool { return n.Kind == yaml.AliasNode }):
+		return flow(node.Alias)
+	case node.Kind == yaml.AliasNode:
+		return "*" + node.Value // aliases within aliases can be endless
+	case node.Kind == yaml.MappingNode:
+		return "{" + strings.Join(members(node), ", ") + "}"
+	case node.Kind == yaml.SequenceNode:
 		var items []string
-		for _, item := range n.Content {
+		for _, item := range node.Content {
 			items = append(items, flow(item))
 		}
 		return "[" + strings.Join(items, ", ") + "]"
-	case n.ShortTag() == "!!bool":
-		return n.Value
+	case node.ShortTag() == "!!bool":
+		return node.Value
 	}
-	return string(rawjson.String(n.Value))
+	return string(rawjson.String(node.Value))
 }

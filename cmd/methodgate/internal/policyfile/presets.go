@@ -27,25 +27,31 @@ func DescribePresets() (text string) {
 func (e Entry) WithPreset(name string) (_ Entry, warning string, err error) {
 	var names []string
 	for row := range tsv.Rows(presetTable) {
-		if names = append(names, row[0]); row[0] != name {
+		names = append(names, row[0])
+		if row[0] != name {
 			continue
 		}
-		allow, events := strings.Fields(row[4]), strings.Fields(row[5])
+		allow := strings.Fields(row[4])
+		events := strings.Fields(row[5])
 		switch {
 		case len(allow) > 0 && e.Agent != "": // the binding has its own table of both
-			allow, events = slices.DeleteFunc(allow, func(method string) bool { return targets.Lookup([]byte(method)) == nil }), events[:0:0]
+			allow = slices.DeleteFunc(allow, func(method string) bool { return targets.Lookup([]byte(method)) == nil })
+			events = events[:0:0]
 			if e.Events != nil {
 				events = strings.Fields(row[5])
 			}
 		case len(allow) == 0 && (e.Allow != nil || e.Events != nil):
-			allow, events = []string{"*"}, []string{"*"}
+			allow = []string{"*"}
+			events = []string{"*"}
 			warning = "the " + name + " preset has all methods and events of its role and scopes, so --allow and --events do not narrow it: use --deny, or leave out --for"
 		}
 		if len(allow) > 0 && e.Unlock != nil {
 			allow = append(allow, *e.Unlock...)
 		}
 		e.Role = cmp.Or(e.Role, row[2])
-		e.Scopes, e.Allow, e.Events = union(strings.Fields(row[3]), e.Scopes), union(allow, e.Allow), union(events, e.Events)
+		e.Scopes = union(strings.Fields(row[3]), e.Scopes)
+		e.Allow = union(allow, e.Allow)
+		e.Events = union(events, e.Events)
 		return e, warning, nil
 	}
 	return e, "", fmt.Errorf("--for: unknown preset: use one of %s", strings.Join(names, ", "))

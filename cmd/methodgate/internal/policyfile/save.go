@@ -51,7 +51,8 @@ func resolve(path string) (string, error) {
 		if err != nil {
 			return "", err
 		}
-		if path, _ = os.Readlink(filepath.Join(dir, name)); path == "" {
+		path, _ = os.Readlink(filepath.Join(dir, name))
+		if path == "" {
 			return filepath.Join(dir, name), nil
 		}
 		if !filepath.IsAbs(path) {
@@ -69,7 +70,8 @@ func replace(path string, content []byte) error {
 	defer os.Remove(next.Name()) // if it is still there
 	mode := fs.FileMode(0o644)   // it holds no secret, and the sidecar runs as a user of its own
 	if old, statErr := os.Stat(path); statErr == nil {
-		mode, err = old.Mode(), keepOwner(next, old)
+		mode = old.Mode()
+		err = keepOwner(next, old)
 	}
 	_, writeErr := next.Write(content)
 	if err := errors.Join(err, writeErr, next.Chmod(mode), next.Sync(), next.Close()); err != nil {

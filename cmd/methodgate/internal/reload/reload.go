@@ -58,22 +58,23 @@ func (w *Watcher) Run(ctx context.Context, again <-chan os.Signal, report func(e
 }
 
 func (w *Watcher) poll(report func(error)) {
-	r := w.read()
+	reading := w.read()
 	// Half of a file can be a valid policy without its deny rules, so a change
 	// must hold still for a moment.
-	if r.sum != w.seen {
+	if reading.sum != w.seen {
 		time.Sleep(settle)
-		if w.read().sum == r.sum {
-			report(w.apply(r))
+		if w.read().sum == reading.sum {
+			report(w.apply(reading))
 		}
 	}
 	if w.Unapplied == nil {
 		return
 	}
-	if w.recent = append(w.recent, r); len(w.recent) > remember {
+	w.recent = append(w.recent, reading)
+	if len(w.recent) > remember {
 		w.recent = slices.Delete(w.recent, 0, 1)
 	}
-	if r.sum != w.applied {
+	if reading.sum != w.applied {
 		var versions [][]byte
 		for i, r := range w.recent {
 			if r.err == nil && (i == 0 || r.sum != w.recent[i-1].sum) {
@@ -91,25 +92,28 @@ type reading struct {
 	sum      [sha256.Size]byte
 }
 
-func (w *Watcher) read() (r reading) {
+func (w *Watcher) read() (result reading) {
 	for _, path := range w.Paths {
 		content, err := ReadFile(path)
 		if err != nil {
 			return reading{err: err, sum: sha256.Sum256([]byte(err.Error()))}
 		}
 		sum := sha256.Sum256(content)
-		r.contents, r.sum = append(r.contents, content), sha256.Sum256(append(r.sum[:], sum[:]...))
+		result.contents = append(result.contents, content)
+		result.sum = sha256.Sum256(append(result.sum[:], sum[:]...))
 	}
-	return r
+	return result
 }
 
 func (w *Watcher) apply(r reading) error {
-	if w.seen = r.sum; r.err != nil {
+	w.seen = r.sum
+	if r.err != nil {
 		return r.err
 	}
 	err := w.Apply(r.contents)
 	if err == nil {
-		w.applied, w.recent = r.sum, []reading{r}
+		w.applied = r.sum
+		w.recent = []reading{r}
 	}
 	return err
 }

@@ -29,7 +29,11 @@ func TestAChangeAppliesOnceItHoldsStill(t *testing.T) {
 		write("half and the rest", 3*time.Second)
 		write("half and the rest", 3*time.Second)
 		write("more", 3*time.Second)
-		if got := []string{<-applied, <-applied}; !slices.Equal(got, []string{"half and the rest", "more"}) || len(applied) > 0 {
+		if got := []string{
+			<-applied,
+			<-applied,
+		}; !slices.Equal(got, []string{"half and the rest", "more"}) ||
+			len(applied) > 0 {
 			t.Errorf("applied %q and %d more", got, len(applied))
 		}
 	})
