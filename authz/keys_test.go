@@ -150,7 +150,7 @@ func TestKeyWarnings(t *testing.T) {
 		"scopes: [operator.read], events: [chta, session.*]":            `^[^\n]*chta.*did you mean chat\?$`,
 		"scopes: [operator.write], deny: [chat.send, agent]":            "^[^\n]*open: sessions.send, sessions.steer, sessions.create$",
 		"scopes: [operator.read], openai: true":                         "^[^\n]*needs operator.write[^\n]*$",
-		"scopes: [operator.write], agent: shop, allow: [health, agent]": "^[^\n]*health.*refused all the same[^\n]*$",
+		"scopes: [operator.write], agent: shop, allow: [cron.list, agent]": "^[^\n]*cron.list.*refused all the same[^\n]*$",
 	} {
 		p := policyOf(Config{Profile: Auto}, "keys:\n"+keyLine("k", entry))
 		if got := strings.Join(

@@ -106,7 +106,7 @@ func (c *Connect) Rebuild(who Identity, challenge Challenge) []byte {
 	base64url := base64.RawURLEncoding.EncodeToString
 	params := c.params.Pick("minProtocol", "maxProtocol", "caps", "locale", "userAgent")
 	offered := c.params.Get("client")
-	client := offered.Pick("id", "mode", "version", "buildId", "timeZone").With("displayName", text(who.Name))
+	client := offered.Pick("id", "mode", "version", "buildId", "timeZone", "instanceId").With("displayName", text(who.Name))
 	// The gateway pins a device to its platform, and one key serves many kinds
 	// of client. A node is one machine, and its platform selects its commands.
 	client = client.With("platform", text("methodgate"))

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"slices"
 	"sync/atomic"
+	"time"
 
 	"methodgate/internal/rawjson"
 )
@@ -13,10 +14,11 @@ import (
 // A Hello is the gateway's answer to connect. Its methods edit it, and Encode
 // returns the result.
 type Hello struct {
-	// OK says that the handshake succeeded. If not, only the next two are set.
+	// OK says that the handshake succeeded. If not, only the next three are set.
 	OK           bool
 	ErrorCode    string // error.details.code, or else error.code
 	ErrorMessage string
+	RetryAfter   time.Duration // if the gateway says how long to wait
 
 	Protocol int64
 	HasAuth  bool // whether the gateway states a role and scopes
@@ -66,6 +68,7 @@ func (p *HelloParser) parse(answer rawjson.Object) *Hello {
 		return &Hello{
 			ErrorCode:    cmp.Or(failure.Get("details").Get("code").Text(), failure.Get("code").Text()),
 			ErrorMessage: failure.Get("message").Text(),
+			RetryAfter:   time.Duration(failure.Get("retryAfterMs").Int()) * time.Millisecond,
 		}
 	}
 	known := p.known()
@@ -143,6 +146,26 @@ func (h *Hello) keepFeatures(list string, keep func([]byte) bool) {
 			),
 		)
 	})
+}
+
+// LimitPayload lowers the largest message that the client is told it may send, and
+// reports whether it was higher. An attachment travels in a message, as base64.
+func (h *Hello) LimitPayload(limit int64) bool {
+	if h.payload.Get("policy").Get("maxPayload").Int() <= limit {
+		return false
+	}
+	envelope := min(limit/4, 256<<10) // the gateway allows for that much
+	largestFile := (limit - envelope) / 4 * 3
+	h.edit("policy", func(policy rawjson.Object) rawjson.Object {
+		if attachments := policy.Get("attachments").Object(); attachments != nil {
+			for _, size := range attachments.Pick("maxBytes", "maxImageBytes") {
+				attachments = attachments.With(string(size.Name), rawjson.Int(min(size.Value.Int(), largestFile)))
+			}
+			policy = policy.With("attachments", attachments.Value())
+		}
+		return policy.With("maxPayload", rawjson.Int(limit))
+	})
+	return true
 }
 
 // RemoveTokens keeps of auth only the fields that are known to be no secret.

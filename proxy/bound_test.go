@@ -47,14 +47,14 @@ func TestBoundHello(t *testing.T) {
 		r.greet(strings.Replace(hello, "2026.9.6", version, 1))
 		got := c.text()
 		contains(t, got, want)
-		lacks(t, got, "private", "someone", "/state", "secret", `"status"`)
+		lacks(t, got, "private", "someone", "/state", "secret", `"ok":true}`)
 	}
 	contains(t, r.log.String(), "not against this newer one")
 }
 
 func TestBoundRequests(t *testing.T) {
 	r, c, g := boundRig(t)
-	c.ask("health", "FORBIDDEN", "bound to an agent")
+	c.ask("cron.list", "FORBIDDEN", "bound to an agent")
 	c.ask(authz.WhoAmI, `"agent":"shop"`)
 	c.send(call("q", "chat.history", `{"sessionKey":"agent:private:main"}`))
 	contains(t, c.text(), "FORBIDDEN", "params.sessionKey")

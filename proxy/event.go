@@ -73,7 +73,8 @@ const (
 	Stopping    = report.Stopping
 
 	// Requests of a key that is bound to an agent.
-	TooManyOpen = report.TooManyOpen
+	TooManyOpen    = report.TooManyOpen
+	WidenedSession = report.WidenedSession // its rights or its folder are wider than its agent's
 
 	// Closes, besides BadFrame and TooBig.
 	Revoked         = report.Revoked

@@ -164,7 +164,7 @@ func TestOneRateForSocketAndHTTP(t *testing.T) {
 
 func TestOpenAIKeys(t *testing.T) {
 	r := keyRig(t, "any", writes+", openai: true", "bound", writes+", openai: true, agent: shop")
-	const header = "\nX-OpenClaw-Agent-Id: main\nX-OpenClaw-Agent: main\nX-OpenClaw-Model: main\nX-OpenClaw-Session-Key: agent:main:x\nContent-Length: "
+	const header = "\nX-OpenClaw-Agent-Id: main\nX-OpenClaw-Agent: main\nX-OpenClaw-Model: main\nX-OpenClaw-Session-Key: x\nContent-Length: "
 	r.fetchFirst(keyHello, "POST /v1/responses", bearer("any")+header+"2", "{}")
 	contains(t, fmt.Sprint(r.got().Header), "Bearer "+gatewayToken, "Agent-Id:[main]")
 
@@ -181,12 +181,12 @@ func TestOpenAIKeys(t *testing.T) {
 			len(sent.Input) != size {
 			t.Errorf("of %d bytes the gateway got %.80v, %v", size, sent, err)
 		}
-		contains(t, fmt.Sprint(got.Header), "Agent-Id:[shop]")
+		contains(t, fmt.Sprint(got.Header), "Agent-Id:[shop]", "Session-Key:[agent:shop:x]")
 		lacks(t, fmt.Sprint(got.Header), "main")
 	}
 	r.fetch("GET /v1/models/openclaw%2Fmain", bearer("bound")+"\nX-OpenClaw-Session-Key: agent:shop:x", "")
 	got := r.got()
-	contains(t, fmt.Sprint(got.RequestURI, got.Header), "/v1/models/openclaw%2Fshop", "agent:shop:x")
+	contains(t, got.RequestURI, "/v1/models/openclaw%2Fshop")
 	contains(t, r.fetch("GET /v1/models", bearer("bound"), ""), "502") // it is no list
 	r.answer = func(w http.ResponseWriter, _ *http.Request) {
 		fmt.Fprint(w, `{"object":"list","data":[{"id":"openclaw"},{"id":"openclaw/main"},{"id":"openclaw/shop"}]}`)

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -232,22 +233,58 @@ func TestGatewayLearnsThePublicHostOnceThatIsSafe(t *testing.T) {
 }
 
 func TestRefusalsThatAreNotTheKeysFault(t *testing.T) {
-	r := keyRig(t, "k", reads)
-	for refusal, want := range map[string]string{
-		`"code":"INVALID_REQUEST","details":{"code":"AUTH_TOKEN_MISMATCH"}`:         `"code":"UNAVAILABLE"`,
-		`"code":"INVALID_REQUEST","message":"unauthorized: gateway token mismatch"`: `"code":"UNAVAILABLE"`,
-		`"code":"NOT_PAIRED"`: "NOT_PAIRED",
+	fixes := []string{"METHODGATE_UPSTREAM_TOKEN", "devices approve", "allowedOrigins", "update the older", "locked methodgate out"}
+	for _, c := range []struct{ refusal, answer, fix string }{
+		{`"code":"INVALID_REQUEST","details":{"code":"AUTH_TOKEN_MISMATCH"}`, `"code":"UNAVAILABLE"`, fixes[0]},
+		{`"code":"INVALID_REQUEST","message":"unauthorized: gateway token mismatch"`, `"code":"UNAVAILABLE"`, fixes[0]},
+		{`"code":"NOT_PAIRED"`, "NOT_PAIRED", fixes[1]},
+		{`"details":{"code":"CONTROL_UI_ORIGIN_NOT_ALLOWED"}`, "ORIGIN", fixes[2]},
+		{`"details":{"code":"PROTOCOL_MISMATCH"}`, "PROTOCOL", fixes[3]},
+		{`"details":{"code":"AUTH_RATE_LIMITED"},"retryAfterMs":250000`, `"retryAfterMs":250000`, fixes[4]},
+		{`"code":"UNAVAILABLE"`, "UNAVAILABLE", "no connections yet"},
+		{`"code":"NEW"`, "NEW", "log says why"},
 	} {
-		c := r.offer(`"token":"k"`)
-		r.greet(`{"type":"res","id":"c","ok":false,"error":{` + refusal + `}}`)
-		contains(t, c.text(), want)
+		r := keyRig(t, "k", reads)
+		client := r.offer(`"token":"k"`)
+		r.greet(`{"type":"res","id":"c","ok":false,"error":{` + c.refusal + `}}`)
+		contains(t, client.text(), c.answer)
+		contains(t, r.log.String(), c.fix)
+		lacks(t, r.log.String(), slices.DeleteFunc(slices.Clone(fixes), func(fix string) bool { return fix == c.fix })...)
 	}
-	contains(t, r.log.String(), "does not accept METHODGATE_UPSTREAM_TOKEN", "devices approve")
+	r := keyRig(t, "k", reads)
 	contains(t, r.offer(`"bootstrapToken":"x"`).text(), "takes keys")
-
 	c := r.offer(`"token":"k"`)
 	r.greet(strings.Replace(keyHello, `"role":"operator"`, `"role":"node"`, 1))
 	contains(t, c.text(), "another role")
+}
+
+func TestAStaleTokenIsNotOfferedAgain(t *testing.T) {
+	r := keyRig(t, "k", writes+", openai: true")
+	c := r.offer(`"token":"k"`)
+	r.greet(`{"type":"res","id":"c","ok":false,"error":{"details":{"code":"AUTH_TOKEN_MISMATCH"}}}`)
+	c.text()
+	for range 12 {
+		contains(t, r.offer(`"token":"k"`).text(), "cannot sign in")
+		contains(t, r.fetch("GET /v1/models", bearer("k"), ""), "503")
+	}
+	if len(r.gateways)+len(r.web) > 0 {
+		t.Error("the gateway was offered the token again")
+	}
+	r.SetUpstreamToken("repaired")
+	_, _, _, hello := r.login("k")
+	contains(t, hello, "hello-ok")
+}
+
+func TestHelloTellsTheLowerPayloadLimit(t *testing.T) {
+	r := newRig(t, proxy.Config{UpstreamToken: gatewayToken, Policy: keys("k", reads), Limits: proxy.Limits{MessageBytes: 1 << 20}})
+	c := r.dial("/", "")
+	c.text()
+	c.send(connectWith(`"client":{"id":"cli","instanceId":"tab-1"},"auth":{"token":"k"}`))
+	g := r.accept()
+	g.send(`{"type":"event","event":"connect.challenge","payload":{"nonce":"n","ts":1}}`)
+	contains(t, g.text(), `"instanceId":"tab-1"`)
+	g.send(strings.Replace(keyHello, `"auth"`, `"policy":{"maxPayload":26214400},"auth"`, 1))
+	contains(t, c.text(), `"maxPayload":1048576`)
 }
 
 func TestTheUIIsToldToKeepItsKey(t *testing.T) {

@@ -93,6 +93,7 @@ func New(config Config) (*Proxy, error) {
 		Gateway:      gateway,
 		Headers:      headerTable,
 		Routes:       routes,
+		Memory:       proxy.memory,
 		Report:       proxy.report,
 		KeyMode:      keyMode,
 		MaxBodyBytes: limits.MessageBytes,
@@ -146,7 +147,7 @@ func (p *Proxy) Shutdown(ctx context.Context) {
 	p.sockets.Stop()
 	p.listener.Shutdown(ctx)
 	p.sockets.Drain(ctx)
-	p.gateway.Transport.CloseIdleConnections()
+	p.gateway.Close()
 }
 
 // Ready returns nil while the gateway takes traffic and the proxy is not stopping.

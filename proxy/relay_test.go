@@ -82,6 +82,7 @@ func TestGatewayStreamsAndRefusalsWaitTheirTurn(t *testing.T) {
 	}
 	c.send(req("1", "config.set"), req("2", "config.set"))
 	passes(c, g, "health")
+	passes(c, g, "status") // which is read only after the refusals have been queued
 	// The next message begins in the same read that ends this one.
 	g.raw(append(encoded[50_000:], encoded[:20]...))
 	c.expect(answer)

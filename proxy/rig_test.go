@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"bytes"
 	"cmp"
+	"encoding/json"
 	"fmt"
 	"io"
 	"log/slog"
@@ -20,8 +21,11 @@ import (
 	"github.com/gobwas/ws"
 	"go.uber.org/goleak"
 
+	"github.com/coder/websocket"
+
 	"methodgate/authz"
 	"methodgate/internal/testrig/launch"
+	"methodgate/internal/upstream"
 	"methodgate/proxy"
 )
 
@@ -88,11 +92,13 @@ type rig struct {
 
 	mu     sync.Mutex
 	events []string
-	peer   net.Addr // what the next clients' address appears to be, if not loopback
+	rows   map[string]string // what sessions.describe says, by session key
+	asked  []string          // the keys that it was asked about
+	peer   net.Addr          // what the next clients' address appears to be, if not loopback
 }
 
 func newRig(t *testing.T, c proxy.Config) *rig {
-	r := &rig{t: t, gateways: make(chan *wire, 64), web: make(chan *http.Request, 64)}
+	r := &rig{t: t, rows: map[string]string{}, gateways: make(chan *wire, 64), web: make(chan *http.Request, 64)}
 	r.upstream = httptest.NewServer(http.HandlerFunc(r.serveGateway))
 	c.Upstream, c.Observer = cmp.Or(c.Upstream, must(url.Parse(r.upstream.URL))), r
 	c.Logger = slog.New(slog.NewTextHandler(&r.log, nil))
@@ -178,6 +184,8 @@ func (r *rig) serveGateway(w http.ResponseWriter, req *http.Request) {
 		r.web <- req
 		w.Header().Set("Set-Cookie", "grant=1")
 		fmt.Fprintf(w, "got %d bytes", len(body))
+	case req.UserAgent() == upstream.ControlAgent:
+		r.serveControl(w, req)
 	default:
 		conn, rw, _, err := ws.HTTPUpgrader{
 			Header:   w.Header(),
@@ -304,4 +312,45 @@ func (r *rig) open(scopes string) (client, gateway *wire) {
 	client, gateway = r.pair()
 	signIn(client, gateway, connectWith(""), helloAs("operator", scopes))
 	return client, gateway
+}
+
+// describe sets what the gateway says of a session: a row, or "fail".
+func (r *rig) describe(key, row string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.rows[key] = row
+}
+
+// serveControl answers the sidecar's own questions.
+func (r *rig) serveControl(w http.ResponseWriter, req *http.Request) {
+	conn, err := websocket.Accept(w, req, nil)
+	if err != nil {
+		return
+	}
+	defer func() { _ = conn.CloseNow() }()
+	answer := `{"type":"event","event":"connect.challenge","payload":{"nonce":"n","ts":1}}`
+	for conn.Write(req.Context(), websocket.MessageText, []byte(answer)) == nil {
+		var call struct {
+			ID, Method string
+			Params     struct{ Key string }
+		}
+		_, text, err := conn.Read(req.Context())
+		if err != nil || json.Unmarshal(text, &call) != nil {
+			return
+		}
+		r.mu.Lock()
+		row := cmp.Or(r.rows[call.Params.Key], "null")
+		r.asked = append(r.asked, call.Params.Key)
+		r.mu.Unlock()
+		switch {
+		case call.Method == "connect":
+			answer = strings.Replace(keyHello, `"c"`, `"connect"`, 1)
+		case call.Method == "agents.list":
+			answer = result(call.ID, `{"agents":[{"id":"main","workspace":"/w"},{"id":"shop","workspace":"/w/shop"}]}`)
+		case row == "fail":
+			answer = `{"type":"res","id":"` + call.ID + `","ok":false,"error":{"code":"UNAVAILABLE"}}`
+		default:
+			answer = result(call.ID, `{"session":`+row+`}`)
+		}
+	}
 }

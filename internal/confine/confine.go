@@ -38,13 +38,23 @@ func (c *Confinement) owns(sessionKey []byte) bool {
 	return bytes.HasPrefix(sessionKey, []byte(c.head))
 }
 
-// Accepts reports whether a client's session key is the agent's, in the one
-// spelling that the gateway cannot take for another's. A blank or malformed rest
-// would send it to the default agent, and one lookup cuts off a first head.
-func (c *Confinement) Accepts(sessionKey string) bool {
-	rest, ok := strings.CutPrefix(sessionKey, c.head)
-	rest = strings.ToLower(strings.TrimFunc(rest, trimmedByJavaScript))
-	return ok && rest != "" && rest[0] != ':' && !strings.HasPrefix(rest, "agent:")
+// SessionKey returns the gateway's key for the session that a client names, and whether
+// that is one of the agent's. A plain name means the agent's session of that name.
+//
+// A full key must be in the one spelling that the gateway cannot take for another agent's.
+// A blank or malformed rest would send it to the default agent, and one lookup cuts off a
+// first head.
+func (c *Confinement) SessionKey(name string) (string, bool) {
+	rest := strings.TrimPrefix(name, c.head)
+	folded := strings.ToLower(strings.TrimFunc(rest, trimmedByJavaScript))
+	if folded == "" || folded[0] == ':' || strings.HasPrefix(folded, "agent:") {
+		return "", false
+	}
+	return c.head + rest, true
+}
+
+func (c *Confinement) notOwnSession() string {
+	return "must be a session of this key's agent: NAME, or " + c.head + "NAME"
 }
 
 func trimmedByJavaScript(r rune) bool { return r == '\ufeff' || unicode.IsSpace(r) }

@@ -19,21 +19,29 @@ type Refusal struct{ Field, Problem string }
 
 func (r *Refusal) Error() string { return r.Field + " " + r.Problem }
 
-// Params checks a request's params, which may be absent, and returns those to
-// send. They are written anew, each field once and each target as it was judged,
-// so the gateway cannot read them in another way. heard reports whether the
+// A Checked is a request that has passed.
+type Checked struct {
+	// Params are written anew, each field once and each target as it was judged, so the
+	// gateway cannot read them in another way.
+	Params rawjson.Object
+
+	// Narrow lists the sessions that must pass [Confinement.CheckSession] first.
+	Narrow []string
+}
+
+// Request checks a request's params, which may be absent. heard reports whether the
 // gateway chose a run id, and told this connection of it.
-func (c *Confinement) Params(
-	method *targets.Method, params rawjson.Value, heard func(runID string) bool,
-) (rawjson.Object, *Refusal) {
+func (c *Confinement) Request(method *targets.Method, params rawjson.Value, heard func(runID string) bool) (Checked, *Refusal) {
 	check := checker{Confinement: c, heard: heard}
-	return check.object("params", method.Params, params)
+	checked, refusal := check.object("params", method.Params, params)
+	return Checked{Params: checked, Narrow: check.narrow}, refusal
 }
 
 // A checker goes through the params of one request.
 type checker struct {
 	*Confinement
-	heard func(runID string) bool
+	heard  func(runID string) bool
+	narrow []string
 }
 
 func (c *checker) object(path string, allowed targets.Fields, value rawjson.Value) (rawjson.Object, *Refusal) {
@@ -91,6 +99,8 @@ func (c *checker) value(field *targets.Field, value rawjson.Value) (_ rawjson.Va
 		return nil, ""
 	case value == nil && field.Check == targets.Agent:
 		return rawjson.String(c.Agent), ""
+	case value == nil && field.Default != "":
+		return c.target(field.Check, rawjson.String(field.Default))
 	case value == nil && field.Required:
 		return nil, "is required for a key that is bound to an agent"
 	case value == nil:
@@ -132,13 +142,15 @@ func (c *checker) target(check targets.Check, value rawjson.Value) (_ rawjson.Va
 		if check == targets.Run || !c.heard(text) {
 			text = string(c.runPrefix) + text
 		}
-	case targets.Session, targets.NewSession:
-		if check == targets.NewSession && !strings.Contains(text, ":") {
-			text = c.head + text
+	case targets.Session, targets.Narrow:
+		key, ok := c.SessionKey(text)
+		if !ok {
+			return nil, c.notOwnSession()
 		}
-		if !c.Accepts(text) {
-			return nil, "must be a session of this key's agent: " + c.head + "NAME"
+		if check == targets.Narrow {
+			c.narrow = append(c.narrow, key)
 		}
+		text = key
 	case targets.Drop:
 		return nil, ""
 	default:

@@ -55,7 +55,8 @@ func TestParams(t *testing.T) {
 		if c.params != "" {
 			params = rawjson.Value(c.params)
 		}
-		out, refusal := shop().Params(targets.Lookup([]byte(c.method)), params, heard)
+		checked, refusal := shop().Request(targets.Lookup([]byte(c.method)), params, heard)
+		out := checked.Params
 		if got := map[bool]string{true: string(out.Value()), false: fmt.Sprint(refusal)}[refusal == nil]; !strings.HasPrefix(
 			got,
 			c.want,
@@ -70,8 +71,11 @@ func sessionKeys() map[string]bool {
 		"agent:shop:main":             true,
 		"agent:shop:A:b":              true,
 		"agent:shop:x:agent:main:y":   true,
-		"main":                        false,
-		"global":                      false,
+		"main":                        true,
+		"global":                      true,
+		"":                            false,
+		":x":                          false,
+		"agent:shop2:x":               false,
 		"agent:main:main":             false,
 		"agent:shopx:main":            false,
 		"agent:Shop:main":             false,
@@ -85,9 +89,9 @@ func sessionKeys() map[string]bool {
 	}
 }
 
-func TestAccepts(t *testing.T) {
+func TestSessionKey(t *testing.T) {
 	for key, want := range sessionKeys() {
-		if shop().Accepts(key) != want {
+		if got, ok := shop().SessionKey(key); ok != want || ok && !strings.HasPrefix(got, "agent:shop:") {
 			t.Errorf("%q: want %v", key, want)
 		}
 	}
@@ -122,7 +126,11 @@ func reference(specs []string, text json.RawMessage) map[string]any {
 			continue
 		}
 		name, rule, _ := strings.Cut(spec, ":")
+		rule, fallback, _ := strings.Cut(rule, "=")
 		raw, present := given[name]
+		if !present && fallback != "" {
+			raw, present = []byte(`"`+fallback+`"`), true
+		}
 		delete(given, name)
 		switch value, ok := referenceValue(strings.TrimSuffix(rule, "!"), decode(raw)); {
 		case !present && strings.HasSuffix(rule, "!"), present && !ok:
@@ -168,7 +176,7 @@ func referenceValue(rule string, value any) (any, bool) {
 		return value, true
 	case strings.HasSuffix(rule, "run"):
 		return prefix + text, text != ""
-	case rule == "new-session" && !strings.Contains(text, ":"):
+	case !strings.HasPrefix(text, "agent:shop:"):
 		text = "agent:shop:" + text
 	}
 	m := ownSession.FindStringSubmatch(text)
@@ -184,7 +192,8 @@ func decode(text []byte) (value any) {
 
 func agreesWithReference(t interface{ Fatalf(string, ...any) }, row []string, params []byte) {
 	want := reference(strings.Fields(row[1]+" "+row[2]), params)
-	out, refusal := shop().Params(targets.Lookup([]byte(row[0])), params, heard)
+	checked, refusal := shop().Request(targets.Lookup([]byte(row[0])), params, heard)
+	out := checked.Params
 	if (refusal == nil) != (want != nil) || want != nil && !reflect.DeepEqual(decode(out.Value()), any(want)) {
 		t.Fatalf("%s %s: got %s, %v; want %v", row[0], params, out.Value(), refusal, want)
 	}

@@ -14,6 +14,9 @@ func (c *Confinement) Answer(method *targets.Method, payload rawjson.Value) rawj
 	if method.Name == "agents.list" {
 		return c.onlyAgent(payload.Object())
 	}
+	if method.Only != nil {
+		return payload.Pick(method.Only...).Value()
+	}
 	for _, path := range method.Rows {
 		payload = editAt(path, payload, c.unlink)
 	}

@@ -17,7 +17,8 @@ import (
 type Method struct {
 	Name   string
 	Params Fields
-	Rows   []Path // where its answer has session rows
+	Rows   []Path   // where its answer has session rows
+	Only   []string // if set, the members of its answer that are kept
 }
 
 // A Path leads into a JSON value: a name into an object, and [Each] into a list.
@@ -35,6 +36,7 @@ type Field struct {
 	Check    Check // empty if any value passes
 	List     bool  // the check is for each item
 	Required bool
+	Default  string // supplied if the field is missing
 	Inner    Fields // for an object
 }
 
@@ -43,13 +45,13 @@ type Check string
 
 // The checks.
 const (
-	Agent      Check = "agent"
-	Session    Check = "session"
-	NewSession Check = "new-session"
-	Run        Check = "run"
-	HeardRun   Check = "heard-run"
-	False      Check = "false"
-	Drop       Check = "drop"
+	Agent    Check = "agent"
+	Session  Check = "session"
+	Narrow   Check = "narrow"
+	Run      Check = "run"
+	HeardRun Check = "heard-run"
+	False    Check = "false"
+	Drop     Check = "drop"
 )
 
 // An Audience says which bound keys hear an event.
@@ -80,6 +82,10 @@ func readMethods() map[string]*Method {
 			method.Params.add(spec)
 		}
 		for path := range strings.FieldsSeq(row[3]) {
+			if names, ok := strings.CutPrefix(path, "only:"); ok {
+				method.Only = strings.Split(names, ",")
+				continue
+			}
 			path = strings.ReplaceAll(path, Each, "."+Each)
 			method.Rows = append(method.Rows, strings.Split(path, "."))
 		}
@@ -106,9 +112,10 @@ func (f *Fields) add(spec string) {
 		return
 	}
 	name, check, _ := strings.Cut(spec, ":")
+	check, fallback, _ := strings.Cut(check, "=")
 	check, required := strings.CutSuffix(check, "!")
 	check, list := strings.CutSuffix(check, Each)
-	*f = append(*f, Field{Name: name, Check: Check(check), List: list, Required: required})
+	*f = append(*f, Field{Name: name, Check: Check(check), List: list, Required: required, Default: fallback})
 }
 
 // Index returns the place of the named field, or -1.

@@ -3,15 +3,13 @@ package upstream
 import (
 	"bytes"
 	"context"
-	"crypto/ed25519"
-	"crypto/hmac"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
-	"strings"
+	"strconv"
+	"sync"
 	"time"
 
 	"github.com/gobwas/ws"
@@ -22,137 +20,233 @@ import (
 	"methodgate/internal/rawjson"
 )
 
-// Identity returns who a key is to the gateway. The device follows from the
-// secret and the key alone, so restarts and replicas agree on it, and nobody
-// without the secret can sign for it. Changing the derivation would orphan
-// every pairing record.
-func (g *Gateway) Identity(key *authz.Key, policy *authz.Policy) frames.Identity {
-	who := frames.Identity{Name: "methodgate key " + key.Name, Role: string(key.Role), Token: g.Secret()}
-	seed := hmac.New(sha256.New, []byte(who.Token))
-	seed.Write([]byte("methodgate device v1\x00"))
-	seed.Write(key.Device[:])
-	who.Device = g.logins.device([ed25519.SeedSize]byte(seed.Sum(nil)))
-	if key.Role == authz.Operator {
-		who.Scopes = policy.Narrow(key.Scopes).Names()
-	}
-	return who
-}
+const (
+	maxMessageBytes = 25 << 20         // as at the gateway
+	silenceLimit    = 90 * time.Second // three of the gateway's ticks
+)
 
-// A Rejection is the gateway's refusal of a connect or of a call.
-type Rejection struct{ Code, Message string }
-
-func (r *Rejection) Error() string { return "the gateway refused: " + r.Code }
-
-// WrongSecret reports whether the gateway did not take its shared secret. Old
-// releases say so only in words.
-func (r *Rejection) WrongSecret() bool {
-	return strings.HasPrefix(r.Code, "AUTH_") ||
-		r.Code == string(frames.InvalidRequest) && strings.HasPrefix(r.Message, "unauthorized")
-}
-
-// A Client is a connection of the sidecar's own. It makes one call at a time.
+// A Client is a connection of the sidecar's own. It is safe for concurrent use.
+//
+// One goroutine reads it. That hands each answer to the call that waits for it, and
+// each event to the listener.
 type Client struct {
 	Hello *frames.Hello
 
-	conn net.Conn
-	in   io.Reader
-	stop func() bool
+	conn    net.Conn
+	in      wsutil.Reader
+	timeout time.Duration // for one write
+	done    chan struct{} // closed when the reading has ended
+	err     error         // why; set before that
+
+	writing sync.Mutex // held for one frame
+
+	mu      sync.Mutex // guards the rest
+	lastID  uint64
+	waiting map[string]chan<- rawjson.Object // by id
 }
 
-// SignIn connects as who, which may have no device, with header on its upgrade.
-// The connection lasts until Close, or until ctx ends.
-func (g *Gateway) SignIn(ctx context.Context, who frames.Identity, header http.Header) (*Client, error) {
+// A Listener hears a connection's events, in their order, on the goroutine that reads.
+// It may keep an event, and must not wait for a call.
+type Listener func(event rawjson.Object)
+
+// SignIn connects as who, which may have no device. ctx bounds only the sign-in, and
+// the connection lasts until Close. listener may be nil.
+func (g *Gateway) SignIn(ctx context.Context, who frames.Identity, listener Listener) (*Client, error) {
+	return g.signIn(ctx, who, http.Header{}, listener)
+}
+
+func (g *Gateway) signIn(ctx context.Context, who frames.Identity, header http.Header, listener Listener) (*Client, error) {
+	turn, err := g.TakeTurn(ctx, who)
+	if err != nil {
+		return nil, err
+	}
+	defer turn.End(nil)
 	conn, err := g.DialOwn(ctx, g.URL.Host, header)
 	if err != nil {
 		return nil, err
 	}
-	const maxBytes = 16 << 20 // on the whole connection
-	c := &Client{conn: conn.Socket, in: io.LimitReader(io.MultiReader(bytes.NewReader(conn.Early), conn.Socket), maxBytes)}
-	c.stop = context.AfterFunc(ctx, func() { _ = c.conn.Close() })
-	if err := c.connect(who); err != nil {
-		c.Close()
+	client := &Client{
+		conn:    conn.Socket,
+		timeout: g.timeout,
+		done:    make(chan struct{}),
+		waiting: map[string]chan<- rawjson.Object{},
+	}
+	client.in = wsutil.Reader{
+		Source:         io.MultiReader(bytes.NewReader(conn.Early), conn.Socket),
+		State:          ws.StateClientSide,
+		OnIntermediate: client.control,
+	}
+	stop := context.AfterFunc(ctx, func() { _ = conn.Socket.Close() })
+	defer stop()
+	client.Hello, err = client.connect(who)
+	turn.End(client.Hello)
+	if err == nil && !client.Hello.OK {
+		err = RejectionOf(client.Hello)
+	}
+	if err != nil {
+		_ = conn.Socket.Close()
 		return nil, err
 	}
-	return c, nil
+	go client.run(listener)
+	return client, nil
 }
 
-func (c *Client) connect(who frames.Identity) error {
+// connect answers the gateway's challenge, and returns what it says to that.
+func (c *Client) connect(who frames.Identity) (*frames.Hello, error) {
 	id := frames.ID(`"connect"`)
-	client := `"id":"cli","mode":"cli"`
-	if who.Role == string(authz.Node) {
-		client = `"id":"node-host","mode":"node"`
-	}
-	params := `"minProtocol":3,"maxProtocol":99,"client":{` + client + `,"version":"methodgate"`
+	var parser frames.HelloParser
 	for {
 		text, err := c.read()
 		if err != nil {
-			return err
+			return nil, err
 		}
 		if challenge, ok := frames.ParseChallenge(frames.Message{text}, time.Now()); ok {
-			request := fmt.Appendf(
-				nil,
-				`{"type":"req","id":%s,"method":"connect","params":{%s,"platform":"methodgate"},"auth":{"token":%s,"password":%[3]s}}}`,
-				id,
-				params,
-				rawjson.String(who.Token),
-			)
-			if who.Device != nil {
-				request = frames.ParseConnect(id, []byte("{"+params+"}}")).Rebuild(who, challenge)
+			if err := c.write(ws.OpText, connectRequest(id, who, challenge)); err != nil {
+				return nil, err
 			}
-			text, err = c.exchange(id, request)
-			if err != nil {
-				return err
-			}
-			c.Hello = frames.ParseHello(frames.Message{text})
-			if c.Hello == nil {
-				return errors.New("the gateway's answer to connect is no hello-ok")
-			}
-			if !c.Hello.OK {
-				return &Rejection{Code: c.Hello.ErrorCode, Message: c.Hello.ErrorMessage}
-			}
-			return nil
+			continue
+		}
+		hello, answered := parser.Parse(frames.Message{text}, id)
+		if answered && hello == nil {
+			return nil, errors.New("the gateway's answer to connect is no hello-ok")
+		}
+		if answered {
+			return hello, nil
 		}
 	}
 }
 
-// Call returns the payload of a method that takes no params.
-func (c *Client) Call(method string) (rawjson.Value, error) {
-	id := frames.ID(rawjson.String(method))
-	answer, err := c.exchange(id, fmt.Appendf(nil, `{"type":"req","id":%s,"method":%[1]s,"params":{}}`, id))
-	if err == nil && string(answer.Get("ok")) != "true" {
-		err = &Rejection{Code: answer.Get("error").Get("code").Text(), Message: answer.Get("error").Get("message").Text()}
+// connectRequest asks to stay out of the list of who is present, as the mode cli does,
+// and to be spared the events of every run.
+func connectRequest(id frames.ID, who frames.Identity, challenge frames.Challenge) []byte {
+	software := `"id":"cli","mode":"cli"`
+	if who.Role == string(authz.Node) {
+		software = `"id":"node-host","mode":"node"`
 	}
-	return answer.Get("payload"), err
+	params := `"minProtocol":3,"maxProtocol":99,"caps":["session-scoped-events"],` +
+		`"client":{` + software + `,"version":"methodgate","platform":"methodgate"}`
+	if who.Device != nil {
+		return frames.ParseConnect(id, []byte("{"+params+"}")).Rebuild(who, challenge)
+	}
+	const request = `{"type":"req","id":%s,"method":"connect","params":{%s,"auth":{"token":%s,"password":%[3]s}}}`
+	return fmt.Appendf(nil, request, id, params, rawjson.String(who.Token))
 }
 
-func (c *Client) exchange(id frames.ID, request []byte) (rawjson.Value, error) {
-	err := wsutil.WriteClientText(c.conn, request)
-	for err == nil {
-		var reply frames.Reply
-		var text []byte
-		text, err = c.read()
-		if reply.Scan(frames.Message{text}) && bytes.Equal(reply.ID, id) {
-			return text, nil
+func (c *Client) run(listener Listener) {
+	defer close(c.done)
+	defer c.conn.Close()
+	for {
+		text, err := c.read()
+		if err != nil {
+			c.err = err
+			return
+		}
+		message := text.Object()
+		if message.Get("type").Text() == "res" {
+			c.deliver(message)
+		} else if listener != nil {
+			listener(message)
 		}
 	}
-	return nil, err
 }
 
-func (c *Client) read() ([]byte, error) {
-	text, _, err := wsutil.ReadServerData(struct {
-		io.Reader
-		io.Writer
-	}{Reader: c.in, Writer: c.conn})
-	return text, err
+func (c *Client) deliver(answer rawjson.Object) {
+	id := answer.Get("id").Text()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if call := c.waiting[id]; call != nil {
+		call <- answer // it has room for one
+		delete(c.waiting, id)
+	}
 }
+
+// read returns the next message.
+func (c *Client) read() (rawjson.Value, error) {
+	for {
+		_ = c.conn.SetReadDeadline(time.Now().Add(silenceLimit)) // if that fails, so does the read
+		header, err := c.in.NextFrame()
+		if err != nil {
+			return nil, err
+		}
+		if header.OpCode.IsControl() {
+			if err := c.control(header, &c.in); err != nil {
+				return nil, err
+			}
+			continue
+		}
+		text, err := io.ReadAll(io.LimitReader(&c.in, maxMessageBytes+1))
+		if len(text) > maxMessageBytes {
+			return nil, errors.New("the gateway sent a message of over 25 MiB")
+		}
+		return text, err
+	}
+}
+
+// control answers a ping, and turns a close frame into an error.
+func (c *Client) control(header ws.Header, body io.Reader) error {
+	payload, err := io.ReadAll(body) // at most 125 bytes, as the reader has checked
+	switch {
+	case err != nil:
+		return err
+	case header.OpCode == ws.OpPing:
+		return c.write(ws.OpPong, payload)
+	case header.OpCode == ws.OpClose:
+		code, _ := ws.ParseCloseFrameData(payload)
+		return fmt.Errorf("the gateway closed the connection with %d", code)
+	}
+	return nil
+}
+
+func (c *Client) write(op ws.OpCode, payload []byte) error {
+	frame := ws.MustCompileFrame(ws.MaskFrame(ws.NewFrame(op, true, payload)))
+	c.writing.Lock()
+	defer c.writing.Unlock()
+	_ = c.conn.SetWriteDeadline(time.Now().Add(c.timeout)) // if that fails, so does the write
+	_, err := c.conn.Write(frame)
+	if err != nil {
+		_ = c.conn.Close() // half of a frame may have gone
+	}
+	return err
+}
+
+// Call returns the payload of a method's first answer, or a [*Rejection]. params may be nil.
+func (c *Client) Call(ctx context.Context, method string, params rawjson.Object) (rawjson.Value, error) {
+	answered := make(chan rawjson.Object, 1)
+	c.mu.Lock()
+	c.lastID++
+	id := strconv.FormatUint(c.lastID, 10)
+	c.waiting[id] = answered
+	c.mu.Unlock()
+	defer func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		delete(c.waiting, id)
+	}()
+
+	const request = `{"type":"req","id":"%s","method":%s,"params":%s}`
+	if err := c.write(ws.OpText, fmt.Appendf(nil, request, id, rawjson.String(method), params.Value())); err != nil {
+		return nil, err
+	}
+	select {
+	case answer := <-answered:
+		if !answer.Get("ok").IsTrue() {
+			failure := answer.Get("error")
+			return nil, &Rejection{Code: failure.Get("code").Text(), Message: failure.Get("message").Text()}
+		}
+		return answer.Get("payload"), nil
+	case <-c.done:
+		return nil, c.err
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
+// Done is closed when the connection has ended, and its listener has heard its last.
+func (c *Client) Done() <-chan struct{} { return c.done }
 
 // Close says goodbye and hangs up.
 func (c *Client) Close() {
-	_ = wsutil.WriteClientMessage(
-		c.conn,
-		ws.OpClose,
-		ws.NewCloseFrameBody(ws.StatusNormalClosure, ""),
-	) // the gateway may have left
-	c.stop()
+	_ = c.write(ws.OpClose, ws.NewCloseFrameBody(ws.StatusNormalClosure, "")) // the gateway may have left
 	_ = c.conn.Close()
+	<-c.done
 }

@@ -54,15 +54,19 @@ func (g *Gateway) Dial(
 	dialled := &Conn{Socket: conn, Header: http.Header{}}
 	var refusal error
 	dialer := ws.Dialer{
-		Host: host, Header: ws.HandshakeHeaderHTTP(header), Protocols: protocols,
-		OnHeader:      func(name, value []byte) error { dialled.Header.Add(string(name), string(value)); return nil },
+		Host:      host,
+		Header:    ws.HandshakeHeaderHTTP(header),
+		Protocols: protocols,
+		OnHeader: func(name, value []byte) error {
+			dialled.Header.Add(string(name), string(value))
+			return nil
+		},
 		OnStatusError: func(_ int, _ []byte, answer io.Reader) { refusal = readRefusal(answer) },
 	}
 	const maxAnswerBytes = 1 << 20 // the dialer has no limit of its own
-	rest, result, err := dialer.Upgrade(struct {
-		io.Reader
-		io.Writer
-	}{Reader: io.LimitReader(conn, maxAnswerBytes), Writer: conn}, &url.URL{Path: target.Path, RawPath: target.RawPath, RawQuery: target.RawQuery, ForceQuery: target.ForceQuery})
+	stream := readWriter{Reader: io.LimitReader(conn, maxAnswerBytes), Writer: conn}
+	path := &url.URL{Path: target.Path, RawPath: target.RawPath, RawQuery: target.RawQuery, ForceQuery: target.ForceQuery}
+	rest, result, err := dialer.Upgrade(stream, path)
 	if rest != nil {
 		early, _ := rest.Peek(rest.Buffered()) // cannot fail
 		dialled.Early = bytes.Clone(early)
@@ -85,29 +89,23 @@ func (g *Gateway) Dial(
 func (g *Gateway) DialOwn(ctx context.Context, host string, header http.Header) (*Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, g.timeout)
 	defer cancel()
-	for queued := false; ; {
+	for {
 		conn, err := g.Dial(ctx, &url.URL{Path: "/"}, host, header, nil)
 		refusal, refused := errors.AsType[*Refusal](err)
 		switch {
 		case refused && header["X-Forwarded-For"] == nil && WantsAttribution(refusal.Response):
 			header.Set("X-Forwarded-For", Nobody)
-			continue
-		case !refused || !refusal.busy:
-			return conn, err
-		case !queued:
-			// The gateway lets one address have only 32 sockets that have not signed in,
-			// and all keys share the sidecar's. In a burst, the rest take turns.
-			select {
-			case g.retries <- struct{}{}:
-				queued = true
-				defer func() { <-g.retries }()
-			case <-ctx.Done():
-				return nil, err
-			}
-		default:
+		case refused && refusal.busy && ctx.Err() == nil: // others at the sidecar's address are signing in
 			time.Sleep(20 * time.Millisecond)
+		default:
+			return conn, err
 		}
 	}
+}
+
+type readWriter struct {
+	io.Reader
+	io.Writer
 }
 
 // Host returns the Host header for a key's connection. The gateway builds URLs
@@ -136,9 +134,6 @@ func readRefusal(answer io.Reader) error {
 	}
 	whole := *resp
 	whole.Body = io.NopCloser(bytes.NewReader(body))
-	return &Refusal{
-		Response: &whole,
-		busy: resp.StatusCode == http.StatusServiceUnavailable &&
-			bytes.Contains(body, []byte("unauthenticated sockets")),
-	}
+	busy := resp.StatusCode == http.StatusServiceUnavailable && bytes.Contains(body, []byte("unauthenticated sockets"))
+	return &Refusal{Response: &whole, busy: busy}
 }

@@ -26,9 +26,9 @@ type Gateway struct {
 
 	tls     *tls.Config
 	timeout time.Duration // for one dial or sign-in
-	secret  atomic.Pointer[string]
+	secret  atomic.Pointer[secret]
 	logins  logins
-	retries chan struct{} // a semaphore for dials that found the gateway busy
+	control control
 
 	protocol atomic.Int64 // of the last hello-ok to a key; 0 if unknown
 }
@@ -46,31 +46,32 @@ func New(target *url.URL, config *tls.Config, timeout time.Duration) (*Gateway, 
 		URL:     &url.URL{Scheme: scheme, Host: target.Host},
 		tls:     config,
 		timeout: timeout,
-		retries: make(chan struct{}, 4),
 	}
+	gateway.control.turn = make(chan struct{}, 1)
 	gateway.SetSecret("")
 	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
 		ctx, cancel := context.WithTimeout(ctx, timeout)
 		defer cancel()
 		return gateway.dialSocket(ctx)
 	}
+	// Nothing limits the wait for an answer: a completion takes as long as its run, and
+	// ends when its client leaves.
 	gateway.Transport = &http.Transport{
 		DialContext:            dial,
 		DialTLSContext:         dial,
 		DisableCompression:     true,
 		MaxIdleConnsPerHost:    16,
-		IdleConnTimeout:        4 * time.Second,  // the gateway's own is five
-		ResponseHeaderTimeout:  10 * time.Minute, // a request may wait for the agent
+		IdleConnTimeout:        4 * time.Second, // the gateway's own is five
 		MaxResponseHeaderBytes: 64 << 10,
 	}
 	return gateway, nil
 }
 
-// SetSecret sets the gateway's shared token or password.
-func (g *Gateway) SetSecret(secret string) { g.secret.Store(&secret) }
-
-// Secret returns the gateway's shared token or password.
-func (g *Gateway) Secret() string { return *g.secret.Load() }
+// Close ends the connections that the sidecar keeps for itself.
+func (g *Gateway) Close() {
+	g.control.close()
+	g.Transport.CloseIdleConnections()
+}
 
 // OnLoopback reports whether the gateway is on the sidecar's own host, or in its pod.
 func (g *Gateway) OnLoopback() bool {

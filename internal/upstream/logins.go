@@ -3,7 +3,6 @@ package upstream
 import (
 	"context"
 	"crypto/ed25519"
-	"net/http"
 	"strings"
 	"sync"
 	"time"
@@ -46,6 +45,8 @@ type entry struct {
 	login Login
 	err   error
 	at    time.Time
+
+	tokenRefused time.Time // when HTTP last refused the device's present token
 }
 
 func (l *logins) device(seed [ed25519.SeedSize]byte) ed25519.PrivateKey {
@@ -110,7 +111,7 @@ func (g *Gateway) Login(ctx context.Context, who frames.Identity, maxAge time.Du
 	}
 	limited, cancel := context.WithTimeout(ctx, g.timeout)
 	defer cancel()
-	client, err := g.SignIn(limited, who, http.Header{})
+	client, err := g.SignIn(limited, who, nil)
 	if err != nil {
 		if ctx.Err() == nil {
 			g.logins.record(entry, Login{}, err)
@@ -120,4 +121,21 @@ func (g *Gateway) Login(ctx context.Context, who frames.Identity, maxAge time.Du
 	client.Close()
 	g.Remember(who, client.Hello)
 	return g.loginOf(client.Hello), nil
+}
+
+// DeviceTokenRefused notes that the gateway does not take who's present device token on
+// HTTP. It counts each such request as a wrong secret.
+func (g *Gateway) DeviceTokenRefused(who frames.Identity) {
+	entry := g.logins.entry(who)
+	g.logins.mu.Lock()
+	defer g.logins.mu.Unlock()
+	entry.tokenRefused = time.Now()
+}
+
+// MayOfferDeviceToken reports whether a minute has passed since [Gateway.DeviceTokenRefused].
+func (g *Gateway) MayOfferDeviceToken(who frames.Identity) bool {
+	entry := g.logins.entry(who)
+	g.logins.mu.Lock()
+	defer g.logins.mu.Unlock()
+	return time.Since(entry.tokenRefused) > time.Minute
 }

@@ -22,6 +22,9 @@ lines.on("line", (line) => {
   counts["accepted for a bound key"]++;
   for (const key of [sent.sessionKey, sent.key, ...(sent.keys ?? [])]) assert(key === undefined || owner(key) === "shop", what);
   const meant = { ...request.params };
+  const full = (key) => (key.startsWith("agent:shop:") ? key : "agent:shop:" + key);
+  for (const name of ["sessionKey", "key"]) if (meant[name]) meant[name] = full(meant[name]);
+  if (meant.keys) meant.keys = meant.keys.map(full);
   if (request.method === "sessions.search") meant.scope = { agentId: "shop", ...meant.scope };
   else if (request.method !== "sessions.preview") meant.agentId ??= "shop";
   if (meant.idempotencyKey) meant.idempotencyKey = "mg0000000000000000-" + meant.idempotencyKey;

@@ -52,8 +52,8 @@ func report(w io.Writer, g generator, messages int) error {
 		fault := req.Scan(m)
 		sent := rawjson.Value("null")
 		if method := targets.Lookup(req.Method); method != nil {
-			if params, refusal := agent.Params(method, req.Params(m), func(string) bool { return false }); refusal == nil {
-				sent = params.Value()
+			if params, refusal := agent.Request(method, req.Params(m), func(string) bool { return false }); refusal == nil {
+				sent = params.Params.Value()
 			}
 		}
 		fmt.Fprintf(out, "%x\t%s\t%s\t%x\n", text, fault, rawjson.String(string(req.Method)), []byte(sent))

@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/coder/websocket"
@@ -79,7 +80,7 @@ func marshal[T string | []string | connectParams](v T) []byte {
 type Gateway struct {
 	Token string
 
-	// Seen, if set, is called with each request after connect, before its answer.
+	// Seen, if set, is called with each of a client's requests after connect, before its answer.
 	Seen func(Frame)
 }
 
@@ -94,17 +95,17 @@ func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	conn.SetReadLimit(maxMessage)
 	defer func() { _ = conn.CloseNow() }()
-	_ = g.serve(r.Context(), &Client{Conn: conn}) // it ends when the peer leaves
+	own := strings.HasPrefix(r.UserAgent(), "methodgate-") // the sidecar asks for itself, and is told of no session
+	_ = g.serve(r.Context(), &Client{Conn: conn}, own)     // it ends when the peer leaves
 }
 
-func (g *Gateway) serve(ctx context.Context, peer *Client) error {
+func (g *Gateway) serve(ctx context.Context, peer *Client, own bool) error {
 	send := func(text string) error { return peer.Write(ctx, websocket.MessageText, []byte(text)) }
 	answer := func(req Frame, rest string) error {
 		return send(`{"type":"res","id":` + string(marshal(req.ID)) + `,` + rest + `}`)
 	}
-	if err := send(
-		fmt.Sprintf(`{"type":"event","event":"connect.challenge","payload":{"nonce":"n","ts":%d}}`, time.Now().UnixMilli()),
-	); err != nil {
+	const greeting = `{"type":"event","event":"connect.challenge","payload":{"nonce":"n","ts":%d}}`
+	if err := send(fmt.Sprintf(greeting, time.Now().UnixMilli())); err != nil {
 		return err
 	}
 	req, err := peer.Next(ctx)
@@ -113,30 +114,30 @@ func (g *Gateway) serve(ctx context.Context, peer *Client) error {
 	}
 	var asked connectParams
 	if json.Unmarshal(req.Params, &asked) != nil || asked.Auth.Token != g.Token {
-		if err := answer(
-			req,
-			`"ok":false,"error":{"code":"INVALID_REQUEST","message":"unauthorized: gateway token mismatch"}`,
-		); err != nil {
+		const refusal = `"ok":false,"error":{"code":"INVALID_REQUEST","message":"unauthorized: gateway token mismatch"}`
+		if err := answer(req, refusal); err != nil {
 			return err
 		}
 		return peer.Close(websocket.StatusPolicyViolation, "unauthorized")
 	}
-	err = answer(
-		req,
-		fmt.Sprintf(
-			`"ok":true,"payload":{"type":"hello-ok","protocol":4,"server":{"version":"2026.9.6"},"features":{"methods":["health"],"events":["tick"]},"auth":{"role":%s,"scopes":%s}}`,
-			marshal(asked.Role),
-			marshal(asked.Scopes),
-		),
-	)
-	for err == nil {
-		req, err = peer.Next(ctx)
-		if err == nil {
-			if g.Seen != nil {
-				g.Seen(req)
-			}
-			err = answer(req, `"ok":true,"payload":{"from":"gateway"}`)
+	const hello = `"ok":true,"payload":{"type":"hello-ok","protocol":4,"server":{"version":"2026.9.6"},` +
+		`"features":{"methods":["health"],"events":["tick"]},"auth":{"role":%s,"scopes":%s}}`
+	if err := answer(req, fmt.Sprintf(hello, marshal(asked.Role), marshal(asked.Scopes))); err != nil {
+		return err
+	}
+	for {
+		req, err := peer.Next(ctx)
+		if err != nil {
+			return err
+		}
+		payload := `{"from":"gateway"}`
+		if own {
+			payload = `{"session":null,"sessions":[],"cacheStatus":{"status":"fresh"}}`
+		} else if g.Seen != nil {
+			g.Seen(req)
+		}
+		if err := answer(req, `"ok":true,"payload":`+payload); err != nil {
+			return err
 		}
 	}
-	return err
 }

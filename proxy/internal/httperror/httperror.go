@@ -70,10 +70,19 @@ func (e *Error) Write(w http.ResponseWriter) {
 		seconds := (e.RetryAfter + time.Second - 1) / time.Second
 		header.Set("Retry-After", strconv.Itoa(int(seconds)))
 	}
+	if e.Status == http.StatusUnauthorized {
+		header.Set("WWW-Authenticate", `Bearer realm="methodgate"`) // RFC 9110, section 15.5.2
+	}
+	body, _ := json.Marshal(answer{Error: e.failure()}) // strings cannot fail
+	body = append(body, '\n')
 	header.Set("Content-Type", "application/json")
-	header.Set("Connection", "close") // so that an unread body is not waited for
+	header.Set("Content-Length", strconv.Itoa(len(body)))
+	header.Set("Connection", "close") // so that the answer does not wait for an unread body
+	if header.Get("Upgrade") != "" {
+		header.Set("Connection", "close, Upgrade")
+	}
 	w.WriteHeader(e.Status)
-	_ = json.NewEncoder(w).Encode(answer{Error: e.failure()}) // a client that has left needs no answer
+	_, _ = w.Write(body) // a client that has left needs no answer
 }
 
 func (e *Error) failure() failure {

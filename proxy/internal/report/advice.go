@@ -46,20 +46,54 @@ func (r *Reporter) CheckAttribution(resp *http.Response) {
 	}
 }
 
-// CannotSignIn is what a client hears when the gateway refuses the sidecar's own secret.
-// The gateway's own words would make the client take its key for wrong, and stop trying.
-const CannotSignIn = "the key is valid, but methodgate cannot sign in to the gateway; its log tells the owner why"
+// What a client hears when the sidecar cannot go on for a reason that is not the client's.
+const (
+	CannotSignIn       = "the key is valid, but methodgate cannot sign in to the gateway; its log tells the owner why"
+	CannotCheckSession = "the gateway cannot say now whether this session is wider than its agent"
+	lockedOut          = "the key is valid, but the gateway has locked methodgate out after too many wrong tokens; " +
+		"wait until that ends"
+)
 
-// KeyRefused tells the owner why the gateway did not let a valid key in.
-func (r *Reporter) KeyRefused(key *authz.Key, who frames.Identity, why *upstream.Rejection) {
-	if why.WrongSecret() {
-		r.Advise(time.Minute, slog.LevelError, "the gateway does not accept METHODGATE_UPSTREAM_TOKEN, so no key works: "+
-			"set it to the gateway's present token or password", slog.String("code", why.Code))
-		return
+// SignInFailure returns what to tell a key's holder of a refusal that is about the sidecar's
+// own secret. The gateway's words would make the client take its key for wrong, and stop trying.
+func SignInFailure(why *upstream.Rejection) (message string, wait time.Duration) {
+	if why.Cause() == upstream.LockedOut {
+		return lockedOut, max(why.RetryAfter, time.Second)
 	}
-	r.Advise(time.Minute, slog.LevelWarn, "the gateway refused a valid key's connection: list the browser's origin in "+
-		"gateway.controlUi.allowedOrigins, or approve the device with `openclaw devices approve`",
-		slog.String("code", why.Code), slog.String("key", key.Name), slog.String("device", who.DeviceID()))
+	return CannotSignIn, time.Second
+}
+
+// SessionUnchecked logs why the gateway could not be asked about a session.
+func (r *Reporter) SessionUnchecked(err error) {
+	r.Advise(time.Minute, slog.LevelWarn, "refusing a bound key's call, since "+CannotCheckSession, slog.Any("error", err))
+}
+
+// KeyRefused tells the owner why the gateway did not let a valid key in. It names a fix
+// only for a cause that it knows.
+func (r *Reporter) KeyRefused(key *authz.Key, who frames.Identity, why *upstream.Rejection) {
+	const refused = "the gateway refused a valid key's connection"
+	code := slog.String("code", why.Code)
+	name := slog.String("key", key.Name)
+	switch why.Cause() {
+	case upstream.WrongSecret:
+		r.Advise(time.Minute, slog.LevelError, "the gateway does not accept METHODGATE_UPSTREAM_TOKEN, so no key works: "+
+			"set it to the gateway's present token or password", code)
+	case upstream.LockedOut:
+		r.Advise(time.Minute, slog.LevelError, "the gateway has locked methodgate out after too many wrong tokens from its "+
+			"address or a page's origin; the present token may well be right", code, slog.Duration("wait", why.RetryAfter))
+	case upstream.NotPaired:
+		r.Advise(time.Minute, slog.LevelWarn, refused+": approve the device with `openclaw devices approve`",
+			code, name, slog.String("device", who.DeviceID()))
+	case upstream.OriginNotAllowed:
+		r.Advise(time.Minute, slog.LevelWarn, refused+": list the browser's origin in gateway.controlUi.allowedOrigins", code, name)
+	case upstream.ProtocolMismatch:
+		r.Advise(time.Minute, slog.LevelWarn, refused+": the client and the gateway share no protocol version, "+
+			"so update the older one", code, name)
+	case upstream.Starting:
+		r.Advise(time.Minute, slog.LevelInfo, "the gateway takes no connections yet, and clients will try again", code)
+	case upstream.OtherAuth, upstream.OtherCause:
+		r.Advise(time.Minute, slog.LevelWarn, refused+"; the gateway's log says why", code, name)
+	}
 }
 
 // CheckRelease returns why a key that is bound to an agent cannot use this gateway, or nil.

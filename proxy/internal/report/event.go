@@ -68,7 +68,8 @@ const (
 	Stopping    authz.Reason = "stopping"
 
 	// Requests of a key that is bound to an agent.
-	TooManyOpen authz.Reason = "too_many_open"
+	TooManyOpen    authz.Reason = "too_many_open"
+	WidenedSession authz.Reason = "widened_session" // its rights or its folder are wider than its agent's
 
 	// Closes, besides BadFrame and TooBig.
 	Revoked         authz.Reason = "revoked"

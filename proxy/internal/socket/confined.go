@@ -51,6 +51,7 @@ type call struct {
 type checkedRequest struct {
 	call     call
 	envelope rawjson.Object
+	narrow   []string // the sessions to ask the gateway about
 }
 
 func newConfined(confinement *confine.Confinement) *confined {
@@ -65,7 +66,7 @@ func (c *confined) check(request *frames.Request, message frames.Message) (check
 		const problem = "method is not available to a key that is bound to an agent"
 		return checkedRequest{}, forbid(authz.OutsideAgent, problem, agentRule)
 	}
-	params, refusal := c.confinement.Params(method, envelope.Get("params"), c.hasHeard)
+	params, refusal := c.confinement.Request(method, envelope.Get("params"), c.hasHeard)
 	if refusal != nil {
 		return checkedRequest{}, forbid(authz.OutsideAgent, refusal.Error(), agentRule)
 	}
@@ -74,7 +75,8 @@ func (c *confined) check(request *frames.Request, message frames.Message) (check
 	}
 	checked := checkedRequest{
 		call:     call{id: bytes.Clone(request.ID), method: method},
-		envelope: envelope.With("params", params.Value()),
+		envelope: envelope.With("params", params.Params.Value()),
+		narrow:   params.Narrow,
 	}
 	return checked, nil
 }

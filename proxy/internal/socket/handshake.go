@@ -121,7 +121,9 @@ func (h *handshake) reply(message frames.Message) (_ frames.Message, answered bo
 	if err != nil {
 		return nil, false, err
 	}
-	if h.hellos.narrow(hello, h.auth.Enforced(caller.Policy), caller) {
+	narrowed := h.hellos.narrow(hello, h.auth.Enforced(caller.Policy), caller)
+	limited := hello.LimitPayload(int64(h.conn.server.config.MaxMessageBytes))
+	if narrowed || limited {
 		message = frames.Message{hello.Encode()}
 	}
 	return message, true, nil

@@ -87,7 +87,8 @@ func (h *hellos) narrowFeatures(hello *frames.Hello, policy *authz.Policy, who a
 // key could not ask for.
 func narrowForKey(hello *frames.Hello, caller *authn.Caller) {
 	hello.RemoveTokens()
-	hello.KeepSnapshot(func(method []byte) bool { return caller.Decide(method).Allow })
+	// The snapshot's health is the whole of it, which names every agent.
+	hello.KeepSnapshot(func(method []byte) bool { return caller.Confinement == nil && caller.Decide(method).Allow })
 	defaults := rawjson.Value(hello.Snapshot("sessionDefaults"))
 	if caller.Who.Key.Confined() || caller.Confinement != nil {
 		hello.Minimize()

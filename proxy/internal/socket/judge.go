@@ -1,6 +1,7 @@
 package socket
 
 import (
+	"errors"
 	"log/slog"
 	"time"
 
@@ -8,6 +9,7 @@ import (
 
 	"methodgate/authz"
 	"methodgate/frames"
+	"methodgate/internal/confine"
 	"methodgate/proxy/internal/report"
 )
 
@@ -96,7 +98,29 @@ func (p *requestPump) admit(access *access, message frames.Message, handled bool
 	if denied := p.throttle(access); denied != nil || handled {
 		return nil, denied
 	}
+	for _, sessionKey := range request.narrow {
+		if denied := p.checkSession(access, sessionKey); denied != nil {
+			return nil, denied
+		}
+	}
 	return confined.open(request), nil
+}
+
+// checkSession refuses a session that is wider than its agent. The client's later
+// requests wait meanwhile, and so keep their order.
+func (p *requestPump) checkSession(access *access, sessionKey string) *denial {
+	p.Flush()
+	err := access.CheckSession(p.conn.ctx, p.conn.server.config.Gateway, sessionKey)
+	if widened, ok := errors.AsType[*confine.Widened](err); ok {
+		return forbid(report.WidenedSession, widened.Error(), agentRule)
+	}
+	if err != nil {
+		if p.conn.ctx.Err() == nil {
+			p.conn.report.SessionUnchecked(err)
+		}
+		return postpone(report.GatewayDown, report.CannotCheckSession, agentRule, time.Second)
+	}
+	return nil
 }
 
 // throttle refuses a request that cannot be served now.

@@ -1,6 +1,8 @@
 package socket
 
 import (
+	"context"
+	"errors"
 	"net/http"
 	"time"
 
@@ -19,6 +21,7 @@ import (
 // cannot use up what it allots to the one address that all keys share.
 type keySignIn struct {
 	gateway *upstream.Gateway
+	maxWait time.Duration // for a turn, so that the client can be told in time to try again
 
 	// Of the client's upgrade.
 	host     string
@@ -26,12 +29,19 @@ type keySignIn struct {
 	protocol string
 
 	// Set by connect, before the gateway's goroutine starts.
-	credential authn.Credential
-	identity   frames.Identity
+	credential     authn.Credential
+	identity       frames.Identity
+	turn           *upstream.Turn
+	stopEndingTurn func() bool
 }
 
 func newKeySignIn(config *Config, r *http.Request, from authn.Source) (signIn, error) {
-	signIn := &keySignIn{gateway: config.Gateway, host: headers.PublicHost(r, from), header: headers.ForKey(r)}
+	signIn := &keySignIn{
+		gateway: config.Gateway,
+		maxWait: config.HandshakeTimeout * 2 / 3,
+		host:    headers.PublicHost(r, from),
+		header:  headers.ForKey(r),
+	}
 	if offered := headers.Tokens(r.Header, "Sec-WebSocket-Protocol"); len(offered) > 0 {
 		signIn.protocol = offered[0] // the gateway would choose the first too
 	}
@@ -58,7 +68,40 @@ func (k *keySignIn) connect(h *handshake, request *frames.Connect) (forward bool
 		return false, h.reject(report.ConnectionLimit, unavailable(errFull.Error()))
 	}
 	k.identity = k.gateway.Identity(key, h.auth.Policy())
+	if err := k.takeTurn(h); err != nil {
+		return false, err
+	}
 	return false, k.dial(h, request)
+}
+
+// takeTurn waits until the gateway may be offered its secret. The turn ends with the
+// gateway's answer, or with the connection.
+func (k *keySignIn) takeTurn(h *handshake) error {
+	ctx, cancel := context.WithTimeout(h.conn.ctx, k.maxWait)
+	defer cancel()
+	turn, err := k.gateway.TakeTurn(ctx, k.identity)
+	if why, ok := errors.AsType[*upstream.Rejection](err); ok {
+		return k.rejectForSecret(h, why)
+	}
+	if err != nil {
+		return h.reject(report.ConnectionLimit, unavailable("too many clients are signing in; try again"))
+	}
+	k.turn = turn
+	k.stopEndingTurn = context.AfterFunc(h.conn.ctx, func() { turn.End(nil) })
+	return nil
+}
+
+// answered takes note of the gateway's answer to connect, whatever it is.
+func (k *keySignIn) answered(hello *frames.Hello) {
+	k.turn.End(hello)
+	k.stopEndingTurn()
+	k.gateway.Remember(k.identity, hello)
+}
+
+func (k *keySignIn) rejectForSecret(h *handshake, why *upstream.Rejection) error {
+	h.conn.report.KeyRefused(k.credential.Key, k.identity, why)
+	message, wait := report.SignInFailure(why)
+	return h.reject(report.GatewayRefused, &frames.Error{Code: frames.Unavailable, Message: message, RetryAfter: wait})
 }
 
 func (k *keySignIn) rejectWrongKey(h *handshake, request *frames.Connect) error {
@@ -96,17 +139,17 @@ func (k *keySignIn) interim(h *handshake, message frames.Message) (relay bool) {
 }
 
 func (k *keySignIn) refused(h *handshake, hello *frames.Hello) (relayRest bool, err error) {
-	k.gateway.Remember(k.identity, hello)
-	why := &upstream.Rejection{Code: hello.ErrorCode, Message: hello.ErrorMessage}
-	h.conn.report.KeyRefused(k.credential.Key, k.identity, why)
-	if why.WrongSecret() {
-		return false, h.reject(report.GatewayRefused, unavailable(report.CannotSignIn))
+	k.answered(hello)
+	why := upstream.RejectionOf(hello)
+	if why.AboutSecret() {
+		return false, k.rejectForSecret(h, why)
 	}
+	h.conn.report.KeyRefused(k.credential.Key, k.identity, why)
 	return false, nil
 }
 
 func (k *keySignIn) accepted(h *handshake, hello *frames.Hello) (login authn.Login, device string, err error) {
-	k.gateway.Remember(k.identity, hello)
+	k.answered(hello)
 	key := k.credential.Key
 	who := granted(hello, k.identity.Role, k.identity.Scopes)
 	if who.Role != key.Role {

@@ -70,6 +70,7 @@ func NewEvent(from authn.Source) *report.Event {
 func (s *Server) checkUpgrade(w http.ResponseWriter, r *http.Request) *httperror.Error {
 	if r.Header.Get("Sec-WebSocket-Version") != "13" {
 		w.Header().Set("Sec-WebSocket-Version", "13")
+		w.Header().Set("Upgrade", "websocket") // RFC 9110, section 15.5.22
 		return httperror.BadRequest(http.StatusUpgradeRequired, "Sec-WebSocket-Version must be 13")
 	}
 	nonce, err := base64.StdEncoding.DecodeString(r.Header.Get("Sec-WebSocket-Key"))

@@ -17,31 +17,74 @@ import (
 
 // A body is a request's body, with a bound on its size and on each read.
 type body struct {
-	io.ReadCloser
-	control *http.ResponseController
-	stall   time.Duration
-	failure atomic.Pointer[error] // the transport reads on a goroutine of its own
+	limited     io.Reader
+	whole       io.Reader // with no bound on its size
+	limit       int64
+	control     *http.ResponseController
+	stall       time.Duration
+	asked       atomic.Bool // the client is not waiting for a 100 Continue
+	ended       atomic.Bool
+	interrupted atomic.Bool
+	failure     atomic.Pointer[error] // the transport reads on a goroutine of its own
 }
 
-// newBody wraps the body of r.
 func newBody(w http.ResponseWriter, r *http.Request, limit int, stall time.Duration) *body {
-	return &body{
-		ReadCloser: http.MaxBytesReader(w, r.Body, int64(limit)),
-		control:    http.NewResponseController(w),
-		stall:      stall,
+	wrapped := &body{
+		limited: http.MaxBytesReader(w, r.Body, int64(limit)),
+		whole:   r.Body,
+		limit:   int64(limit),
+		control: http.NewResponseController(w),
+		stall:   stall,
 	}
+	wrapped.asked.Store(r.Header.Get("Expect") == "")
+	wrapped.ended.Store(r.ContentLength == 0)
+	return wrapped
 }
 
 func (b *body) Read(p []byte) (int, error) {
+	b.asked.Store(true)
 	_ = b.control.SetReadDeadline(time.Now().Add(b.stall))
-	n, err := b.ReadCloser.Read(p)
+	if b.interrupted.Load() {
+		b.interrupt()
+	}
+	n, err := b.limited.Read(p)
 	if errors.Is(err, io.EOF) {
 		// Left in place, it would cancel the request while the answer is pending.
 		_ = b.control.SetReadDeadline(time.Time{})
+		b.ended.Store(true)
 	} else if err != nil {
 		b.failure.Store(&err)
 	}
 	return n, err
+}
+
+// Close leaves the rest of the body to drain.
+func (*body) Close() error { return nil }
+
+// interrupt makes the present read fail, and any later one.
+func (b *body) interrupt() {
+	b.interrupted.Store(true)
+	_ = b.control.SetReadDeadline(time.Unix(1, 0))
+}
+
+// drain follows an answer that came before the end of the body. Many clients read nothing
+// until they have sent it all, and closing on unread bytes would reset their connection.
+// It gives up at a pause, after as long as a stall, or at four times the limit.
+func (b *body) drain() {
+	if b.ended.Load() || !b.asked.Load() || b.interrupted.Load() {
+		return
+	}
+	const pause = 2 * time.Second
+	_ = b.control.Flush() // a failure shows in the read
+	deadline := time.Now().Add(b.stall)
+	for left := max(4*b.limit, 4<<20); left > 0 && time.Now().Before(deadline); {
+		_ = b.control.SetReadDeadline(time.Now().Add(min(pause, b.stall)))
+		n, err := io.CopyN(io.Discard, b.whole, 16<<10)
+		if err != nil {
+			return
+		}
+		left -= n
+	}
 }
 
 // fault returns the answer to a body that could not be read, which is the client's fault, or nil.

@@ -50,15 +50,20 @@ func (t ticket) isCookie(name string) bool {
 	return t.place == inCookie && strings.HasPrefix(name, t.name)
 }
 
+// apiKeyHeader is where some OpenAI clients put their key. A webhook may have its own secret there.
+const apiKeyHeader = "X-Api-Key"
+
 // secretsOf returns the tokens and passwords that a request carries.
 func secretsOf(r *http.Request) []string {
 	var secrets []string
-	for _, name := range []string{"Authorization", "X-Openclaw-Token", "X-Openclaw-Password"} {
+	for _, name := range []string{"Authorization", "X-Openclaw-Token", "X-Openclaw-Password", apiKeyHeader} {
 		for _, value := range r.Header[name] {
 			if scheme, token, _ := strings.Cut(value, " "); strings.EqualFold(scheme, "Bearer") {
 				value = token
 			}
-			secrets = append(secrets, strings.TrimSpace(value))
+			if secret := strings.TrimSpace(value); secret != "" {
+				secrets = append(secrets, secret)
+			}
 		}
 	}
 	query := r.URL.Query()

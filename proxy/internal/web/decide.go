@@ -13,7 +13,9 @@ import (
 type client struct {
 	policy    *authz.Policy
 	keyMode   bool
-	offersKey bool          // it has sent something that is, was or looks like a key
+	hasSecret bool          // it has sent a credential of any kind
+	keyShaped bool          // one of them starts as a key does
+	knownKey  bool          // one of them is a key of the policy, valid or not
 	caller    *authn.Caller // nil unless that key is valid
 }
 
@@ -69,9 +71,9 @@ func decide(route target, from client) verdict {
 	if denied, ok := deniedToAll(from.policy, route.method); ok {
 		return forbidMethod(route, denied)
 	}
-	const closed = "this route is closed; the owner can open it in METHODGATE_HTTP_ALLOW"
 	switch {
-	case route.openedBy != "":
+	case route.openedBy != "" && !from.keyShaped:
+		// The gateway would count a key as a wrong secret, toward its lockout.
 		return pass(report.OpenedRoute, "route "+route.openedBy, keepCredentials)
 	case route.class == ui && !from.keyMode:
 		return pass(report.UIRoute, uiRule, keepCredentials)
@@ -79,24 +81,48 @@ func decide(route target, from client) verdict {
 		passed := pass(report.TicketRoute, defaultRule, stripCredentials)
 		passed.ticket = route.ticket
 		return passed
-	case route.class == api, route.class == openAI && !from.keyMode:
-		return forbid(report.ClosedRoute, defaultRule, closed)
-	case route.class == public || !from.keyMode:
+	case route.class == public, !from.keyMode && route.class != api && route.class != openAI:
 		return pass(report.PublicRoute, defaultRule, stripCredentials)
-
-	// The rest is key mode, for a request with no key that this route takes.
 	case route.class == page:
 		passed := pass(report.PublicRoute, defaultRule, stripCredentials)
 		passed.servePage = true
 		return passed
-	case route.class == ui, route.class == openAI && from.offersKey:
-		return unauthenticated("the key is missing, wrong, expired or revoked")
-	case route.class == openAI:
-		// It has most likely sent the gateway's own token, and should not go looking for a mistake in that.
-		const message = "this route needs a key with openai: true, unless the owner opens it in METHODGATE_HTTP_ALLOW"
-		return forbid(report.ClosedRoute, defaultRule, message)
 	}
-	return forbid(report.ClosedRoute, defaultRule, closed+", or name the Control UI's base path in METHODGATE_BASE_PATH")
+	return refuse(route, from)
+}
+
+// refuse says why a request does not pass. It names a fix only where that would help.
+func refuse(route target, from client) verdict {
+	const (
+		closed   = "this route is closed; the owner can open it in METHODGATE_HTTP_ALLOW"
+		basePath = ", or name the Control UI's base path in METHODGATE_BASE_PATH"
+		bearer   = "this route takes a key, as Authorization: Bearer KEY"
+	)
+	takesKeys := from.keyMode && (route.class == ui || route.class == openAI)
+	deadKey := from.caller == nil && (from.keyShaped || from.knownKey)
+	switch {
+	case from.caller != nil && route.meant != "":
+		refused := forbid(report.ClosedRoute, defaultRule, "")
+		refused.decision.Message = "there is no such route; use " + route.meant
+		refused.status = http.StatusNotFound
+		return refused
+	case deadKey && (takesKeys || route.openedBy != ""), takesKeys && route.class == ui:
+		return unauthenticated("the key is missing, wrong, expired or revoked")
+	case takesKeys && !from.hasSecret:
+		return unauthenticated(bearer)
+	case takesKeys:
+		// It has most likely sent the gateway's own token, and should not go looking for a mistake in that.
+		return forbid(report.ClosedRoute, defaultRule, bearer+
+			"; the gateway's own token passes only if the owner opens the route in METHODGATE_HTTP_ALLOW")
+	case route.openedBy != "":
+		return forbid(report.ClosedRoute, "route "+route.openedBy, "no key works on this route: send the gateway's own credential for it")
+	case from.caller != nil && route.class == api:
+		return forbid(report.ClosedRoute, defaultRule, "no key works on this route: "+
+			"it takes the gateway's own credential, once the owner has opened it in METHODGATE_HTTP_ALLOW")
+	case route.class == api, route.class == openAI:
+		return forbid(report.ClosedRoute, defaultRule, closed)
+	}
+	return forbid(report.ClosedRoute, defaultRule, closed+basePath)
 }
 
 // takesKey reports whether a route is judged by the caller's key. A confined caller

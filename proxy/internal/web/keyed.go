@@ -33,23 +33,22 @@ func (s *Server) serveKey(exchange *exchange, caller *authn.Caller) {
 	options := headers.Options{Opened: exchange.target.class == openAI, Ceiling: config.Auth.Ceiling()}
 	exchange.out.Header = config.Headers.ForGateway(exchange.in, exchange.from, options)
 	strip(exchange.out, config.Headers, ticket{})
+	exchange.out.Header.Del(apiKeyHeader)
 	exchange.transport = &keyedTransport{
 		gateway:          config.Gateway,
 		report:           config.Report,
 		mediaNeedsSecret: &s.mediaNeedsSecret,
+		routes:           config.Routes,
 		route:            exchange.target,
 		key:              caller.Who.Key,
 		who:              config.Gateway.Identity(caller.Who.Key, caller.Policy),
 	}
-	exchange.editAnswer = func(resp *http.Response) error {
-		config.Routes.keepTickets(resp.Header)
-		if caller.Confinement == nil {
-			return nil
-		}
-		return BindAnswer(resp, caller.Confinement)
-	}
 	if caller.Confinement != nil {
-		Bind(exchange.out, caller.Confinement)
+		if failure := s.confineRequest(exchange, caller); failure != nil {
+			exchange.event.Decision.Rule = "key agent"
+			s.refuse(exchange, failure)
+			return
+		}
 	}
 	config.Report.Record(exchange.event)
 	s.forward(exchange)

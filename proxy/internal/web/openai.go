@@ -7,88 +7,154 @@ import (
 	"io"
 	"maps"
 	"net/http"
-	"slices"
 	"strconv"
 	"strings"
 
+	"methodgate/authz"
 	"methodgate/internal/confine"
 	"methodgate/internal/rawjson"
+	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/httperror"
+	"methodgate/proxy/internal/report"
 )
 
 const (
 	agentHeader   = "X-Openclaw-Agent-Id"
 	sessionHeader = "X-Openclaw-Session-Key"
-	modelsPath    = "/v1/models"
+
+	chatPath       = "/v1/chat/completions"
+	responsesPath  = "/v1/responses"
+	embeddingsPath = "/v1/embeddings"
+	modelsPath     = "/v1/models"
 )
 
-// Bind makes a request on an [OpenAI] route reach the agent, whatever it names.
-func Bind(r *http.Request, agent *confine.Confinement) {
-	session := r.Header.Get(sessionHeader)
-	maps.DeleteFunc(r.Header, func(name string, _ []string) bool { return strings.HasPrefix(name, "X-Openclaw-") })
-	r.Header.Set(agentHeader, agent.Agent) // which the gateway prefers to the model's name
-	if agent.Accepts(session) {
-		r.Header.Set(sessionHeader, session)
-	}
-	model := "openclaw/" + agent.Agent
-	switch {
-	case r.Method == http.MethodPost:
-		r.Body = &modelSetter{Closer: r.Body, in: bufio.NewReaderSize(r.Body, 32<<10), model: model}
-		r.ContentLength = -1
-	case r.URL.Path != modelsPath:
-		r.URL.Path = modelsPath + "/" + model
-		r.URL.RawPath = modelsPath + "/openclaw%2F" + agent.Agent
-	default:
-		r.Method = http.MethodGet // even the length of the whole list would tell of other agents
-		r.Header.Del("Accept-Encoding")
-	}
-}
-
-// A modelSetter adds a last "model" to a JSON object as it streams past, since
-// the gateway refuses a name such as gpt-4o. In JSON.parse the last one counts.
-type modelSetter struct {
-	io.Closer
-	in    *bufio.Reader
-	model string
-	tail  io.Reader // once the end is in sight
-}
-
-func (m *modelSetter) Read(p []byte) (int, error) {
-	const held = 256 // bytes, for the closing brace and white space after it
-	if m.tail == nil {
-		end, err := m.in.Peek(held + 1)
-		if err == nil {
-			return m.in.Read(p[:min(len(p), m.in.Buffered()-held)])
-		}
-		if !errors.Is(err, io.EOF) {
-			return 0, err
-		}
-		if open, ok := bytes.CutSuffix(bytes.TrimRight(end, " \t\r\n"), []byte("}")); ok {
-			end = slices.Concat(open, []byte(`,"model":"`+m.model+`"}`))
-		}
-		m.tail = bytes.NewReader(end)
-	}
-	return m.tail.Read(p)
-}
-
-// BindAnswer leaves only the agent in a list of models.
-func BindAnswer(resp *http.Response, agent *confine.Confinement) error {
-	if resp.Request.URL.Path != modelsPath || resp.StatusCode != http.StatusOK {
+// confineRequest makes a request on an OpenAI route reach the caller's agent, whatever
+// it names, and only a session that the caller may run in.
+func (s *Server) confineRequest(exchange *exchange, caller *authn.Caller) *httperror.Error {
+	out := exchange.out
+	maps.DeleteFunc(out.Header, func(name string, _ []string) bool { return strings.HasPrefix(name, "X-Openclaw-") })
+	out.Header.Set(agentHeader, caller.Confinement.Agent) // which the gateway prefers to the model's name
+	out.Header.Del("Accept-Encoding")                     // some answers are edited
+	if out.Method != http.MethodPost {
+		confineModels(exchange, caller.Confinement)
 		return nil
 	}
-	defer resp.Body.Close()
-	text, err := io.ReadAll(io.LimitReader(resp.Body, 1<<20))
-	list := rawjson.Value(text).Pick("object", "data")
-	if err != nil || !list.Get("data").IsArray() {
-		return errors.New("the gateway's list of models cannot be read")
+	body, failure := s.holdBody(exchange, caller)
+	if failure != nil {
+		return failure
 	}
-	own := slices.DeleteFunc(
-		slices.Collect(list.Get("data").Items()),
-		func(model rawjson.Value) bool { return model.Get("id").Text() != "openclaw/"+agent.Agent },
-	)
-	text = list.With("data", rawjson.Array(own)).Value()
-	resp.Body = io.NopCloser(bytes.NewReader(text))
-	resp.ContentLength = int64(len(text))
-	resp.Header.Set("Content-Length", strconv.Itoa(len(text)))
-	resp.Header.Del("Etag")
+	// The gateway refuses a name such as gpt-4o.
+	overrides := rawjson.Object{}.With("model", rawjson.String(caller.Confinement.Model()))
+	if out.URL.Path != embeddingsPath {
+		placement, failure := s.place(exchange, caller, body)
+		if failure != nil {
+			return failure
+		}
+		if placement.SessionHeader != "" {
+			out.Header.Set(sessionHeader, placement.SessionHeader)
+		} else {
+			overrides = overrides.With("user", rawjson.String(placement.User))
+		}
+		if out.URL.Path == responsesPath {
+			overrides = overrides.With("previous_response_id", rawjson.String(""))
+			exchange.editAnswer = func(resp *http.Response) error { return tagResponseIDs(resp, placement.ResponseTag) }
+		}
+	}
+	out.ContentLength = body.override(overrides)
+	out.TransferEncoding = nil
+	out.Body = body
 	return nil
+}
+
+// place chooses a completion's session, and asks the gateway about it if it may exist.
+func (s *Server) place(exchange *exchange, caller *authn.Caller, body *heldBody) (confine.Placement, *httperror.Error) {
+	completion := confine.Completion{
+		Kind:          confine.ChatCompletion,
+		SessionHeader: exchange.in.Header.Get(sessionHeader),
+		User:          body.user.Text(),
+	}
+	if exchange.out.URL.Path == responsesPath {
+		completion.Kind = confine.Response
+		completion.PreviousResponse = body.previousResponse.Text()
+	}
+	placement, refusal := caller.Confinement.Place(completion)
+	if refusal != nil {
+		return placement, httperror.Forbidden(authz.OutsideAgent, refusal.Error())
+	}
+	if placement.Existing == "" {
+		return placement, nil
+	}
+	err := caller.CheckSession(exchange.out.Context(), s.config.Gateway, placement.Existing)
+	if widened, ok := errors.AsType[*confine.Widened](err); ok {
+		return placement, httperror.Forbidden(report.WidenedSession, widened.Error())
+	}
+	if err != nil {
+		s.config.Report.SessionUnchecked(err)
+		return placement, httperror.Unavailable(report.GatewayDown, report.CannotCheckSession)
+	}
+	return placement, nil
+}
+
+// confineModels makes the list of models, and any one of them, the caller's agent alone.
+func confineModels(exchange *exchange, confinement *confine.Confinement) {
+	out := exchange.out
+	if out.URL.Path != modelsPath {
+		out.URL.Path = modelsPath + "/" + confinement.Model()
+		out.URL.RawPath = modelsPath + "/openclaw%2F" + confinement.Agent
+		return
+	}
+	out.Method = http.MethodGet // even the length of the whole list would tell of other agents
+	exchange.editAnswer = func(resp *http.Response) error {
+		if resp.StatusCode != http.StatusOK {
+			return nil
+		}
+		defer resp.Body.Close()
+		text, err := io.ReadAll(io.LimitReader(resp.Body, 1<<20))
+		own := confinement.Models(text)
+		if err != nil || own == nil {
+			return errors.New("the gateway's list of models cannot be read")
+		}
+		resp.Body = io.NopCloser(bytes.NewReader(own))
+		resp.ContentLength = int64(len(own))
+		resp.Header.Set("Content-Length", strconv.Itoa(len(own)))
+		resp.Header.Del("Etag")
+		return nil
+	}
+}
+
+// tagResponseIDs puts a tag into each response's id, as the answer streams past.
+func tagResponseIDs(resp *http.Response, tag string) error {
+	resp.Body = &idTagger{Closer: resp.Body, in: bufio.NewReader(resp.Body), tagged: []byte(idStart + tag)}
+	resp.ContentLength = -1
+	resp.Header.Del("Content-Length")
+	return nil
+}
+
+// idStart cannot be part of a text, where its quotes would be escaped.
+const idStart = `"id":"resp_`
+
+// An idTagger reads a line at a time. An id stands near the start of its line, so a
+// long line's later parts need no care.
+type idTagger struct {
+	io.Closer
+	in      *bufio.Reader
+	tagged  []byte
+	pending []byte
+	err     error
+}
+
+func (t *idTagger) Read(p []byte) (int, error) {
+	if len(t.pending) == 0 && t.err == nil {
+		line, err := t.in.ReadSlice('\n')
+		t.pending = bytes.ReplaceAll(line, []byte(idStart), t.tagged)
+		if !errors.Is(err, bufio.ErrBufferFull) {
+			t.err = err
+		}
+	}
+	if len(t.pending) == 0 {
+		return 0, t.err
+	}
+	n := copy(p, t.pending)
+	t.pending = t.pending[n:]
+	return n, nil
 }

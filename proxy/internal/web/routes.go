@@ -71,6 +71,7 @@ type target struct {
 	openedBy    string // the owner's route that matches, if any
 	ticket      ticket // where the route's own credential is, if it has one
 	hasTicket   bool   // the request carries that
+	meant       string // the OpenAI route that a client may have meant by it, if any
 	guessedBase bool   // the row matches only if the path starts with a base path that nobody has stated
 }
 
@@ -78,7 +79,7 @@ type target struct {
 func (rs *Routes) classify(r *http.Request) target {
 	path := r.URL.EscapedPath()
 	if !plain(path) {
-		return target{class: api}
+		return target{class: api, meant: meantRoute(r.URL.Path)}
 	}
 	found, guessed := rs.find(r.Method, path)
 	if !found.class.guarded() {
@@ -97,7 +98,26 @@ func (rs *Routes) classify(r *http.Request) target {
 		ticket:      found.ticket,
 		hasTicket:   found.ticket.in(r),
 		guessedBase: guessed,
+		meant:       meantRoute(r.URL.Path),
 	}
+}
+
+// meantRoute helps an OpenAI client whose base URL has a /v1 too few or too many, or
+// that asks for a route which the gateway does not have.
+func meantRoute(path string) string {
+	path = strings.ToLower(strings.TrimRight(path, "/"))
+	for _, route := range []string{chatPath, responsesPath, embeddingsPath} {
+		if strings.HasSuffix(path, strings.TrimPrefix(route, "/v1")) {
+			return "POST " + route
+		}
+	}
+	if strings.HasSuffix(path, "/models") {
+		return "GET " + modelsPath
+	}
+	if strings.HasPrefix(path, "/v1/") {
+		return "POST " + chatPath + ", " + responsesPath + " or " + embeddingsPath
+	}
+	return ""
 }
 
 func (rs *Routes) openedBy(verb, path string) string {

@@ -14,6 +14,7 @@ import (
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/headers"
 	"methodgate/proxy/internal/httperror"
+	"methodgate/proxy/internal/memory"
 	"methodgate/proxy/internal/report"
 )
 
@@ -23,6 +24,7 @@ type Config struct {
 	Gateway *upstream.Gateway
 	Headers *headers.Table
 	Routes  *Routes
+	Memory  *memory.Pool
 	Report  *report.Reporter
 
 	KeyMode      bool // only the policy's keys get in
@@ -62,6 +64,7 @@ type exchange struct {
 	out    *http.Request // as it will go
 	from   authn.Source
 	body   *body
+	held   *heldBody // nil unless the body has been read whole
 	target target
 	event  *report.Event
 
@@ -83,7 +86,7 @@ func (s *Server) Serve(w http.ResponseWriter, r *http.Request, from authn.Source
 		transport: config.Gateway.Transport,
 	}
 	exchange.out.Body = exchange.body
-	defer exchange.w.extend()
+	defer exchange.finish()
 
 	client := s.identify(exchange)
 	verdict := decide(exchange.target, client)
@@ -102,6 +105,13 @@ func (s *Server) Serve(w http.ResponseWriter, r *http.Request, from authn.Source
 	s.forward(exchange)
 }
 
+// finish frees what the exchange holds, once it has been answered.
+func (e *exchange) finish() {
+	_ = e.held.Close()
+	e.w.extend()
+	e.body.drain()
+}
+
 // identify works out who sends a request, and notes that in its event.
 func (s *Server) identify(exchange *exchange) client {
 	auth := s.config.Auth
@@ -111,7 +121,9 @@ func (s *Server) identify(exchange *exchange) client {
 	}
 	secrets := secretsOf(exchange.in)
 	credential := auth.Identify(secrets)
-	found.offersKey = credential.Key != nil || anyKeyShaped(secrets)
+	found.hasSecret = len(secrets) > 0
+	found.keyShaped = anyKeyShaped(secrets)
+	found.knownKey = credential.Key != nil
 	record := exchange.event.Client
 	record.Key = credential.Key
 	if !credential.Valid {

@@ -23,6 +23,7 @@ import (
 type keyedTransport struct {
 	gateway *upstream.Gateway
 	report  *report.Reporter
+	routes  *Routes
 	route   target
 	key     *authz.Key
 	who     frames.Identity
@@ -39,6 +40,14 @@ const (
 )
 
 func (k *keyedTransport) RoundTrip(r *http.Request) (*http.Response, error) {
+	resp, err := k.withWeakest(r)
+	if err == nil {
+		k.routes.keepTickets(resp.Header)
+	}
+	return resp, err
+}
+
+func (k *keyedTransport) withWeakest(r *http.Request) (*http.Response, error) {
 	if k.route.class == openAI {
 		return k.withSecret(r) // those routes take nothing less
 	}
@@ -51,13 +60,25 @@ func (k *keyedTransport) RoundTrip(r *http.Request) (*http.Response, error) {
 	if media && k.mediaNeedsSecret.Load() {
 		return k.withSecret(r)
 	}
+	if !media && !k.gateway.MayOfferDeviceToken(k.who) {
+		return nil, deviceRefused()
+	}
 	resp, err := k.asDevice(r)
-	if err != nil || resp.StatusCode != http.StatusUnauthorized || !media {
+	if err != nil || resp.StatusCode != http.StatusUnauthorized {
 		return resp, err
 	}
 	resp.Body.Close()
+	if !media {
+		k.gateway.DeviceTokenRefused(k.who)
+		return nil, deviceRefused()
+	}
 	k.mediaNeedsSecret.Store(true)
 	return k.withSecret(r)
+}
+
+func deviceRefused() *httperror.Error {
+	const message = "unauthorized: the key is valid, but the gateway takes no device token on this route"
+	return &httperror.Error{Status: http.StatusUnauthorized, Reason: report.GatewayRefused, Message: message}
 }
 
 // asDevice tries again if the device has a new token, as it may after the key has
@@ -95,9 +116,19 @@ func (k *keyedTransport) withSecret(r *http.Request) (*http.Response, error) {
 	if login.LocalPassword {
 		maps.DeleteFunc(r.Header, func(name string, _ []string) bool { return strings.HasPrefix(name, "X-Forwarded-") })
 	}
+	accepted, err := k.gateway.OfferOnHTTP(r.Context(), k.who)
+	if err != nil {
+		return nil, k.explain(err)
+	}
 	resp, err := k.send(r, k.who.Token)
-	if err != nil || resp.StatusCode != http.StatusUnauthorized {
-		return resp, err
+	if err != nil {
+		return nil, err
+	}
+	if resp.StatusCode < http.StatusBadRequest { // an error may have come before the secret was looked at
+		accepted()
+	}
+	if resp.StatusCode != http.StatusUnauthorized {
+		return resp, nil
 	}
 	resp.Body.Close()
 	if _, err := k.login(r.Context(), refusedLoginMaxAge); err != nil { // which finds out why
@@ -116,9 +147,16 @@ func (k *keyedTransport) send(r *http.Request, secret string) (*http.Response, e
 
 func (k *keyedTransport) login(ctx context.Context, maxAge time.Duration) (upstream.Login, error) {
 	login, err := k.gateway.Login(ctx, k.who, maxAge)
-	if why, refused := errors.AsType[*upstream.Rejection](err); refused {
-		k.report.KeyRefused(k.key, k.who, why)
-		return login, httperror.Unavailable(report.GatewayRefused, report.CannotSignIn)
+	return login, k.explain(err)
+}
+
+// explain turns the gateway's refusal of a sign-in into the client's answer, and logs it.
+func (k *keyedTransport) explain(err error) error {
+	why, refused := errors.AsType[*upstream.Rejection](err)
+	if !refused {
+		return err
 	}
-	return login, err
+	k.report.KeyRefused(k.key, k.who, why)
+	message, wait := report.SignInFailure(why)
+	return &httperror.Error{Status: http.StatusServiceUnavailable, Reason: report.GatewayRefused, Message: message, RetryAfter: wait}
 }

@@ -3,7 +3,6 @@ package doctor
 import (
 	"context"
 	"fmt"
-	"net/http"
 	"time"
 
 	"methodgate/authz"
@@ -24,7 +23,7 @@ func (e *exam) signIn(ctx context.Context) {
 	// With no device, so that a wrong token is not taken for a key's fault.
 	err := e.visit(ctx, frames.Identity{Token: e.Gateway.Secret()})
 	switch {
-	case err == nil, rejection(err) != nil && !rejection(err).WrongSecret():
+	case err == nil, rejection(err) != nil && !rejection(err).AboutSecret():
 		e.add("token", OK, "the gateway accepts it", "")
 	case rejection(err) != nil:
 		e.add(
@@ -93,7 +92,7 @@ func (e *exam) checkKey(ctx context.Context, key *authz.Key) (awaitsApproval boo
 func (e *exam) visit(ctx context.Context, who frames.Identity) error {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	client, err := e.Gateway.SignIn(ctx, who, http.Header{})
+	client, err := e.Gateway.SignIn(ctx, who, nil)
 	if err != nil {
 		return err
 	}
@@ -101,9 +100,9 @@ func (e *exam) visit(ctx context.Context, who frames.Identity) error {
 	e.release = client.Hello.Version
 	e.methods = client.Hello.Methods
 	if e.config == nil && authz.KnownScopes(client.Hello.Scopes).Implied()&authz.Read != 0 {
-		config, _ := client.Call("config.get") // on a failure it is nil, and the next key tries
+		config, _ := client.Call(ctx, "config.get", nil) // on a failure it is nil, and the next key tries
 		e.config = config.Get("config")
-		e.agents, _ = client.Call("agents.list")
+		e.agents, _ = client.Call(ctx, "agents.list", nil)
 	}
 	return nil
 }

@@ -1,0 +1,82 @@
+package upstream
+
+import (
+	"context"
+	"errors"
+	"net/http"
+
+	"methodgate/authz"
+	"methodgate/frames"
+	"methodgate/internal/rawjson"
+)
+
+// ControlAgent is the User-Agent of the connection on which the sidecar asks its own questions.
+const ControlAgent = "methodgate-control"
+
+// control keeps that connection. It is opened at the first question, and again after
+// it has ended.
+type control struct {
+	turn chan struct{} // a lock for the rest that a waiter can give up on
+
+	client *Client
+	closed bool
+}
+
+// Ask calls a method that reads, for the sidecar itself.
+//
+// All questions share one connection. If there is none, Ask signs in with the device of
+// who, whose scopes must include reading: a device of the sidecar's own would need one
+// more approval at a gateway on another host.
+func (g *Gateway) Ask(ctx context.Context, who frames.Identity, method string, params rawjson.Object) (rawjson.Value, error) {
+	ctx, cancel := context.WithTimeout(ctx, g.timeout)
+	defer cancel()
+	client, err := g.controlClient(ctx, who)
+	if err != nil {
+		return nil, err
+	}
+	return client.Call(ctx, method, params)
+}
+
+func (g *Gateway) controlClient(ctx context.Context, who frames.Identity) (*Client, error) {
+	control := &g.control
+	select {
+	case control.turn <- struct{}{}:
+		defer func() { <-control.turn }()
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+	if control.closed {
+		return nil, errors.New("methodgate is stopping")
+	}
+	if control.client != nil {
+		select {
+		case <-control.client.Done():
+		default:
+			return control.client, nil
+		}
+	}
+	client, err := g.SignInToRead(ctx, who, ControlAgent, nil)
+	if err != nil {
+		return nil, err
+	}
+	control.client = client
+	return client, nil
+}
+
+// SignInToRead is [Gateway.SignIn] with who's device and the scope to read, which who must hold.
+func (g *Gateway) SignInToRead(ctx context.Context, who frames.Identity, userAgent string, listener Listener) (*Client, error) {
+	if authz.KnownScopes(who.Scopes).Implied()&authz.Read == 0 {
+		return nil, errors.New("the key lacks operator.read")
+	}
+	who.Scopes = authz.Read.Names()
+	return g.signIn(ctx, who, http.Header{"User-Agent": {userAgent}}, listener)
+}
+
+func (c *control) close() {
+	c.turn <- struct{}{}
+	defer func() { <-c.turn }()
+	c.closed = true
+	if c.client != nil {
+		c.client.Close()
+	}
+}

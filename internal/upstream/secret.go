@@ -1,0 +1,135 @@
+package upstream
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"methodgate/frames"
+)
+
+// The gateway locks an address out for five minutes once it has sent ten wrong secrets
+// in one minute, and a repair does not end the wait. The secret can go stale at any
+// moment, so the sidecar never has more than six unconfirmed copies on their way.
+// Once one is refused, it offers three more a minute: nine in all.
+//
+// Taking turns also keeps a crowd that connects at once under the gateway's limit of
+// 32 sockets that have not signed in.
+const (
+	maxSignIns      = 4
+	maxHTTPOffers   = 2
+	refusedInterval = 20 * time.Second
+)
+
+// A secret is one value of the gateway's token or password, and how it has fared.
+type secret struct {
+	text    string
+	signIns chan struct{} // a semaphore
+
+	mu         sync.Mutex // guards the rest
+	httpOffers int        // since the gateway last accepted it
+	refusal    *Rejection // nil unless the gateway's last word was that it is wrong
+	nextOffer  time.Time  // after a refusal
+}
+
+// SetSecret sets the gateway's shared token or password.
+func (g *Gateway) SetSecret(text string) {
+	if old := g.secret.Load(); old == nil || old.text != text {
+		g.secret.Store(&secret{text: text, signIns: make(chan struct{}, maxSignIns)})
+	}
+}
+
+// Secret returns the gateway's shared token or password.
+func (g *Gateway) Secret() string { return g.secret.Load().text }
+
+// mayOffer returns the gateway's last refusal, unless it is time to try again.
+func (s *secret) mayOffer() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.refusal == nil {
+		return nil
+	}
+	if time.Now().Before(s.nextOffer) {
+		return s.refusal
+	}
+	s.nextOffer = time.Now().Add(refusedInterval)
+	return nil
+}
+
+func (s *secret) accepted() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.refusal = nil
+	s.httpOffers = 0
+}
+
+func (s *secret) refused(why *Rejection) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.refusal = why
+	s.nextOffer = time.Now().Add(refusedInterval)
+}
+
+func (s *secret) takeHTTPOffer() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.refusal != nil || s.httpOffers == maxHTTPOffers {
+		return false
+	}
+	s.httpOffers++
+	return true
+}
+
+// A Turn is leave for one sign-in.
+type Turn struct {
+	secret  *secret
+	current bool // the sign-in offers that secret, and not one that has just been replaced
+	end     sync.Once
+}
+
+// TakeTurn waits until who may sign in. Its error is ctx's, or a [*Rejection] while
+// the secret is known to be wrong.
+func (g *Gateway) TakeTurn(ctx context.Context, who frames.Identity) (*Turn, error) {
+	secret := g.secret.Load()
+	select {
+	case secret.signIns <- struct{}{}:
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+	if err := secret.mayOffer(); err != nil {
+		<-secret.signIns
+		return nil, err
+	}
+	return &Turn{secret: secret, current: who.Token == secret.text}, nil
+}
+
+// End takes the gateway's answer, or nil if none came. Only the first call counts.
+func (t *Turn) End(hello *frames.Hello) {
+	t.end.Do(func() {
+		defer func() { <-t.secret.signIns }()
+		if hello == nil || !t.current {
+			return
+		}
+		if hello.OK {
+			t.secret.accepted()
+		} else if why := RejectionOf(hello); why.Cause() == WrongSecret {
+			t.secret.refused(why)
+		}
+	})
+}
+
+// OfferOnHTTP waits until a request may carry the secret. The caller must call accepted
+// if the gateway takes it. An answer can take minutes, so when too many are outstanding,
+// a sign-in as who confirms the secret in their place.
+func (g *Gateway) OfferOnHTTP(ctx context.Context, who frames.Identity) (accepted func(), err error) {
+	for {
+		secret := g.secret.Load()
+		if secret.takeHTTPOffer() {
+			return secret.accepted, nil
+		}
+		who.Token = secret.text
+		if _, err := g.Login(ctx, who, 0); err != nil {
+			return nil, err
+		}
+	}
+}

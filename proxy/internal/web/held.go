@@ -1,0 +1,134 @@
+package web
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"net"
+	"net/http"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"methodgate/frames"
+	"methodgate/internal/rawjson"
+	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/httperror"
+	"methodgate/proxy/internal/memory"
+	"methodgate/proxy/internal/report"
+)
+
+// A heldBody is a confined caller's JSON body, read whole into the pool's memory,
+// since any part of it may name a session. Reading it gives the body for the gateway.
+type heldBody struct {
+	user, previousResponse rawjson.Value // nil if absent
+
+	text    rawjson.Pieces
+	end     int // of the last member, or 0 if there is none
+	source  *body
+	done    <-chan struct{}
+	evicted atomic.Bool
+
+	mu       sync.Mutex // guards the rest: the transport reads and closes on a goroutine of its own
+	assembly memory.Assembly
+	unsent   net.Buffers
+}
+
+// holdBody reads and scans the request's body. Serve gives its memory back at the latest.
+func (s *Server) holdBody(exchange *exchange, caller *authn.Caller) (*heldBody, *httperror.Error) {
+	held := &heldBody{source: exchange.body, done: exchange.out.Context().Done()}
+	held.assembly = memory.Assembly{Pool: s.config.Memory, Owner: held}
+	exchange.held = held
+	err := held.fill(min(exchange.in.ContentLength, int64(s.config.MaxBodyBytes)), caller.Who.Key.Name)
+	if errors.Is(err, memory.ErrNoMemory) || held.evicted.Load() {
+		return nil, httperror.Unavailable(report.NoMemory, "the body came too slowly while others wait for memory")
+	}
+	if err != nil {
+		return nil, exchange.body.fault()
+	}
+	if !held.scan() {
+		return nil, httperror.BadRequest(http.StatusBadRequest, "the body must be one JSON object")
+	}
+	return held, nil
+}
+
+// fill reads the body. declared is its length, or -1.
+func (h *heldBody) fill(declared int64, account string) error {
+	buffer := make([]byte, 16<<10)
+	var size int64
+	for {
+		n, err := h.source.Read(buffer)
+		last := errors.Is(err, io.EOF)
+		if err != nil && !last {
+			return err
+		}
+		size += int64(n)
+		message, err := h.assembly.Add(&frames.Part{Payload: buffer[:n], Size: max(size, declared), Last: last}, account)
+		if err != nil {
+			return err
+		}
+		if last {
+			h.assembly.StopClock()
+			h.text = rawjson.Pieces(message)
+			return nil
+		}
+	}
+}
+
+// scan finds the members that name a session, and reports whether the body is an object.
+func (h *heldBody) scan() bool {
+	scanner := rawjson.Scan(h.text)
+	var field rawjson.Field
+	for scanner.Next(&field) {
+		switch string(scanner.Text(&field.Name, nil)) {
+		case "user":
+			h.user = bytes.Clone(scanner.Bytes(field.Value.Span))
+		case "previous_response_id":
+			h.previousResponse = bytes.Clone(scanner.Bytes(field.Value.Span))
+		}
+		h.end = field.Value.To
+	}
+	return scanner.Fault == ""
+}
+
+// override adds members after the body's own, and returns its new length. In JSON.parse
+// the last of two equal names counts.
+func (h *heldBody) override(members rawjson.Object) int64 {
+	tail := members.Value()
+	if h.end > 0 {
+		tail[0] = ','
+	}
+	h.unsent = slices.Concat(h.text.AppendSpan(nil, rawjson.Span{To: h.end}), [][]byte{tail})
+	return int64(h.end + len(tail))
+}
+
+func (h *heldBody) Read(p []byte) (int, error) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	n, err := h.unsent.Read(p)
+	if len(h.unsent) == 0 {
+		h.assembly.Reset() // the answer may take minutes
+	}
+	return n, err
+}
+
+// Close gives the memory back. It may be called again, and on nil.
+func (h *heldBody) Close() error {
+	if h == nil {
+		return nil
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.unsent = nil
+	h.assembly.Reset()
+	return nil
+}
+
+// Evict ends a body that holds memory which others need. A stall is left to its own deadline.
+func (h *heldBody) Evict(cause error) {
+	h.evicted.Store(!errors.Is(cause, memory.ErrStalled))
+	h.source.interrupt()
+}
+
+// Done ends a wait for memory.
+func (h *heldBody) Done() <-chan struct{} { return h.done }
