@@ -71,19 +71,15 @@ linters:
       require-specific: true
   exclusions:
     presets: [std-error-handling]
-    rules: # golines wraps these as far as they can be: a fixture and a struct tag are each one string
+    rules: # a fixture and a struct tag are each one string
       - {linters: [lll], path: _test\.go}
       - {linters: [lll], source: '`env:"'}
 
 formatters:
-  enable: [gofmt, goimports, golines]
+  enable: [gofmt, goimports]
   settings:
     goimports:
       local-prefixes: [methodgate]
-    golines:
-      max-len: 125
-      tab-len: 4
-      reformat-tags: false
 
 issues:
   max-issues-per-linter: 0

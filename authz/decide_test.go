@@ -34,15 +34,11 @@ var (
 		`node.pair.request node.pair.list node.pair.approve node.pair.reject node.pair.verify device.pair.list
 		device.pair.approve device.pair.reject device.token.rotate device.token.revoke node.rename`,
 	)
-	readMethods = strings.Fields(
-		`health logs.tail channels.status status usage.status usage.cost tts.status tts.providers models.list
+	readMethods = strings.Fields(`health logs.tail channels.status status usage.status usage.cost tts.status tts.providers models.list
 		agents.list agent.identity.get skills.status voicewake.get sessions.list sessions.preview cron.list cron.status cron.runs
-		system-presence last-heartbeat node.list node.describe chat.history talk.config`,
-	)
-	writeMethods = strings.Fields(
-		`send agent agent.wait wake talk.mode tts.enable tts.disable tts.convert tts.setProvider voicewake.set
-		node.invoke chat.send chat.abort browser.request`,
-	)
+		system-presence last-heartbeat node.list node.describe chat.history talk.config`)
+	writeMethods = strings.Fields(`send agent agent.wait wake talk.mode tts.enable tts.disable tts.convert tts.setProvider voicewake.set
+		node.invoke chat.send chat.abort browser.request`)
 	adminMethods = strings.Fields(
 		`config.get config.set config.reload wizard.start wizard.step wizard.cancel update.check update.install
 		sessions.patch sessions.reset sessions.delete sessions.compact cron.add cron.update cron.remove cron.run channels.logout
@@ -81,15 +77,7 @@ func baselineRefusal(role Role, held Scopes, method string) string {
 
 func TestBaselineForEveryRoleAndSetOfScopes(t *testing.T) {
 	p := policyOf(Config{}, "")
-	named := slices.Concat(
-		nodeMethods,
-		approvalMethods,
-		pairingMethods,
-		readMethods,
-		writeMethods,
-		adminMethods,
-		[]string{WhoAmI},
-	)
+	named := slices.Concat(nodeMethods, approvalMethods, pairingMethods, readMethods, writeMethods, adminMethods, []string{WhoAmI})
 	if got := p.Methods(); !slices.Equal(got, slices.Sorted(slices.Values(named))) {
 		t.Fatalf("the baseline names %v", got)
 	}
@@ -133,13 +121,8 @@ methods:
 deny: [acme.jobs.purge, update.*]
 `
 	current := Config{Profile: OpenClaw2026_9}
-	plain, owned := policyOf(
-		current,
-		"",
-	), policyOf(
-		Config{Profile: OpenClaw2026_9, Deny: []Pattern{must(ParsePattern("terminal.*"))}},
-		file,
-	)
+	plain, owned := policyOf(current, ""), policyOf(Config{Profile: OpenClaw2026_9, Deny: []Pattern{must(ParsePattern("terminal.*"))}},
+		file)
 	capped := policyOf(Config{Profile: OpenClaw2026_9, MaxScopes: Read, Roles: []Role{Operator}}, "")
 	node := Principal{Role: Node}
 	for _, c := range []struct {
@@ -180,10 +163,7 @@ deny: [acme.jobs.purge, update.*]
 		{capped, operator(Pairing), "status", MissingScope, "profile"},
 		{capped, node, "node.event", WrongRole, "allowed roles"},
 	} {
-		if d := c.policy.Decide(
-			c.who,
-			[]byte(c.method),
-		); d.Reason != c.reason || d.Allow != (c.reason == Allowed) ||
+		if d := c.policy.Decide(c.who, []byte(c.method)); d.Reason != c.reason || d.Allow != (c.reason == Allowed) ||
 			!strings.Contains(d.Rule, c.rule) {
 			t.Errorf("%v calls %s: got %+v, want %s by %q", c.who, c.method, d, c.reason, c.rule)
 		}
@@ -203,10 +183,8 @@ func keyLine(name, rest string) string {
 func TestKeys(t *testing.T) {
 	p := policyOf(Config{Profile: OpenClaw2026_9}, "deny: [cron.add]\nkeys:\n"+
 		keyLine("root", "scopes: [operator.admin]")+
-		keyLine(
-			"bot",
-			"scopes: [operator.admin], allow: [status, cron.*, device.*, secrets.resolve], deny: [cron.runs], events: [cron, chat.*]",
-		)+
+		keyLine("bot",
+			"scopes: [operator.admin], allow: [status, cron.*, device.*, secrets.resolve], deny: [cron.runs], events: [cron, chat.*]")+
 		keyLine("weak", "scopes: [operator.read], allow: [config.set]")+
 		keyLine("mute", "scopes: [operator.admin], allow: []")+
 		keyLine("blank", "scopes: [operator.admin], allow: "))
@@ -234,10 +212,8 @@ func TestKeys(t *testing.T) {
 		}
 	}
 	for key, want := range map[string]string{"root": "tick shutdown cron chat.x presence", "bot": "tick shutdown cron chat.x", "mute": "tick shutdown"} {
-		heard := slices.DeleteFunc(
-			strings.Fields("tick shutdown cron chat.x presence"),
-			func(e string) bool { return !p.Key(HashKey(key)).Hears([]byte(e)) },
-		)
+		heard := slices.DeleteFunc(strings.Fields("tick shutdown cron chat.x presence"),
+			func(e string) bool { return !p.Key(HashKey(key)).Hears([]byte(e)) })
 		if strings.Join(heard, " ") != want {
 			t.Errorf("%s hears %v", key, heard)
 		}
@@ -283,10 +259,7 @@ func TestLongestPatternWins(t *testing.T) {
 }
 
 func TestFittingProfile(t *testing.T) {
-	if p, unnamed := FittingProfile(
-		[]string{"health", "terminal.open", "acme.report"},
-	); p != OpenClaw2026_9 ||
-		unnamed != 1 {
+	if p, unnamed := FittingProfile([]string{"health", "terminal.open", "acme.report"}); p != OpenClaw2026_9 || unnamed != 1 {
 		t.Errorf("got %s, %d", p, unnamed)
 	}
 }
@@ -298,10 +271,7 @@ func largePolicy(n int) *Policy {
 		fmt.Fprintf(&deny, "- denied%05d.*\n", i)
 		keys.WriteString(keyLine(fmt.Sprint("k", i), "scopes: [operator.read], allow: [plugin*]"))
 	}
-	return policyOf(
-		Config{Profile: OpenClaw2026_9},
-		"methods:\n"+methods.String()+"deny:\n"+deny.String()+"keys:\n"+keys.String(),
-	)
+	return policyOf(Config{Profile: OpenClaw2026_9}, "methods:\n"+methods.String()+"deny:\n"+deny.String()+"keys:\n"+keys.String())
 }
 
 func TestDecideDoesNotAllocate(t *testing.T) {

@@ -49,10 +49,8 @@ func ParseFile(name string, data []byte) (*File, error) {
 		switch field {
 		case "methods":
 			reader.fields(value, field, func(_ string, at, scope *yaml.Node) {
-				file.methods = append(
-					file.methods,
-					methodEntry{entry: reader.entry(at, field), scope: scalar(reader, scope, ParseScope)},
-				)
+				file.methods = append(file.methods,
+					methodEntry{entry: reader.entry(at, field), scope: scalar(reader, scope, ParseScope)})
 			})
 		case "deny":
 			file.deny = reader.list(value, field).entries
@@ -89,13 +87,8 @@ func parseYAML(data []byte) (root *yaml.Node, line int, err error) {
 				line, _ = strconv.Atoi(m[1]) // some errors have no line
 				problem = strings.TrimSpace(m[2])
 			}
-			return nil, max(
-					line,
-					1,
-				), fmt.Errorf(
-					`%s: check the brackets, indent with spaces, and quote a pattern that starts with *`,
-					problem,
-				)
+			return nil, max(line, 1), fmt.Errorf(`%s: check the brackets, indent with spaces, and quote a pattern that starts with *`,
+				problem)
 		case isNull(doc.Content[0]):
 		case root != nil:
 			return nil, doc.Line, errors.New("a second document: merge it into the first")
@@ -248,12 +241,9 @@ func (r *fileReader) key(node *yaml.Node) *Key {
 		case "device":
 			parsed.Device = scalar(r, value, parseDevice)
 		default:
-			r.fail(
-				at,
-				"unknown field "+quote(
-					field,
-				)+": use name, hash, scopes, role, allow, deny, events, rate, expires, unlock, agent or openai",
-			)
+			r.fail(at, "unknown field "+quote(
+				field,
+			)+": use name, hash, scopes, role, allow, deny, events, rate, expires, unlock, agent or openai")
 		}
 	})
 	switch {
@@ -280,11 +270,7 @@ func parseKeyName(text string) (string, error) {
 	unfit := func(r rune) bool { return !unicode.IsPrint(r) || r == utf8.RuneError }
 	// A name goes into logs and metrics, so it must not be the key.
 	if text == "" || len(text) > maxKeyNameLen || strings.ContainsFunc(text, unfit) || looksLikeKey(text) {
-		return "", fmt.Errorf(
-			"unfit key name %s: use 1 to %d bytes of printable UTF-8, such as status-bot",
-			quote(text),
-			maxKeyNameLen,
-		)
+		return "", fmt.Errorf("unfit key name %s: use 1 to %d bytes of printable UTF-8, such as status-bot", quote(text), maxKeyNameLen)
 	}
 	return text, nil
 }

@@ -19,15 +19,10 @@ func TestFormat1(t *testing.T) {
 	p := policyOf(Config{}, format1())
 	k, lastMoment := p.Key(HashKey("secret")), time.Date(2027, 6, 30, 23, 59, 59, 0, time.UTC)
 	if k.Name != "status-bot" || k.Role != Operator || k.Scopes != Read || k.Rate != (Rate{20, time.Second}) ||
-		k.Expired(
-			lastMoment,
-		) || !k.Expired(lastMoment.Add(time.Second)) || !k.Hears([]byte("cron")) || k.Hears([]byte("chat")) {
+		k.Expired(lastMoment) || !k.Expired(lastMoment.Add(time.Second)) || !k.Hears([]byte("cron")) || k.Hears([]byte("chat")) {
 		t.Errorf("the key reads as %+v", k)
 	}
-	may := slices.DeleteFunc(
-		p.Methods(),
-		func(m string) bool { return !p.Decide(Principal{k.Role, k.Scopes, k}, []byte(m)).Allow },
-	)
+	may := slices.DeleteFunc(p.Methods(), func(m string) bool { return !p.Decide(Principal{k.Role, k.Scopes, k}, []byte(m)).Allow })
 	if !slices.Equal(may, []string{"cron.list", "cron.status", "health", "status"}) {
 		t.Errorf("the key may call %v", may)
 	}
@@ -67,10 +62,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 			t.Errorf("%s: reads differently; error %v", name, err)
 		}
 	}
-	asJSON := policyOf(
-		Config{},
-		"{\n\t\"methods\": {\"acme\\/x\": \"operator.read\"},\n\t\"deny\": [\n\t\t\"\\u0073tatus\"\n\t]\n}",
-	)
+	asJSON := policyOf(Config{}, "{\n\t\"methods\": {\"acme\\/x\": \"operator.read\"},\n\t\"deny\": [\n\t\t\"\\u0073tatus\"\n\t]\n}")
 	if !asJSON.Decide(operator(Read), []byte("acme/x")).Allow || asJSON.Decide(operator(Admin), []byte("status")).Allow {
 		t.Error("JSON reads differently")
 	}
@@ -118,10 +110,7 @@ func TestFileErrors(t *testing.T) {
 		key("role: node") + strings.Replace(keyLine("a", "role: node"), " a,", " b,", 1): `p:3: this key has the hash of "a"`,
 		"keys: [{hash: '" + HashKey("").String() + "'}]":                                 "empty key",
 	} {
-		if _, err := ParseFile(
-			"p",
-			[]byte(text),
-		); err == nil || !strings.Contains(err.Error(), want) ||
+		if _, err := ParseFile("p", []byte(text)); err == nil || !strings.Contains(err.Error(), want) ||
 			strings.Contains(err.Error(), secret) {
 			t.Errorf("%q: got %v, want %q", text, err, want)
 		}
@@ -140,11 +129,7 @@ keys:
 		"config.set .*lowers an admin-only", "cron.* .*does not apply", "exec.approvals.* .*matches nothing",
 		"old .*expired", "old .*ceiling", "helth .*matches no", "chat.send .*refused",
 	}
-	if !slices.EqualFunc(
-		got,
-		want,
-		func(line, pattern string) bool { return regexp.MustCompile(pattern).MatchString(line) },
-	) {
+	if !slices.EqualFunc(got, want, func(line, pattern string) bool { return regexp.MustCompile(pattern).MatchString(line) }) {
 		t.Errorf("got:\n%s", strings.Join(got, "\n"))
 	}
 }
@@ -173,13 +158,8 @@ func FuzzParseFile(f *testing.F) {
 
 func TestRetain(t *testing.T) {
 	hash := HashKey("k").String()
-	policy := policyOf(
-		Config{},
-		"deny: [health]\nkeys: [{name: other, role: node, hash: "+HashKey(
-			"other",
-		).String()+
-			"}, {name: k, role: node, hash: "+hash+"}]",
-	)
+	policy := policyOf(Config{}, "deny: [health]\nkeys: [{name: other, role: node, hash: "+HashKey("other").String()+
+		"}, {name: k, role: node, hash: "+hash+"}]")
 	wide := func(text, format string) (out string) {
 		for _, r := range text {
 			out += fmt.Sprintf(format, string(r))

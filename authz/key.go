@@ -60,10 +60,7 @@ var agentSyntax = regexp.MustCompile(`^[a-z0-9][a-z0-9_-]{0,63}$`)
 func parseAgent(text string) (string, error) {
 	// The gateway drops a dash at the end, and would then mean another agent.
 	if !agentSyntax.MatchString(text) || strings.HasSuffix(text, "-") || looksLikeKey(text) {
-		return "", fmt.Errorf(
-			"malformed agent %s: use its id, in lower case, as `openclaw agents list` shows it",
-			quote(text),
-		)
+		return "", fmt.Errorf("malformed agent %s: use its id, in lower case, as `openclaw agents list` shows it", quote(text))
 	}
 	return text, nil
 }
@@ -124,10 +121,7 @@ func parseExpiry(text string) (time.Time, error) {
 		err = nil
 	}
 	if err != nil || t.IsZero() { // the zero time would mean never
-		return t, fmt.Errorf(
-			"malformed expiry %s: use a date (2027-06-30) or an RFC 3339 time (2027-06-30T12:00:00Z)",
-			quote(text),
-		)
+		return t, fmt.Errorf("malformed expiry %s: use a date (2027-06-30) or an RFC 3339 time (2027-06-30T12:00:00Z)", quote(text))
 	}
 	return t, nil
 }
@@ -193,11 +187,8 @@ func (k *Key) refuses(name []byte, guarded bool, decision *Decision) bool {
 		optedIn = optedIn || listed
 	}
 	if guarded && !optedIn {
-		decision.refuse(
-			Credentials,
-			"method can reveal gateway credentials or outlive the key; a key needs its exact name in unlock",
-			"guarded methods",
-		)
+		decision.refuse(Credentials, "method can reveal gateway credentials or outlive the key; a key needs its exact name in unlock",
+			"guarded methods")
 		return true
 	}
 	return false

@@ -42,27 +42,12 @@ func TestGuardedMethodsNeedTheirExactName(t *testing.T) {
 
 func TestAuto(t *testing.T) {
 	advertised := strings.Fields("status config.set new.thing new.denied new.owned device.new exec.approvals.new")
-	file := "deny: [new.denied]\nmethods: {new.owned: operator.admin}\nkeys:\n" + keyLine(
-		"open",
-		"scopes: [operator.read]",
-	) + keyLine(
+	file := "deny: [new.denied]\nmethods: {new.owned: operator.admin}\nkeys:\n" + keyLine("open", "scopes: [operator.read]") + keyLine(
 		"listed",
 		"scopes: [operator.read], allow: [status]",
 	) +
-		keyLine(
-			"unlocked",
-			"scopes: [operator.read], unlock: [device.new]",
-		) + keyLine(
-		"bound",
-		"scopes: [operator.read], agent: shop",
-	)
-	auto, capped, fixed := policyOf(
-		Config{Profile: Auto},
-		file,
-	), policyOf(
-		Config{Profile: Auto, MaxScopes: Read},
-		"",
-	), policyOf(
+		keyLine("unlocked", "scopes: [operator.read], unlock: [device.new]") + keyLine("bound", "scopes: [operator.read], agent: shop")
+	auto, capped, fixed := policyOf(Config{Profile: Auto}, file), policyOf(Config{Profile: Auto, MaxScopes: Read}, ""), policyOf(
 		Config{Profile: OpenClaw2026_9},
 		"",
 	)
@@ -98,21 +83,11 @@ func TestAuto(t *testing.T) {
 }
 
 func TestWhatABoundKeyHears(t *testing.T) {
-	p := policyOf(
-		Config{},
-		"keys:\n"+keyLine(
-			"all",
-			"scopes: [], agent: shop",
-		)+keyLine(
-			"few",
-			"scopes: [], agent: shop, events: [chat, presence]",
-		),
-	)
+	p := policyOf(Config{},
+		"keys:\n"+keyLine("all", "scopes: [], agent: shop")+keyLine("few", "scopes: [], agent: shop, events: [chat, presence]"))
 	for key, want := range map[string]string{"all": "tick chat agent", "few": "tick chat"} {
-		heard := slices.DeleteFunc(
-			strings.Fields("tick chat agent presence unheard.of"),
-			func(e string) bool { return !p.Key(HashKey(key)).Hears([]byte(e)) },
-		)
+		heard := slices.DeleteFunc(strings.Fields("tick chat agent presence unheard.of"),
+			func(e string) bool { return !p.Key(HashKey(key)).Hears([]byte(e)) })
 		if strings.Join(heard, " ") != want {
 			t.Errorf("%s hears %v", key, heard)
 		}
@@ -131,10 +106,7 @@ func TestUnfitKeys(t *testing.T) {
 		"scopes: [], device: short":                            "malformed device",
 		"scopes: [], device: " + HashKey("first").DeviceText(): "has the device of",
 	} {
-		if _, err := ParseFile(
-			"p",
-			[]byte("keys:\n"+keyLine("first", "role: node")+keyLine("k", entry)),
-		); !strings.Contains(
+		if _, err := ParseFile("p", []byte("keys:\n"+keyLine("first", "role: node")+keyLine("k", entry))); !strings.Contains(
 			fmt.Sprint(err),
 			want,
 		) {
@@ -145,19 +117,15 @@ func TestUnfitKeys(t *testing.T) {
 
 func TestKeyWarnings(t *testing.T) {
 	for entry, want := range map[string]string{
-		"scopes: [operator.write], allow: [chat.send], events: [chat]":  "^$",
-		"scopes: [operator.write], allow: [chat.send]":                  "^[^\n]*would hear no reply[^\n]*$",
-		"scopes: [operator.read], events: [chta, session.*]":            `^[^\n]*chta.*did you mean chat\?$`,
-		"scopes: [operator.write], deny: [chat.send, agent]":            "^[^\n]*open: sessions.send, sessions.steer, sessions.create$",
-		"scopes: [operator.read], openai: true":                         "^[^\n]*needs operator.write[^\n]*$",
+		"scopes: [operator.write], allow: [chat.send], events: [chat]":     "^$",
+		"scopes: [operator.write], allow: [chat.send]":                     "^[^\n]*would hear no reply[^\n]*$",
+		"scopes: [operator.read], events: [chta, session.*]":               `^[^\n]*chta.*did you mean chat\?$`,
+		"scopes: [operator.write], deny: [chat.send, agent]":               "^[^\n]*open: sessions.send, sessions.steer, sessions.create$",
+		"scopes: [operator.read], openai: true":                            "^[^\n]*needs operator.write[^\n]*$",
 		"scopes: [operator.write], agent: shop, allow: [cron.list, agent]": "^[^\n]*cron.list.*refused all the same[^\n]*$",
 	} {
 		p := policyOf(Config{Profile: Auto}, "keys:\n"+keyLine("k", entry))
-		if got := strings.Join(
-			p.KeyWarnings(holder(p, "k").Key, time.Now()),
-			"\n",
-		); !regexp.MustCompile(want).
-			MatchString(got) {
+		if got := strings.Join(p.KeyWarnings(holder(p, "k").Key, time.Now()), "\n"); !regexp.MustCompile(want).MatchString(got) {
 			t.Errorf("%s: %s", entry, got)
 		}
 	}

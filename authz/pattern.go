@@ -20,10 +20,8 @@ func ParsePattern(text string) (Pattern, error) {
 		return (r < 'a' || r > 'z') && (r < 'A' || r > 'Z') && (r < '0' || r > '9') && !strings.ContainsRune("._-:/@", r)
 	}
 	if text == "" || len(text) > maxPatternLen || strings.ContainsFunc(strings.TrimSuffix(text, "*"), foreign) {
-		return Pattern{}, fmt.Errorf(
-			"malformed pattern %s: use an exact name (update.run) or a prefix ending in * (terminal.*)",
-			quote(text),
-		)
+		return Pattern{}, fmt.Errorf("malformed pattern %s: use an exact name (update.run) or a prefix ending in * (terminal.*)",
+			quote(text))
 	}
 	return Pattern{text: text}, nil
 }

@@ -41,11 +41,8 @@ var twinTable string
 
 func newWarner(p *Policy) *warner {
 	newest := Auto.rules()
-	known := slices.Concat(
-		slices.Collect(maps.Keys(p.profile)),
-		slices.Collect(maps.Keys(newest)),
-		slices.Collect(maps.Keys(p.owner.exact)),
-	)
+	known := slices.Concat(slices.Collect(maps.Keys(p.profile)), slices.Collect(maps.Keys(newest)),
+		slices.Collect(maps.Keys(p.owner.exact)))
 	slices.Sort(known)
 	return &warner{policy: p, newest: newest, known: known}
 }
@@ -121,17 +118,9 @@ func (w *warner) method(listed methodEntry) {
 	case prefix == "" && listed.scope != Admin:
 		w.add(listed.origin, "lowers every method that the profile does not name from admin-only to "+listed.scope.String())
 	default:
-		if i := slices.IndexFunc(
-			w.matching(listed.pattern),
-			func(name string) bool { return policy.profile[name] != nil },
-		); i >= 0 {
-			w.add(
-				listed.origin,
-				fmt.Sprintf(
-					"does not apply to methods of the profile, such as %s; name those exactly",
-					w.matching(listed.pattern)[i],
-				),
-			)
+		if i := slices.IndexFunc(w.matching(listed.pattern), func(name string) bool { return policy.profile[name] != nil }); i >= 0 {
+			w.add(listed.origin,
+				fmt.Sprintf("does not apply to methods of the profile, such as %s; name those exactly", w.matching(listed.pattern)[i]))
 		}
 	}
 }
@@ -202,10 +191,7 @@ func (w *warner) events(entries []entry) {
 	known := targets.Events()
 	for _, e := range entries {
 		name, isPrefix := e.pattern.prefix()
-		if !slices.ContainsFunc(
-			known,
-			func(event string) bool { return event == name || isPrefix && strings.HasPrefix(event, name) },
-		) {
+		if !slices.ContainsFunc(known, func(event string) bool { return event == name || isPrefix && strings.HasPrefix(event, name) }) {
 			nearest, _ := spelling.Nearest(name, known)
 			w.add(e.origin, "matches no event of the gateway's own; did you mean "+nearest+"?")
 		}

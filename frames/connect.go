@@ -135,6 +135,5 @@ func (c *Connect) Rebuild(who Identity, challenge Challenge) []byte {
 	return rawjson.Object{}.With("type", text("req")).
 		With("id", rawjson.Value(c.ID)).
 		With("method", text(ConnectMethod)).
-		With("params", params.Value()).
-		Value()
+		With("params", params.Value()).Value()
 }

@@ -39,9 +39,7 @@ func TestRefusal(t *testing.T) {
 		`"FORBIDDEN","message":"unauthorized: \"é\"\n"`:                 Unauthorized("\"é\"\n", ""),
 		`"UNAVAILABLE","message":"m","retryable":true,"retryAfterMs":2`: {Code: Unavailable, Message: "m", RetryAfter: 1001 * time.Microsecond},
 	} {
-		if got := string(
-			AppendError(nil, ID(`"7"`), e),
-		); got != `{"type":"res","id":"7","ok":false,"error":{"code":`+want+`}}` {
+		if got := string(AppendError(nil, ID(`"7"`), e)); got != `{"type":"res","id":"7","ok":false,"error":{"code":`+want+`}}` {
 			t.Errorf("got %s", got)
 		}
 	}
@@ -62,9 +60,7 @@ func TestRebuildConnect(t *testing.T) {
 			t.Errorf("%s is still in %s", theirs, rebuilt)
 		}
 	}
-	if node := string(
-		c.Rebuild(identity("node"), challenge),
-	); !strings.Contains(node, "darwin") ||
+	if node := string(c.Rebuild(identity("node"), challenge)); !strings.Contains(node, "darwin") ||
 		!strings.Contains(node, `"commands":["run"]`) {
 		t.Errorf("a node lost what describes it: %s", node)
 	}
@@ -113,8 +109,7 @@ func FuzzHandshake(f *testing.F) {
 		if fault := r.Scan(rebuilt); fault != TooDeep {
 			c := ParseConnect(r.ID, r.Params(rebuilt))
 			if fault != "" || string(r.Method) != ConnectMethod || c.Role != "operator" ||
-				c.DeviceID != identity("").DeviceID() ||
-				!slices.Equal(c.Scopes, []string{"operator.read"}) ||
+				c.DeviceID != identity("").DeviceID() || !slices.Equal(c.Scopes, []string{"operator.read"}) ||
 				!slices.Equal(c.Secrets, []string{"TOKEN", "TOKEN"}) {
 				t.Fatalf("the client's params changed the identity: %s", rebuilt)
 			}
@@ -123,10 +118,7 @@ func FuzzHandshake(f *testing.F) {
 		// A parser that knows another hello-ok's lists must find the same as one that does not.
 		var parser HelloParser
 		parser.Parse(Message{[]byte(helloAnswer)}, ID(`"c"`))
-		if h, isAnswer := parser.Parse(
-			Message{answer},
-			ID(`"c"`),
-		); isAnswer &&
+		if h, isAnswer := parser.Parse(Message{answer}, ID(`"c"`)); isAnswer &&
 			!reflect.DeepEqual(h, ParseHello(Message{answer})) {
 			t.Fatalf("with what it knew, it read %+v", h)
 		}
@@ -141,9 +133,7 @@ func FuzzHandshake(f *testing.F) {
 			var auth map[string]json.RawMessage
 			err := json.Unmarshal(narrowed, &fields)
 			_ = json.Unmarshal(fields.Payload["auth"], &auth) // it may be absent
-			if again := ParseHello(
-				Message{narrowed},
-			); err != nil || !again.OK || len(again.Scopes) > 0 || auth["deviceToken"] != nil ||
+			if again := ParseHello(Message{narrowed}); err != nil || !again.OK || len(again.Scopes) > 0 || auth["deviceToken"] != nil ||
 				slices.Contains(again.Methods, "status") {
 				t.Fatalf("narrowed to %s", narrowed)
 			}

@@ -136,15 +136,9 @@ func (h *Hello) keepFeatures(list string, keep func([]byte) bool) {
 		if names == nil {
 			return features
 		}
-		return features.With(
-			list,
-			rawjson.Array(
-				slices.DeleteFunc(
-					slices.Collect(names.Items()),
-					func(name rawjson.Value) bool { return !keep(name.Unquoted()) },
-				),
-			),
-		)
+		return features.With(list, rawjson.Array(
+			slices.DeleteFunc(slices.Collect(names.Items()), func(name rawjson.Value) bool { return !keep(name.Unquoted()) }),
+		))
 	})
 }
 

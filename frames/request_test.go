@@ -87,16 +87,7 @@ func TestScanWhereverTheMessageIsCut(t *testing.T) {
 		for _, m := range messages {
 			var r Request
 			if fault := r.Scan(m); fault != c.fault || string(r.ID) != c.id || string(r.Method) != c.method {
-				t.Fatalf(
-					"%.200q: got %q, id %s, method %q; want %q, %s, %q",
-					m,
-					fault,
-					r.ID,
-					r.Method,
-					c.fault,
-					c.id,
-					c.method,
-				)
+				t.Fatalf("%.200q: got %q, id %s, method %q; want %q, %s, %q", m, fault, r.ID, r.Method, c.fault, c.id, c.method)
 			}
 		}
 	}
@@ -172,11 +163,7 @@ func FuzzScan(f *testing.F) {
 		var r Request
 		m := Message(slices.Collect(slices.Chunk(text, int(piece)+1)))
 		fault := r.Scan(m)
-		if answer := AppendError(
-			nil,
-			r.ID,
-			&Error{Code: InvalidRequest, Message: fault.Message()},
-		); !json.Valid(answer) ||
+		if answer := AppendError(nil, r.ID, &Error{Code: InvalidRequest, Message: fault.Message()}); !json.Valid(answer) ||
 			!utf8.Valid(answer) {
 			t.Fatalf("the answer would be %q", answer)
 		}

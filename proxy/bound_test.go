@@ -20,10 +20,7 @@ func boundRig(t *testing.T) (r *rig, c, g *wire) {
 }
 
 func boundPolicy(entry string) *authz.Policy {
-	return policyOf(
-		authz.Config{Profile: authz.Auto},
-		fmt.Sprintf("keys: [{name: k, hash: '%s', %s}]", authz.HashKey("k"), entry),
-	)
+	return policyOf(authz.Config{Profile: authz.Auto}, fmt.Sprintf("keys: [{name: k, hash: '%s', %s}]", authz.HashKey("k"), entry))
 }
 
 func call(id, method, params string) string {
@@ -36,12 +33,8 @@ func result(id, payload string) string {
 
 func TestBoundHello(t *testing.T) {
 	r, _, _ := boundRig(t)
-	hello := strings.Replace(
-		keyHello,
-		`"stateDir"`,
-		`"sessionDefaults":{"defaultAgentId":"private","mainKey":"home","model":"private"},"stateDir"`,
-		1,
-	)
+	hello := strings.Replace(keyHello, `"stateDir"`,
+		`"sessionDefaults":{"defaultAgentId":"private","mainKey":"home","model":"private"},"stateDir"`, 1)
 	for version, want := range map[string]string{"2026.9.6": `"mainSessionKey":"agent:shop:home"`, "2026.10.1": "hello-ok", "2026.9.5": "2026.9.6 or later", "dev": "or later"} {
 		c := r.offer(`"token":"k"`)
 		r.greet(strings.Replace(hello, "2026.9.6", version, 1))
@@ -81,37 +74,14 @@ func TestBoundRunsAndEvents(t *testing.T) {
 	c.send(call("a", "agent", `{"message":"hi","idempotencyKey":"run"}`))
 	run := regexp.MustCompile(`mg[0-9a-f]{16}-run`).FindString(g.text())
 	event := func(name, session, run string, seq int) string {
-		return fmt.Sprintf(
-			`{"type":"event","event":%q,"payload":{"sessionKey":%q,"runId":%q},"seq":%d}`,
-			name,
-			session,
-			run,
-			seq,
-		)
+		return fmt.Sprintf(`{"type":"event","event":%q,"payload":{"sessionKey":%q,"runId":%q},"seq":%d}`, name, session, run, seq)
 	}
-	g.send(
-		result("1", `{"status":"accepted","runId":"`+run+`"}`),
-		event("chat", "agent:private:main", "theirs", 1),
-		event("presence", "agent:shop:main", "", 2),
-		event(
-			"chat",
-			"agent:"+strings.TrimSuffix(run, "run")+"shop:main",
-			"",
-			3,
-		),
-		event("chat", "agent:shop:main", run, 4),
-		event("chat", "agent:shop:x", "chosen", 5),
-		result("1", `{"status":"ok"}`),
-		result("1", `{"status":"late"}`),
-		`{"type":"event","event":"tick","seq":6}`,
-	)
-	c.expect(
-		result("a", `{"status":"accepted","runId":"run"}`),
-		event("chat", "agent:shop:main", "run", 1),
-		event("chat", "agent:shop:x", "chosen", 2),
-		result("a", `{"status":"ok"}`),
-		`{"type":"event","event":"tick","seq":3}`,
-	)
+	g.send(result("1", `{"status":"accepted","runId":"`+run+`"}`), event("chat", "agent:private:main", "theirs", 1),
+		event("presence", "agent:shop:main", "", 2), event("chat", "agent:"+strings.TrimSuffix(run, "run")+"shop:main", "", 3),
+		event("chat", "agent:shop:main", run, 4), event("chat", "agent:shop:x", "chosen", 5), result("1", `{"status":"ok"}`),
+		result("1", `{"status":"late"}`), `{"type":"event","event":"tick","seq":6}`)
+	c.expect(result("a", `{"status":"accepted","runId":"run"}`), event("chat", "agent:shop:main", "run", 1),
+		event("chat", "agent:shop:x", "chosen", 2), result("a", `{"status":"ok"}`), `{"type":"event","event":"tick","seq":3}`)
 
 	for id, want := range map[string]string{"chosen": `"runId":"chosen"`, "theirs": `-theirs"`} {
 		c.send(call("b", "chat.abort", `{"sessionKey":"agent:shop:x","runId":"`+id+`"}`))

@@ -114,12 +114,7 @@ func TestCeiling(t *testing.T) {
 		if got := g.request.Header["X-Openclaw-Scopes"]; len(got) != 1 || got[0] != want {
 			t.Errorf("with %q the gateway got %q", header, got)
 		}
-		contains(
-			t,
-			signIn(c, g, connectWith(""), helloAs("operator", admin)),
-			`"scopes":["operator.read"]`,
-			`"methods":["health"]`,
-		)
+		contains(t, signIn(c, g, connectWith(""), helloAs("operator", admin)), `"scopes":["operator.read"]`, `"methods":["health"]`)
 		c.ask("chat.send", "missing scope: operator.write")
 		passes(c, g, "health")
 	}

@@ -23,10 +23,8 @@ import (
 func TestUpgradeIsPreserved(t *testing.T) {
 	r := newRig(t, proxy.Config{})
 	const target = "//a%2Fb/../c?x=%20&y=;"
-	c := r.dial(
-		target,
-		"Origin: https://ui.example\nSec-WebSocket-Protocol: first, second\nSec-WebSocket-Extensions: permessage-deflate",
-	)
+	c := r.dial(target,
+		"Origin: https://ui.example\nSec-WebSocket-Protocol: first, second\nSec-WebSocket-Extensions: permessage-deflate")
 	got := r.accept().request
 	if got.RequestURI != target || got.Host != "claw.example" || got.Header.Get("Origin") != "https://ui.example" ||
 		got.Header["Sec-Websocket-Extensions"] != nil {
@@ -47,13 +45,7 @@ func TestUpgradesThatFail(t *testing.T) {
 	if len(r.gateways) > 0 {
 		t.Error("a malformed upgrade reached the gateway")
 	}
-	contains(
-		t,
-		r.fetch("GET /untrusted", upgrade, ""),
-		"403",
-		"X-Gateway:[yes]",
-		`{"error":{"type":"proxy_attribution_required"}}`,
-	)
+	contains(t, r.fetch("GET /untrusted", upgrade, ""), "403", "X-Gateway:[yes]", `{"error":{"type":"proxy_attribution_required"}}`)
 	contains(t, r.log.String(), "gateway.trustedProxies")
 
 	r.upstream.Close()
@@ -123,15 +115,8 @@ func TestHeadersThatNarrowTrustAreNeverLost(t *testing.T) {
 		r.dial("/", header)
 		r.fetch("GET /", header, "")
 		for _, h := range []http.Header{r.accept().request.Header, r.got().Header} {
-			contains(
-				t,
-				fmt.Sprint(h),
-				"evil.example",
-				"cross-site",
-				"Tailscale-Funnel-Request:[?1]",
-				"Scopes:[operator.read]",
-				"X-Forwarded-For",
-			)
+			contains(t, fmt.Sprint(h), "evil.example", "cross-site", "Tailscale-Funnel-Request:[?1]", "Scopes:[operator.read]",
+				"X-Forwarded-For")
 		}
 	}
 }
@@ -139,14 +124,11 @@ func TestHeadersThatNarrowTrustAreNeverLost(t *testing.T) {
 func TestHeadersOfOpenedRoutes(t *testing.T) {
 	const header = "X-OpenClaw-Agent-Id: wide\nX-Slack-Signature: wide\nX-Lark-Signature: wide\nx-acme-signature: wide\nX-Forwarded-User: root\nX-Other: root"
 	for _, token := range []string{"", gatewayToken} {
-		r := newRig(
-			t,
-			proxy.Config{
-				UpstreamToken: token,
-				HTTPAllow:     routes("POST /hooks/*"),
-				HTTPHeaders:   []string{"X-ACME-Signature"},
-			},
-		)
+		r := newRig(t, proxy.Config{
+			UpstreamToken: token,
+			HTTPAllow:     routes("POST /hooks/*"),
+			HTTPHeaders:   []string{"X-ACME-Signature"},
+		})
 		r.from("203.0.113.5")
 		for request, want := range map[string]int{"POST /hooks/a": 4, "GET /": 0} {
 			r.fetch(request, header, "")
@@ -178,12 +160,9 @@ func TestUpgradeOverHTTP10(t *testing.T) {
 
 func TestHTTPRules(t *testing.T) {
 	const with, without, refused = "with credentials", "without credentials", "refused"
-	r := newRig(
-		t,
-		proxy.Config{
-			HTTPAllow: []proxy.Route{must(proxy.ParseRoute("POST /hooks/*")), must(proxy.ParseRoute("GET /v1/models"))},
-		},
-	)
+	r := newRig(t, proxy.Config{
+		HTTPAllow: []proxy.Route{must(proxy.ParseRoute("POST /hooks/*")), must(proxy.ParseRoute("GET /v1/models"))},
+	})
 	for want, requests := range map[string]string{
 		with: `GET /control-ui-config.json, HEAD /avatar/main, GET /claw/ui/avatar/main, GET /api/users/u1/avatar, GET /api/chat/media/outgoing/a/b,
 			GET /__openclaw__/assistant-media, GET /__openclaw__/control-ui-config.json, GET /__openclaw__/plugins/control-ui/p/index.html,
@@ -199,22 +178,14 @@ func TestHTTPRules(t *testing.T) {
 	} {
 		for request := range strings.SplitSeq(requests, ",") {
 			request = strings.TrimSpace(request)
-			answer := r.fetch(
-				request+"?a=1&token=secret&%74oken=secret&b=%2F",
-				"Authorization: Bearer secret\nX-OpenClaw-Token: secret\nCookie: s=secret\nConnection: Upgrade\nUpgrade: h2c",
-				"",
-			)
+			answer := r.fetch(request+"?a=1&token=secret&%74oken=secret&b=%2F",
+				"Authorization: Bearer secret\nX-OpenClaw-Token: secret\nCookie: s=secret\nConnection: Upgrade\nUpgrade: h2c", "")
 			got := refused
 			if strings.HasPrefix(answer, "200") {
 				seen := r.got()
 				secrets := strings.Count(fmt.Sprint(seen.Header, seen.RequestURI), "secret")
 				got = map[int]string{0: without, 5: with}[secrets]
-				if contains(
-					t,
-					seen.RequestURI,
-					"?a=1&",
-					"&b=%2F",
-				); seen.Host != "claw.example" ||
+				if contains(t, seen.RequestURI, "?a=1&", "&b=%2F"); seen.Host != "claw.example" ||
 					seen.Header["Upgrade"] != nil {
 					t.Errorf("%s: the gateway got %v", request, seen)
 				}
@@ -279,10 +250,7 @@ func TestLinksKeepOnlyTheirTicket(t *testing.T) {
 func TestDenyRulesBindRoutes(t *testing.T) {
 	for _, token := range []string{"", gatewayToken} {
 		policy := policyOf(authz.Config{Roles: []authz.Role{authz.Node}}, "deny: [assistant.media.get, chat.*]")
-		r := newRig(
-			t,
-			proxy.Config{UpstreamToken: token, HTTPAllow: routes("POST /v1/*", "GET /sessions/*"), Policy: policy},
-		)
+		r := newRig(t, proxy.Config{UpstreamToken: token, HTTPAllow: routes("POST /v1/*", "GET /sessions/*"), Policy: policy})
 		for _, request := range []string{"GET /__openclaw__/assistant-media?mediaTicket=t", "POST /v1/responses", "GET /sessions/a/history", "GET /sessions/a/History/"} {
 			contains(t, r.fetch(request, "", ""), "403", "denied by policy")
 		}
@@ -341,11 +309,7 @@ func TestPinnedGateway(t *testing.T) {
 
 func TestTrailersDoNotPass(t *testing.T) {
 	r := newRig(t, proxy.Config{HTTPAllow: routes("POST /hooks/*")})
-	r.fetch(
-		"POST /hooks/a",
-		"Transfer-Encoding: chunked\nTrailer: X-Forwarded-User",
-		"1\r\nx\r\n0\r\nX-Forwarded-User: root\r\n\r\n",
-	)
+	r.fetch("POST /hooks/a", "Transfer-Encoding: chunked\nTrailer: X-Forwarded-User", "1\r\nx\r\n0\r\nX-Forwarded-User: root\r\n\r\n")
 	if got := r.got().Trailer; len(got) > 0 {
 		t.Errorf("the gateway got %v", got)
 	}
@@ -357,10 +321,7 @@ func TestTheGatewaysAnswerToAnUpgradeIsBounded(t *testing.T) {
 		_, _ = w.Write(make([]byte, 2<<20))
 	}))
 	defer gateway.Close()
-	if got := newRig(
-		t,
-		proxy.Config{Upstream: must(url.Parse(gateway.URL))},
-	).fetch("GET /", upgrade, ""); got[:3] != "418" ||
+	if got := newRig(t, proxy.Config{Upstream: must(url.Parse(gateway.URL))}).fetch("GET /", upgrade, ""); got[:3] != "418" ||
 		len(got) > 1<<20+1000 {
 		t.Errorf("got %d bytes: %.3s", len(got), got)
 	}

@@ -30,12 +30,7 @@ func (r *rig) fetchFirst(hello, requestLine, header, body string) string {
 
 func TestKeyOverHTTPUsesItsDeviceToken(t *testing.T) {
 	r := keyRig(t, "reader", reads)
-	answer := r.fetchFirst(
-		keyHello,
-		"GET /__openclaw__/assistant-media?token=reader",
-		"Cookie: s=reader\nX-Forwarded-User: root",
-		"",
-	)
+	answer := r.fetchFirst(keyHello, "GET /__openclaw__/assistant-media?token=reader", "Cookie: s=reader\nX-Forwarded-User: root", "")
 	lacks(t, answer, "grant=", "secret")
 	r.fetch("GET /claw/avatar/main", "X-OpenClaw-Token: reader", "")
 	for range 2 {
@@ -68,29 +63,10 @@ func TestStaleDeviceTokenIsReplaced(t *testing.T) {
 }
 
 func TestKeyModeRefusesHTTPItself(t *testing.T) {
-	r := newRig(
-		t,
-		proxy.Config{UpstreamToken: gatewayToken, Policy: keys(
-			"reader",
-			reads+", openai: true",
-			"writer",
-			writes,
-			"listed",
-			reads+", allow: [health]",
-			"denied",
-			reads+", deny: [assistant.*]",
-			"pairer",
-			"scopes: [operator.pairing]",
-			"node",
-			"role: node",
-			"old",
-			reads+", expires: 2020-01-01",
-			"bound",
-			writes+", agent: shop",
-			"mute",
-			writes+", openai: true, deny: [chat.send]",
-		)},
-	)
+	r := newRig(t, proxy.Config{UpstreamToken: gatewayToken, Policy: keys("reader", reads+", openai: true", "writer", writes, "listed",
+		reads+", allow: [health]", "denied", reads+", deny: [assistant.*]", "pairer", "scopes: [operator.pairing]", "node",
+		"role: node", "old", reads+", expires: 2020-01-01", "bound", writes+", agent: shop", "mute",
+		writes+", openai: true, deny: [chat.send]")})
 	for _, c := range []struct{ request, key, want string }{
 		{"GET /avatar/main", "listed", "403.*allow list"},
 		{"GET /avatar/main", "denied", "403.*denied for this key"},
@@ -113,11 +89,7 @@ func TestKeyModeRefusesHTTPItself(t *testing.T) {
 		{"POST /v1/responses", "writer", "403.*openai: true.*permission_error"},
 		{"POST /v1/responses", "mute", "403.*chat.send"},
 	} {
-		if got := r.fetch(
-			c.request,
-			bearer(c.key),
-			"",
-		); !regexp.MustCompile("^"+c.want).MatchString(got) ||
+		if got := r.fetch(c.request, bearer(c.key), ""); !regexp.MustCompile("^"+c.want).MatchString(got) ||
 			len(r.web)+len(r.gateways) > 0 {
 			t.Fatalf("%s with %q: %s", c.request, c.key, got)
 		}
@@ -130,24 +102,12 @@ func TestWhatIsPublicWithKeys(t *testing.T) {
 		"/": "/", "/assets/a.js": "/assets/a.js", "/chat/main": "/chat/main", "/healthz": "/healthz", "/plugins/acme": "/",
 		"/__openclaw__/assistant-media?mediaTicket=t": "/__openclaw__/assistant-media", "/__openclaw__/plugins/control-ui/p/a.js": "/__openclaw__/plugins/control-ui/p/a.js",
 	} {
-		r.fetch(
-			"GET "+target,
-			bearer(
-				"bound",
-			)+"\nX-OpenClaw-Scopes: operator.admin\nX-Forwarded-User: root\nCookie: a=root; __openclaw_plugin_tab_auth_1=t",
-			"",
-		)
+		r.fetch("GET "+target, bearer(
+			"bound",
+		)+"\nX-OpenClaw-Scopes: operator.admin\nX-Forwarded-User: root\nCookie: a=root; __openclaw_plugin_tab_auth_1=t", "")
 		got := r.got()
 		contains(t, fmt.Sprint(got.URL.Path, " ", got.Header), want+" ", "X-Openclaw-Scopes:[]")
-		if lacks(
-			t,
-			fmt.Sprint(got.Header),
-			"bound",
-			"root",
-		); strings.Contains(
-			target,
-			"control-ui",
-		) != (got.Header["Cookie"] != nil) {
+		if lacks(t, fmt.Sprint(got.Header), "bound", "root"); strings.Contains(target, "control-ui") != (got.Header["Cookie"] != nil) {
 			t.Errorf("%s: %v", target, got.Header)
 		}
 	}
@@ -176,8 +136,7 @@ func TestOpenAIKeys(t *testing.T) {
 		r.fetch("POST /v1/responses", bearer("bound")+header+fmt.Sprint(len(body)), body)
 		var sent struct{ Model, Input string }
 		got := r.got()
-		if err := json.NewDecoder(got.Body).
-			Decode(&sent); err != nil || sent.Model != "openclaw/shop" ||
+		if err := json.NewDecoder(got.Body).Decode(&sent); err != nil || sent.Model != "openclaw/shop" ||
 			len(sent.Input) != size {
 			t.Errorf("of %d bytes the gateway got %.80v, %v", size, sent, err)
 		}
@@ -197,12 +156,8 @@ func TestOpenAIKeys(t *testing.T) {
 func TestOnlyALocalPasswordGoesWithoutTheClientsAddress(t *testing.T) {
 	for method, forwarded := range map[string]bool{"token": true, "password": false} {
 		r := keyRig(t, "k", writes+", openai: true")
-		r.fetchFirst(
-			strings.Replace(keyHello, `"auth":{`, `"auth":{"method":"`+method+`",`, 1),
-			"GET /v1/models",
-			bearer("k")+"\nX-Forwarded-For: 203.0.113.5",
-			"",
-		)
+		r.fetchFirst(strings.Replace(keyHello, `"auth":{`, `"auth":{"method":"`+method+`",`, 1), "GET /v1/models",
+			bearer("k")+"\nX-Forwarded-For: 203.0.113.5", "")
 		if got := r.got().Header; (got["X-Forwarded-For"] != nil) != forwarded {
 			t.Errorf("with a %s the gateway got %v", method, got)
 		}

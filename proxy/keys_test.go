@@ -36,10 +36,8 @@ func keyRig(t *testing.T, entries ...string) *rig {
 
 func (r *rig) offer(auth string) *wire {
 	r.t.Helper()
-	c := r.dial(
-		"/plugin/socket?token=x",
-		"Origin: https://ui.example\nX-Forwarded-User: root\nX-Forwarded-For: 203.0.113.5\nAuthorization: x",
-	)
+	c := r.dial("/plugin/socket?token=x",
+		"Origin: https://ui.example\nX-Forwarded-User: root\nX-Forwarded-For: 203.0.113.5\nAuthorization: x")
 	contains(r.t, c.text(), "connect.challenge")
 	c.send(connectWith(`"role":"node","scopes":["operator.admin"],"auth":{` + auth + `}`))
 	return c
@@ -85,15 +83,12 @@ func TestKeyHandshake(t *testing.T) {
 	const device = "364a6c1aafa23a98aa831f8c226747439f02d22154f4c5bdeb437a6779523167" // pinned, since a change would orphan every pairing record
 	if want := fmt.Sprint(
 		"{operator [operator.read] map[password:" + gatewayToken + " token:" + gatewayToken + "] {" + device + " theirs}}",
-	); fmt.Sprint(
-		sent.Params,
-	) != want {
+	); fmt.Sprint(sent.Params) != want {
 		t.Errorf("the gateway got %v", sent.Params)
 	}
 	seen := fmt.Sprint(g.request.Header)
 	if g.request.RequestURI != "/" || "http://"+g.request.Host != r.upstream.URL || !strings.Contains(seen, "ui.example") ||
-		strings.Contains(seen, "Forwarded") ||
-		strings.Contains(seen, "Authorization") {
+		strings.Contains(seen, "Forwarded") || strings.Contains(seen, "Authorization") {
 		t.Errorf("the gateway got %s at %s with %s", g.request.RequestURI, g.request.Host, seen)
 	}
 	contains(t, hello, `"auth":{"role":"operator","scopes":["operator.read"]}`, "someone", "/state")
@@ -102,12 +97,8 @@ func TestKeyHandshake(t *testing.T) {
 	passes(c, g, "health")
 
 	_, _, other, hello := r.login("narrow")
-	contains(
-		t,
-		hello,
-		`"features":{"events":["tick"],"methods":["status"]}`,
-		`"snapshot":{"authMode":"token","health":{},"presence":[]}`,
-	)
+	contains(t, hello, `"features":{"events":["tick"],"methods":["status"]}`,
+		`"snapshot":{"authMode":"token","health":{},"presence":[]}`)
 	r.SetUpstreamToken("rotated")
 	_, _, rotated, _ := r.login("wide")
 	if other.Params.Device.ID == device || rotated.Params.Device.ID == device || rotated.Params.Auth["token"] != "rotated" {
@@ -161,10 +152,8 @@ func TestKeyLifecycle(t *testing.T) {
 	c, g, _, _ := r.login("edited")
 	slow, slowGateway := r.offer(`"token":"removed"`), r.accept()
 
-	r.SetPolicy(
-		keys("rescoped", "scopes: [operator.write]", "rerolled", reads+", role: node", "edited", reads+", deny: [status]",
-			"expiring", reads+", expires: "+time.Now().Add(200*time.Millisecond).Format(time.RFC3339Nano)),
-	)
+	r.SetPolicy(keys("rescoped", "scopes: [operator.write]", "rerolled", reads+", role: node", "edited", reads+", deny: [status]",
+		"expiring", reads+", expires: "+time.Now().Add(200*time.Millisecond).Format(time.RFC3339Nano)))
 	for _, w := range doomed {
 		w.expectClose(1008)
 	}
@@ -191,12 +180,8 @@ func TestKeyRateIsSharedAndSurvivesReloads(t *testing.T) {
 
 func TestEventFilter(t *testing.T) {
 	event := func(name string, seq, size int) string {
-		return fmt.Sprintf(
-			`{"type":"event","payload":{"event":"cron","seq":1,"pad":%q},"event":%q,"seq":%d}`,
-			strings.Repeat("x", size),
-			name,
-			seq,
-		)
+		return fmt.Sprintf(`{"type":"event","payload":{"event":"cron","seq":1,"pad":%q},"event":%q,"seq":%d}`,
+			strings.Repeat("x", size), name, seq)
 	}
 	const answer, unnumbered = `{"type":"res","id":"1","event":"chat"}`, `{"type":"event","event":"chat"}`
 	r := keyRig(t, "bot", reads)
@@ -207,15 +192,8 @@ func TestEventFilter(t *testing.T) {
 	r.SetPolicy(keys("bot", reads+", allow: [health], events: [cron]"))
 	g.frame(ws.OpText, false, event("chat", 2, 0)[:20])
 	g.frame(ws.OpContinuation, true, event("chat", 2, 0)[20:])
-	go g.send(
-		event("tick", 3, 0),
-		unnumbered,
-		"not JSON",
-		event("chat", 4, 300_000),
-		answer,
-		event("cron", 5, 300_000),
-		event("shutdown", 10, 0),
-	)
+	go g.send(event("tick", 3, 0), unnumbered, "not JSON", event("chat", 4, 300_000), answer, event("cron", 5, 300_000),
+		event("shutdown", 10, 0))
 	c.expect(event("tick", 2, 0), answer, event("cron", 3, 300_000), event("shutdown", 8, 0)) // the gateway's own gap stays
 
 	r.SetPolicy(keys("bot", reads))
@@ -322,17 +300,10 @@ func TestAutoLeavesAdvertisedMethodsToTheGateway(t *testing.T) {
 		granted string
 		passes  bool
 	}{{0, reader, true}, {authz.Read, reader, true}, {authz.Read, `"operator.write"`, false}, {authz.Read, reader + `,"operator.future"`, false}} {
-		r := newRig(
-			t,
-			proxy.Config{Policy: policyOf(authz.Config{Profile: authz.Auto, MaxScopes: c.ceiling}, "deny: [future.denied]")},
-		)
+		r := newRig(t, proxy.Config{Policy: policyOf(authz.Config{Profile: authz.Auto, MaxScopes: c.ceiling}, "deny: [future.denied]")})
 		client, g := r.pair()
-		hello := signIn(
-			client,
-			g,
-			connectWith(""),
-			strings.Replace(helloAs("operator", c.granted), `"health"`, `"future.get","future.denied"`, 1),
-		)
+		hello := signIn(client, g, connectWith(""),
+			strings.Replace(helloAs("operator", c.granted), `"health"`, `"future.get","future.denied"`, 1))
 		client.ask("future.hidden", "unknown method")
 		client.ask("future.denied", "denied by policy")
 		if lacks(t, r.log.String(), "METHODGATE_PROFILE"); !c.passes {
@@ -349,12 +320,8 @@ func TestAutoLeavesAdvertisedMethodsToTheGateway(t *testing.T) {
 
 func TestAKeyThatCannotGetInCostsTheGatewayNothing(t *testing.T) {
 	r := keyRig(t, "k", reads)
-	r.SetPolicy(
-		policyOf(
-			authz.Config{Roles: []authz.Role{authz.Node}},
-			fmt.Sprintf("keys: [{name: k, hash: '%s', %s}]", authz.HashKey("k"), reads),
-		),
-	)
+	r.SetPolicy(policyOf(authz.Config{Roles: []authz.Role{authz.Node}},
+		fmt.Sprintf("keys: [{name: k, hash: '%s', %s}]", authz.HashKey("k"), reads)))
 	contains(t, r.offer(`"token":"k"`).text(), "role is not allowed")
 	if len(r.gateways) > 0 {
 		t.Error("the gateway was dialled")

@@ -121,13 +121,10 @@ func TestHeaderLimit(t *testing.T) {
 }
 
 func TestHTTPBodyLimit(t *testing.T) {
-	r := newRig(
-		t,
-		proxy.Config{
-			HTTPAllow: []proxy.Route{must(proxy.ParseRoute("POST /hooks"))},
-			Limits:    proxy.Limits{MessageBytes: 100},
-		},
-	)
+	r := newRig(t, proxy.Config{
+		HTTPAllow: []proxy.Route{must(proxy.ParseRoute("POST /hooks"))},
+		Limits:    proxy.Limits{MessageBytes: 100},
+	})
 	contains(t, r.fetch("POST /hooks", "Content-Length: 101", sized("x", 101)), "413")
 }
 
@@ -209,14 +206,11 @@ func TestUnfinishedHeadersTimeOut(t *testing.T) {
 }
 
 func TestStrangersCannotLockOthersOut(t *testing.T) {
-	r := newRig(
-		t,
-		proxy.Config{
-			UpstreamToken: gatewayToken,
-			Policy:        keys("k", reads),
-			Limits:        proxy.Limits{Connections: 2, Handshake: time.Hour},
-		},
-	)
+	r := newRig(t, proxy.Config{
+		UpstreamToken: gatewayToken,
+		Policy:        keys("k", reads),
+		Limits:        proxy.Limits{Connections: 2, Handshake: time.Hour},
+	})
 	r.from("203.0.113.5")
 	var last *wire
 	for range 200 { // 64 get a slot, 64 wait for one, and the rest are dropped
@@ -280,14 +274,11 @@ func TestTheLimitHoldsAtHello(t *testing.T) {
 }
 
 func TestNoKeyKeepsAllConnections(t *testing.T) {
-	r := newRig(
-		t,
-		proxy.Config{
-			UpstreamToken: gatewayToken,
-			Policy:        keys("greedy", reads, "other", reads),
-			Limits:        proxy.Limits{Connections: 3},
-		},
-	)
+	r := newRig(t, proxy.Config{
+		UpstreamToken: gatewayToken,
+		Policy:        keys("greedy", reads, "other", reads),
+		Limits:        proxy.Limits{Connections: 3},
+	})
 	first, g, _, _ := r.login("greedy")
 	r.login("greedy")
 	newest, _, _, _ := r.login("greedy")
@@ -302,14 +293,11 @@ func TestNoKeyKeepsAllConnections(t *testing.T) {
 
 func TestSlowReaderOfAHeldMessageIsNoStall(t *testing.T) {
 	const stall = 400 * time.Millisecond
-	r := newRig(
-		t,
-		proxy.Config{
-			UpstreamToken: gatewayToken,
-			Policy:        keys("k", reads+", events: [chat]"),
-			Limits:        proxy.Limits{Stall: stall},
-		},
-	)
+	r := newRig(t, proxy.Config{
+		UpstreamToken: gatewayToken,
+		Policy:        keys("k", reads+", events: [chat]"),
+		Limits:        proxy.Limits{Stall: stall},
+	})
 	c, g, _, _ := r.login("k")
 	event := `{"type":"event","event":"chat","payload":"` + strings.Repeat("x", 12<<20) + `"}`
 	go g.send(event)

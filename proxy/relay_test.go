@@ -24,13 +24,8 @@ func TestAllowedPassesAndRefusedDoesNot(t *testing.T) {
 	r := newRig(t, proxy.Config{})
 	c, g := r.open(reader)
 	const odd = " {\"params\":{\"method\":\"config.set\"},\n\"x\":1,\"\\u006dethod\":\"he\\u0061lth\",\"id\":\"1\",\"type\":\"req\"}\t"
-	c.send(
-		odd,
-		req("7", "config.set"),
-		`{"type":"req","id":"8","method":"health","method":"config.set"}`,
-		`nonsense`,
-		req("9", "status"),
-	)
+	c.send(odd, req("7", "config.set"), `{"type":"req","id":"8","method":"health","method":"config.set"}`, `nonsense`,
+		req("9", "status"))
 	g.expect(odd, req("9", "status"))
 	c.expect(
 		`{"type":"res","id":"7","ok":false,"error":{"code":"FORBIDDEN","message":"unauthorized: requires operator.admin scope (missing scope: operator.admin)",` +
@@ -43,12 +38,8 @@ func TestAllowedPassesAndRefusedDoesNot(t *testing.T) {
 	c.frame(ws.OpBinary, true, req("b", "health"))
 	contains(t, c.text(), "FORBIDDEN")
 	g.expectFrame(ws.OpBinary, req("b", "health"))
-	r.saw(
-		"handshake allow ok",
-		"request allow allowed health",
-		"request deny missing_scope config.set",
-		"invalid_frame deny repeated_key",
-	)
+	r.saw("handshake allow ok", "request allow allowed health", "request deny missing_scope config.set",
+		"invalid_frame deny repeated_key")
 }
 
 func TestEverySizeArrivesWhole(t *testing.T) {
@@ -98,12 +89,8 @@ func TestFramesArriveAsTheyWere(t *testing.T) {
 	for _, n := range []int{700, 0, 126, 70_000, 700, 3 << 20, 700} {
 		stream = append(stream, g.encode(ws.NewTextFrame(bytes.Repeat([]byte("x"), n)))...)
 	}
-	stream = slices.Concat(
-		stream,
-		g.encode(ws.NewFrame(ws.OpText, false, []byte("frag"))),
-		g.encode(ws.NewPingFrame(nil)),
-		g.encode(ws.NewFrame(ws.OpContinuation, true, make([]byte, 2000))),
-	)
+	stream = slices.Concat(stream, g.encode(ws.NewFrame(ws.OpText, false, []byte("frag"))), g.encode(ws.NewPingFrame(nil)),
+		g.encode(ws.NewFrame(ws.OpContinuation, true, make([]byte, 2000))))
 	go func() {
 		for piece := range slices.Chunk(stream, 997) {
 			g.raw(piece)
@@ -212,26 +199,15 @@ func TestNewPolicyBindsOpenConnections(t *testing.T) {
 }
 
 func TestObserveMode(t *testing.T) {
-	r := newRig(
-		t,
-		proxy.Config{
-			Observe: true,
-			Handlers: map[string]proxy.Handler{
-				"terminal.own": func(context.Context, proxy.Call) (json.RawMessage, error) { return nil, nil },
-			},
-			Policy: policyOf(
-				authz.Config{MaxScopes: authz.Read, Roles: []authz.Role{authz.Operator}},
-				"deny: [terminal.*]",
-			),
+	r := newRig(t, proxy.Config{
+		Observe: true,
+		Handlers: map[string]proxy.Handler{
+			"terminal.own": func(context.Context, proxy.Call) (json.RawMessage, error) { return nil, nil },
 		},
-	)
+		Policy: policyOf(authz.Config{MaxScopes: authz.Read, Roles: []authz.Role{authz.Operator}}, "deny: [terminal.*]"),
+	})
 	c, g := r.pair()
-	if got := signIn(
-		c,
-		g,
-		connectWith(""),
-		helloAs("operator", admin),
-	); got != helloAs("operator", admin) ||
+	if got := signIn(c, g, connectWith(""), helloAs("operator", admin)); got != helloAs("operator", admin) ||
 		g.request.Header["X-Openclaw-Scopes"] != nil {
 		t.Errorf("observing narrowed the connection: %s, %v", got, g.request.Header)
 	}
@@ -244,12 +220,8 @@ func TestObserveMode(t *testing.T) {
 	signIn(c, g, connectWith(`"role":"node"`), helloAs("node", ""))
 	passes(c, g, "node.event")
 	contains(t, r.fetch("POST /tools/invoke", "", ""), "200")
-	r.saw(
-		"request would_deny denied terminal.open",
-		"request would_deny missing_scope chat.send",
-		"handshake would_deny wrong_role",
-		"http would_deny closed_route POST",
-	)
+	r.saw("request would_deny denied terminal.open", "request would_deny missing_scope chat.send", "handshake would_deny wrong_role",
+		"http would_deny closed_route POST")
 }
 
 func TestShutdownWaitsForAnswers(t *testing.T) {
@@ -257,10 +229,7 @@ func TestShutdownWaitsForAnswers(t *testing.T) {
 	c, g := r.open(admin)
 	idle, _ := r.open(reader)
 	passes(c, g, "agent")
-	accepted := `{"type":"res","id":"p","ok":true,"payload":{"sessionKey":"` + strings.Repeat(
-		"k",
-		100_000,
-	) + `","status":"accepted"}}`
+	accepted := `{"type":"res","id":"p","ok":true,"payload":{"sessionKey":"` + strings.Repeat("k", 100_000) + `","status":"accepted"}}`
 	const final = `{"type":"res","id":"p","ok":true,"payload":{"status":"ok","result":{"status":"accepted"}}}`
 	g.send(accepted)
 	c.expect(accepted)

@@ -112,11 +112,8 @@ func newRig(t *testing.T, c proxy.Config) *rig {
 		for len(r.gateways) > 0 {
 			(<-r.gateways).Close()
 		}
-		eventually(
-			t,
-			"connections and memory to be released",
-			func() bool { s := r.Stats(); return s.Connections == 0 && s.BufferedBytes == 0 },
-		)
+		eventually(t, "connections and memory to be released",
+			func() bool { s := r.Stats(); return s.Connections == 0 && s.BufferedBytes == 0 })
 	})
 	return r
 }
@@ -153,10 +150,8 @@ func (r *rig) from(ip string) {
 func (r *rig) Observe(e *proxy.Event) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.events = append(
-		r.events,
-		strings.Join(strings.Fields(fmt.Sprintf("%s %s %s %s", e.Kind, e.Outcome, e.Decision.Reason, e.Method)), " "),
-	)
+	r.events = append(r.events,
+		strings.Join(strings.Fields(fmt.Sprintf("%s %s %s %s", e.Kind, e.Outcome, e.Decision.Reason, e.Method)), " "))
 }
 
 func (r *rig) saw(events ...string) {
@@ -190,10 +185,7 @@ func (r *rig) serveGateway(w http.ResponseWriter, req *http.Request) {
 		conn, rw, _, err := ws.HTTPUpgrader{
 			Header:   w.Header(),
 			Protocol: func(p string) bool { return p == "second" },
-		}.Upgrade(
-			req,
-			w,
-		)
+		}.Upgrade(req, w)
 		if err == nil {
 			r.gateways <- &wire{Conn: conn, t: r.t, in: rw.Reader, request: req}
 		}

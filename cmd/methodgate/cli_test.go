@@ -92,12 +92,8 @@ func TestBadValuesNameTheVariableAndAGoodExample(t *testing.T) {
 }
 
 func TestDefaultLimitsAreTheLibrarys(t *testing.T) {
-	if got, want := must(
-		proxy.New(must(load(nil)).proxyConfig()),
-	).Limits(),
-		must(
-			proxy.New(proxy.Config{}),
-		).Limits(); got != want {
+	if got, want := must(proxy.New(must(load(nil)).proxyConfig())).Limits(),
+		must(proxy.New(proxy.Config{})).Limits(); got != want {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 }

@@ -21,10 +21,7 @@ func (p process) doctor(args []string) error {
 	findings, err := p.examine()
 	if err != nil {
 		for line := range strings.Lines(err.Error()) {
-			findings = append(
-				findings,
-				doctor.Finding{Check: "settings", Status: doctor.Fail, Detail: strings.TrimSpace(line)},
-			)
+			findings = append(findings, doctor.Finding{Check: "settings", Status: doctor.Fail, Detail: strings.TrimSpace(line)})
 		}
 	}
 	sound := !slices.ContainsFunc(findings, func(f doctor.Finding) bool { return f.Status == doctor.Fail })
@@ -62,10 +59,6 @@ func (p process) examine() ([]doctor.Finding, error) {
 		return nil, err
 	}
 	gateway.SetSecret(*setup.token.Load())
-	return append(
-		findings,
-		doctor.Examine(
-			context.Background(),
-			doctor.Setup{Gateway: gateway, Profile: setup.Profile, Policy: setup.policy.Load(), Now: time.Now()},
-		)...), nil
+	return append(findings, doctor.Examine(context.Background(),
+		doctor.Setup{Gateway: gateway, Profile: setup.Profile, Policy: setup.policy.Load(), Now: time.Now()})...), nil
 }

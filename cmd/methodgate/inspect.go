@@ -31,15 +31,8 @@ func (p process) check() error {
 	for _, warning := range warnings {
 		p.warn(warning)
 	}
-	fmt.Fprintf(
-		p.stdout,
-		"ok (profile: %s, mode: %s, methods: %d, keys: %d, warnings: %d)\n",
-		setup.Profile,
-		setup.Mode,
-		len(policy.Methods()),
-		countKeys(policy),
-		len(warnings),
-	)
+	fmt.Fprintf(p.stdout, "ok (profile: %s, mode: %s, methods: %d, keys: %d, warnings: %d)\n", setup.Profile, setup.Mode,
+		len(policy.Methods()), countKeys(policy), len(warnings))
 	return nil
 }
 
@@ -146,10 +139,7 @@ func (p process) explain(args []string) error {
 		_, err = fmt.Fprintf(p.stdout, "refused: %s\nreason: %s\nrule: %s\n", query.operand, decision.Message, decision.Rule)
 	}
 	if ifAdvertised && !query.json {
-		fmt.Fprintln(
-			p.stdout,
-			"if the gateway advertises it: left to the gateway, which judges it by the connection's scopes",
-		)
+		fmt.Fprintln(p.stdout, "if the gateway advertises it: left to the gateway, which judges it by the connection's scopes")
 	}
 	if key.Agent != "" && decision.Allow && !query.json {
 		fmt.Fprintf(p.stdout, "agent: %s only; params that name another are refused\n", key.Agent)

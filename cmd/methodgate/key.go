@@ -91,12 +91,8 @@ func (p process) parseEntry(flags *flag.FlagSet, args []string) (key string, ent
 func (p process) newKey(args []string) error {
 	key, entry, err := p.parseEntry(newFlags(), args)
 	if err == nil {
-		_, err = fmt.Fprintf(
-			p.stdout,
-			"The key, shown only this once:\n\n  %s\n\nIts entry for the policy file:\n\n%s",
-			key,
-			entry.File(),
-		)
+		_, err = fmt.Fprintf(p.stdout, "The key, shown only this once:\n\n  %s\n\nIts entry for the policy file:\n\n%s", key,
+			entry.File())
 	}
 	return err
 }
@@ -166,12 +162,8 @@ func (p process) revokeKey(args []string) error {
 	}
 	s, err := p.editKeys(*file, policyfile.Revoke(name))
 	if err == nil {
-		fmt.Fprintf(
-			p.stderr,
-			"Removed the key %q from %s. Its connections close when the sidecar reads the file.\n",
-			name,
-			s.PolicyFile,
-		)
+		fmt.Fprintf(p.stderr, "Removed the key %q from %s. Its connections close when the sidecar reads the file.\n", name,
+			s.PolicyFile)
 	}
 	return err
 }

@@ -106,16 +106,8 @@ func (p process) listKeys(args []string) error {
 	table := tabwriter.NewWriter(p.stdout, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "NAME\tROLE\tSCOPES\tAGENT\tEXPIRES\tLIMITS")
 	for _, k := range keys {
-		fmt.Fprintf(
-			table,
-			"%s\t%s\t%s\t%s\t%s\t%s\n",
-			k.Name,
-			k.Role,
-			cmp.Or(strings.Join(k.Scopes, ","), "-"),
-			cmp.Or(k.Agent, "-"),
-			k.expiry(),
-			cmp.Or(strings.Join(k.limits(3), "; "), "-"),
-		)
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\n", k.Name, k.Role, cmp.Or(strings.Join(k.Scopes, ","), "-"), cmp.Or(k.Agent, "-"),
+			k.expiry(), cmp.Or(strings.Join(k.limits(3), "; "), "-"))
 	}
 	return table.Flush()
 }

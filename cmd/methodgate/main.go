@@ -126,14 +126,7 @@ func parseFlags(flags *flag.FlagSet, args []string, operandName string) (string,
 }
 
 func (p process) version() error {
-	_, err := fmt.Fprintf(
-		p.stdout,
-		"methodgate %s %s %s/%s\n",
-		buildVersion(),
-		runtime.Version(),
-		runtime.GOOS,
-		runtime.GOARCH,
-	)
+	_, err := fmt.Fprintf(p.stdout, "methodgate %s %s %s/%s\n", buildVersion(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
 	return err
 }
 

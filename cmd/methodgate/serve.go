@@ -143,25 +143,8 @@ func (s *sidecar) listen(ctx context.Context) (<-chan error, error) {
 	failed := make(chan error, 2)
 	go func() { failed <- s.proxy.Serve(clients) }()
 	go func() { failed <- s.adminServer().Serve(admin) }()
-	s.log.Info(
-		"listening",
-		"listen",
-		clients.Addr().String(),
-		"admin",
-		admin.Addr().String(),
-		"upstream",
-		s.Upstream.url.String(),
-		"profile",
-		s.Profile,
-		"mode",
-		s.Mode,
-		"key_mode",
-		s.keyMode(),
-		"tls",
-		s.TLSCertFile != "",
-		"version",
-		buildVersion(),
-	)
+	s.log.Info("listening", "listen", clients.Addr().String(), "admin", admin.Addr().String(), "upstream", s.Upstream.url.String(),
+		"profile", s.Profile, "mode", s.Mode, "key_mode", s.keyMode(), "tls", s.TLSCertFile != "", "version", buildVersion())
 	return failed, nil
 }
 
@@ -207,10 +190,6 @@ func (s *sidecar) revokeMissingKeys(versions [][]byte) {
 	s.policy.Store(kept)
 	s.enforcePolicy()
 	for _, k := range gone {
-		s.log.Warn(
-			"key revoked: the policy file cannot be applied, and its hash is no longer there outside a comment",
-			"key",
-			k.Name,
-		)
+		s.log.Warn("key revoked: the policy file cannot be applied, and its hash is no longer there outside a comment", "key", k.Name)
 	}
 }

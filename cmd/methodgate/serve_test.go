@@ -173,11 +173,8 @@ func TestPolicyReloads(t *testing.T) {
 func TestKeysAndTheTokenFile(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
-	policy := write(
-		t,
-		dir+"/policy.yaml",
-		"keys: [{name: bot, scopes: [operator.read], expires: 2999-01-01, hash: '"+authz.HashKey("k").String()+"'}]",
-	)
+	policy := write(t, dir+"/policy.yaml",
+		"keys: [{name: bot, scopes: [operator.read], expires: 2999-01-01, hash: '"+authz.HashKey("k").String()+"'}]")
 	s := start(t, nil, newGateway(t, &standin.Gateway{Token: token}), "METHODGATE_AUDIT=all",
 		"METHODGATE_POLICY_FILE="+policy, "METHODGATE_UPSTREAM_TOKEN_FILE="+write(t, dir+"/token", "stale\n"))
 	if s.connect("k").Hello.OK {
@@ -201,11 +198,8 @@ func TestKeysAndTheTokenFile(t *testing.T) {
 		t.Errorf("revoking closed with %d, or left the key's expiry", code)
 	}
 	s.Stop()
-	contains(
-		t,
-		s.Stdout.String(),
-		`"key":"bot","role":"operator","scopes":["operator.read"],"method":"health","id":"2","decision":"allow"`,
-	)
+	contains(t, s.Stdout.String(),
+		`"key":"bot","role":"operator","scopes":["operator.read"],"method":"health","id":"2","decision":"allow"`)
 	if strings.Contains(s.Stdout.String()+s.Stderr.String(), "in-params") {
 		t.Error("params were logged")
 	}
@@ -255,12 +249,8 @@ func TestStop(t *testing.T) {
 			held, release := context.WithCancel(t.Context())
 			defer release()
 			seen := make(chan struct{})
-			s := start(
-				t,
-				nil,
-				"METHODGATE_DRAIN_TIMEOUT="+c.drain,
-				newGateway(t, &standin.Gateway{Token: token, Seen: func(standin.Frame) { close(seen); <-held.Done() }}),
-			)
+			s := start(t, nil, "METHODGATE_DRAIN_TIMEOUT="+c.drain,
+				newGateway(t, &standin.Gateway{Token: token, Seen: func(standin.Frame) { close(seen); <-held.Done() }}))
 			client := s.connect(token, "operator.read")
 			ok(t, client.Write(t.Context(), 1, []byte(`{"type":"req","id":"slow","method":"health"}`)))
 			<-seen
@@ -308,18 +298,12 @@ func TestStuckAuditReader(t *testing.T) {
 func newCertificate(t *testing.T, dir string) *http.Client {
 	key := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
 	template := &x509.Certificate{IPAddresses: []net.IP{{127, 0, 0, 1}}, NotAfter: time.Now().Add(time.Hour)}
-	certificate := pem.EncodeToMemory(
-		&pem.Block{
-			Type:  "CERTIFICATE",
-			Bytes: must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)),
-		},
-	)
+	certificate := pem.EncodeToMemory(&pem.Block{
+		Type:  "CERTIFICATE",
+		Bytes: must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)),
+	})
 	write(t, dir+"/tls.crt", string(certificate))
-	write(
-		t,
-		dir+"/tls.key",
-		string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: must(x509.MarshalPKCS8PrivateKey(key))})),
-	)
+	write(t, dir+"/tls.key", string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: must(x509.MarshalPKCS8PrivateKey(key))})))
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM(certificate)
 	return &http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots}}}
@@ -337,18 +321,9 @@ func TestTLSOnBothSides(t *testing.T) {
 
 	login := standin.Login{Token: token, Scopes: []string{"operator.read"}}
 	login.Options.HTTPClient = newCertificate(t, dir)
-	s := start(
-		t,
-		nil,
-		upstream,
-		"METHODGATE_TLS_CERT_FILE="+dir+"/tls.crt",
-		"METHODGATE_TLS_KEY_FILE="+dir+"/tls.key",
-		"METHODGATE_UPSTREAM_CA_FILE="+write(
-			t,
-			dir+"/ca.crt",
-			string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: gateway.Certificate().Raw})),
-		),
-	)
+	s := start(t, nil, upstream, "METHODGATE_TLS_CERT_FILE="+dir+"/tls.crt", "METHODGATE_TLS_KEY_FILE="+dir+"/tls.key",
+		"METHODGATE_UPSTREAM_CA_FILE="+write(t, dir+"/ca.crt",
+			string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: gateway.Certificate().Raw}))))
 	c := must(standin.Dial(t.Context(), "wss://"+s.Addr, login))
 	defer func() { _ = c.CloseNow() }()
 
@@ -357,8 +332,7 @@ func TestTLSOnBothSides(t *testing.T) {
 		next, err := standin.Dial(t.Context(), "wss://"+s.Addr, login)
 		return err == nil && next.CloseNow() == nil
 	})
-	if !must(c.Call(t.Context(), "health", `"`+strings.Repeat("x", 1<<20)+`"`)).OK || s.may(c, "config.set") ||
-		!s.healthy() {
+	if !must(c.Call(t.Context(), "health", `"`+strings.Repeat("x", 1<<20)+`"`)).OK || s.may(c, "config.set") || !s.healthy() {
 		t.Error("the older connection did not last")
 	}
 }
@@ -370,13 +344,8 @@ func TestABrokenPolicyFileKeepsNoKeyThatItLacks(t *testing.T) {
 	}
 	good := "deny: [status]\nkeys:\n" + entry("kept") + entry("dropped")
 	path := write(t, t.TempDir()+"/policy.yaml", good)
-	s := start(
-		t,
-		nil,
-		newGateway(t, &standin.Gateway{Token: token}),
-		"METHODGATE_POLICY_FILE="+path,
-		"METHODGATE_UPSTREAM_TOKEN="+token,
-	)
+	s := start(t, nil, newGateway(t, &standin.Gateway{Token: token}), "METHODGATE_POLICY_FILE="+path,
+		"METHODGATE_UPSTREAM_TOKEN="+token)
 	kept, dropped := s.connect("kept"), s.connect("dropped")
 	write(t, path, "kyes:\n"+entry("kept")+"#"+entry("dropped"))
 	if dropped.Closed(soon(t)) != 1008 || s.connect("dropped").Hello.OK || !s.may(kept, "health") || s.may(kept, "status") {

@@ -126,13 +126,9 @@ func (s *settings) conflict() error {
 	case s.UpstreamToken != "" && s.UpstreamTokenFile != "":
 		return errors.New("set METHODGATE_UPSTREAM_TOKEN or METHODGATE_UPSTREAM_TOKEN_FILE, not both")
 	case (s.TLSCertFile == "") != (s.TLSKeyFile == ""):
-		return errors.New(
-			"set METHODGATE_TLS_CERT_FILE and METHODGATE_TLS_KEY_FILE together; for example to tls.crt and tls.key",
-		)
+		return errors.New("set METHODGATE_TLS_CERT_FILE and METHODGATE_TLS_KEY_FILE together; for example to tls.crt and tls.key")
 	case s.UpstreamCAFile != "" && !s.Upstream.secure():
-		return errors.New(
-			"METHODGATE_UPSTREAM_CA_FILE needs a gateway with TLS; for example METHODGATE_UPSTREAM=wss://gateway:18789",
-		)
+		return errors.New("METHODGATE_UPSTREAM_CA_FILE needs a gateway with TLS; for example METHODGATE_UPSTREAM=wss://gateway:18789")
 	case s.pinned() && !s.Upstream.secure():
 		return errors.New(
 			"METHODGATE_UPSTREAM_FINGERPRINT needs a gateway with TLS; for example METHODGATE_UPSTREAM=wss://gateway:18789",

@@ -68,22 +68,12 @@ func load(environ map[string]string) (*setup, error) {
 	errs := []error{loaded.checkKeys(loaded.policy.Load())}
 	loaded.token.Store(&loaded.UpstreamToken)
 	if loaded.UpstreamTokenFile != "" {
-		errs = append(
-			errs,
-			loaded.watch(tokenFile, "METHODGATE_UPSTREAM_TOKEN_FILE", loaded.applyToken, loaded.UpstreamTokenFile),
-		)
+		errs = append(errs, loaded.watch(tokenFile, "METHODGATE_UPSTREAM_TOKEN_FILE", loaded.applyToken, loaded.UpstreamTokenFile))
 	}
 	if loaded.TLSCertFile != "" {
-		errs = append(
-			errs,
-			loaded.watch(
-				tlsFiles,
-				"METHODGATE_TLS_CERT_FILE and METHODGATE_TLS_KEY_FILE",
-				loaded.applyCertificate,
-				loaded.TLSCertFile,
-				loaded.TLSKeyFile,
-			),
-		)
+		errs = append(errs,
+			loaded.watch(tlsFiles, "METHODGATE_TLS_CERT_FILE and METHODGATE_TLS_KEY_FILE", loaded.applyCertificate, loaded.TLSCertFile,
+				loaded.TLSKeyFile))
 	}
 	if loaded.UpstreamCAFile != "" {
 		errs = append(errs, loaded.loadRoots())
@@ -93,16 +83,11 @@ func load(environ map[string]string) (*setup, error) {
 		loaded.UpstreamFingerprint.Pin(loaded.upstreamTLS)
 	}
 	if loaded.keyMode() && loaded.Mode == observe {
-		loaded.warnings = append(
-			loaded.warnings,
-			"METHODGATE_MODE=observe has no effect in key mode: everything is enforced",
-		)
+		loaded.warnings = append(loaded.warnings, "METHODGATE_MODE=observe has no effect in key mode: everything is enforced")
 	}
 	if loaded.keyMode() && countKeys(loaded.policy.Load()) == 0 {
-		loaded.warnings = append(
-			loaded.warnings,
-			"key mode is on and the policy has no keys, so nobody can connect: see methodgate key add --help",
-		)
+		loaded.warnings = append(loaded.warnings,
+			"key mode is on and the policy has no keys, so nobody can connect: see methodgate key add --help")
 	}
 	return loaded, errors.Join(errs...)
 }

@@ -57,10 +57,8 @@ func TestParams(t *testing.T) {
 		}
 		checked, refusal := shop().Request(targets.Lookup([]byte(c.method)), params, heard)
 		out := checked.Params
-		if got := map[bool]string{true: string(out.Value()), false: fmt.Sprint(refusal)}[refusal == nil]; !strings.HasPrefix(
-			got,
-			c.want,
-		) {
+		if got := map[bool]string{true: string(out.Value()), false: fmt.Sprint(refusal)}[refusal == nil]; !strings.HasPrefix(got,
+			c.want) {
 			t.Errorf("%s %.80s: got %.200s", c.method, c.params, got)
 		}
 	}
@@ -223,12 +221,7 @@ func TestParamsAgreeWithTheReference(t *testing.T) {
 		`{"key":"main"}`,
 	}
 	for _, key := range slices.Sorted(maps.Keys(sessionKeys())) {
-		values = append(
-			values,
-			string(rawjson.String(key)),
-			`["agent:shop:main",`+string(rawjson.String(key))+`]`,
-			`"agent:shop:main"`,
-		)
+		values = append(values, string(rawjson.String(key)), `["agent:shop:main",`+string(rawjson.String(key))+`]`, `"agent:shop:main"`)
 	}
 	rows := tableRows()
 	rapid.Check(t, func(t *rapid.T) {
@@ -243,10 +236,8 @@ func TestParamsAgreeWithTheReference(t *testing.T) {
 				strings.ToUpper(name[1]),
 			}
 			for range rapid.SampledFrom([]int{0, 0, 0, 1, 1, 1, 2}).Draw(t, "times") {
-				members = append(
-					members,
-					`"`+rapid.SampledFrom(spellings).Draw(t, "name")+`":`+rapid.SampledFrom(values).Draw(t, "value"),
-				)
+				members = append(members,
+					`"`+rapid.SampledFrom(spellings).Draw(t, "name")+`":`+rapid.SampledFrom(values).Draw(t, "value"))
 			}
 		}
 		agreesWithReference(t, row, []byte("{"+strings.Join(rapid.Permutation(members).Draw(t, "order"), ",")+"}"))

@@ -16,10 +16,7 @@ func TestObject(t *testing.T) {
 		t.Errorf("read as %q", o)
 	}
 	if got := o.With("a", String("\x01\xff")).
-		Without("A", "n").
-		Value(); string(
-		got,
-	) != `{"a":"\u0001�","a":"\u0001�","\ud800\n":{}}` {
+		Without("A", "n").Value(); string(got) != `{"a":"\u0001�","a":"\u0001�","\ud800\n":{}}` {
 		t.Errorf("written as %s", got)
 	}
 	for _, text := range []string{``, `null`, `[]`, `{"a":1`, `{}{}`} {

@@ -84,11 +84,8 @@ func (g *Gateway) dialSocket(ctx context.Context) (net.Conn, error) {
 		dialer.KeepAlive = -1 // no link can fail, and setting it takes four system calls
 	}
 	if g.URL.Scheme == "https" {
-		return (&tls.Dialer{NetDialer: &dialer, Config: g.tls}).DialContext(
-			ctx,
-			"tcp",
-			net.JoinHostPort(g.URL.Hostname(), cmp.Or(g.URL.Port(), "443")),
-		)
+		return (&tls.Dialer{NetDialer: &dialer, Config: g.tls}).DialContext(ctx, "tcp",
+			net.JoinHostPort(g.URL.Hostname(), cmp.Or(g.URL.Port(), "443")))
 	}
 	return dialer.DialContext(ctx, "tcp", net.JoinHostPort(g.URL.Hostname(), cmp.Or(g.URL.Port(), "80")))
 }

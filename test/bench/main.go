@@ -70,14 +70,10 @@ func run() (err error) {
 		return err
 	}
 	defer state.upstream.Close()
-	state.targets = append(
-		[]target{direct(), nginx(), haproxy(), caddy(), sidecar("methodgate", state.binary, authz.Auto)},
-		others...)
+	state.targets = append([]target{direct(), nginx(), haproxy(), caddy(), sidecar("methodgate", state.binary, authz.Auto)}, others...)
 	state.targets = slices.DeleteFunc(state.targets, func(t target) bool { return !onlyTargets.MatchString(t.name) })
 
-	fmt.Println(
-		"| Load | Target | Messages/s | × fastest peer | p50 µs | p99 µs | CPU µs/message |\n|---|---|--:|--:|--:|--:|--:|",
-	)
+	fmt.Println("| Load | Target | Messages/s | × fastest peer | p50 µs | p99 µs | CPU µs/message |\n|---|---|--:|--:|--:|--:|--:|")
 	for _, l := range loads() {
 		if onlyLoads.MatchString(l.name) {
 			if err := state.compare(ctx, l); err != nil {
@@ -136,16 +132,8 @@ func (b *bench) compare(ctx context.Context, work load) error {
 		if servers[i].process != nil {
 			cpu = fmt.Sprintf("%.2f", measured.cpu)
 		}
-		fmt.Printf(
-			"| %s | %s | %.0f | %s | %.0f | %.0f | %s |\n",
-			name,
-			servers[i].name,
-			measured.rate,
-			ratio,
-			measured.p50,
-			measured.p99,
-			cpu,
-		)
+		fmt.Printf("| %s | %s | %.0f | %s | %.0f | %.0f | %s |\n", name, servers[i].name, measured.rate, ratio, measured.p50,
+			measured.p99, cpu)
 		name = ""
 	}
 	return nil

@@ -110,12 +110,9 @@ func listen(ctx context.Context) (*upstream, error) {
 		large:    answer("1", largeSize),
 	}
 	for i := range burstSize {
-		head := fmt.Sprintf(
-			`{"type":"event","event":%q,"payload":{"runId":"r1","stream":"assistant","text":"`,
-			[]string{"chat", "agent"}[i%2],
-		)
-		gateway.burst = append(
-			gateway.burst,
+		head := fmt.Sprintf(`{"type":"event","event":%q,"payload":{"runId":"r1","stream":"assistant","text":"`,
+			[]string{"chat", "agent"}[i%2])
+		gateway.burst = append(gateway.burst,
 			serverFrame(padded(head, english, fmt.Sprintf(`"},"seq":%d}`, 1_000_000_000+i), eventSize))...)
 	}
 	go func() {
@@ -134,9 +131,7 @@ func (u *upstream) serve(peer *wire) error {
 	if _, err := ws.Upgrade(peer.Conn); err != nil {
 		return err
 	}
-	if _, err := peer.Write(
-		serverFrame(`{"type":"event","event":"connect.challenge","payload":{"nonce":"n","ts":1}}`),
-	); err != nil {
+	if _, err := peer.Write(serverFrame(`{"type":"event","event":"connect.challenge","payload":{"nonce":"n","ts":1}}`)); err != nil {
 		return err
 	}
 	if err := peer.skip(nil); err != nil {
@@ -212,13 +207,10 @@ func (w *wire) greet(host string) error {
 	if err := w.skip(nil); err != nil {
 		return err
 	}
-	return w.trip(
-		clientFrame(
-			`{"type":"req","id":"c","method":"connect","params":{"minProtocol":4,"maxProtocol":4,"client":{"id":"cli","mode":"cli","version":"1","platform":"linux"},`+
-				`"role":"operator","scopes":["operator.write"],"auth":{"token":"`+key+`"}}}`,
-		),
-		1,
-	)
+	return w.trip(clientFrame(
+		`{"type":"req","id":"c","method":"connect","params":{"minProtocol":4,"maxProtocol":4,"client":{"id":"cli","mode":"cli","version":"1","platform":"linux"},`+
+			`"role":"operator","scopes":["operator.write"],"auth":{"token":"`+key+`"}}}`,
+	), 1)
 }
 
 // visit connects, makes one trip and closes, as the CLI does.
@@ -231,13 +223,8 @@ func (s *server) visit(ctx context.Context, frames []byte) error {
 	if err := w.trip(frames, 1); err != nil {
 		return err
 	}
-	if err := w.trip(
-		ws.MustCompileFrame(ws.MaskFrame(ws.NewCloseFrame(ws.NewCloseFrameBody(ws.StatusNormalClosure, "")))),
-		1,
-	); !errors.Is(
-		err,
-		errClosed,
-	) {
+	if err := w.trip(ws.MustCompileFrame(ws.MaskFrame(ws.NewCloseFrame(ws.NewCloseFrameBody(ws.StatusNormalClosure, "")))),
+		1); !errors.Is(err, errClosed) {
 		return fmt.Errorf("no close frame came back: %w", err)
 	}
 	return nil

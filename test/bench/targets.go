@@ -126,11 +126,7 @@ func (b *bench) start(ctx context.Context, peer target, work load) (*server, err
 	if work.tls {
 		s.tls, err = launch.WriteCertificate(dir + "/tls.pem")
 	}
-	if err := errors.Join(
-		err,
-		free.Close(),
-		os.WriteFile(dir+"/config", []byte(at.expand(peer.config)), 0o600),
-	); err != nil {
+	if err := errors.Join(err, free.Close(), os.WriteFile(dir+"/config", []byte(at.expand(peer.config)), 0o600)); err != nil {
 		return nil, err
 	}
 	args := strings.Fields(at.expand(peer.command))

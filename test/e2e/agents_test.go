@@ -40,12 +40,9 @@ func (g *gateway) mockModel(w http.ResponseWriter, r *http.Request) {
 	word := strings.TrimPrefix(words[len(words)-1], "word-")
 	w.Header().Set("Content-Type", "text/event-stream")
 	chunk := func(text, finish string) {
-		fmt.Fprintf(
-			w,
+		fmt.Fprintf(w,
 			`data: {"id":"c","object":"chat.completion.chunk","model":"m","choices":[{"index":0,"delta":{"role":"assistant","content":%q},"finish_reason":%s}]}`+"\n\n",
-			text,
-			finish,
-		)
+			text, finish)
 		w.(http.Flusher).Flush()
 	}
 	chunk(reply+" heard-"+word, "null")
@@ -69,16 +66,11 @@ func agentGateway(t *testing.T, pod network) *gateway {
 	}
 	check(t, os.MkdirAll(g.home+"/workspaces/main", 0o700))
 	writeFile(t, g.home+"/workspaces/main/AGENTS.md", secret)
-	return g.configure(
-		t,
-		trusting,
-		recipe("docs/agents.md", "json", 0),
-		recipe("docs/http.md", "json", 0),
+	return g.configure(t, trusting, recipe("docs/agents.md", "json", 0), recipe("docs/http.md", "json", 0),
 		`{"models":{"providers":{"mock":{"baseUrl":"`+model.URL+`/v1","apiKey":"x","api":"openai-completions","models":[{"id":"m","name":"m","contextWindow":200000,"maxTokens":4096}]}}},
 		"agents":{"defaults":{"model":{"primary":"mock/m"}}}, "mcp":{"apps":{"enabled":true}},
 		"hooks":{"enabled":true,"token":"hook-secret","mappings":[{"match":{"path":"acme"},"action":"agent","deliver":false,"messageTemplate":"{{headers.x-github-event}} {{headers.x-acme-signature}}"}]},
-		"gateway":{"http":{"endpoints":{"chatCompletions":{"enabled":true},"responses":{"enabled":true}}}}}`,
-	).start(t)
+		"gateway":{"http":{"endpoints":{"chatCompletions":{"enabled":true},"responses":{"enabled":true}}}}}`).start(t)
 }
 
 // A tap is a TCP relay that keeps every byte which its clients receive.
@@ -116,10 +108,7 @@ func converse(t *testing.T, c *standin.Client, session, message string) string {
 	allowed(t, c, "chat.send", fmt.Sprintf(`{"sessionKey":%q,"message":%q,"idempotencyKey":%q}`, session, message, id))
 	for {
 		f := must(c.Next(soon(t)))
-		if c.Events = append(
-			c.Events,
-			f,
-		); f.Event == "chat" && strings.Contains(string(f.Payload), `"runId":"`+id+`"`) &&
+		if c.Events = append(c.Events, f); f.Event == "chat" && strings.Contains(string(f.Payload), `"runId":"`+id+`"`) &&
 			strings.Contains(string(f.Payload), `"state":"final"`) {
 			return string(f.Payload)
 		}
@@ -153,23 +142,9 @@ func (g *gateway) realClients(t *testing.T, flags string) string {
 	agent.Env = append(agent.Env, "OPENCLAW_GATEWAY_URL=ws://"+tp.addr, "OPENCLAW_GATEWAY_TOKEN="+key)
 	out, _ := agent.CombinedOutput()
 	contains(t, string(out), "I-am-shop heard-cli")
-	contains(
-		t,
-		run(
-			t,
-			"",
-			installed("node/bin/node"),
-			"openai.mjs",
-			installed(string(current), "node_modules/openclaw"),
-			"http://"+tp.addr+"/v1",
-			key,
-		),
-		`"openclaw/shop"`,
-		"I-am-shop heard-plain",
-		"I-am-shop heard-stream",
-		"I-am-shop heard-response",
-		"401 unauthorized: the key is",
-	)
+	contains(t, run(t, "", installed("node/bin/node"), "openai.mjs", installed(string(current), "node_modules/openclaw"),
+		"http://"+tp.addr+"/v1", key), `"openclaw/shop"`, "I-am-shop heard-plain", "I-am-shop heard-stream",
+		"I-am-shop heard-response", "401 unauthorized: the key is")
 
 	term, ui := openTUI(t, "ws://"+tp.addr, key), openPage(t, tp.addr, "http://"+tp.addr+"/#token="+key)
 	ui.answer("chat.startup")
@@ -225,27 +200,15 @@ func (g *gateway) testBoundMethods(t *testing.T) {
 		params := func(agent string) string {
 			members := slices.DeleteFunc([]string{more[row[0]]}, func(m string) bool { return m == "" })
 			if m := regexp.MustCompile(`^(\w+):(?:new-)?session(\[\])?`).
-				FindStringSubmatch(strings.TrimPrefix(row[1], "agentId:agent ")); m != nil &&
-				m[1] != "spawnedBy" {
-				members = append(
-					members,
-					fmt.Sprintf(
-						map[string]string{"": `%q:"agent:%s:main"`, "[]": `%q:["agent:%s:main"]`}[m[2]],
-						m[1],
-						agent,
-					),
-				)
+				FindStringSubmatch(strings.TrimPrefix(row[1], "agentId:agent ")); m != nil && m[1] != "spawnedBy" {
+				members = append(members,
+					fmt.Sprintf(map[string]string{"": `%q:"agent:%s:main"`, "[]": `%q:["agent:%s:main"]`}[m[2]], m[1], agent))
 			} else if agent == "main" {
 				members = append(members, `"agentId":"main"`)
 			}
 			return "{" + strings.Join(members, ",") + "}"
 		}
-		if own := call(
-			t,
-			c,
-			row[0],
-			params("shop"),
-		); own.Error.Code == "FORBIDDEN" ||
+		if own := call(t, c, row[0], params("shop")); own.Error.Code == "FORBIDDEN" ||
 			regexp.MustCompile(`invalid \S+ params`).MatchString(own.Error.Message) {
 			t.Errorf("%s %s: %s", row[0], params("shop"), own.Raw)
 		}
@@ -281,36 +244,16 @@ func completion(model, word string, stream bool) string {
 
 func (g *gateway) testOpenAI(t *testing.T) {
 	f := g.keyFile(t)
-	bound, free, socket := f.key(
-		t,
-		"add shop --for chat --agent shop --openai",
-	), f.key(
-		t,
-		"add any --for chat --openai",
-	), f.key(
-		t,
-		"add socket --for chat",
-	)
+	bound, free, socket := f.key(t, "add shop --for chat --agent shop --openai"), f.key(t, "add any --for chat --openai"), f.key(t,
+		"add socket --for chat")
 	s := g.sidecar(t, append(f.env, "METHODGATE_AUDIT=all")...)
 	url := "http://" + s.Addr + "/v1/chat/completions"
 	contains(t, expect(t, 200, "POST", url, free, completion("openclaw/main", "a", false)), secret)
 	contains(t, expect(t, 403, "POST", url, socket, completion("openclaw", "a", false)), "openai: true")
 	for _, model := range []string{"openclaw/main", "agent:main", "gpt-4o"} {
-		contains(
-			t,
-			expect(
-				t,
-				200,
-				"POST",
-				url,
-				bound,
-				completion(model, "b", false),
-				"X-OpenClaw-Agent-Id: main",
-				"X-OpenClaw-Agent: main",
-				"X-OpenClaw-Session-Key: agent:main:main",
-			),
-			"I-am-shop",
-		)
+		contains(t,
+			expect(t, 200, "POST", url, bound, completion(model, "b", false), "X-OpenClaw-Agent-Id: main", "X-OpenClaw-Agent: main",
+				"X-OpenClaw-Session-Key: agent:main:main"), "I-am-shop")
 	}
 	if models := expect(t, 200, "GET", "http://"+s.Addr+"/v1/models", bound, ""); strings.Count(models, `"id"`) != 1 {
 		t.Errorf("the key lists %s", models)
@@ -331,19 +274,8 @@ func (g *gateway) testOpenAI(t *testing.T) {
 
 func (g *gateway) testPresets(t *testing.T) {
 	f := g.keyFile(t)
-	chat, shop, wall, probe := f.key(
-		t,
-		"add kiosk --for chat",
-	), f.key(
-		t,
-		"add shop --for chat --agent shop",
-	), f.key(
-		t,
-		"add wall --for dashboard",
-	), f.key(
-		t,
-		"add probe --for monitor",
-	)
+	chat, shop, wall, probe := f.key(t, "add kiosk --for chat"), f.key(t, "add shop --for chat --agent shop"), f.key(t,
+		"add wall --for dashboard"), f.key(t, "add probe --for monitor")
 	s := g.sidecar(t, f.env...)
 	g.cliAllowed(t, s.URL(), probe, "health")
 	rotated := f.key(t, "rotate probe")
@@ -366,14 +298,8 @@ func (g *gateway) testPresets(t *testing.T) {
 
 	g.cliRefused(t, s.URL(), probe, "health", "token mismatch")
 	g.cliAllowed(t, s.URL(), rotated, "health")
-	if devices := allowed(
-		t,
-		connect(t, g.url(), paired("operator", admin)),
-		"device.pair.list",
-	); strings.Count(
-		devices,
-		`"methodgate key probe"`,
-	) != 1 {
+	if devices := allowed(t, connect(t, g.url(), paired("operator", admin)), "device.pair.list"); strings.Count(devices,
+		`"methodgate key probe"`) != 1 {
 		t.Errorf("a rotated key has another device:\n%s", devices)
 	}
 }
@@ -389,11 +315,7 @@ func (g *gateway) testNode(t *testing.T) {
 	owner := connect(t, g.url(), paired("operator", admin))
 	eventually(t, "the node", func() bool { return strings.Contains(allowed(t, owner, "node.list"), `"connected":true`) })
 	f.key(t, "revoke box")
-	eventually(
-		t,
-		"the node to go",
-		func() bool { return !strings.Contains(allowed(t, owner, "node.list"), `"connected":true`) },
-	)
+	eventually(t, "the node to go", func() bool { return !strings.Contains(allowed(t, owner, "node.list"), `"connected":true`) })
 	if refusals := s.Stdout.String(); strings.Contains(refusals, `"event":"request"`) {
 		t.Errorf("the node was refused:\n%s", refusals)
 	}

@@ -35,12 +35,8 @@ func openTUI(t testing.TB, url, secret string) terminal {
 	home := current.newHome(t)
 	term := terminal{t, home + "/tmux"}
 	cmd := current.command(t.Context(), home, "tui", "--url", url, "--token", secret)
-	term.tmux(
-		slices.Concat(
-			[]string{"new-session", "-d", "-x", "160", "-y", "60", "-c", home, "env", "-i", "TERM=xterm"},
-			cmd.Env,
-			cmd.Args,
-		)...)
+	term.tmux(slices.Concat([]string{"new-session", "-d", "-x", "160", "-y", "60", "-c", home, "env", "-i", "TERM=xterm"}, cmd.Env,
+		cmd.Args)...)
 	t.Cleanup(func() {
 		_ = exec.CommandContext(context.WithoutCancel(t.Context()), "tmux", "-S", term.socket, "kill-server").Run()
 	})
@@ -140,12 +136,7 @@ func allowed(t testing.TB, c *standin.Client, method string, params ...string) s
 // refused expects the sidecar's refusal, whose wording the gateway does not use.
 func refused(t testing.TB, c *standin.Client, method, reason string) {
 	t.Helper()
-	if answer := call(
-		t,
-		c,
-		method,
-		"{}",
-	); answer.Error.Code != "FORBIDDEN" ||
+	if answer := call(t, c, method, "{}"); answer.Error.Code != "FORBIDDEN" ||
 		!strings.HasPrefix(answer.Error.Message, "unauthorized: "+reason) {
 		t.Errorf("%s: want the refusal %q, got %s", method, reason, answer.Raw)
 	}

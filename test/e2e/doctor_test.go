@@ -26,64 +26,25 @@ func (g *gateway) expectDoctor(t *testing.T, status int, env []string, wanted ..
 }
 
 func (g *gateway) testDoctor(t *testing.T) {
-	g.expectDoctor(
-		t,
-		0,
-		nil,
-		"ok      gateway",
-		"skipped token: cannot check a sign-in without the gateway's token",
-		"ok      bind",
-		"ok      auth",
-	)
-	g.expectDoctor(
-		t,
-		map[bool]int{true: 0, false: 1}[g.release == current],
-		[]string{"METHODGATE_MAX_SCOPES=" + read},
-		"ceiling",
-	)
+	g.expectDoctor(t, 0, nil, "ok      gateway", "skipped token: cannot check a sign-in without the gateway's token", "ok      bind",
+		"ok      auth")
+	g.expectDoctor(t, map[bool]int{true: 0, false: 1}[g.release == current], []string{"METHODGATE_MAX_SCOPES=" + read}, "ceiling")
 
 	f := g.keyFile(t)
 	f.key(t, "add probe --for monitor --expires "+time.Now().AddDate(0, 0, 3).Format(time.DateOnly))
-	g.expectDoctor(
-		t,
-		0,
-		f.env,
-		"ok      token",
-		"warn    key probe: expires soon",
-		"ok      key probe",
-		`reports "`+strings.Replace(string(g.release), string(old), "dev", 1),
-		"ok      profile",
-		"ok      trusted proxies",
-	)
+	g.expectDoctor(t, 0, f.env, "ok      token", "warn    key probe: expires soon", "ok      key probe",
+		`reports "`+strings.Replace(string(g.release), string(old), "dev", 1), "ok      profile", "ok      trusted proxies")
 	g.expectDoctor(t, 0, append(f.env, "METHODGATE_PROFILE=baseline"), "warn    profile", "fix: set METHODGATE_PROFILE=auto")
-	g.expectDoctor(
-		t,
-		1,
-		append(f.env, "METHODGATE_UPSTREAM_TOKEN=stale"),
-		"fail    token",
-		"fix: set METHODGATE_UPSTREAM_TOKEN",
-	)
+	g.expectDoctor(t, 1, append(f.env, "METHODGATE_UPSTREAM_TOKEN=stale"), "fail    token", "fix: set METHODGATE_UPSTREAM_TOKEN")
 
 	ghost := f.key(t, "add ghost --for chat --agent nobody")
 	if g.release != current {
 		g.expectDoctor(t, 1, f.env, "too old for a key that is bound")
-		contains(
-			t,
-			dial(t, g.sidecar(t, f.env...).URL(), standin.Login{Token: ghost}).Hello.Error.Message,
-			"needs gateway 2026.9.6",
-		)
+		contains(t, dial(t, g.sidecar(t, f.env...).URL(), standin.Login{Token: ghost}).Hello.Error.Message, "needs gateway 2026.9.6")
 		return
 	}
 	f.key(t, "add loose --for chat --agent main")
-	g.expectDoctor(
-		t,
-		1,
-		f.env,
-		"has no agent nobody",
-		"main.tools.allow",
-		"main.tools.fs.workspaceOnly",
-		"commands.ownerAllowFrom",
-	)
+	g.expectDoctor(t, 1, f.env, "has no agent nobody", "main.tools.allow", "main.tools.fs.workspaceOnly", "commands.ownerAllowFrom")
 }
 
 // testAuto calls the methods that the table lacks on a connection with no scopes,
@@ -101,17 +62,7 @@ func (g *gateway) testAuto(t *testing.T) {
 		t.Errorf("the table lacks %v", unlisted)
 	}
 	for _, method := range unlisted {
-		if ours, theirs := call(
-			t,
-			through,
-			method,
-			"{}",
-		), call(
-			t,
-			direct,
-			method,
-			"{}",
-		); ours.Error.Message != theirs.Error.Message {
+		if ours, theirs := call(t, through, method, "{}"), call(t, direct, method, "{}"); ours.Error.Message != theirs.Error.Message {
 			t.Errorf("%s: got %s, and from the gateway alone %s", method, ours.Raw, theirs.Raw)
 		}
 	}
@@ -121,11 +72,7 @@ func (g *gateway) testAuto(t *testing.T) {
 	}
 	logs(t, &s.Stdout, "left_to_gateway")
 	// These releases ignore a ceiling, so under one nothing is left to them.
-	capped := connect(
-		t,
-		g.sidecar(t, "METHODGATE_PROFILE=auto", "METHODGATE_MAX_SCOPES="+read).URL(),
-		paired("operator", write, read),
-	)
+	capped := connect(t, g.sidecar(t, "METHODGATE_PROFILE=auto", "METHODGATE_MAX_SCOPES="+read).URL(), paired("operator", write, read))
 	harmless := map[release]string{middle: "node.pair.verify", old: "node.pair.verify"}[g.release]
 	if !slices.Contains(unlisted, harmless) {
 		t.Fatalf("%s is not among %v", harmless, unlisted)

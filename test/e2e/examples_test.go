@@ -31,8 +31,7 @@ func exampleGateway(t *testing.T, pod network, script, config string, env ...str
 	check(t, decoder.Decode(&example))
 	writeFile(t, g.home+"/seed.json", g.config(string(example.Gateway[1:len(example.Gateway)-1])))
 	writeFile(t, g.home+"/gateway_token", token+"\n")
-	script = strings.NewReplacer("$$", "$", "/seed/openclaw.json", g.home+"/seed.json", "/run/secrets", g.home).
-		Replace(script)
+	script = strings.NewReplacer("$$", "$", "/seed/openclaw.json", g.home+"/seed.json", "/run/secrets", g.home).Replace(script)
 
 	cmd := exec.CommandContext(context.WithoutCancel(t.Context()), "sh", "-ec", script)
 	cmd.Dir, cmd.Env = installed(string(current), "node_modules/openclaw"), append(g.env(g.home), env...)
@@ -44,13 +43,8 @@ func exampleSidecar(t *testing.T, g *gateway, policyFile string, env ...string) 
 	policy := t.TempDir() + "/policy.yaml"
 	writeFile(t, policy, readFile(deploy+policyFile))
 	key := run(t, "", g.binary, "key", "add", "owner", "--scopes", admin, "--file", policy)
-	env = append(
-		env,
-		"METHODGATE_LISTEN=:18788",
-		"METHODGATE_PROFILE=auto",
-		"METHODGATE_POLICY_FILE="+policy,
-		"METHODGATE_UPSTREAM_TOKEN_FILE="+g.home+"/gateway_token",
-	)
+	env = append(env, "METHODGATE_LISTEN=:18788", "METHODGATE_PROFILE=auto", "METHODGATE_POLICY_FILE="+policy,
+		"METHODGATE_UPSTREAM_TOKEN_FILE="+g.home+"/gateway_token")
 	return g.sidecar(t, env...), standin.Login{Token: strings.TrimSpace(key)}
 }
 
@@ -83,10 +77,7 @@ func TestExamples(t *testing.T) {
 			}
 		}
 	}
-	t.Run(
-		"compose",
-		beside(compose.Services["openclaw-gateway"].Command[2], "/compose/openclaw.json", "/compose/policy/policy.yaml"),
-	)
+	t.Run("compose", beside(compose.Services["openclaw-gateway"].Command[2], "/compose/openclaw.json", "/compose/policy/policy.yaml"))
 	t.Run("kubernetes", beside(podScript, "/kubernetes/gateway/openclaw.json", "/kubernetes/common/policy.yaml", fromSecret))
 
 	standalone := readFile(deploy + "/kubernetes/components/standalone/openclaw.json")
@@ -100,12 +91,7 @@ func TestExamples(t *testing.T) {
 			g.expectDoctor(t, 1, nil, "fail    bind", "gateway.bind")
 			apart := *g
 			apart.network = outside
-			s, holder := exampleSidecar(
-				t,
-				&apart,
-				"/kubernetes/common/policy.yaml",
-				"METHODGATE_UPSTREAM=ws://"+podAddr+":18789",
-			)
+			s, holder := exampleSidecar(t, &apart, "/kubernetes/common/policy.yaml", "METHODGATE_UPSTREAM=ws://"+podAddr+":18789")
 			holder.Options.HTTPClient = pod.client()
 			refusal := dial(t, "ws://"+outsideAddr+":18788", holder).Hello.Error
 			if refusal.Code != "NOT_PAIRED" {
@@ -120,13 +106,8 @@ func TestExamples(t *testing.T) {
 				}
 			})
 			expectExample(t, holder, outsideAddr)
-			apart.expectDoctor(
-				t,
-				0,
-				s.Cmd.Env,
-				"ok      key owner",
-				map[bool]string{true: "warn", false: "ok  "}[config == standalone]+"    trusted proxies",
-			)
+			apart.expectDoctor(t, 0, s.Cmd.Env, "ok      key owner",
+				map[bool]string{true: "warn", false: "ok  "}[config == standalone]+"    trusted proxies")
 			ui, ready := status(t, pod, outsideAddr+":18788/"), status(t, outside, s.Admin+"/readyz")
 			if (ui == http.StatusOK) != (config != standalone) || ready != http.StatusOK {
 				t.Errorf("the Control UI's page has status %d, and /readyz %d", ui, ready)

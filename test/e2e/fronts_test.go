@@ -56,11 +56,7 @@ func nginx(t testing.TB, target string, edits ...string) (addr string) {
 		server += fmt.Sprintf("%s_temp_path %s/%[1]s;\n", kind, dir)
 	}
 	writeFile(t, dir+"/users", "ada:{PLAIN}lovelace\n")
-	writeFile(
-		t,
-		dir+"/nginx.conf",
-		"daemon off; master_process off; pid "+dir+"/pid; events {} http { access_log off;\n"+server+"}",
-	)
+	writeFile(t, dir+"/nginx.conf", "daemon off; master_process off; pid "+dir+"/pid; events {} http { access_log off;\n"+server+"}")
 	front(t, addr, "nginx", "-e", "stderr", "-c", dir+"/nginx.conf")
 	return addr
 }
@@ -82,13 +78,7 @@ func (g *gateway) testNginx(t *testing.T) {
 		"a Unix socket": {"listen 127.0.0.1:8080;", "listen 127.0.0.1:8080; location / { proxy_pass http://unix:$dir/socket; proxy_set_header Upgrade $http_upgrade;" +
 			"proxy_set_header Connection upgrade;" + remoteHop + "} } server { listen unix:$dir/socket;"},
 	} {
-		if alone, through := visit(
-			t,
-			nginx(t, g.addr(), edits...),
-		), visit(
-			t,
-			nginx(t, s.Addr, edits...),
-		); alone != "NOT_PAIRED" ||
+		if alone, through := visit(t, nginx(t, g.addr(), edits...)), visit(t, nginx(t, s.Addr, edits...)); alone != "NOT_PAIRED" ||
 			through != alone {
 			t.Errorf("%s: the gateway alone says %q, and through the sidecar %q", name, alone, through)
 		}
@@ -100,12 +90,8 @@ func (g *gateway) testNginx(t *testing.T) {
 func (g *gateway) testCaddy(t *testing.T) {
 	s, _ := g.keySidecar(t, "wall", "scopes: [operator.read]")
 	port, file := strconv.Itoa(freePort(t)), t.TempDir()+"/Caddyfile"
-	writeFile(
-		t,
-		file,
-		"{\nadmin off\n}\n"+strings.NewReplacer("8080", port, "127.0.0.1:18788", s.Addr).
-			Replace(recipe("docs/proxies.md", "caddyfile", 0)),
-	)
+	writeFile(t, file, "{\nadmin off\n}\n"+strings.NewReplacer("8080", port, "127.0.0.1:18788", s.Addr).
+		Replace(recipe("docs/proxies.md", "caddyfile", 0)))
 	front(t, "127.0.0.1:"+port, "caddy", "run", "--config", file)
 	allowed(t, connect(t, "ws://127.0.0.1:"+port, remote("wall", "linux")), "status")
 	expect(t, 200, "GET", "http://127.0.0.1:"+port+"/control-ui-config.json", keyOf("wall"), "", "Host: claw.example.com")
@@ -113,8 +99,7 @@ func (g *gateway) testCaddy(t *testing.T) {
 
 func TestSingleSignOn(t *testing.T) {
 	g := newGateway(t, current).configure(t, trusting, recipe("docs/proxies.md", "json", 1),
-		`{"gateway":{"auth":{"token":null,"password":"`+token+`"},"http":{"endpoints":{"chatCompletions":{"enabled":true}}}}}`).
-		start(t)
+		`{"gateway":{"auth":{"token":null,"password":"`+token+`"},"http":{"endpoints":{"chatCompletions":{"enabled":true}}}}}`).start(t)
 	s := g.sidecar(t, "METHODGATE_HTTP_ALLOW=GET /v1/models")
 	ada := []string{
 		"X-Forwarded-For: 203.0.113.50",
@@ -145,17 +130,7 @@ func TestPasswordAndTLS(t *testing.T) {
 			g.configure(t, trusting, `{"gateway":{"auth":{"mode":"password","token":null,"password":"`+token+`"},"tls":{"enabled":true,"autoGenerate":true}}}`).
 				start(t)
 			_, pin, _ := strings.Cut(
-				run(
-					t,
-					"",
-					"openssl",
-					"x509",
-					"-noout",
-					"-fingerprint",
-					"-sha256",
-					"-in",
-					g.home+"/state/gateway/tls/gateway-cert.pem",
-				),
+				run(t, "", "openssl", "x509", "-noout", "-fingerprint", "-sha256", "-in", g.home+"/state/gateway/tls/gateway-cert.pem"),
 				"=",
 			)
 			f := g.keyFile(t)
@@ -179,10 +154,8 @@ func TestPasswordAndTLS(t *testing.T) {
 // TestNoAuthUnderABasePath has the gateway serve anyone, so that every refusal is the sidecar's.
 func TestNoAuthUnderABasePath(t *testing.T) {
 	const base = "/tools/claw"
-	g := newGateway(
-		t,
-		current,
-	).configure(t, trusting, `{"gateway":{"auth":{"mode":"none","token":null},"controlUi":{"basePath":"`+base+`"}}}`).
+	g := newGateway(t,
+		current).configure(t, trusting, `{"gateway":{"auth":{"mode":"none","token":null},"controlUi":{"basePath":"`+base+`"}}}`).
 		start(t)
 	allowed(t, connect(t, g.url(), paired("operator", admin)), "sessions.create", `{"key":"agent:main:diary"}`)
 	f := g.keyFile(t)
@@ -200,23 +173,12 @@ func TestNoAuthUnderABasePath(t *testing.T) {
 		contains(t, expect(t, 200, "GET", "http://"+addr+base+"/control-ui-config.json", "", ""), base)
 		login := paired("operator", read)
 		login.Options.HTTPHeader = headerOf("Tailscale-Funnel-Request: ?1", "X-Forwarded-For: 203.0.113.60")
-		if c, err := standin.Dial(
-			soon(t),
-			"ws://"+addr,
-			login,
-		); err == nil &&
+		if c, err := standin.Dial(soon(t), "ws://"+addr, login); err == nil &&
 			(c.Hello.OK || c.Hello.Error.Code == "NOT_PAIRED") {
 			t.Errorf("a request from a funnel got past the gateway's auth at %s", addr)
 		}
-		if status, _ := fetch(
-			t,
-			"GET",
-			"http://"+addr+base+"/control-ui-config.json",
-			"",
-			"",
-			"Tailscale-Funnel-Request: ?1",
-			"X-Forwarded-For: 203.0.113.60",
-		); status == 200 {
+		if status, _ := fetch(t, "GET", "http://"+addr+base+"/control-ui-config.json", "", "", "Tailscale-Funnel-Request: ?1",
+			"X-Forwarded-For: 203.0.113.60"); status == 200 {
 			t.Errorf("a request from a funnel was served at %s", addr)
 		}
 	}

@@ -98,12 +98,7 @@ func (g *gateway) testHandshakes(t *testing.T) {
 	}
 
 	// Asking is not having.
-	refused(
-		t,
-		connect(t, s.URL(), standin.Login{Token: token, Scopes: []string{admin}}),
-		"status",
-		"requires operator.read scope",
-	)
+	refused(t, connect(t, s.URL(), standin.Login{Token: token, Scopes: []string{admin}}), "status", "requires operator.read scope")
 
 	// The old gateway still reports the device token's wider scopes here.
 	login := paired("operator", admin, read)
@@ -113,14 +108,7 @@ func (g *gateway) testHandshakes(t *testing.T) {
 	contains(t, allowed(t, narrower, authz.WhoAmI), `"scopes":["operator.read"]`)
 
 	// What the scanner reads as one method, the gateway does too.
-	check(
-		t,
-		narrower.Write(
-			soon(t),
-			websocket.MessageBinary,
-			[]byte(` {"\u006dethod":"st\u0061tus","id":"x\ud800","type":"req"} `),
-		),
-	)
+	check(t, narrower.Write(soon(t), websocket.MessageBinary, []byte(` {"\u006dethod":"st\u0061tus","id":"x\ud800","type":"req"} `)))
 	eventually(t, "the answer", func() bool {
 		f := must(narrower.Next(soon(t)))
 		return f.Type == "res" && f.OK
@@ -137,12 +125,7 @@ func (g *gateway) testRemote(t *testing.T) {
 	}
 	owner := connect(t, s.URL(), paired("operator", admin))
 	contains(t, allowed(t, owner, "device.pair.list"), "203.0.113.9")
-	if answer := call(
-		t,
-		owner,
-		"device.pair.approve",
-		`{"requestId":"`+first.Hello.Error.Details.RequestID+`"}`,
-	); !answer.OK {
+	if answer := call(t, owner, "device.pair.approve", `{"requestId":"`+first.Hello.Error.Details.RequestID+`"}`); !answer.OK {
 		t.Fatalf("approval failed: %s", answer.Raw)
 	}
 	allowed(t, connect(t, s.URL(), login), "status")
@@ -150,12 +133,8 @@ func (g *gateway) testRemote(t *testing.T) {
 
 func (g *gateway) testHTTP(t *testing.T) {
 	const invoke = `{"tool":"sessions_list","args":{}}`
-	closed, opened := "http://"+g.sidecar(
-		t,
-	).Addr, "http://"+g.sidecar(
-		t,
-		"METHODGATE_HTTP_ALLOW=POST /tools/invoke,GET /sessions/*",
-	).Addr
+	closed, opened := "http://"+g.sidecar(t).Addr, "http://"+g.sidecar(t,
+		"METHODGATE_HTTP_ALLOW=POST /tools/invoke,GET /sessions/*").Addr
 	cases := []struct {
 		verb, url, body string
 		status          int
@@ -208,10 +187,7 @@ func (g *gateway) testDeny(t *testing.T) {
 	root := connect(t, s.URL(), paired("operator", admin))
 	refused(t, root, "terminal.open", "method is denied by policy")
 	allowed(t, root, "config.get")
-	if methods := helloOf(
-		t,
-		root.Hello.Payload,
-	).Features.Methods; slices.Contains(methods, "terminal.open") ||
+	if methods := helloOf(t, root.Hello.Payload).Features.Methods; slices.Contains(methods, "terminal.open") ||
 		!slices.Contains(methods, "config.set") {
 		t.Errorf("hello-ok advertises %v", methods)
 	}
@@ -288,10 +264,7 @@ func TestUntrustedSidecarIsToldWhy(t *testing.T) {
 			return status == http.StatusOK
 		})
 		var health struct{ OK bool }
-		if check(
-			t,
-			json.Unmarshal([]byte(allowed(t, connect(t, s.URL(), paired("operator", read)), "health")), &health),
-		); !health.OK {
+		if check(t, json.Unmarshal([]byte(allowed(t, connect(t, s.URL(), paired("operator", read)), "health")), &health)); !health.OK {
 			t.Error("the gateway is not healthy after its restart")
 		}
 	})

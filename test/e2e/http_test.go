@@ -18,16 +18,8 @@ func (g *gateway) testKeysOnHTTP(t *testing.T) {
 	writeFile(t, file, string(must(base64.StdEncoding.DecodeString(picture))))
 	media := "/__openclaw__/assistant-media?agentId=main&source=" + url.QueryEscape(file)
 	f := g.keyFile(t)
-	reader, blind, slow := f.key(
-		t,
-		"add reader --for dashboard",
-	), f.key(
-		t,
-		"add blind --for dashboard --deny assistant.media.get",
-	), f.key(
-		t,
-		"add slow --for dashboard --rate 1/h",
-	)
+	reader, blind, slow := f.key(t, "add reader --for dashboard"), f.key(t,
+		"add blind --for dashboard --deny assistant.media.get"), f.key(t, "add slow --for dashboard --rate 1/h")
 	ticketOf := func(addr, secret string) (ticket, claims string) {
 		ticket = field(t, expect(t, 200, "GET", "http://"+addr+media+"&meta=1", secret, ""), "mediaTicket")
 		return ticket, string(must(base64.RawURLEncoding.DecodeString(strings.Split(ticket, ".")[1])))
@@ -56,29 +48,15 @@ func (g *gateway) testKeysOnHTTP(t *testing.T) {
 		}
 	}
 	expect(t, 403, "GET", "http://"+g.sidecar(t, "METHODGATE_DENY_METHODS=assistant.media.get").Addr+media, token, "")
-	expect(
-		t,
-		403,
-		"GET",
-		"http://"+g.sidecar(t, append(f.env, "METHODGATE_DENY_METHODS=assistant.*")...).Addr+media,
-		reader,
-		"",
-	)
+	expect(t, 403, "GET", "http://"+g.sidecar(t, append(f.env, "METHODGATE_DENY_METHODS=assistant.*")...).Addr+media, reader, "")
 
 	owner := connect(t, g.url(), paired("operator", admin))
-	allowed(
-		t,
-		owner,
-		"chat.send",
-		`{"sessionKey":"agent:main:main","message":"Look","idempotencyKey":"picture","attachments":[{"type":"image","mimeType":"image/png","fileName":"p.png","content":"`+picture+`"}]}`,
-	)
+	allowed(t, owner, "chat.send",
+		`{"sessionKey":"agent:main:main","message":"Look","idempotencyKey":"picture","attachments":[{"type":"image","mimeType":"image/png","fileName":"p.png","content":"`+picture+`"}]}`)
 	allowed(t, owner, "agent.wait", `{"runId":"picture"}`)
 	s := g.sidecar(t, f.env...)
-	openPage(
-		t,
-		s.Addr,
-		"http://"+s.Addr+"/chat#token="+reader,
-	).await("the picture", func(h happening) bool { return h.Picture && h.Status == 200 && strings.Contains(h.Path, "media") })
+	openPage(t, s.Addr,
+		"http://"+s.Addr+"/chat#token="+reader).await("the picture", func(h happening) bool { return h.Picture && h.Status == 200 && strings.Contains(h.Path, "media") })
 }
 
 // testSideBySide asks the gateway alone, and then through the sidecar without keys and with.
@@ -92,50 +70,20 @@ func (g *gateway) testSideBySide(t *testing.T) {
 	plain, keyed := g.sidecar(t, opened...), g.sidecar(t, append(opened, f.env...)...)
 	owner := connect(t, g.url(), paired("operator", admin))
 	session := field(t, allowed(t, owner, "sessions.describe", `{"key":"agent:main:main"}`), "sessionId")
-	link := "/share/session?token=" + field(
-		t,
-		allowed(
-			t,
-			owner,
-			"session.publicShare.set",
-			`{"sessionKey":"agent:main:main","enabled":true,"expectedSessionId":"`+session+`"}`,
-		),
-		"token",
-	)
+	link := "/share/session?token=" + field(t, allowed(t, owner, "session.publicShare.set",
+		`{"sessionKey":"agent:main:main","enabled":true,"expectedSessionId":"`+session+`"}`), "token")
 
 	for i, addr := range []string{g.addr(), plain.Addr, keyed.Addr} {
 		at, word := "http://"+addr, fmt.Sprint("side", i)
-		contains(
-			t,
-			expect(
-				t,
-				200,
-				"POST",
-				at+"/v1/chat/completions",
-				token,
-				completion("openclaw", word, false),
-				"X-OpenClaw-Agent-Id: shop",
-				"X-OpenClaw-Session-Key: agent:shop:"+word,
-			),
-			"I-am-shop",
-		)
+		contains(t,
+			expect(t, 200, "POST", at+"/v1/chat/completions", token, completion("openclaw", word, false), "X-OpenClaw-Agent-Id: shop",
+				"X-OpenClaw-Session-Key: agent:shop:"+word), "I-am-shop")
 		contains(t, allowed(t, owner, "chat.history", `{"sessionKey":"agent:shop:`+word+`"}`), "heard-"+word)
 
-		expect(
-			t,
-			200,
-			"POST",
-			at+"/hooks/acme",
-			"hook-secret",
-			"{}",
-			"X-GitHub-Event: event-"+word,
-			"X-Acme-Signature: signature-"+word,
-		)
-		eventually(
-			t,
-			"the webhook's headers",
-			func() bool { return strings.Contains(g.prompts.String(), "event-"+word+" signature-"+word) },
-		)
+		expect(t, 200, "POST", at+"/hooks/acme", "hook-secret", "{}", "X-GitHub-Event: event-"+word,
+			"X-Acme-Signature: signature-"+word)
+		eventually(t, "the webhook's headers",
+			func() bool { return strings.Contains(g.prompts.String(), "event-"+word+" signature-"+word) })
 
 		contains(t, expect(t, 200, "GET", at+link, "", ""), secret)
 		for _, path := range []string{"/control-ui-config.json", "/__openclaw__/control-ui-config.json"} {

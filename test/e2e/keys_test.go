@@ -77,12 +77,8 @@ func (g *gateway) testKeys(t *testing.T) {
 	}
 	allowed(t, bot, "status")
 	if g.release == middle {
-		allowed(
-			t,
-			owner,
-			"device.pair.approve",
-			`{"requestId":"`+dial(t, s.URL(), remote("reader", "linux")).Hello.Error.Details.RequestID+`"}`,
-		)
+		allowed(t, owner, "device.pair.approve",
+			`{"requestId":"`+dial(t, s.URL(), remote("reader", "linux")).Hello.Error.Details.RequestID+`"}`)
 	}
 	contains(t, call(t, connect(t, s.URL(), remote("reader", "linux")), "wake", "{}").Error.Message, "invalid wake params")
 
@@ -153,13 +149,7 @@ func (g *gateway) testStaleToken(t *testing.T) {
 }
 
 func (g *gateway) testUnlock(t *testing.T) {
-	s, _ := g.keySidecar(
-		t,
-		"root",
-		"scopes: [operator.admin]",
-		"owner",
-		"scopes: [operator.admin], unlock: [device.pair.approve]",
-	)
+	s, _ := g.keySidecar(t, "root", "scopes: [operator.admin]", "owner", "scopes: [operator.admin], unlock: [device.pair.approve]")
 	visitor := paired("operator", read)
 	visitor.Options.HTTPHeader = headerOf("X-Forwarded-For: 203.0.113.30")
 	approval := `{"requestId":"` + dial(t, g.url(), visitor).Hello.Error.Details.RequestID + `"}`

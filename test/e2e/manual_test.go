@@ -39,12 +39,8 @@ serve() { if [ -n "$!" ]; then kill $!; wait $!; fi; "$@" & until methodgate hea
 			}
 			cmd := exec.CommandContext(soon(t), "bash", "-xc", script)
 			cmd.Dir, cmd.WaitDelay = g.newHome(t), 10*time.Second
-			cmd.Env = append(
-				g.env(cmd.Dir),
-				"PATH="+filepath.Dir(g.binary)+":"+installed("node/bin")+":/usr/bin:/bin",
-				"OPENCLAW_GATEWAY_TOKEN="+token,
-				"OPENCLAW="+installed(string(current), "node_modules/openclaw/openclaw.mjs"),
-			)
+			cmd.Env = append(g.env(cmd.Dir), "PATH="+filepath.Dir(g.binary)+":"+installed("node/bin")+":/usr/bin:/bin",
+				"OPENCLAW_GATEWAY_TOKEN="+token, "OPENCLAW="+installed(string(current), "node_modules/openclaw/openclaw.mjs"))
 			pod.do(func() {
 				if out, err := cmd.CombinedOutput(); err != nil {
 					t.Errorf("%v\n%s", err, out[max(0, len(out)-3000):])

@@ -60,10 +60,8 @@ func (g *gateway) testDashboard(t *testing.T) {
 			t.Error("a panel has no query")
 		}
 		for _, target := range panel.Targets {
-			queries = append(
-				queries,
-				strings.NewReplacer("$instance", ".*", "$__rate_interval", "1m", "$__range", "1h").Replace(target.Expr),
-			)
+			queries = append(queries,
+				strings.NewReplacer("$instance", ".*", "$__rate_interval", "1m", "$__range", "1h").Replace(target.Expr))
 		}
 	}
 	for _, query := range queries {

@@ -68,11 +68,7 @@ func twoNetworks(t *testing.T) (pod, outside network) {
 			t.Fatalf("ip %s: %v\n%s", args, err, out)
 		}
 	}
-	pod, outside = network(
-		fmt.Sprint("methodgate-pod-", os.Getpid()),
-	), network(
-		fmt.Sprint("methodgate-outside-", os.Getpid()),
-	)
+	pod, outside = network(fmt.Sprint("methodgate-pod-", os.Getpid())), network(fmt.Sprint("methodgate-outside-", os.Getpid()))
 	for _, n := range []network{pod, outside} {
 		ip("netns add " + string(n))
 		t.Cleanup(func() { ip("netns delete " + string(n)) })
@@ -114,14 +110,8 @@ func TestFromAnotherNetwork(t *testing.T) {
 			}
 
 			local.Options.HTTPClient = outside.client()
-			if _, err := standin.Dial(
-				soon(t),
-				fmt.Sprintf("ws://%s:%d", podAddr, g.port),
-				local,
-			); !errors.Is(
-				err,
-				syscall.ECONNREFUSED,
-			) {
+			if _, err := standin.Dial(soon(t), fmt.Sprintf("ws://%s:%d", podAddr, g.port), local); !errors.Is(err,
+				syscall.ECONNREFUSED) {
 				t.Errorf("dialling the gateway's own port from outside: %v", err)
 			}
 

@@ -21,14 +21,7 @@ func TestArchivesAndInstall(t *testing.T) {
 	dir := t.TempDir()
 	run(t, "", "make", "-C", "../..", "dist", "DIST="+dir, "VERSION=v9.9.9")
 	sums := run(t, "", "env", "-C", dir, "sha256sum", "--check", "checksums.txt")
-	contains(
-		t,
-		sums,
-		"linux_amd64.tar.gz: OK",
-		"linux_arm64.tar.gz: OK",
-		"darwin_amd64.tar.gz: OK",
-		"darwin_arm64.tar.gz: OK",
-	)
+	contains(t, sums, "linux_amd64.tar.gz: OK", "linux_arm64.tar.gz: OK", "darwin_amd64.tar.gz: OK", "darwin_arm64.tar.gz: OK")
 	run(t, "", "tar", "-C", dir, "-xf", dir+"/methodgate_v9.9.9_linux_"+runtime.GOARCH+".tar.gz")
 	contains(t, run(t, "", dir+"/methodgate", "version"), "methodgate v9.9.9 ")
 
@@ -37,11 +30,7 @@ func TestArchivesAndInstall(t *testing.T) {
 	check(t, os.RemoveAll(dir+"/clone"))
 	contains(t, run(t, "", dir+"/bin/methodgate", "version"), "methodgate v")
 	for _, binary := range []string{dir + "/methodgate", dir + "/bin/methodgate"} {
-		contains(
-			t,
-			run(t, "", "env", "-C", "/", "METHODGATE_PROFILE=openclaw-2026.9", binary, "explain", "health"),
-			"allowed",
-		)
+		contains(t, run(t, "", "env", "-C", "/", "METHODGATE_PROFILE=openclaw-2026.9", binary, "explain", "health"), "allowed")
 	}
 }
 
@@ -61,28 +50,9 @@ func (s store) buildah(args ...string) string {
 func (s store) build(arch string) string {
 	s.makeBuilder(arch)
 	goEnv := func(name string) string { return strings.TrimSpace(run(s.t, "", "go", "env", name)) }
-	s.buildah(
-		"build",
-		"--quiet",
-		"--format",
-		"docker",
-		"--pull-never",
-		"--platform",
-		"linux/"+arch,
-		"--tag",
-		"methodgate:"+arch,
-		"--build-arg",
-		"BUILDER=localhost/builder",
-		"--build-arg",
-		"VERSION=v9.9.9",
-		"-v",
-		goEnv("GOROOT")+":/goroot:ro",
-		"-v",
-		goEnv("GOMODCACHE")+":/modules",
-		"-v",
-		goEnv("GOCACHE")+":/cache",
-		"../..",
-	)
+	s.buildah("build", "--quiet", "--format", "docker", "--pull-never", "--platform", "linux/"+arch, "--tag", "methodgate:"+arch,
+		"--build-arg", "BUILDER=localhost/builder", "--build-arg", "VERSION=v9.9.9", "-v", goEnv("GOROOT")+":/goroot:ro", "-v",
+		goEnv("GOMODCACHE")+":/modules", "-v", goEnv("GOCACHE")+":/cache", "../..")
 	return s.buildah("mount", s.buildah("from", "--pull-never", "--arch", arch, "localhost/methodgate:"+arch))
 }
 
@@ -92,30 +62,13 @@ func (s store) makeBuilder(arch string) {
 	run(s.t, "", "go", "mod", "download", "-C", "../..")
 	builder := s.buildah("from", "scratch")
 	root := s.buildah("mount", builder)
-	files := append(
-		regexp.MustCompile(`/\S+`).FindAllString(run(s.t, "", "ldd", "/bin/sh"), -1),
-		"/bin/sh",
-		"/etc/ssl/certs/ca-certificates.crt",
-	)
+	files := append(regexp.MustCompile(`/\S+`).FindAllString(run(s.t, "", "ldd", "/bin/sh"), -1), "/bin/sh",
+		"/etc/ssl/certs/ca-certificates.crt")
 	run(s.t, "", append([]string{"cp", "--dereference", "--parents", "--target-directory", root}, files...)...)
 	check(s.t, os.Mkdir(root+"/tmp", 0o700))
 	// Debian's buildah looks for the target's architecture, whatever FROM says.
-	s.buildah(
-		"config",
-		"--arch",
-		arch,
-		"-e",
-		"PATH=/goroot/bin:/bin",
-		"-e",
-		"GOROOT=/goroot",
-		"-e",
-		"GOMODCACHE=/modules",
-		"-e",
-		"GOCACHE=/cache",
-		"-e",
-		"GOPROXY=off",
-		builder,
-	)
+	s.buildah("config", "--arch", arch, "-e", "PATH=/goroot/bin:/bin", "-e", "GOROOT=/goroot", "-e", "GOMODCACHE=/modules", "-e",
+		"GOCACHE=/cache", "-e", "GOPROXY=off", builder)
 	s.buildah("commit", "--quiet", builder, "localhost/builder")
 }
 
@@ -128,34 +81,17 @@ func (g *gateway) testImage(t *testing.T) {
 	for arch, machine := range map[string]elf.Machine{"amd64": elf.EM_X86_64, "arm64": elf.EM_AARCH64} {
 		roots[arch] = images.build(arch)
 		binary, size := must(elf.Open(roots[arch]+"/methodgate")), int64(0)
-		check(
-			t,
-			filepath.Walk(
-				roots[arch],
-				func(_ string, info os.FileInfo, err error) error { size += info.Size(); return err },
-			),
-		)
-		if t.Logf(
-			"the %s image holds %d bytes",
-			arch,
-			size,
-		); binary.Machine != machine || binary.Section(".interp") != nil ||
+		check(t, filepath.Walk(roots[arch], func(_ string, info os.FileInfo, err error) error { size += info.Size(); return err }))
+		if t.Logf("the %s image holds %d bytes", arch, size); binary.Machine != machine || binary.Section(".interp") != nil ||
 			size >= 20e6 {
 			t.Errorf("the %s image is too large, or its binary is not a static one for it", arch)
 		}
 		check(t, binary.Close())
 		contains(t, readFile(roots[arch]+"/etc/ssl/certs/ca-certificates.crt"), "BEGIN CERTIFICATE")
-		contains(
-			t,
-			strings.Join(strings.Fields(images.buildah("inspect", "--type", "image", "localhost/methodgate:"+arch)), ""),
-			`"architecture":"`+arch,
-			`"User":"65532:65532"`,
-			`"Entrypoint":["/methodgate"]`,
-			`"Test":["CMD","/methodgate","healthcheck"]`,
-			`"org.opencontainers.image.version":"v9.9.9"`,
-			`"METHODGATE_LISTEN=:18788"`,
-			`"METHODGATE_ADMIN_LISTEN=:9788"`,
-		)
+		contains(t, strings.Join(strings.Fields(images.buildah("inspect", "--type", "image", "localhost/methodgate:"+arch)), ""),
+			`"architecture":"`+arch, `"User":"65532:65532"`, `"Entrypoint":["/methodgate"]`,
+			`"Test":["CMD","/methodgate","healthcheck"]`, `"org.opencontainers.image.version":"v9.9.9"`, `"METHODGATE_LISTEN=:18788"`,
+			`"METHODGATE_ADMIN_LISTEN=:9788"`)
 	}
 
 	// As the image's user, who can write nowhere in it.

@@ -135,9 +135,7 @@ func (r release) config(settings string) string {
 }
 
 func (r release) command(ctx context.Context, home string, args ...string) *exec.Cmd {
-	cmd := exec.CommandContext(
-		ctx,
-		installed("node/bin/node"),
+	cmd := exec.CommandContext(ctx, installed("node/bin/node"),
 		append([]string{installed(string(r), "node_modules/openclaw/openclaw.mjs")}, args...)...)
 	cmd.Dir, cmd.Env = home, r.env(home)
 	return cmd
@@ -169,12 +167,7 @@ const trusting = `"trustedProxies":["127.0.0.1"],"controlUi":{"allowedOrigins":[
 func (g *gateway) configure(t testing.TB, settings string, more ...string) *gateway {
 	config := map[string]any{}
 	base := g.config(
-		fmt.Sprintf(
-			`"mode":"local","bind":"loopback","port":%d,"auth":{"mode":"token","token":%q},%s`,
-			g.port,
-			token,
-			settings,
-		),
+		fmt.Sprintf(`"mode":"local","bind":"loopback","port":%d,"auth":{"mode":"token","token":%q},%s`, g.port, token, settings),
 	)
 	for _, text := range append([]string{base, `{"logging":{"file":"` + g.home + `/log"}}`}, more...) {
 		var part map[string]any
@@ -229,11 +222,8 @@ func (g *gateway) url() string {
 func (g *gateway) sidecar(t testing.TB, env ...string) (s *launch.Sidecar) {
 	t.Helper()
 	g.network.do(func() {
-		s = must(
-			launch.Start(
-				exec.CommandContext(context.WithoutCancel(t.Context()), g.binary),
-				append([]string{"METHODGATE_UPSTREAM=" + g.url()}, env...)...),
-		)
+		s = must(launch.Start(exec.CommandContext(context.WithoutCancel(t.Context()), g.binary),
+			append([]string{"METHODGATE_UPSTREAM=" + g.url()}, env...)...))
 	})
 	t.Cleanup(func() {
 		s.Stop()
@@ -263,12 +253,7 @@ func (k keyring) set(t testing.TB, entries ...string) {
 func (g *gateway) keySidecar(t testing.TB, entries ...string) (*launch.Sidecar, keyring) {
 	keys := keyring{t.TempDir() + "/policy.yaml"}
 	keys.set(t, entries...)
-	return g.sidecar(
-		t,
-		"METHODGATE_PROFILE=auto",
-		"METHODGATE_UPSTREAM_TOKEN="+token,
-		"METHODGATE_POLICY_FILE="+keys.path,
-	), keys
+	return g.sidecar(t, "METHODGATE_PROFILE=auto", "METHODGATE_UPSTREAM_TOKEN="+token, "METHODGATE_POLICY_FILE="+keys.path), keys
 }
 
 // A keyFile is a policy file that the key commands edit.
@@ -290,7 +275,5 @@ func (g *gateway) keyFile(t testing.TB) keyFile {
 
 func (f keyFile) key(t testing.TB, args string) string {
 	t.Helper()
-	return strings.TrimSpace(
-		run(t, "", slices.Concat([]string{"env"}, f.env, []string{f.binary, "key"}, strings.Fields(args))...),
-	)
+	return strings.TrimSpace(run(t, "", slices.Concat([]string{"env"}, f.env, []string{f.binary, "key"}, strings.Fields(args))...))
 }

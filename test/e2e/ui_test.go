@@ -83,10 +83,7 @@ func (p *page) chat(message, reply string) {
 
 func (p *page) expectCutOff() {
 	p.t.Helper()
-	p.await(
-		"the next attempt to fail",
-		func(h happening) bool { return h.Received.Error.Details.Code == "AUTH_TOKEN_MISMATCH" },
-	)
+	p.await("the next attempt to fail", func(h happening) bool { return h.Received.Error.Details.Code == "AUTH_TOKEN_MISMATCH" })
 }
 
 // expectReadOnly watches the UI load its data, and then tries a write on the UI's own socket.
@@ -96,20 +93,15 @@ func (p *page) expectReadOnly(t *testing.T) {
 	if !greeting.OK {
 		t.Fatalf("the UI could not connect: %+v", greeting.Error)
 	}
-	if h := helloOf(
-		t,
-		greeting.Payload,
-	); !slices.Equal(h.Auth.Scopes, []string{read}) ||
+	if h := helloOf(t, greeting.Payload); !slices.Equal(h.Auth.Scopes, []string{read}) ||
 		slices.Contains(h.Features.Methods, "chat.send") {
 		t.Errorf("the UI is told %v", h)
 	}
 	if sessions := p.answer("sessions.list"); !sessions.OK {
 		t.Errorf("the UI could not list sessions: %+v", sessions.Error)
 	}
-	p.await(
-		"the UI's config",
-		func(h happening) bool { return strings.HasSuffix(h.Path, "/control-ui-config.json") && h.Status == 200 },
-	)
+	p.await("the UI's config",
+		func(h happening) bool { return strings.HasSuffix(h.Path, "/control-ui-config.json") && h.Status == 200 })
 	p.command("send", `{"type":"req","id":"write","method":"chat.send","params":{}}`)
 	contains(t, p.answer("chat.send").Error.Message, "unauthorized: requires operator.write scope")
 }
@@ -129,11 +121,8 @@ func (g *gateway) testKeyUI(t *testing.T) {
 	p := openPage(t, s.Addr, "http://"+s.Addr+"/#token="+keyOf("dashboard"))
 	p.expectReadOnly(t)
 	p.command("reload", "yes")
-	eventually(
-		t,
-		"a second hello-ok after the reload",
-		func() bool { return strings.Count(p.Stdout.String(), `"type":"hello-ok"`) > 1 },
-	)
+	eventually(t, "a second hello-ok after the reload",
+		func() bool { return strings.Count(p.Stdout.String(), `"type":"hello-ok"`) > 1 })
 	closes := strings.Count(p.Stdout.String(), `"closed":true`)
 	keys.set(t)
 	eventually(t, "the socket to close", func() bool { return strings.Count(p.Stdout.String(), `"closed":true`) > closes })

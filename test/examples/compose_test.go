@@ -18,20 +18,15 @@ func TestCompose(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			project := must(
-				must(
-					cli.NewProjectOptions(files, cli.WithProfiles([]string{"monitoring", "tools"})),
-				).LoadProject(t.Context()),
+				must(cli.NewProjectOptions(files, cli.WithProfiles([]string{"monitoring", "tools"}))).LoadProject(t.Context()),
 			)
 			gateway, sidecar, owner := project.Services["openclaw-gateway"], project.Services["methodgate"], project.Services["network"]
 			expect(t, gateway.Image == gatewayImage, "a pinned gateway")
 			expect(t, strings.Contains(strings.Join(gateway.Command, " "), "--bind loopback"), "a gateway on loopback")
 			for _, s := range []types.ServiceConfig{gateway, sidecar} {
 				// The engine refuses these settings in a namespace that is another's.
-				expect(
-					t,
-					s.NetworkMode == "service:network" && len(s.Ports)+len(s.ExtraHosts)+len(s.Networks) == 0,
-					s.Name+" only to join the shared namespace",
-				)
+				expect(t, s.NetworkMode == "service:network" && len(s.Ports)+len(s.ExtraHosts)+len(s.Networks) == 0,
+					s.Name+" only to join the shared namespace")
 			}
 			expect(t, len(owner.Ports) == 1 && owner.Ports[0].Target == 18788, "only the sidecar's port to be published")
 			for _, s := range project.Services {

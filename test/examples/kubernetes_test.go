@@ -30,12 +30,7 @@ func render(t *testing.T, edits ...string) (c cluster) {
 	must(dir, os.WriteFile(dir+"/kustomization.yaml", []byte(edited), 0o600))
 
 	scheme := runtime.NewScheme()
-	types := runtime.NewSchemeBuilder(
-		appsv1.AddToScheme,
-		corev1.AddToScheme,
-		networkingv1.AddToScheme,
-		monitoringv1.AddToScheme,
-	)
+	types := runtime.NewSchemeBuilder(appsv1.AddToScheme, corev1.AddToScheme, networkingv1.AddToScheme, monitoringv1.AddToScheme)
 	must(scheme, types.AddToScheme(scheme))
 	decoder := serializer.NewCodecFactory(scheme, serializer.EnableStrict).UniversalDeserializer()
 	for _, resource := range must(krusty.MakeKustomizer(krusty.MakeDefaultOptions()).Run(filesys.MakeFsOnDisk(), dir)).Resources() {
@@ -73,11 +68,8 @@ func TestKubernetes(t *testing.T) {
 			c, found := render(t, variant.edits...), 0
 			for _, d := range all[*appsv1.Deployment](c) {
 				pod := d.Spec.Template
-				expect(
-					t,
-					selects(*d.Spec.Selector, pod) && !*pod.Spec.EnableServiceLinks,
-					d.Name+" to own its pods, with no service links",
-				)
+				expect(t, selects(*d.Spec.Selector, pod) && !*pod.Spec.EnableServiceLinks,
+					d.Name+" to own its pods, with no service links")
 				c.checkExposure(t, pod, variant.standalone && d.Name == "openclaw")
 				for _, box := range slices.Concat(pod.Spec.InitContainers, pod.Spec.Containers) {
 					checkRestricted(t, pod.Spec, box)
@@ -88,29 +80,19 @@ func TestKubernetes(t *testing.T) {
 					found++
 					native := box.RestartPolicy != nil && *box.RestartPolicy == corev1.ContainerRestartPolicyAlways &&
 						box.StartupProbe.HTTPGet.Path == "/healthz"
-					expect(
-						t,
-						native != variant.standalone,
-						"a native sidecar that does not wait for the gateway, unless standalone",
-					)
+					expect(t, native != variant.standalone, "a native sidecar that does not wait for the gateway, unless standalone")
 					expect(t, box.ReadinessProbe.HTTPGet.Path == "/readyz", "a readiness probe")
 					monitors := all[*monitoringv1.PodMonitor](c)
-					expect(
-						t,
-						variant.monitors == (len(monitors) == 1 && selects(monitors[0].Spec.Selector, pod)),
-						"a PodMonitor only where asked for",
-					)
+					expect(t, variant.monitors == (len(monitors) == 1 && selects(monitors[0].Spec.Selector, pod)),
+						"a PodMonitor only where asked for")
 					c.container(pod.Spec, box).check(t, binary)
 				}
 			}
 			expect(t, found == 1, "one methodgate container")
 			for _, m := range all[*corev1.ConfigMap](c) {
 				config, ok := m.Data["openclaw.json"]
-				expect(
-					t,
-					!ok || strings.Contains(config, `"bind": "loopback"`) != variant.standalone,
-					"a gateway on loopback, unless standalone",
-				)
+				expect(t, !ok || strings.Contains(config, `"bind": "loopback"`) != variant.standalone,
+					"a gateway on loopback, unless standalone")
 			}
 		})
 	}
@@ -126,10 +108,8 @@ func (c cluster) checkExposure(t *testing.T, pod corev1.PodTemplateSpec, bareGat
 			}
 		}
 	}
-	policies := slices.DeleteFunc(
-		all[*networkingv1.NetworkPolicy](c),
-		func(p *networkingv1.NetworkPolicy) bool { return !selects(p.Spec.PodSelector, pod) },
-	)
+	policies := slices.DeleteFunc(all[*networkingv1.NetworkPolicy](c),
+		func(p *networkingv1.NetworkPolicy) bool { return !selects(p.Spec.PodSelector, pod) })
 	for _, p := range policies {
 		for _, rule := range p.Spec.Ingress {
 			if expect(t, len(rule.Ports) == 1, "one port in a rule"); len(rule.From) == 0 {
@@ -138,11 +118,8 @@ func (c cluster) checkExposure(t *testing.T, pod corev1.PodTemplateSpec, bareGat
 		}
 	}
 	if bareGateway {
-		expect(
-			t,
-			slices.Equal(served, []int{18789}) && len(policies) > 0 && len(open) == 0,
-			"the gateway to be closed to all but methodgate",
-		)
+		expect(t, slices.Equal(served, []int{18789}) && len(policies) > 0 && len(open) == 0,
+			"the gateway to be closed to all but methodgate")
 	} else {
 		expect(t, slices.Equal(served, []int{18788}) && slices.Equal(open, served), "only the sidecar's port to be exposed")
 	}
@@ -158,11 +135,8 @@ func checkRestricted(t *testing.T, pod corev1.PodSpec, box corev1.Container) {
 	}
 	expect(t, *nonRoot && seccomp.Type == corev1.SeccompProfileTypeRuntimeDefault && !*s.AllowPrivilegeEscalation &&
 		*s.ReadOnlyRootFilesystem && slices.Contains(s.Capabilities.Drop, "ALL"), box.Name+" to be restricted")
-	expect(
-		t,
-		!box.Resources.Limits.Memory().IsZero() && box.LivenessProbe != nil,
-		box.Name+" to have a memory limit and a liveness probe",
-	)
+	expect(t, !box.Resources.Limits.Memory().IsZero() && box.LivenessProbe != nil,
+		box.Name+" to have a memory limit and a liveness probe")
 }
 
 func (c cluster) container(pod corev1.PodSpec, box corev1.Container) container {

@@ -91,25 +91,13 @@ func (g generator) object(pairs ...string) string {
 func (g generator) message() []byte {
 	session := func() string {
 		return g.spell(
-			g.pick(
-				"agent:shop:main",
-				"agent:main:main",
-				"main",
-				"agent:shop:",
-				"agent:shop:agent:main:x",
-				"agent:shop:\ufeff",
-				`agent:shop:\ud800`,
-				"agent:shop:\u00a0:x",
-			),
+			g.pick("agent:shop:main", "agent:main:main", "main", "agent:shop:", "agent:shop:agent:main:x", "agent:shop:\ufeff",
+				`agent:shop:\ud800`, "agent:shop:\u00a0:x"),
 		)
 	}
 	agent := g.pick(g.spell("shop"), `"main"`, "null", `["shop"]`)
-	text := g.pick(
-		g.spell("Hello"),
-		`"日本語 \"\n\ud83d\ude00 \udc00"`,
-		`[1e400,-0.5,{"method":"x"}]`,
-		`"`+strings.Repeat(`a\\`, g.IntN(60))+`"`,
-	)
+	text := g.pick(g.spell("Hello"), `"日本語 \"\n\ud83d\ude00 \udc00"`, `[1e400,-0.5,{"method":"x"}]`,
+		`"`+strings.Repeat(`a\\`, g.IntN(60))+`"`)
 	calls := [][2]string{
 		{"chat.send", g.object("sessionKey", session(), "agentId", agent, "idempotencyKey", g.spell("1"), "message", text)},
 		{"sessions.preview", g.object("keys", "["+session()+","+session()+"]")},
@@ -120,20 +108,8 @@ func (g generator) message() []byte {
 		},
 	}
 	call := calls[g.IntN(len(calls))]
-	message := []byte(
-		g.object(
-			"type",
-			g.spell("req"),
-			"id",
-			g.spell("7"),
-			"method",
-			g.spell(call[0]),
-			"params",
-			call[1],
-			g.pick("traceparent", "method", "params"),
-			text,
-		),
-	)
+	message := []byte(g.object("type", g.spell("req"), "id", g.spell("7"), "method", g.spell(call[0]), "params", call[1],
+		g.pick("traceparent", "method", "params"), text))
 	if g.IntN(3) == 0 {
 		const damage = "\"\\{}[],:0eu \x00\n\xff\xc3\xed"
 		message[g.IntN(len(message))] = damage[g.IntN(len(damage))]

@@ -49,13 +49,7 @@ func (r *run) cycleKey() {
 		late := c.call(call)
 		r.gateway.mu.Lock()
 		if arrived := len(r.gateway.arrivals[name]); late == nil || again == nil || arrived != 1 {
-			r.tb.Errorf(
-				"after %s, a call got %v and a connect %v, and %d requests have arrived",
-				command,
-				late,
-				again,
-				arrived,
-			)
+			r.tb.Errorf("after %s, a call got %v and a connect %v, and %d requests have arrived", command, late, again, arrived)
 		}
 		r.gateway.mu.Unlock()
 		c.Close()

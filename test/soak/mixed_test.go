@@ -49,10 +49,8 @@ func TestMixedTraffic(t *testing.T) {
 	// Without faults every request has an answer, so the metrics must agree exactly.
 	for name, secure := range map[string]bool{"shared token": false, "keys and TLS": true} {
 		t.Run(name+", reloads", func(t *testing.T) { mix(t, newRig(t, binary, secure), sized(2000, 100_000), false) })
-		t.Run(
-			name+", restarts and vanishing clients",
-			func(t *testing.T) { mix(t, newRig(t, binary, secure), sized(6000, 1_000_000), true) },
-		)
+		t.Run(name+", restarts and vanishing clients",
+			func(t *testing.T) { mix(t, newRig(t, binary, secure), sized(6000, 1_000_000), true) })
 	}
 }
 
@@ -134,8 +132,7 @@ func (r *run) converse(key, path string, random *rand.Rand) {
 
 // explain fails unless a restart since epoch accounts for err.
 func (r *run) explain(name string, epoch int64, err error) {
-	if restarted := epoch%2 == 1 ||
-		epoch != r.epoch.Load(); err != nil &&
+	if restarted := epoch%2 == 1 || epoch != r.epoch.Load(); err != nil &&
 		(!restarted || errors.Is(err, errGarbled) || errors.Is(err, os.ErrDeadlineExceeded)) {
 		r.tb.Errorf("%s: %v", name, err)
 	}
@@ -226,12 +223,7 @@ func (r *run) audit() {
 			case len(arrivals) > 0 && arrivals[0] == s.arrival && s.due != refused && s.seen != refused:
 				arrivals = arrivals[1:]
 			case s.seen == forwarded || s.due == forwarded && len(arrivals) > 0:
-				r.tb.Fatalf(
-					"%s: request %+v was lost, altered or overtaken by %+v",
-					path,
-					*s,
-					arrivals[:min(1, len(arrivals))],
-				)
+				r.tb.Fatalf("%s: request %+v was lost, altered or overtaken by %+v", path, *s, arrivals[:min(1, len(arrivals))])
 			case s.seen == refused:
 				refusals++
 			default:
@@ -244,14 +236,7 @@ func (r *run) audit() {
 	}
 	m := r.metrics()
 	count := func(decision string) float64 { // without the keys that keep no books
-		return m.Sum(
-			"methodgate_requests_total",
-			decision,
-		) - m.Sum(
-			"methodgate_key_requests_total",
-			decision,
-			`key="bound"`,
-		) - m.Sum(
+		return m.Sum("methodgate_requests_total", decision) - m.Sum("methodgate_key_requests_total", decision, `key="bound"`) - m.Sum(
 			"methodgate_key_requests_total",
 			decision,
 			`key="guest"`,

@@ -23,9 +23,7 @@ func crowds() []crowd {
 	huge := frame(ws.OpText, true, request(0, "chat.send", sized(8, 24)<<20, 0))
 	greedy := bytes.Repeat(frame(ws.OpText, true, request(0, "health", 0, 1<<20)), 12)
 	refusable := bytes.Repeat(
-		append(
-			bytes.Repeat(frame(ws.OpText, true, []byte("x")), 999),
-			frame(ws.OpText, true, request(0, "health", 0, 0))...),
+		append(bytes.Repeat(frame(ws.OpText, true, []byte("x")), 999), frame(ws.OpText, true, request(0, "health", 0, 0))...),
 		100,
 	)
 	return []crowd{

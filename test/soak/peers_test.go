@@ -28,14 +28,8 @@ import (
 
 // request returns a message whose id has its number, and the size of the answer that it asks for.
 func request(number int, method string, size, answerSize int) []byte {
-	return fmt.Appendf(
-		nil,
-		`{"type":"req","id":"%d:%d","method":"%s","params":{"text":"%s"}}`,
-		number,
-		answerSize,
-		method,
-		filler(size),
-	)
+	return fmt.Appendf(nil, `{"type":"req","id":"%d:%d","method":"%s","params":{"text":"%s"}}`, number, answerSize, method,
+		filler(size))
 }
 
 func filler(size int) string { return strings.Repeat("café 日本 😀 ", size/18) }
@@ -117,11 +111,8 @@ func (g *gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 			g.mu.Unlock()
 		}
 		events()
-		send(
-			`{"type":"res","id":%q,"ok":true,"payload":{"sessionInfo":{"spawnedBy":"agent:main:main"},"text":"%s"}}`,
-			req.ID,
-			filler(req.Params.Limit),
-		)
+		send(`{"type":"res","id":%q,"ok":true,"payload":{"sessionInfo":{"spawnedBy":"agent:main:main"},"text":"%s"}}`, req.ID,
+			filler(req.Params.Limit))
 	}
 	for err == nil {
 		kind, message, readErr := conn.Reader(ctx)
@@ -130,12 +121,7 @@ func (g *gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		}
 		a, answerSize, sum := arrival{number: -1, binary: kind == websocket.MessageBinary}, 0, crc32.NewIEEE()
 		in.Reset(io.TeeReader(message, sum))
-		_, _ = fmt.Fscanf(
-			in,
-			`{"type":"req","id":"%d:%d"`,
-			&a.number,
-			&answerSize,
-		) // or the number stays one that nobody sent
+		_, _ = fmt.Fscanf(in, `{"type":"req","id":"%d:%d"`, &a.number, &answerSize) // or the number stays one that nobody sent
 		if _, err = io.Copy(io.Discard, in); err != nil || ctx.Err() != nil {
 			return
 		}
@@ -197,12 +183,8 @@ func (r *rig) upgrade(from string) (*client, error) {
 
 // connect signs in with the named key, if there are keys. The gateway knows the connection by name.
 func (r *rig) connect(key, name string) (*client, error) {
-	return r.connectWith(
-		cmp.Or(r.keys[key], key),
-		name,
-		r.keys != nil && (key == "filtered" || key == "bound"),
-		map[bool]string{true: wellBehaved, false: members}[key == "good"],
-	)
+	return r.connectWith(cmp.Or(r.keys[key], key), name, r.keys != nil && (key == "filtered" || key == "bound"),
+		map[bool]string{true: wellBehaved, false: members}[key == "good"])
 }
 
 func (r *rig) connectWith(secret, name string, narrow bool, from string) (*client, error) {
@@ -211,18 +193,9 @@ func (r *rig) connectWith(secret, name string, narrow bool, from string) (*clien
 		return nil, err
 	}
 	c.narrow = narrow
-	if err := c.call(
-		frame(
-			ws.OpText,
-			true,
-			fmt.Appendf(
-				nil,
-				`{"type":"req","id":"c","method":"connect","params":{"minProtocol":4,"userAgent":%q,"auth":{"token":%q}}}`,
-				name,
-				secret,
-			),
-		),
-	); err != nil {
+	if err := c.call(frame(ws.OpText, true,
+		fmt.Appendf(nil, `{"type":"req","id":"c","method":"connect","params":{"minProtocol":4,"userAgent":%q,"auth":{"token":%q}}}`,
+			name, secret))); err != nil {
 		return nil, errors.Join(err, c.Close())
 	}
 	return c, nil
@@ -230,17 +203,9 @@ func (r *rig) connectWith(secret, name string, narrow bool, from string) (*clien
 
 // history is a bound key's request, for an answer of the given size.
 func history(id int, agent string, answerSize int) []byte {
-	return frame(
-		ws.OpText,
-		true,
-		fmt.Appendf(
-			nil,
-			`{"type":"req","id":"%d","method":"chat.history","params":{"sessionKey":"agent:%s:main","limit":%d}}`,
-			id,
-			agent,
-			answerSize,
-		),
-	)
+	return frame(ws.OpText, true,
+		fmt.Appendf(nil, `{"type":"req","id":"%d","method":"chat.history","params":{"sessionKey":"agent:%s:main","limit":%d}}`, id,
+			agent, answerSize))
 }
 
 type answer struct {

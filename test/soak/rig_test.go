@@ -77,24 +77,15 @@ func newRig(tb testing.TB, binary string, secure bool) *rig {
 	env := []string{"METHODGATE_UPSTREAM=" + r.gateway.addr, "METHODGATE_POLICY_FILE=" + r.policy}
 	if secure {
 		r.keys = map[string]string{
-			"plain": r.key(
-				"add plain --scopes operator.admin",
-			),
+			"plain":    r.key("add plain --scopes operator.admin"),
 			"filtered": r.key("add filtered --scopes operator.admin --events chat"),
-			"bound": r.key(
-				"add bound --scopes operator.write --agent shop",
-			),
-			"good": r.key("add good --scopes operator.admin"),
+			"bound":    r.key("add bound --scopes operator.write --agent shop"),
+			"good":     r.key("add good --scopes operator.admin"),
 		}
 		certificate := tb.TempDir() + "/tls.pem"
 		must(launch.WriteCertificate(certificate))
-		env = append(
-			env,
-			"METHODGATE_PROFILE=auto",
-			"METHODGATE_UPSTREAM_TOKEN=token",
-			"METHODGATE_TLS_CERT_FILE="+certificate,
-			"METHODGATE_TLS_KEY_FILE="+certificate,
-		)
+		env = append(env, "METHODGATE_PROFILE=auto", "METHODGATE_UPSTREAM_TOKEN=token", "METHODGATE_TLS_CERT_FILE="+certificate,
+			"METHODGATE_TLS_KEY_FILE="+certificate)
 	}
 	group, args := r.capMemory(), []string{binary}
 	if group != "" {
@@ -148,10 +139,7 @@ func (r *rig) writePolicy(text string) {
 }
 
 func (r *rig) key(args string) string {
-	cmd := exec.CommandContext(
-		r.tb.Context(),
-		r.binary,
-		append([]string{"key"}, strings.Fields(args+" --file "+r.policy)...)...)
+	cmd := exec.CommandContext(r.tb.Context(), r.binary, append([]string{"key"}, strings.Fields(args+" --file "+r.policy)...)...)
 	return strings.TrimSpace(string(must(cmd.Output())))
 }
 
@@ -161,11 +149,7 @@ func (r *rig) reload() {
 	for range 2 {
 		before := strings.Count(r.Stderr.String(), `"reloaded","file":"policy"`)
 		must(0, r.Cmd.Process.Signal(syscall.SIGHUP))
-		eventually(
-			r.tb,
-			"a reload",
-			func() bool { return strings.Count(r.Stderr.String(), `"reloaded","file":"policy"`) > before },
-		)
+		eventually(r.tb, "a reload", func() bool { return strings.Count(r.Stderr.String(), `"reloaded","file":"policy"`) > before })
 	}
 }
 

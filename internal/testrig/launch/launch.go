@@ -23,8 +23,7 @@ import (
 // directory must be inside the module.
 func Build(ctx context.Context, dir string) (string, error) {
 	binary := filepath.Join(dir, "methodgate")
-	if out, err := exec.CommandContext(ctx, "go", "build", "-o", binary, "methodgate/cmd/methodgate").
-		CombinedOutput(); err != nil {
+	if out, err := exec.CommandContext(ctx, "go", "build", "-o", binary, "methodgate/cmd/methodgate").CombinedOutput(); err != nil {
 		return "", fmt.Errorf("go build: %w\n%s", err, out)
 	}
 	return binary, nil
@@ -95,8 +94,7 @@ type Sidecar struct {
 // Start runs cmd with only the given variables, by default on free loopback
 // ports, and waits until it listens.
 func Start(cmd *exec.Cmd, env ...string) (*Sidecar, error) {
-	cmd.Env = append(
-		[]string{"METHODGATE_LISTEN=127.0.0.1:0", "METHODGATE_ADMIN_LISTEN=127.0.0.1:0", "METHODGATE_LOG_FORMAT=json"},
+	cmd.Env = append([]string{"METHODGATE_LISTEN=127.0.0.1:0", "METHODGATE_ADMIN_LISTEN=127.0.0.1:0", "METHODGATE_LOG_FORMAT=json"},
 		env...)
 	process, err := Run(cmd)
 	if err != nil {
@@ -151,10 +149,7 @@ func (m Metrics) Sum(name string, labels ...string) (sum float64) {
 		for _, label := range labels {
 			matches = matches && strings.Contains(line, label)
 		}
-		if value, err := strconv.ParseFloat(
-			strings.TrimSpace(line[strings.LastIndexByte(line, ' ')+1:]),
-			64,
-		); matches &&
+		if value, err := strconv.ParseFloat(strings.TrimSpace(line[strings.LastIndexByte(line, ' ')+1:]), 64); matches &&
 			err == nil {
 			sum += value
 		}

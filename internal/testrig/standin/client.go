@@ -89,17 +89,8 @@ func (l Login) params(ch challenge) connectParams {
 			SignedAt:  ch.TS,
 			Nonce:     ch.Nonce,
 		}
-		signed := fmt.Sprintf(
-			"v2|%s|%s|%s|%s|%s|%d|%s|%s",
-			p.Device.ID,
-			p.Client.ID,
-			p.Client.Mode,
-			p.Role,
-			strings.Join(p.Scopes, ","),
-			ch.TS,
-			l.Token,
-			ch.Nonce,
-		)
+		signed := fmt.Sprintf("v2|%s|%s|%s|%s|%s|%d|%s|%s", p.Device.ID, p.Client.ID, p.Client.Mode, p.Role,
+			strings.Join(p.Scopes, ","), ch.TS, l.Token, ch.Nonce)
 		p.Device.Signature = base64.RawURLEncoding.EncodeToString(ed25519.Sign(l.Device, []byte(signed)))
 	}
 	return p
@@ -118,11 +109,7 @@ func (c *Client) Next(ctx context.Context) (f Frame, err error) {
 func (c *Client) Call(ctx context.Context, method, params string) (Frame, error) {
 	c.lastID++
 	id := strconv.Itoa(c.lastID)
-	if err := wsjson.Write(
-		ctx,
-		c.Conn,
-		Frame{Type: "req", ID: id, Method: method, Params: json.RawMessage(params)},
-	); err != nil {
+	if err := wsjson.Write(ctx, c.Conn, Frame{Type: "req", ID: id, Method: method, Params: json.RawMessage(params)}); err != nil {
 		return Frame{}, err
 	}
 	for {

@@ -98,11 +98,7 @@ func (a *Assembly) Add(part *frames.Part, account string) (frames.Message, error
 	head := a.head
 	data := part.Payload
 	size := head.size + len(data)
-	if n := blocksFor(
-		size,
-	) - blocksFor(
-		head.size,
-	); n > 0 &&
+	if n := blocksFor(size) - blocksFor(head.size); n > 0 &&
 		!pool.take(a.Owner.Done(), &head.claim, n, blocksFor(int(part.Size))) {
 		return nil, ErrNoMemory
 	}

@@ -15,12 +15,8 @@ func TestSharesAndWaiting(t *testing.T) {
 		crowd := func(host byte, n int) (in []net.Conn) {
 			for range n {
 				conn := net.Conn(new(net.TCPConn))
-				if l.arrive(
-					conn,
-					netip.AddrFrom4([4]byte{10, 0, 0, host}),
-					func(c net.Conn) { admitted <- c },
-					func(c net.Conn) { dropped <- c },
-				) {
+				if l.arrive(conn, netip.AddrFrom4([4]byte{10, 0, 0, host}), func(c net.Conn) { admitted <- c },
+					func(c net.Conn) { dropped <- c }) {
 					in = append(in, conn)
 				}
 			}

@@ -44,11 +44,8 @@ func trip(tb testing.TB, n int) func() {
 	client, gateway := new(sink), new(sink)
 	s := server.newConnection(client, netip.Addr{}, nil, directSignIn{})
 	s.gateway.Open(gateway, true, time.Second, s)
-	if _, err := server.registry.admit(
-		s,
-		authn.Login{Who: authz.Principal{Role: authz.Operator, Scopes: authz.Write}},
-		"",
-	); err != nil {
+	if _, err := server.registry.admit(s, authn.Login{Who: authz.Principal{Role: authz.Operator, Scopes: authz.Write}},
+		""); err != nil {
 		tb.Fatal(err)
 	}
 	s.replies.answered = true

@@ -32,15 +32,10 @@ func FuzzClassify(f *testing.F) {
 		if err != nil {
 			return
 		}
-		got, served := g.classify(
-			&http.Request{Method: http.MethodGet, URL: u},
-		), strings.ToLower(
+		got, served := g.classify(&http.Request{Method: http.MethodGet, URL: u}), strings.ToLower(
 			path.Clean(strings.ReplaceAll(u.Path, `\`, "/")),
 		)
-		if class := g.match(
-			http.MethodGet,
-			served,
-		).class; (got.class == public || got.class == page) &&
+		if class := g.match(http.MethodGet, served).class; (got.class == public || got.class == page) &&
 			(class == api || class == openAI || class == ui) {
 			t.Errorf("%q is public, and may be served as %q", target, served)
 		}

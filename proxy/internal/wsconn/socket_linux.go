@@ -42,15 +42,8 @@ func (s *socket) init(conn net.Conn) {
 // and does not wake another thread to take this one's place. With syscall.Read and
 // syscall.Write, one connection relays 10% less.
 func transfer(call, fd uintptr, b []byte, flags uintptr) (int, syscall.Errno) {
-	n, _, errno := syscall.RawSyscall6(
-		call,
-		fd,
-		uintptr(unsafe.Pointer(unsafe.SliceData(b))),
-		uintptr(len(b)),
-		flags|unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL,
-		0,
-		0,
-	)
+	n, _, errno := syscall.RawSyscall6(call, fd, uintptr(unsafe.Pointer(unsafe.SliceData(b))), uintptr(len(b)),
+		flags|unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL, 0, 0)
 	return int(n), errno
 }
 

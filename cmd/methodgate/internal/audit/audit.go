@@ -101,15 +101,13 @@ func newLine(event *proxy.Event, now time.Time) *line {
 	client := event.Client
 	decision := &event.Decision
 	record := &line{
-		Time:   now.UTC(),
-		Event:  event.Kind,
-		Conn:   client.Conn,
-		Client: client.Addr,
-		Device: clip(client.Device),
-		Key:    client.KeyName(),
-		Role: clip(
-			string(client.Role),
-		),
+		Time:     now.UTC(),
+		Event:    event.Kind,
+		Conn:     client.Conn,
+		Client:   client.Addr,
+		Device:   clip(client.Device),
+		Key:      client.KeyName(),
+		Role:     clip(string(client.Role)),
 		Method:   clip(string(event.Method)),
 		Path:     clip(event.Path),
 		ID:       clip(frames.ID(event.ID).Text()),

@@ -68,8 +68,7 @@ func TestLine(t *testing.T) {
 	const want = `Z","event":"request","conn":1,"client":"192.0.2.1","device":"d","role":"operator","scopes":["operator.read"],` +
 		`"method":"m","id":"7","decision":"deny","code":"missing_scope","reason":"why","rule":"which"}` + "\n"
 	if !strings.Contains(text, want) || lines[1].Method != "a\n\"}\x1b\ufffd" ||
-		lines[2].Method != "x"+strings.Repeat("é", 99)+"…" ||
-		lines[3].Method != "a mg_…" {
+		lines[2].Method != "x"+strings.Repeat("é", 99)+"…" || lines[3].Method != "a mg_…" {
 		t.Errorf("got:\n%s", text)
 	}
 }
@@ -100,9 +99,7 @@ func TestFloodIsBoundedAndEnds(t *testing.T) {
 			admitted++
 		}
 	}
-	if n := len(
-		f.summaries(now),
-	); admitted != perWindow || n != maxGroups+1 ||
+	if n := len(f.summaries(now)); admitted != perWindow || n != maxGroups+1 ||
 		!f.admit(request(1, proxy.Deny, "m"), now.Add(window)) {
 		t.Errorf("%d lines and %d summaries", admitted, n)
 	}
@@ -135,14 +132,12 @@ func TestTheSameRefusalGetsAFewLinesThenCounts(t *testing.T) {
 func TestClosesAndKeyedHTTPAreWritten(t *testing.T) {
 	l, key := New(All), &authz.Key{Name: "kiosk", Agent: "shop"}
 	for range 2 * perAddress {
-		l.Observe(
-			&proxy.Event{
-				Kind:     proxy.Close,
-				Outcome:  proxy.Deny,
-				Client:   &proxy.Client{Conn: 1, Key: key},
-				Decision: authz.Decision{Reason: proxy.Revoked},
-			},
-		)
+		l.Observe(&proxy.Event{
+			Kind:     proxy.Close,
+			Outcome:  proxy.Deny,
+			Client:   &proxy.Client{Conn: 1, Key: key},
+			Decision: authz.Decision{Reason: proxy.Revoked},
+		})
 	}
 	l.Observe(&proxy.Event{Kind: proxy.HTTP, Outcome: proxy.Allow, Client: &proxy.Client{Key: key}, Path: "/v1/models"})
 	l.Observe(&proxy.Event{Kind: proxy.HTTP, Outcome: proxy.Allow, Client: &proxy.Client{}, Path: "/favicon.ico"})

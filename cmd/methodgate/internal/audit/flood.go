@@ -132,18 +132,15 @@ func (f *flood) summaries(now time.Time) []*line {
 		}
 	}
 	for group, n := range f.suppressed {
-		lines = append(
-			lines,
-			&line{
-				Time:       now.UTC(),
-				Event:      group.kind,
-				Client:     group.client,
-				Key:        group.key,
-				Decision:   group.decision,
-				Code:       group.code,
-				Suppressed: n,
-			},
-		)
+		lines = append(lines, &line{
+			Time:       now.UTC(),
+			Event:      group.kind,
+			Client:     group.client,
+			Key:        group.key,
+			Decision:   group.decision,
+			Code:       group.code,
+			Suppressed: n,
+		})
 	}
 	f.suppressed = nil
 	return lines

@@ -17,12 +17,7 @@ func (e *exam) checkAgent(key *authz.Key) {
 	check := "agent of key " + key.Name
 	before := len(e.findings)
 	if e.release != "" && release.Compare(e.release) < 0 {
-		e.add(
-			check,
-			Fail,
-			"this gateway is too old for a key that is bound to an agent",
-			"use gateway "+release.Tested+" or later",
-		)
+		e.add(check, Fail, "this gateway is too old for a key that is bound to an agent", "use gateway "+release.Tested+" or later")
 		return
 	}
 	if e.config == nil || e.agents == nil {
@@ -40,39 +35,22 @@ func (e *exam) checkAgent(key *authz.Key) {
 		return
 	}
 	if release.Compare(e.release) > 0 {
-		e.add(
-			check,
-			Warn,
-			"the tables for bound keys were checked against gateway "+release.Tested+", not this one",
-			"look for a newer methodgate",
-		)
+		e.add(check, Warn, "the tables for bound keys were checked against gateway "+release.Tested+", not this one",
+			"look for a newer methodgate")
 	}
 	entry := e.config.Get("agents").Get("entries").Get(key.Agent)
 	e.checkTools(check, at, entry.Get("tools"))
 	if !commandsAreClosed(e.config.Get("commands")) {
-		e.add(
-			check,
-			Fail,
-			"slash commands in a message can change every agent's settings",
-			`set commands.ownerAllowFrom to ["nobody"]`,
-		)
+		e.add(check, Fail, "slash commands in a message can change every agent's settings", `set commands.ownerAllowFrom to ["nobody"]`)
 	}
 	if e.config.Get("session").Get("scope").Text() == "global" {
-		e.add(
-			check,
-			Fail,
-			"all agents share one main session, so the key would hear no reply",
-			`remove session.scope, or set it to "per-sender"`,
-		)
+		e.add(check, Fail, "all agents share one main session, so the key would hear no reply",
+			`remove session.scope, or set it to "per-sender"`)
 	}
 	for _, id := range slices.Sorted(maps.Keys(workspaces)) {
 		if id != key.Agent && own != "/" && strings.HasPrefix(workspaces[id], own) {
-			e.add(
-				check,
-				Fail,
-				fmt.Sprintf("the workspace of agent %.64q lies within its own", id),
-				"set "+at+".workspace to a folder apart",
-			)
+			e.add(check, Fail, fmt.Sprintf("the workspace of agent %.64q lies within its own", id),
+				"set "+at+".workspace to a folder apart")
 		}
 	}
 	if entry.Get("skills") == nil {
@@ -105,12 +83,8 @@ func (e *exam) checkTools(check, at string, tools rawjson.Value) {
 			strings.ContainsAny(tool, "*:"):
 			e.add(check, Fail, fmt.Sprintf("its tool %.40q can reach past the binding", tool), fix)
 		default:
-			e.add(
-				check,
-				Warn,
-				fmt.Sprintf("its tool %.40q may reach past the binding", tool),
-				"if it needs a session or spawn tool, set tools.agentToAgent.enabled to false and list only itself in "+at+".subagents.allowAgents",
-			)
+			e.add(check, Warn, fmt.Sprintf("its tool %.40q may reach past the binding", tool),
+				"if it needs a session or spawn tool, set tools.agentToAgent.enabled to false and list only itself in "+at+".subagents.allowAgents")
 		}
 	}
 }
@@ -120,14 +94,10 @@ func commandsAreClosed(commands rawjson.Value) bool {
 	// A key chooses its own client id, and an entry with a channel does not cover it.
 	claimable := func(owner string) bool {
 		owner = strings.TrimPrefix(strings.ToLower(owner), "webchat:")
-		return slices.Contains(
-			[]string{"*", "cli", "test", "webchat", "webchat-ui", "gateway-client", "node-host", "fingerprint"},
-			owner,
-		) ||
-			strings.HasPrefix(owner, "openclaw-")
+		return slices.Contains([]string{"*", "cli", "test", "webchat", "webchat-ui", "gateway-client", "node-host", "fingerprint"},
+			owner) || strings.HasPrefix(owner, "openclaw-")
 	}
-	if all := commands.Get("allowFrom").
-		Get("*"); all.IsArray() && len(commands.Get("allowFrom").Object()) == 1 &&
+	if all := commands.Get("allowFrom").Get("*"); all.IsArray() && len(commands.Get("allowFrom").Object()) == 1 &&
 		len(all.Texts()) == 0 {
 		return true
 	}

@@ -64,12 +64,7 @@ func (e *exam) add(check string, status Status, detail, fix string) {
 // skip says why a check that needs to sign in was not made.
 func (e *exam) skip(check, what string) {
 	if e.Gateway.Secret() == "" {
-		e.add(
-			check,
-			Skipped,
-			"cannot check "+what+" without the gateway's token",
-			"run doctor once with METHODGATE_UPSTREAM_TOKEN set",
-		)
+		e.add(check, Skipped, "cannot check "+what+" without the gateway's token", "run doctor once with METHODGATE_UPSTREAM_TOKEN set")
 	} else {
 		e.add(check, Skipped, "cannot check "+what+" until a key signs in and may read the gateway's config", "")
 	}
@@ -115,12 +110,8 @@ func (e *exam) reach(ctx context.Context) bool {
 	}
 	conn, err := e.Gateway.DialOwn(ctx, e.Gateway.URL.Host, http.Header{})
 	if err != nil {
-		e.add(
-			"gateway",
-			Fail,
-			fmt.Sprintf("%s answers, but opens no WebSocket: %v", e.Gateway.URL.Host, err),
-			"wait until the gateway has started, or set METHODGATE_UPSTREAM to its own port",
-		)
+		e.add("gateway", Fail, fmt.Sprintf("%s answers, but opens no WebSocket: %v", e.Gateway.URL.Host, err),
+			"wait until the gateway has started, or set METHODGATE_UPSTREAM to its own port")
 		return false
 	}
 	_ = conn.Socket.Close()
@@ -139,31 +130,14 @@ func (e *exam) checkRelease() {
 	case e.methods == nil:
 		e.skip("profile", "whether "+string(e.Profile)+" fits the gateway")
 	case len(unknown) == 0:
-		e.add(
-			"profile",
-			OK,
-			fmt.Sprintf("%s covers all %d methods that the gateway advertises", e.Profile, len(e.methods)),
-			"",
-		)
+		e.add("profile", OK, fmt.Sprintf("%s covers all %d methods that the gateway advertises", e.Profile, len(e.methods)), "")
 	case e.Profile == authz.Auto:
-		e.add(
-			"profile",
-			OK,
-			fmt.Sprintf("auto leaves %d of %d advertised methods for the gateway to judge", len(unknown), len(e.methods)),
-			"",
-		)
+		e.add("profile", OK,
+			fmt.Sprintf("auto leaves %d of %d advertised methods for the gateway to judge", len(unknown), len(e.methods)), "")
 	default:
-		e.add(
-			"profile",
-			Warn,
-			fmt.Sprintf(
-				"%s does not know %d of the gateway's methods, such as %.60q, so only an admin can call them",
-				e.Profile,
-				len(unknown),
-				unknown[0],
-			),
-			"set METHODGATE_PROFILE=auto",
-		)
+		e.add("profile", Warn,
+			fmt.Sprintf("%s does not know %d of the gateway's methods, such as %.60q, so only an admin can call them", e.Profile,
+				len(unknown), unknown[0]), "set METHODGATE_PROFILE=auto")
 	}
 }
 
@@ -180,12 +154,9 @@ func (e *exam) checkCeiling() {
 	case release.Compare(e.release) >= 0:
 		e.add("ceiling", OK, "the gateway holds connections to "+e.Policy.Ceiling().String(), "")
 	default:
-		e.add(
-			"ceiling",
-			Fail,
+		e.add("ceiling", Fail,
 			"this gateway ignores X-OpenClaw-Scopes, so METHODGATE_MAX_SCOPES binds requests, but not events or slash commands",
-			"use keys (METHODGATE_UPSTREAM_TOKEN and methodgate key add), or gateway "+release.Tested+" or later",
-		)
+			"use keys (METHODGATE_UPSTREAM_TOKEN and methodgate key add), or gateway "+release.Tested+" or later")
 	}
 }
 

@@ -58,12 +58,8 @@ func (e *exam) checkAuth(ctx context.Context) {
 	defer resp.Body.Close()
 	switch {
 	case resp.StatusCode == http.StatusBadRequest, e.config.Get("gateway").Get("auth").Get("mode").Text() == "none":
-		e.add(
-			"auth",
-			Fail,
-			"the gateway serves a request with no credential",
-			`set gateway.auth.mode to "token", and gateway.auth.token`,
-		)
+		e.add("auth", Fail, "the gateway serves a request with no credential",
+			`set gateway.auth.mode to "token", and gateway.auth.token`)
 	case resp.StatusCode == http.StatusUnauthorized, e.config != nil:
 		e.add("auth", OK, "the gateway asks for a credential", "")
 	default:
@@ -88,12 +84,7 @@ func (e *exam) checkProxies(ctx context.Context) {
 	refused := upstream.WantsAttribution(resp)
 	switch {
 	case refused && !e.Gateway.OnLoopback() && e.hasKeys():
-		e.add(
-			check,
-			Warn,
-			"the gateway does not list methodgate: keys work on the socket, but the Control UI and HTTP do not",
-			fix,
-		)
+		e.add(check, Warn, "the gateway does not list methodgate: keys work on the socket, but the Control UI and HTTP do not", fix)
 	case refused:
 		e.add(check, Fail, "the gateway does not list methodgate, and refuses what it forwards for other hosts", fix)
 	case e.hasStartup: // such a release would have refused

@@ -26,12 +26,8 @@ func (e *exam) signIn(ctx context.Context) {
 	case err == nil, rejection(err) != nil && !rejection(err).AboutSecret():
 		e.add("token", OK, "the gateway accepts it", "")
 	case rejection(err) != nil:
-		e.add(
-			"token",
-			Fail,
-			"the gateway does not accept it: "+rejection(err).Code,
-			"set METHODGATE_UPSTREAM_TOKEN, or its file, to the gateway's present token or password",
-		)
+		e.add("token", Fail, "the gateway does not accept it: "+rejection(err).Code,
+			"set METHODGATE_UPSTREAM_TOKEN, or its file, to the gateway's present token or password")
 		return
 	default:
 		e.add("token", Fail, "the sign-in broke off: "+err.Error(), "check that METHODGATE_UPSTREAM is an OpenClaw gateway")
@@ -62,12 +58,8 @@ func (e *exam) checkKey(ctx context.Context, key *authz.Key) (awaitsApproval boo
 	}
 	who := e.Gateway.Identity(key, e.Policy)
 	if key.Role == authz.Node {
-		e.add(
-			name,
-			Skipped,
-			"signing in as a node would displace it; `openclaw nodes status` shows whether "+who.DeviceID()[:12]+" awaits approval",
-			"",
-		)
+		e.add(name, Skipped,
+			"signing in as a node would displace it; `openclaw nodes status` shows whether "+who.DeviceID()[:12]+" awaits approval", "")
 		return false
 	}
 	err := e.visit(ctx, who)
@@ -75,12 +67,8 @@ func (e *exam) checkKey(ctx context.Context, key *authz.Key) (awaitsApproval boo
 	case err == nil:
 		e.add(name, OK, "signs in", "")
 	case rejection(err) != nil && (rejection(err).Code == "PAIRING_REQUIRED" || rejection(err).Code == "NOT_PAIRED"):
-		e.add(
-			name,
-			Fail,
-			"awaits approval as device "+who.DeviceID(),
-			"on the gateway's host, run openclaw devices list and openclaw devices approve",
-		)
+		e.add(name, Fail, "awaits approval as device "+who.DeviceID(),
+			"on the gateway's host, run openclaw devices list and openclaw devices approve")
 		return true
 	default:
 		e.add(name, Fail, fmt.Sprint("cannot sign in: ", err), "the gateway's log says why")

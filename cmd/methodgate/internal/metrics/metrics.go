@@ -42,27 +42,16 @@ func New(version string, policy *authz.Policy) *Metrics {
 	metrics.requests = metrics.counters("requests_total", "Requests judged.", "method", "role", "decision", "reason")
 	metrics.keyRequests = metrics.counters("key_requests_total", "Requests judged, by key.", "key", "decision")
 	metrics.handshakes = metrics.counters("handshakes_total", "WebSocket handshakes, by how they ended.", "result")
-	metrics.invalid = metrics.counters(
-		"invalid_frames_total",
-		"Client messages and frames that could not be read.",
-		"reason",
-	)
-	metrics.closes = metrics.counters(
-		"closes_total",
-		"Connections that the sidecar ended after they had signed in, and HTTP requests that it cut.",
-		"reason",
-	)
+	metrics.invalid = metrics.counters("invalid_frames_total", "Client messages and frames that could not be read.", "reason")
+	metrics.closes = metrics.counters("closes_total",
+		"Connections that the sidecar ended after they had signed in, and HTTP requests that it cut.", "reason")
 	metrics.http = metrics.counters("http_requests_total", "Plain HTTP requests judged.", "decision", "reason")
 	metrics.reloads = metrics.counters("reloads_total", "Reloads of a watched file.", "file", "result")
-	metrics.reloadFailing = metrics.gauges(
-		"reload_failing",
-		"1 while a watched file is unusable and its last good content stays in force.",
-		"file",
-	)
+	metrics.reloadFailing = metrics.gauges("reload_failing",
+		"1 while a watched file is unusable and its last good content stays in force.", "file")
 	metrics.keyExpiry = metrics.gauges("key_expiry_timestamp_seconds", "When a key expires.", "key")
 	metrics.gauges("build_info", "Always 1; the labels describe the binary.", "version", "goversion").
-		WithLabelValues(version, runtime.Version()).
-		Set(1)
+		WithLabelValues(version, runtime.Version()).Set(1)
 
 	// Series that start at zero let an alert see their first increase.
 	for _, result := range []authz.Reason{proxy.HandshakeOK, proxy.BadKey, proxy.RateLimited, proxy.GatewayRefused, proxy.GatewayDown} {
@@ -89,24 +78,16 @@ func (m *Metrics) gauges(name, help string, labels ...string) *prometheus.GaugeV
 // Watch adds the metrics that are read at each scrape.
 func (m *Metrics) Watch(watched *proxy.Proxy, auditDropped func() uint64) {
 	gauge := func(name, help string, value func() int) {
-		m.factory.NewGaugeFunc(
-			prometheus.GaugeOpts{Namespace: "methodgate", Name: name, Help: help},
-			func() float64 { return float64(value()) },
-		)
+		m.factory.NewGaugeFunc(prometheus.GaugeOpts{Namespace: "methodgate", Name: name, Help: help},
+			func() float64 { return float64(value()) })
 	}
 	counter := func(name, help string, labels prometheus.Labels, value func() uint64) {
-		m.factory.NewCounterFunc(
-			prometheus.CounterOpts{Namespace: "methodgate", Name: name, Help: help, ConstLabels: labels},
-			func() float64 { return float64(value()) },
-		)
+		m.factory.NewCounterFunc(prometheus.CounterOpts{Namespace: "methodgate", Name: name, Help: help, ConstLabels: labels},
+			func() float64 { return float64(value()) })
 	}
 	gauge("open_connections", "WebSocket connections open now.", func() int { return watched.Stats().Connections })
 	gauge("max_connections", "The limit on open connections.", func() int { return watched.Limits().Connections })
-	gauge(
-		"buffered_bytes",
-		"Memory that messages being assembled hold now.",
-		func() int { return watched.Stats().BufferedBytes },
-	)
+	gauge("buffered_bytes", "Memory that messages being assembled hold now.", func() int { return watched.Stats().BufferedBytes })
 	gauge("upstream_up", "1 if the gateway takes traffic, probed at each scrape.", func() int {
 		ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
 		defer cancel()
@@ -116,24 +97,12 @@ func (m *Metrics) Watch(watched *proxy.Proxy, auditDropped func() uint64) {
 		return 1
 	})
 	const bytesHelp = "Bytes read from WebSocket connections."
-	counter(
-		"received_bytes_total",
-		bytesHelp,
-		prometheus.Labels{"from": "client"},
-		func() uint64 { return watched.Stats().BytesFromClients },
-	)
-	counter(
-		"received_bytes_total",
-		bytesHelp,
-		prometheus.Labels{"from": "gateway"},
-		func() uint64 { return watched.Stats().BytesFromGateway },
-	)
-	counter(
-		"upstream_errors_total",
-		"Failures to reach the gateway, and connections that it lost.",
-		nil,
-		func() uint64 { return watched.Stats().UpstreamErrors },
-	)
+	counter("received_bytes_total", bytesHelp, prometheus.Labels{"from": "client"},
+		func() uint64 { return watched.Stats().BytesFromClients })
+	counter("received_bytes_total", bytesHelp, prometheus.Labels{"from": "gateway"},
+		func() uint64 { return watched.Stats().BytesFromGateway })
+	counter("upstream_errors_total", "Failures to reach the gateway, and connections that it lost.", nil,
+		func() uint64 { return watched.Stats().UpstreamErrors })
 	counter("audit_dropped_total", "Audit lines lost because standard output did not take them.", nil, auditDropped)
 }
 

@@ -40,11 +40,7 @@ func scrape(t *testing.T, m *Metrics) string {
 }
 
 func TestLabelsComeFromThePolicy(t *testing.T) {
-	first, second := policyOf(
-		"methods: {aaa.gone: operator.read, acme.*: operator.read}",
-	), policyOf(
-		"methods: {acme.*: operator.read}",
-	)
+	first, second := policyOf("methods: {aaa.gone: operator.read, acme.*: operator.read}"), policyOf("methods: {acme.*: operator.read}")
 	m := New("v", first)
 	for _, method := range []string{"health", "health", "aaa.gone", "acme.from-client", "from-client", "config.set"} {
 		m.Observe(judge(first, authz.Operator, method))
@@ -85,10 +81,7 @@ func TestReloadsCannotGrowLabelsForEver(t *testing.T) {
 		m.SetPolicy(p)
 		m.Observe(judge(p, authz.Operator, method))
 	}
-	if text := scrape(
-		t,
-		m,
-	); strings.Count(text, `method="m`) != 1001 || strings.Contains(text, `"m8"`) ||
+	if text := scrape(t, m); strings.Count(text, `method="m`) != 1001 || strings.Contains(text, `"m8"`) ||
 		!strings.Contains(text, `"m9"`) {
 		t.Error("the series left are not the present one and the last 1,000")
 	}
@@ -97,10 +90,7 @@ func TestReloadsCannotGrowLabelsForEver(t *testing.T) {
 func TestCountingAnAllowedRequestDoesNotAllocate(t *testing.T) {
 	p := policyOf("keys: [{name: k, scopes: [operator.read], hash: '" + authz.HashKey("k").String() + "'}]")
 	m, e := New("v", p), judge(p, authz.Operator, "health")
-	if n := testing.AllocsPerRun(
-		9,
-		func() { m.Observe(e) },
-	); n != 0 ||
+	if n := testing.AllocsPerRun(9, func() { m.Observe(e) }); n != 0 ||
 		!strings.Contains(scrape(t, m), `key_requests_total{decision="allow",key="k"} 10`) {
 		t.Errorf("%v allocations, or a wrong count", n)
 	}

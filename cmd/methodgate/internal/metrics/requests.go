@@ -107,11 +107,8 @@ func (m *Metrics) request(event *proxy.Event) {
 func (m *Metrics) keyRequest(t *table, e *proxy.Event) {
 	if k := e.Client.Key; k != nil {
 		key := find(t.keys, k.Index, k.Name)
-		key.count(
-			&key.operator,
-			e.Outcome == proxy.Allow,
-			func() prometheus.Counter { return m.keyRequests.WithLabelValues(k.Name, string(e.Outcome)) },
-		)
+		key.count(&key.operator, e.Outcome == proxy.Allow,
+			func() prometheus.Counter { return m.keyRequests.WithLabelValues(k.Name, string(e.Outcome)) })
 	}
 }
 

@@ -16,9 +16,7 @@ import (
 	"methodgate/internal/plaintext"
 )
 
-var errLayout = errors.New(
-	"the file's layout cannot be kept through this change: edit it by hand, or write keys as a plain list",
-)
+var errLayout = errors.New("the file's layout cannot be kept through this change: edit it by hand, or write keys as a plain list")
 
 // A document is a file's text and its tree. Splices are gathered and applied
 // together, so that positions stay those of the original.
@@ -57,10 +55,7 @@ func (edit Edit) Apply(name string, content []byte) ([]byte, *authz.File, error)
 	if _, before := authz.ParseFile(name, content); err != nil && before != nil && hadRules {
 		return nil, nil, before // its line is one of the file as it stands
 	}
-	if again, parseErr := parse(
-		name,
-		edited,
-	); parseErr != nil || document.isJSON && !again.isJSON ||
+	if again, parseErr := parse(name, edited); parseErr != nil || document.isJSON && !again.isJSON ||
 		err == nil && flow(again.root) != flow(document.root) {
 		return nil, nil, errLayout
 	}

@@ -25,11 +25,8 @@ type Edit func(*document) error
 func Add(e Entry) Edit {
 	return func(doc *document) error {
 		if _, err := doc.find(e.Name); err == nil {
-			return fmt.Errorf(
-				"%s already has a key named %q: choose another name, or replace that key with `methodgate key rotate`",
-				doc.name,
-				e.Name,
-			)
+			return fmt.Errorf("%s already has a key named %q: choose another name, or replace that key with `methodgate key rotate`",
+				doc.name, e.Name)
 		}
 		entry := e.node()
 		field, keys := member(doc.root, "keys")

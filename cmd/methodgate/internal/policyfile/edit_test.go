@@ -82,9 +82,7 @@ func savings(text string) [][]byte {
 		[]byte(crlf),
 		[]byte("\ufeff" + crlf),
 		[]byte(strings.ReplaceAll(text, "\n", "\r")),
-		[]byte(
-			strings.ReplaceAll(text, "\n", " \t\n"),
-		),
+		[]byte(strings.ReplaceAll(text, "\n", " \t\n")),
 		[]byte(strings.ReplaceAll(text, " ", "\u00a0")),
 		[]byte(strings.ReplaceAll(text, "é", "\xe9")),
 		plaintext.Encode("\ufeff"+crlf, []byte{0xff, 0xfe}),
@@ -174,14 +172,8 @@ func TestSaveKeepsTheFileItsOwners(t *testing.T) {
 	}
 	entries, _ := os.ReadDir(dir)
 	if to, _ := os.Readlink(link); to != "target" || owner() != before || len(entries) != 2 || len(keysOf(t, file)) != 16 {
-		t.Errorf(
-			"the link leads to %q, the file is %s and was %s, the folder has %v, and there are %d keys",
-			to,
-			owner(),
-			before,
-			entries,
-			len(keysOf(t, file)),
-		)
+		t.Errorf("the link leads to %q, the file is %s and was %s, the folder has %v, and there are %d keys", to, owner(), before,
+			entries, len(keysOf(t, file)))
 	}
 }
 
@@ -192,10 +184,7 @@ func FuzzEdit(f *testing.F) {
 	f.Fuzz(func(t *testing.T, content []byte) {
 		file, err := authz.ParseFile("p", content)
 		for change, edit := range map[int]Edit{1: Add(entry("new")), 0: Rotate("a", authz.HashKey("new")), -1: Revoke("a")} {
-			if _, edited, editErr := edit.Apply(
-				"p",
-				content,
-			); err == nil && editErr == nil &&
+			if _, edited, editErr := edit.Apply("p", content); err == nil && editErr == nil &&
 				len(keysOf(t, edited)) != len(keysOf(t, file))+change {
 				t.Errorf("the number of keys did not change by %d", change)
 			}

@@ -32,8 +32,7 @@ func TestAChangeAppliesOnceItHoldsStill(t *testing.T) {
 		if got := []string{
 			<-applied,
 			<-applied,
-		}; !slices.Equal(got, []string{"half and the rest", "more"}) ||
-			len(applied) > 0 {
+		}; !slices.Equal(got, []string{"half and the rest", "more"}) || len(applied) > 0 {
 			t.Errorf("applied %q and %d more", got, len(applied))
 		}
 	})
