@@ -10,8 +10,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"unicode"
-	"unicode/utf8"
 
 	"methodgate/internal/plaintext"
 
@@ -19,7 +17,7 @@ import (
 )
 
 const (
-	maxKeyNameLen = 64
+	maxKeys       = 10_000  // a reload of that many fits in 256 MiB
 	maxFileValues = 1 << 20 // aliases can make a small file very large
 )
 
@@ -39,6 +37,32 @@ type methodEntry struct {
 // ParseFile reads a policy file, YAML or JSON, in UTF-8 or UTF-16. An error
 // starts with name and the line, and ends with a hint.
 func ParseFile(name string, data []byte) (*File, error) {
+	file, err := parseFile(name, data)
+	if err == nil {
+		return file, nil
+	}
+	// To YAML such a comment is a value, and the error would be about that.
+	if line := slashComment(data); line > 0 {
+		return nil, fmt.Errorf("%s:%d: neither JSON nor YAML has comments that start with a slash: remove this one", name, line)
+	}
+	return nil, err
+}
+
+// slashComment returns the first line of a JSON text that has a // or /* comment, or 0.
+func slashComment(data []byte) int {
+	text := plaintext.Normalize(plaintext.Decode(data))
+	if start := strings.TrimSpace(text); !strings.HasPrefix(start, "{") && !strings.HasPrefix(start, "/") {
+		return 0
+	}
+	for _, match := range lexeme.FindAllStringSubmatchIndex(text, -1) {
+		if comment := match[2]; comment >= 0 && text[comment] == '/' {
+			return 1 + strings.Count(text[:comment], "\n")
+		}
+	}
+	return 0
+}
+
+func parseFile(name string, data []byte) (*File, error) {
 	root, line, err := parseYAML(data)
 	if err != nil {
 		return nil, fmt.Errorf("%s:%d: %w", name, line, err)
@@ -87,8 +111,8 @@ func parseYAML(data []byte) (root *yaml.Node, line int, err error) {
 				line, _ = strconv.Atoi(m[1]) // some errors have no line
 				problem = strings.TrimSpace(m[2])
 			}
-			return nil, max(line, 1), fmt.Errorf(`%s: check the brackets, indent with spaces, and quote a pattern that starts with *`,
-				problem)
+			const hint = "check the brackets, indent with spaces, and quote a pattern that starts with *"
+			return nil, max(line, 1), errors.New(problem + ": " + hint)
 		case isNull(doc.Content[0]):
 		case root != nil:
 			return nil, doc.Line, errors.New("a second document: merge it into the first")
@@ -144,6 +168,14 @@ func (r *fileReader) items(n *yaml.Node, what string) []*yaml.Node {
 	return r.open(n, yaml.SequenceNode, what+" must be a list: write [a, b], or one item a line after a dash").Content
 }
 
+// names is items for a list of names, where one name alone is a list of one.
+func (r *fileReader) names(n *yaml.Node, what string) []*yaml.Node {
+	if single := cmp.Or(n.Alias, n); single.Kind == yaml.ScalarNode && !isNull(single) {
+		return []*yaml.Node{n}
+	}
+	return r.items(n, what)
+}
+
 func (r *fileReader) fields(n *yaml.Node, what string, visit func(field string, at, value *yaml.Node)) {
 	seen := map[string]int{}
 	for pair := range slices.Chunk(r.open(n, yaml.MappingNode, what+" must be a mapping: write name: value, one a line").Content, 2) {
@@ -171,7 +203,7 @@ func (r *fileReader) entry(n *yaml.Node, what string) entry {
 
 func (r *fileReader) list(n *yaml.Node, what string) *list {
 	l := &list{}
-	for _, item := range r.items(n, what) {
+	for _, item := range r.names(n, what) {
 		l.add(r.entry(item, what))
 	}
 	return l
@@ -180,7 +212,12 @@ func (r *fileReader) list(n *yaml.Node, what string) *list {
 func (r *fileReader) keys(n *yaml.Node, file *File) {
 	names := map[string]bool{}
 	devices := map[Hash]*Key{}
-	for _, item := range r.items(n, "keys") {
+	items := r.items(n, "keys")
+	if len(items) > maxKeys {
+		r.fail(items[maxKeys], fmt.Sprintf("too many keys: a policy holds at most %d, and this one has %d", maxKeys, len(items)))
+		return
+	}
+	for _, item := range items {
 		key := r.key(item)
 		if names[key.Name] {
 			r.fail(item, "two keys are named "+quote(key.Name)+": give each its own name")
@@ -216,7 +253,7 @@ func (r *fileReader) key(node *yaml.Node) *Key {
 			parsed.Role = scalar(r, value, ParseRole)
 		case "scopes":
 			hasScopes = true
-			for _, item := range r.items(value, field) {
+			for _, item := range r.names(value, field) {
 				parsed.Scopes |= scalar(r, item, ParseScope)
 			}
 		case "allow":
@@ -238,12 +275,13 @@ func (r *fileReader) key(node *yaml.Node) *Key {
 			parsed.Agent = scalar(r, value, parseAgent)
 		case "openai":
 			parsed.OpenAI = scalar(r, value, parseBool)
+		case "note":
+			parsed.Note = scalar(r, value, parseNote)
 		case "device":
 			parsed.Device = scalar(r, value, parseDevice)
 		default:
-			r.fail(at, "unknown field "+quote(
-				field,
-			)+": use name, hash, scopes, role, allow, deny, events, rate, expires, unlock, agent or openai")
+			const known = "name, hash, scopes, role, allow, deny, events, rate, expires, unlock, agent, openai or note"
+			r.fail(at, "unknown field "+quote(field)+": use "+known)
 		}
 	})
 	switch {
@@ -257,20 +295,4 @@ func (r *fileReader) key(node *yaml.Node) *Key {
 	parsed.Device = cmp.Or(parsed.Device, parsed.Hash)
 	parsed.origin = r.origin(node, "key "+parsed.Name)
 	return parsed
-}
-
-func parseBool(text string) (bool, error) {
-	if !strings.EqualFold(text, "true") && !strings.EqualFold(text, "false") {
-		return false, fmt.Errorf("malformed switch %s: use true or false", quote(text))
-	}
-	return strings.EqualFold(text, "true"), nil
-}
-
-func parseKeyName(text string) (string, error) {
-	unfit := func(r rune) bool { return !unicode.IsPrint(r) || r == utf8.RuneError }
-	// A name goes into logs and metrics, so it must not be the key.
-	if text == "" || len(text) > maxKeyNameLen || strings.ContainsFunc(text, unfit) || looksLikeKey(text) {
-		return "", fmt.Errorf("unfit key name %s: use 1 to %d bytes of printable UTF-8, such as status-bot", quote(text), maxKeyNameLen)
-	}
-	return text, nil
 }

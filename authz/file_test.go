@@ -72,39 +72,44 @@ func TestFileErrors(t *testing.T) {
 	const secret = "mg_2AxDaS9AbFWiUATCmNsS8L_bxAAhmb4wU6tTX3wyP6A"
 	key := func(rest string) string { return "keys:\n" + keyLine("a", rest) }
 	for text, want := range map[string]string{
-		"":                                      "p:1: the file is empty",
-		"# nothing\n":                           "p:1: the file is empty",
-		"[]":                                    "p:1: the file must be a mapping",
-		"deny: []\ndenny: []":                   `p:2: unknown field "denny": use`,
-		"deny: []\ndeny: [a]":                   `p:2: "deny" is already set on line 1`,
-		"deny: terminal.*":                      "p:1: deny must be a list",
-		"deny:\n- a\n- '*.run'":                 "p:3: malformed pattern",
-		"deny: [a b]":                           "p:1: malformed pattern",
-		"deny: [a**]":                           "p:1: malformed pattern",
-		"deny:\n-\n":                            "p:2: malformed pattern",
-		"deny: [!a b]":                          "p:1: expected one plain value",
-		"deny: [[a]]":                           "p:1: expected one plain value",
-		"deny:\n- *\n":                          "quote a pattern",
-		"deny: [a]\n---\ndeny: [b]":             "p:2: a second document",
-		"methods:\n\ta: operator.read":          "p:2: ",
-		"methods:\n  a: operator.raed":          `p:2: unknown scope "operator.raed": use one of`,
-		"methods:\n  a:":                        "p:2: unknown scope",
-		"\xff\xfed\x00e":                        "UTF-16",
-		key("role: operator"):                   "p:2: an operator's key needs scopes",
-		key("role: admin"):                      "unknown role",
-		key("scopes: [], rate: 0/s"):            "malformed rate",
-		key("scopes: [], rate: 5"):              "malformed rate",
-		key("scopes: [], expires: 2027-02-30"):  "malformed expiry",
-		key("scopes: [], expires: "):            "malformed expiry",
-		key("scopes: [], alow: []"):             `unknown field "alow"`,
-		key("scopes: [" + secret + "]"):         "unknown scope",
-		key("scopes: [], " + secret + ": x"):    "unknown field",
-		"keys: [{name: a, scopes: []}]":         "needs a name and a hash",
-		"keys: [{hash: " + secret + "}]":        "malformed hash",
-		"keys: [{name: " + secret + "}]":        "unfit key name",
-		"keys: [{name: \"a\\nb\"}]":             "unfit key name",
-		"keys: [*" + secret + "]":               "unknown anchor",
-		"keys:\n" + keyLine("''", "role: node"): "unfit key name",
+		"":                             "p:1: the file is empty",
+		"# nothing\n":                  "p:1: the file is empty",
+		"[]":                           "p:1: the file must be a mapping",
+		"deny: []\ndenny: []":          `p:2: unknown field "denny": use`,
+		"deny: []\ndeny: [a]":          `p:2: "deny" is already set on line 1`,
+		"deny: {a: b}":                 "p:1: deny must be a list",
+		"deny:\n- a\n- '*.run'":        "p:3: malformed pattern",
+		"deny: [a b]":                  "p:1: malformed pattern",
+		"deny: [a**]":                  "p:1: malformed pattern",
+		"deny:\n-\n":                   "p:2: malformed pattern",
+		"deny: [!a b]":                 "p:1: expected one plain value",
+		"deny: [[a]]":                  "p:1: expected one plain value",
+		"deny:\n- *\n":                 "quote a pattern",
+		"deny: [a]\n---\ndeny: [b]":    "p:2: a second document",
+		"methods:\n\ta: operator.read": "p:2: ",
+		"methods:\n  a: operator.raed": `p:2: unknown scope "operator.raed": use one of`,
+		"methods:\n  a:":               "p:2: unknown scope",
+		"\xff\xfed\x00e":               "UTF-16",
+		key("role: operator"):          "p:2: an operator's key needs scopes",
+		key("scopes: [], expires: 2027-03-04 12:00:00"): "has no time zone",
+		key("scopes: [], expires: 03/04/2027"):          "malformed expiry",
+		key(`scopes: [], note: "a\e[2Jb"`):              "unfit note",
+		"{\n\"deny\": [\"a\"] // why\n}":                "p:2: neither JSON nor YAML has comments",
+		"keys: [" + strings.Repeat("{},", 10_001) + "]": "at most 10000, and this one has 10001",
+		key("role: admin"):                              "unknown role",
+		key("scopes: [], rate: 0/s"):                    "malformed rate",
+		key("scopes: [], rate: 5"):                      "malformed rate",
+		key("scopes: [], expires: 2027-02-30"):          "malformed expiry",
+		key("scopes: [], expires: "):                    "malformed expiry",
+		key("scopes: [], alow: []"):                     `unknown field "alow"`,
+		key("scopes: [" + secret + "]"):                 "unknown scope",
+		key("scopes: [], " + secret + ": x"):            "unknown field",
+		"keys: [{name: a, scopes: []}]":                 "needs a name and a hash",
+		"keys: [{hash: " + secret + "}]":                "malformed hash",
+		"keys: [{name: " + secret + "}]":                "unfit key name",
+		"keys: [{name: \"a\\nb\"}]":                     "unfit key name",
+		"keys: [*" + secret + "]":                       "unknown anchor",
+		"keys:\n" + keyLine("''", "role: node"):         "unfit key name",
 
 		key("role: node") + keyLine("a", "role: node"):                                   "p:3: two keys are named",
 		key("role: node") + strings.Replace(keyLine("a", "role: node"), " a,", " b,", 1): `p:3: this key has the hash of "a"`,
@@ -208,5 +213,32 @@ func TestAliasesCannotMakeAFileHuge(t *testing.T) {
 	}
 	if _, err := ParseFile("p", []byte(file)); !strings.Contains(fmt.Sprint(err), "too many values") {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestValuesAsToolsWriteThem(t *testing.T) {
+	key := func(rest string) *Key { return policyOf(Config{}, "keys:\n"+keyLine("a", rest)).Key(HashKey("a")) }
+	noon := time.Date(2027, 3, 4, 12, 0, 0, 0, time.UTC)
+	for text, want := range map[string]time.Time{
+		"2027-03-04 12:00:00+00:00":  noon,
+		"2027-03-04T12:00:00+0000":   noon,
+		"2027-03-04 14:00:00.000+02": noon,
+		"2027-03-04 07:00:00 -0500":  noon,
+		"2027-03-04t12:00z":          noon,
+		"2027-03-04 12:00:00 UTC":    noon,
+		"2027/03/04":                 noon.Add(12 * time.Hour),
+	} {
+		if got := key("role: node, expires: " + text).Expires; !got.Equal(want) {
+			t.Errorf("%s reads as %s", text, got)
+		}
+	}
+	for text, want := range map[string]Rate{"1000/d": {1000, 24 * time.Hour}, "10/min": {10, time.Minute}, "100/hour": {100, time.Hour}} {
+		if got := key("role: node, rate: " + text).Rate; got != want || key("role: node, rate: "+got.String()).Rate != want {
+			t.Errorf("%s reads as %v", text, got)
+		}
+	}
+	one := key("scopes: operator.read, allow: health")
+	if allow, _, _, _ := one.Lists(); one.Scopes != Read || !slices.Equal(allow, []string{"health"}) {
+		t.Errorf("single names read as %v and %v", one.Scopes, allow)
 	}
 }

@@ -5,9 +5,6 @@ import (
 	"encoding/base64"
 	"encoding/hex"
 	"errors"
-	"fmt"
-	"regexp"
-	"strconv"
 	"strings"
 	"time"
 
@@ -55,16 +52,6 @@ func parseDevice(text string) (Hash, error) {
 	return Hash(sum), nil
 }
 
-var agentSyntax = regexp.MustCompile(`^[a-z0-9][a-z0-9_-]{0,63}$`)
-
-func parseAgent(text string) (string, error) {
-	// The gateway drops a dash at the end, and would then mean another agent.
-	if !agentSyntax.MatchString(text) || strings.HasSuffix(text, "-") || looksLikeKey(text) {
-		return "", fmt.Errorf("malformed agent %s: use its id, in lower case, as `openclaw agents list` shows it", quote(text))
-	}
-	return text, nil
-}
-
 func looksLikeKey(text string) bool {
 	return strings.HasPrefix(text, keyPrefix) && len(text) >= len(FormatKey([32]byte{}))
 }
@@ -80,6 +67,7 @@ type Key struct {
 	Expires time.Time // the first instant at which it is invalid; zero if never
 	Agent   string    // the one agent that it may reach; empty if it is not bound
 	OpenAI  bool      // it also works on the gateway's OpenAI-compatible endpoints
+	Note    string    // the owner's own words, on one line
 
 	// Device is what its device at the gateway is derived from: the hash that it
 	// had before it was first rotated.
@@ -88,42 +76,6 @@ type Key struct {
 	origin        string
 	allow, events *list // nil when absent, which differs from empty
 	deny, unlock  list
-}
-
-// A Rate is a number of requests in a period. The whole number may come at once.
-type Rate struct {
-	Requests int
-	Per      time.Duration
-}
-
-// String returns the rate as the policy file spells it, or "" if there is no limit.
-func (r Rate) String() string {
-	if r.Requests == 0 {
-		return ""
-	}
-	return fmt.Sprint(r.Requests, "/", map[time.Duration]string{time.Second: "s", time.Minute: "m", time.Hour: "h"}[r.Per])
-}
-
-func parseRate(text string) (Rate, error) {
-	count, unit, _ := strings.Cut(text, "/")
-	n, err := strconv.ParseInt(strings.TrimSpace(count), 10, 32)
-	per := map[string]time.Duration{"s": time.Second, "m": time.Minute, "h": time.Hour}[strings.TrimSpace(unit)]
-	if err != nil || n < 1 || per == 0 {
-		return Rate{}, fmt.Errorf("malformed rate %s: use a whole number over s, m or h, such as 20/s", quote(text))
-	}
-	return Rate{Requests: int(n), Per: per}, nil
-}
-
-func parseExpiry(text string) (time.Time, error) {
-	t, err := time.Parse(time.RFC3339, text)
-	if day, dayErr := time.Parse(time.DateOnly, text); dayErr == nil {
-		t = day.AddDate(0, 0, 1)
-		err = nil
-	}
-	if err != nil || t.IsZero() { // the zero time would mean never
-		return t, fmt.Errorf("malformed expiry %s: use a date (2027-06-30) or an RFC 3339 time (2027-06-30T12:00:00Z)", quote(text))
-	}
-	return t, nil
 }
 
 // Expired reports whether the key is invalid at the given time.

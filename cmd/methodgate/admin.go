@@ -8,6 +8,8 @@ import (
 	"net/http"
 	"strings"
 	"time"
+
+	"github.com/spf13/cobra"
 )
 
 const probeTimeout = 2 * time.Second
@@ -32,6 +34,15 @@ func (s *sidecar) adminServer() *http.Server {
 		IdleTimeout:    2 * time.Minute,
 		MaxHeaderBytes: 16 << 10,
 		ErrorLog:       slog.NewLogLogger(s.log.Handler(), slog.LevelDebug),
+	}
+}
+
+func (p process) healthcheckCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:     "healthcheck",
+		Short:   "Exit 0 if the running sidecar is ready",
+		Example: "  methodgate healthcheck",
+		RunE:    func(*cobra.Command, []string) error { return p.healthcheck() },
 	}
 }
 

@@ -8,57 +8,91 @@ import (
 	"strings"
 	"time"
 
+	"github.com/spf13/cobra"
+
 	"methodgate/cmd/methodgate/internal/doctor"
 	"methodgate/internal/upstream"
 )
 
-func (p process) doctor(args []string) error {
-	flags := newFlags()
-	asJSON := flags.Bool("json", false, "")
-	if _, err := parseFlags(flags, args, ""); err != nil {
-		return err
-	}
-	findings, err := p.examine()
-	if err != nil {
-		for line := range strings.Lines(err.Error()) {
-			findings = append(findings, doctor.Finding{Check: "settings", Status: doctor.Fail, Detail: strings.TrimSpace(line)})
-		}
-	}
-	sound := !slices.ContainsFunc(findings, func(f doctor.Finding) bool { return f.Status == doctor.Fail })
-	var out strings.Builder
-	if *asJSON {
-		_ = json.NewEncoder(&out).Encode(struct { // strings cannot fail
-			OK     bool             `json:"ok"`
-			Checks []doctor.Finding `json:"checks"`
-		}{OK: sound, Checks: findings})
-	} else {
-		for _, f := range findings {
-			fmt.Fprintf(&out, "%-7s %s: %s\n", f.Status, f.Check, f.Detail)
-			if f.Fix != "" {
-				fmt.Fprintf(&out, "        fix: %s\n", f.Fix)
-			}
-		}
-	}
-	if _, err := fmt.Fprint(p.stdout, &out); err != nil || sound {
-		return err
-	}
-	return errRefused
+// A diagnosis is what doctor prints.
+type diagnosis struct {
+	OK     bool             `json:"ok"`
+	Checks []doctor.Finding `json:"checks"`
+	Patch  json.RawMessage  `json:"patch,omitempty"` // for openclaw config patch
 }
 
-func (p process) examine() ([]doctor.Finding, error) {
-	setup, warnings, err := loadAndCheck(p.env)
+func (p process) doctorCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "doctor",
+		Short: "Check the set-up against the gateway, and name each fix",
+		Long: "Check the sidecar's settings against the gateway, and name the fix for each problem.\n" +
+			"Run it with the sidecar's environment. It exits 0 if all is sound, and 1 if not.",
+		Example: "  methodgate doctor\n  docker compose exec methodgate /methodgate doctor --json",
+	}
+	file := fileFlag(cmd)
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		findings, err := examine(cmd.Context(), p.withFile(*file))
+		if err != nil {
+			for line := range strings.Lines(err.Error()) {
+				findings = append(findings, doctor.Finding{Check: "settings", Status: doctor.Fail, Detail: strings.TrimSpace(line)})
+			}
+		}
+		result := diagnosis{
+			OK:     !slices.ContainsFunc(findings, func(f doctor.Finding) bool { return f.Status == doctor.Fail }),
+			Checks: findings,
+			Patch:  doctor.Patch(findings),
+		}
+		if *asJSON {
+			err = printJSON(p.stdout, result)
+		} else {
+			_, err = fmt.Fprint(p.stdout, result)
+		}
+		if err == nil && !result.OK {
+			return errRefused
+		}
+		return err
+	}
+	return cmd
+}
+
+func (d diagnosis) String() string {
+	var text strings.Builder
+	for _, finding := range d.Checks {
+		fmt.Fprintf(&text, "%-7s %s: %s\n", finding.Status, finding.Check, finding.Detail)
+		if finding.Fix != "" {
+			fmt.Fprintf(&text, "        fix: %s\n", finding.Fix)
+		}
+	}
+	if d.Patch != nil {
+		const block = "\nTo apply the gateway settings above, run this on the gateway's host:\n\n" +
+			"openclaw config patch --stdin <<'END'\n%s\nEND\n"
+		fmt.Fprintf(&text, block, d.Patch)
+	}
+	return text.String()
+}
+
+func examine(ctx context.Context, environ map[string]string) ([]doctor.Finding, error) {
+	loaded, err := loadAsSidecar(environ)
 	if err != nil {
 		return nil, err
 	}
 	findings := []doctor.Finding{{Check: "settings", Status: doctor.OK, Detail: "the settings and their files load"}}
-	for _, warning := range warnings {
+	for _, warning := range loaded.allWarnings() {
 		findings = append(findings, doctor.Finding{Check: "settings", Status: doctor.Warn, Detail: warning})
 	}
-	gateway, err := upstream.New(setup.Upstream.url, setup.upstreamTLS, time.Duration(setup.HandshakeTimeout))
+	gateway, err := upstream.New(loaded.Upstream.url, loaded.upstreamTLS, time.Duration(loaded.HandshakeTimeout))
 	if err != nil {
 		return nil, err
 	}
-	gateway.SetSecret(*setup.token.Load())
-	return append(findings, doctor.Examine(context.Background(),
-		doctor.Setup{Gateway: gateway, Profile: setup.Profile, Policy: setup.policy.Load(), Now: time.Now()})...), nil
+	defer gateway.Close()
+	gateway.SetSecret(*loaded.token.Load())
+	examined := doctor.Examine(ctx, doctor.Setup{
+		Gateway: gateway,
+		Admin:   loaded.AdminListen.dialable(),
+		Profile: loaded.Profile,
+		Policy:  loaded.policy.Load(),
+		Now:     time.Now(),
+	})
+	return append(findings, examined...), nil
 }

@@ -1,35 +1,81 @@
 package main
 
 import (
-	"cmp"
 	"crypto/rand"
 	"errors"
-	"flag"
 	"fmt"
-	"net"
-	"regexp"
-	"time"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
 
 	"methodgate/authz"
 	"methodgate/cmd/methodgate/internal/policyfile"
 )
 
-func (p process) key(args []string) error {
-	if len(args) == 0 {
-		return misuse{
-			error: errors.New("expected methodgate key add, list, rotate, revoke or new; see methodgate key --help"),
+func (p process) keyCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "key",
+		Short:   "Add, change and remove keys",
+		Example: "  methodgate key add kiosk --for chat --agent shop\n  methodgate key revoke kiosk",
+	}
+	cmd.AddCommand(
+		p.keyAddCommand(), p.keyEditCommand(), p.keyListCommand(), p.keyNewCommand(),
+		p.keyRevokeCommand(), p.keyRotateCommand(), p.keyShowCommand(),
+	)
+	return cmd
+}
+
+func (p process) keyAddCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "add NAME",
+		Short: "Add a key to the policy file, and print it",
+		Long:  "Add a key to the policy file, which is made if it is missing.\nStandard output is the key alone.",
+		Example: "  KEY=$(methodgate key add kiosk --for chat --agent shop --rate 20/s)\n" +
+			"  methodgate key add wall --for dashboard --expires 30d --note 'The screen in the hall'",
+	}
+	presetFlag(cmd)
+	addFieldFlags(cmd)
+	file := fileFlag(cmd)
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		secret, entry, err := p.newEntry(cmd, args[0])
+		if err != nil {
+			return err
 		}
+		saved, err := p.editKeys(*file, policyfile.Add(entry))
+		if err != nil {
+			return err
+		}
+		fmt.Fprintf(p.stderr, "Added the key %q to %s.\n", entry.Name(), saved.PolicyFile)
+		return p.showSecret(saved, secret, *asJSON)
 	}
-	command := args[0]
-	args = args[1:]
-	run, known := map[string]func([]string) error{"add": p.addKey, "list": p.listKeys, "rotate": p.rotateKey, "revoke": p.revokeKey, "new": p.newKey}[command]
-	switch {
-	case known:
-		return withHelp("key "+command, run(args))
-	case isHelp(command):
-		return help("key")
+	return cmd
+}
+
+func (p process) keyNewCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "new NAME",
+		Short:   "Print a key and its entry, and write nothing",
+		Long:    "Print a new key, and its entry to paste into the policy file.",
+		Example: "  methodgate key new status-bot --scopes read --allow health,status",
 	}
-	return misuse{error: errors.New("unknown key command: use add, list, rotate, revoke or new")}
+	presetFlag(cmd)
+	addFieldFlags(cmd)
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		secret, entry, err := p.newEntry(cmd, args[0])
+		if err != nil {
+			return err
+		}
+		if *asJSON {
+			return printJSON(p.stdout, map[string]string{"key": secret, "name": entry.Name(), "hash": entry.Text("hash"), "entry": entry.File()})
+		}
+		const text = "The key, shown only this once:\n\n  %s\n\nIts entry for the policy file:\n\n%s"
+		_, err = fmt.Fprintf(p.stdout, text, secret, entry.File())
+		return err
+	}
+	return cmd
 }
 
 func randomKey() string {
@@ -38,171 +84,194 @@ func randomKey() string {
 	return authz.FormatKey(random)
 }
 
-// parseEntry makes a key and its entry from the flags of add and new.
-func (p process) parseEntry(flags *flag.FlagSet, args []string) (key string, entry policyfile.Entry, err error) {
-	for name, list := range map[string]**[]string{"scopes": &entry.Scopes, "allow": &entry.Allow, "deny": &entry.Deny, "events": &entry.Events, "unlock": &entry.Unlock} {
-		flags.Func(name, "", func(text string) error {
-			*list = new(append(split(""), append(*cmp.Or(*list, new([]string)), split(text)...)...))
-			return nil
-		})
-	}
-	preset := ""
-	for name, field := range map[string]*string{"role": &entry.Role, "rate": &entry.Rate, "expires": &entry.Expires} {
-		flags.StringVar(field, name, "", "")
-	}
-	for name, field := range map[string]*string{"agent": &entry.Agent, "for": &preset} {
-		flags.Func(name, "", func(text string) error {
-			*field = text
-			if text == "" { // such as an unset shell variable, which must not mean every agent
-				return errors.New("it is empty")
-			}
-			return nil
-		})
-	}
-	flags.BoolVar(&entry.OpenAI, "openai", false, "")
-	entry.Name, err = parseFlags(flags, args, "NAME")
+// newEntry makes a key and its entry from the flags of add and new.
+func (p process) newEntry(cmd *cobra.Command, name string) (secret string, _ policyfile.Entry, _ error) {
+	entry, err := p.entryOf(cmd, "")
 	if err != nil {
-		return "", entry, err
+		return "", nil, err
 	}
-	warning := ""
-	if preset != "" {
-		entry, warning, err = entry.WithPreset(preset)
-		if err != nil {
-			return "", entry, misuse{error: err}
-		} else if warning != "" {
-			p.warn(warning)
-		}
+	if !entry.Has("scopes") && entry.Text("role") != string(authz.Node) {
+		return "", nil, misused("say what the key is for; for example --for chat, or --scopes operator.read")
 	}
-	if entry.Scopes == nil && entry.Role != string(authz.Node) {
-		return "", entry, misuse{
-			error: errors.New("say what the key is for; for example --for chat, or --scopes operator.read"),
-		}
-	}
-	key = randomKey()
-	entry.Hash = authz.HashKey(key).String()
+	secret = randomKey()
+	entry = entry.With(policyfile.Text("name", name))
+	entry = entry.With(policyfile.Text("hash", authz.HashKey(secret).String()))
 	// The policy file's own parser judges the flags, so the entry is sure to load.
 	if _, err := authz.ParseFile("", []byte(entry.File())); err != nil {
-		return "", entry, misuse{error: errors.New(regexp.MustCompile(`^:\d+: `).ReplaceAllString(err.Error(), ""))}
+		_, withoutLine, _ := strings.Cut(err.Error(), " ")
+		return "", nil, misused(withoutLine)
 	}
-	return key, entry, nil
+	return secret, entry, nil
 }
 
-// newKey prints a key and its entry, and writes nothing.
-func (p process) newKey(args []string) error {
-	key, entry, err := p.parseEntry(newFlags(), args)
-	if err == nil {
-		_, err = fmt.Fprintf(p.stdout, "The key, shown only this once:\n\n  %s\n\nIts entry for the policy file:\n\n%s", key,
-			entry.File())
+func (p process) keyEditCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "edit NAME",
+		Short: "Change some of a key's fields",
+		Long: "Change the fields that the flags name. The key's secret and its other fields stay.\n" +
+			"A list replaces the old one, and a preset replaces the role, the scopes, allow and events.",
+		Example: "  methodgate key edit kiosk --rate 10/min --expires 30d\n  methodgate key edit kiosk --remove rate,expires",
+
+		ValidArgsFunction: p.keyOperand,
 	}
-	return err
+	presetFlag(cmd)
+	addFieldFlags(cmd)
+	remove := cmd.Flags().StringArray("remove", nil, "remove the fields `F,G`")
+	completeFlag(cmd, "remove", oneOfWords(fieldNames()...))
+	file := fileFlag(cmd)
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		changes, err := p.changesOf(cmd, args[0], split(strings.Join(*remove, ",")))
+		if err != nil {
+			return err
+		}
+		saved, err := p.editKeys(*file, policyfile.Set(args[0], changes))
+		if err != nil {
+			return err
+		}
+		fmt.Fprintf(p.stderr, "Changed the key %q in %s.\n", args[0], saved.PolicyFile)
+		return p.showKey(saved, args[0], *asJSON)
+	}
+	return cmd
 }
+
+// changesOf returns the fields that edit's flags set or remove.
+func (p process) changesOf(cmd *cobra.Command, name string, removals []string) (policyfile.Entry, error) {
+	agent := "" // which shapes a preset
+	if cmd.Flag("for").Changed && !slices.Contains(removals, "agent") {
+		_, key, err := p.loadKey(cmd.Flag("file").Value.String(), name)
+		if err != nil {
+			return nil, err
+		}
+		agent = key.Agent
+	}
+	changes, err := p.entryOf(cmd, agent)
+	if err != nil {
+		return nil, err
+	}
+	for _, field := range []string{"role", "scopes", "allow", "events"} {
+		if cmd.Flag("for").Changed && !changes.Has(field) {
+			removals = append(removals, field)
+		}
+	}
+	for _, field := range removals {
+		field = fieldName(field)
+		if !slices.Contains(fieldNames(), field) {
+			return nil, misused("--remove: unknown field: use one of " + strings.Join(fieldNames(), ", "))
+		}
+		if changes.Has(field) {
+			return nil, misused("--remove: " + field + " is being set too: give one of the two")
+		}
+		changes = changes.With(policyfile.Field{Name: field})
+	}
+	if len(changes) == 0 {
+		return nil, seeHelp(cmd, "name a field to change")
+	}
+	return changes, nil
+}
+
+func (p process) keyRotateCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "rotate NAME",
+		Short: "Replace a key, and print the new one",
+		Long: "Replace a key. It keeps its name, its settings and its device at the gateway,\n" +
+			"and the old key stops working. Standard output is the new key alone.",
+		Example: "  KEY=$(methodgate key rotate kiosk)",
+
+		ValidArgsFunction: p.keyOperand,
+	}
+	file := fileFlag(cmd)
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		secret := randomKey()
+		saved, err := p.editKeys(*file, policyfile.Rotate(args[0], authz.HashKey(secret)))
+		if err != nil {
+			return err
+		}
+		const done = "Replaced the key %q in %s. The old one stops working when the sidecar reads the file.\n"
+		fmt.Fprintf(p.stderr, done, args[0], saved.PolicyFile)
+		return p.showSecret(saved, secret, *asJSON)
+	}
+	return cmd
+}
+
+func (p process) keyRevokeCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "revoke NAME",
+		Short: "Remove a key",
+		Long: "Remove a key. A running sidecar closes its connections within seconds.\n" +
+			"This works even if the file or a setting has an error.",
+		Example: "  methodgate key revoke kiosk",
+
+		ValidArgsFunction: p.keyOperand,
+	}
+	file := fileFlag(cmd)
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		path := strings.TrimSpace(p.withFile(*file)[prefix+"POLICY_FILE"])
+		if path == "" {
+			return errNoPolicyFile
+		}
+		left, err := policyfile.Revoke(args[0]).Save(path)
+		if err != nil {
+			return err
+		}
+		fmt.Fprintf(p.stderr, "Removed the key %q from %s. Its connections close when the sidecar reads the file.\n", args[0], path)
+		if left == nil {
+			p.warn("the file has an error, which `methodgate check` shows; a running sidecar drops the key all the same")
+		}
+		return nil
+	}
+	return cmd
+}
+
+var errNoPolicyFile = misused("name the policy file: set METHODGATE_POLICY_FILE, or give --file policy.yaml")
 
 // keySettings returns the settings, with the policy file that a key command is about.
 func (p process) keySettings(file string) (*setup, error) {
-	loaded := new(setup)
-	err := error(nil)
-	loaded.settings, _, err = readSettings(p.env)
+	read, _, err := readSettings(p.withFile(file))
 	if err != nil {
 		return nil, err
 	}
-	loaded.PolicyFile = cmp.Or(file, loaded.PolicyFile)
-	if loaded.PolicyFile == "" {
-		return nil, misuse{error: errors.New("name the policy file: set METHODGATE_POLICY_FILE, or give --file policy.yaml")}
+	if read.PolicyFile == "" {
+		return nil, errNoPolicyFile
 	}
-	return loaded, nil
+	return &setup{settings: read}, nil
 }
 
-func (p process) editKeys(path string, edit policyfile.Edit) (*setup, error) {
-	s, err := p.keySettings(path)
+func (p process) loadKeys(file string) (*setup, error) {
+	loaded, err := p.keySettings(file)
 	if err != nil {
 		return nil, err
 	}
-	file, err := edit.Save(s.PolicyFile)
+	return loaded, loaded.watch(policyFile, "the policy file", loaded.applyPolicy, loaded.PolicyFile)
+}
+
+func (p process) loadKey(file, name string) (*setup, *authz.Key, error) {
+	loaded, err := p.loadKeys(file)
+	if err != nil {
+		return nil, nil, err
+	}
+	key, err := loaded.keyNamed(name)
+	return loaded, key, err
+}
+
+func (s *setup) keyNamed(name string) (*authz.Key, error) {
+	for key := range s.policy.Load().Keys() {
+		if key.Name == strings.TrimSpace(name) {
+			return key, nil
+		}
+	}
+	return nil, errors.New(s.PolicyFile + " has no key with that name: `methodgate key list` shows the names")
+}
+
+func (p process) editKeys(file string, edit policyfile.Edit) (*setup, error) {
+	loaded, err := p.keySettings(file)
 	if err != nil {
 		return nil, err
 	}
-	return s, s.setPolicy(file)
-}
-
-func (p process) addKey(args []string) error {
-	flags := newFlags()
-	file := flags.String("file", "", "")
-	key, entry, err := p.parseEntry(flags, args)
+	edited, err := edit.Save(loaded.PolicyFile)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	s, err := p.editKeys(*file, policyfile.Add(entry))
-	if err != nil {
-		return err
-	}
-	return p.showKey(s, key, "Added the key %q to %s.\n")
-}
-
-func (p process) rotateKey(args []string) error {
-	flags := newFlags()
-	file := flags.String("file", "", "")
-	name, err := parseFlags(flags, args, "NAME")
-	if err != nil {
-		return err
-	}
-	key := randomKey()
-	s, err := p.editKeys(*file, policyfile.Rotate(name, authz.HashKey(key)))
-	if err != nil {
-		return err
-	}
-	return p.showKey(s, key, "Replaced the key %q in %s. The old one stops working when the sidecar reads the file.\n")
-}
-
-func (p process) revokeKey(args []string) error {
-	flags := newFlags()
-	file := flags.String("file", "", "")
-	name, err := parseFlags(flags, args, "NAME")
-	if err != nil {
-		return err
-	}
-	s, err := p.editKeys(*file, policyfile.Revoke(name))
-	if err == nil {
-		fmt.Fprintf(p.stderr, "Removed the key %q from %s. Its connections close when the sidecar reads the file.\n", name,
-			s.PolicyFile)
-	}
-	return err
-}
-
-// showKey prints the key alone on standard output, and the rest on standard error.
-func (p process) showKey(s *setup, key, headline string) error {
-	policy := s.policy.Load()
-	k := policy.Key(authz.HashKey(key))
-	fmt.Fprintf(p.stderr, headline, k.Name, s.PolicyFile)
-	fmt.Fprint(p.stderr, summarize(k, time.Now()).describe(), s.keyUsage(k))
-	for _, warning := range policy.KeyWarnings(k, time.Now()) {
-		p.warn(warning)
-	}
-	_, err := fmt.Fprintln(p.stdout, key)
-	return err
-}
-
-func (s *settings) keyUsage(key *authz.Key) string {
-	socket := "ws://" + s.Listen.dialable()
-	web := "http://" + s.Listen.dialable()
-	if s.TLSCertFile != "" {
-		socket = "wss://" + s.Listen.dialable()
-		web = "https://" + s.Listen.dialable()
-	}
-	text := "The key is shown only this once. Use it in place of the gateway's token:\n"
-	switch {
-	case key.Role == authz.Node:
-		host, port, _ := net.SplitHostPort(s.Listen.dialable())
-		return text + "  OPENCLAW_GATEWAY_TOKEN=KEY openclaw node run --host " + host + " --port " + port + "\n"
-	case key.Hears([]byte("chat")) && key.Scopes.Implied()&authz.Write != 0:
-		text += "  openclaw tui --url " + socket + " --token KEY\n"
-	default:
-		text += "  openclaw gateway call " + authz.WhoAmI + " --url " + socket + " --token KEY\n"
-	}
-	if !key.Confined() || key.Hears([]byte("chat")) {
-		text += "  " + web + string(s.BasePath) + "/#token=KEY in a browser\n"
-	}
-	if key.OpenAI {
-		text += "  OPENAI_BASE_URL=" + web + "/v1 OPENAI_API_KEY=KEY, with the model openclaw\n"
-	}
-	return text
+	return loaded, loaded.setPolicy(edited)
 }

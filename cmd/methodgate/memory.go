@@ -17,11 +17,16 @@ func tuneCollector(environ map[string]string) (ballast []byte) {
 	if environ["GOGC"] != "" {
 		return nil
 	}
-	// By default the heap may double, a full message budget included.
+	// By default the heap may double, with all the memory for messages in it.
 	debug.SetGCPercent(50)
 	// A small heap would then be collected every few dozen sign-ins, at a sixth of their
 	// CPU. The ballast counts as heap, but is never touched and so takes no memory.
-	return make([]byte, 16<<20)
+	// It counts against a memory limit too, and under a small one would do more harm than good.
+	const size = 16 << 20
+	if limit := debug.SetMemoryLimit(-1); limit < 8*size {
+		return nil
+	}
+	return make([]byte, size)
 }
 
 // releaseAfterBursts returns a burst's garbage to the system once the burst is over.

@@ -143,7 +143,8 @@ func (s *sidecar) listen(ctx context.Context) (<-chan error, error) {
 	failed := make(chan error, 2)
 	go func() { failed <- s.proxy.Serve(clients) }()
 	go func() { failed <- s.adminServer().Serve(admin) }()
-	s.log.Info("listening", "listen", clients.Addr().String(), "admin", admin.Addr().String(), "upstream", s.Upstream.url.String(),
+	s.log.Info("listening",
+		"listen", clients.Addr().String(), "admin", admin.Addr().String(), "upstream", s.Upstream.url.String(),
 		"profile", s.Profile, "mode", s.Mode, "key_mode", s.keyMode(), "tls", s.TLSCertFile != "", "version", buildVersion())
 	return failed, nil
 }
@@ -176,8 +177,8 @@ func (s *sidecar) logPolicyWarnings() {
 }
 
 func (s *sidecar) enforcePolicy() {
-	s.metrics.SetPolicy(s.policy.Load())
 	s.proxy.SetPolicy(s.policy.Load())
+	s.metrics.SetPolicy(s.policy.Load())
 }
 
 // revokeMissingKeys keeps a broken policy file from prolonging a key that its

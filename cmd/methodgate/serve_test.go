@@ -282,12 +282,20 @@ func TestStuckAuditReader(t *testing.T) {
 	defer w.Close()
 	s := start(t, w, newGateway(t, &standin.Gateway{Token: token}), "METHODGATE_AUDIT=all")
 	c := s.connect(token, "operator.read")
-	eventually(t, "lines to be dropped", func() bool {
-		for range 1000 {
-			s.may(c, "health")
+	// More requests than the queue and the pipe hold. They go without waiting for answers:
+	// on a busy machine, that many round trips take minutes.
+	const requests = 10_000
+	go func() {
+		for range requests {
+			_ = c.Write(t.Context(), 1, []byte(`{"type":"req","id":"1","method":"health"}`)) // the reads below fail too
 		}
-		return s.metric("audit_dropped_total") > 0
-	})
+	}()
+	for range requests {
+		must(c.Next(t.Context()))
+	}
+	if s.metric("audit_dropped_total") == 0 {
+		t.Error("no line was dropped")
+	}
 	ok(t, r.Close())
 	if !s.may(c, "health") || c.CloseNow() != nil || s.Stop() != 0 {
 		t.Error("a closed standard output harmed the sidecar")

@@ -22,6 +22,7 @@ type setup struct {
 	watches  []watch
 	// forServing says that keys need a token. Explaining a key needs none.
 	forServing bool
+	emptyToken bool // its variable is set, to nothing
 
 	policy      atomic.Pointer[authz.Policy]
 	token       atomic.Pointer[string]
@@ -46,14 +47,17 @@ const (
 
 // loadPolicy reads only what decisions depend on.
 func loadPolicy(environ map[string]string) (*setup, error) {
-	loaded := new(setup)
-	err := error(nil)
-	loaded.settings, loaded.warnings, err = readSettings(environ)
+	read, warnings, err := readSettings(environ)
 	if err != nil {
 		return nil, err
 	}
+	loaded := &setup{settings: read, warnings: warnings}
 	if loaded.PolicyFile == "" {
 		return loaded, loaded.setPolicy(nil)
+	}
+	if reload.MountedAlone(loaded.PolicyFile) {
+		loaded.warnings = append(loaded.warnings, loaded.PolicyFile+" is mounted as a single file: "+
+			"once it is replaced outside the container, every key stops working until a restart; mount its folder")
 	}
 	return loaded, loaded.watch(policyFile, "METHODGATE_POLICY_FILE", loaded.applyPolicy, loaded.PolicyFile)
 }
@@ -65,6 +69,11 @@ func load(environ map[string]string) (*setup, error) {
 		return nil, err
 	}
 	loaded.forServing = true
+	token, isSet := environ[prefix+"UPSTREAM_TOKEN"]
+	loaded.emptyToken = isSet && strings.TrimSpace(token) == "" && !loaded.keyMode()
+	if loaded.emptyToken {
+		loaded.warnings = append(loaded.warnings, emptyToken)
+	}
 	errs := []error{loaded.checkKeys(loaded.policy.Load())}
 	loaded.token.Store(&loaded.UpstreamToken)
 	if loaded.UpstreamTokenFile != "" {
@@ -122,14 +131,18 @@ func (s *setup) setPolicy(file *authz.File) error {
 	return err
 }
 
+const emptyToken = "METHODGATE_UPSTREAM_TOKEN is set but empty, so keys are off: " +
+	"on the gateway's host, `openclaw gateway auth-token --show` prints the token"
+
 func (s *setup) checkKeys(policy *authz.Policy) error {
-	if !s.keyMode() && countKeys(policy) > 0 {
-		return fmt.Errorf(
-			"%s has keys, which need the gateway's token: set METHODGATE_UPSTREAM_TOKEN or METHODGATE_UPSTREAM_TOKEN_FILE",
-			s.PolicyFile,
-		)
+	switch {
+	case s.keyMode() || countKeys(policy) == 0:
+		return nil
+	case s.emptyToken:
+		return errors.New(s.PolicyFile + " has keys, but " + emptyToken)
 	}
-	return nil
+	return errors.New(s.PolicyFile + " has keys, which need the gateway's token: " +
+		"set METHODGATE_UPSTREAM_TOKEN or METHODGATE_UPSTREAM_TOKEN_FILE")
 }
 
 func countKeys(policy *authz.Policy) (n int) {

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"methodgate/authz"
+	"methodgate/frames"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/release"
 	"methodgate/internal/upstream"
@@ -36,11 +37,14 @@ type Finding struct {
 	Status Status `json:"status"`
 	Detail string `json:"detail"`
 	Fix    string `json:"fix,omitempty"`
+
+	settings []setting // of the gateway's, that make the fix
 }
 
 // A Setup is what the sidecar would run with.
 type Setup struct {
 	Gateway *upstream.Gateway // with its secret, if there is one
+	Admin   string            // where a running sidecar would answer
 	Profile authz.Profile
 	Policy  *authz.Policy
 	Now     time.Time
@@ -51,10 +55,11 @@ type exam struct {
 	Setup
 	findings []Finding
 
-	release        string        // empty if unknown
-	hasStartup     bool          // it has /startupz, which came after 2026.7
-	methods        []string      // as advertised; nil if nobody signed in
-	config, agents rawjson.Value // nil if they could not be read
+	release        string          // empty if unknown
+	hasStartup     bool            // it has /startupz, which came after 2026.7
+	methods        []string        // as advertised; nil if nobody signed in
+	config, agents rawjson.Value   // nil if they could not be read
+	reader         frames.Identity // who read them
 }
 
 func (e *exam) add(check string, status Status, detail, fix string) {
@@ -73,6 +78,7 @@ func (e *exam) skip(check, what string) {
 // Examine runs every check that it can.
 func Examine(ctx context.Context, s Setup) []Finding {
 	run := &exam{Setup: s}
+	run.checkSidecar(ctx)
 	if !run.reach(ctx) {
 		return run.findings
 	}
@@ -82,11 +88,8 @@ func Examine(ctx context.Context, s Setup) []Finding {
 	run.checkBind()
 	run.checkAuth(ctx)
 	run.checkProxies(ctx)
-	for k := range run.Policy.Keys() {
-		if k.Agent != "" {
-			run.checkAgent(k)
-		}
-	}
+	run.checkRoles()
+	run.checkAgents(ctx)
 	return run.findings
 }
 

@@ -13,11 +13,12 @@ import (
 )
 
 func TestWhatKeepsAnAgentIn(t *testing.T) {
-	const config = `{"agents":{"entries":{"shop":{"skills":[],"tools":{"allow":["read"],"fs":{"workspaceOnly":true}}}}},"commands":{"ownerAllowFrom":["nobody"]},"session":{}}`
+	const config = `{"agents":{"entries":{"shop":{"modelPolicy":{"allow":["m"]},"skills":[],"tools":{"allow":["read"],"fs":{"workspaceOnly":true}}}}},"commands":{"ownerAllowFrom":["nobody"]},"session":{}}`
 	const agents = `{"agents":[{"id":"main","workspace":"/w/shopping"},{"id":"shop","workspace":"/w/shop"}]}`
 	for _, c := range []struct{ from, to, want string }{
 		{"", "", "ok shop exists"},
 		{`"ownerAllowFrom":["nobody"]`, `"allowFrom":{"*":[]}`, "ok shop exists"},
+		{`["m"]`, `[]`, "warn its keys can run any model"},
 		{`"id":"shop"`, `"id":"other"`, "fail the gateway has no agent shop"},
 		{`["read"]`, `[]`, "fail it has every tool"},
 		{`"read"`, `"read","Exec"`, `fail its tool "exec"`},

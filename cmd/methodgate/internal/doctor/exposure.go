@@ -6,25 +6,30 @@ import (
 	"net/http"
 	"os"
 	"regexp"
+	"slices"
 	"strconv"
 
+	"methodgate/internal/rawjson"
 	"methodgate/internal/upstream"
 )
 
 func (e *exam) checkBind() {
-	const fix = `set gateway.bind to "loopback", and give the gateway no --bind flag`
+	const beyond = "the gateway listens beyond loopback, where clients can go round methodgate"
+	toLoopback := set("gateway.bind", `"loopback"`)
 	bind := e.config.Get("gateway").Get("bind").Text()
 	open, seen := e.listensBeyondLoopback()
 	switch {
 	case !e.Gateway.OnLoopback():
 		e.add("bind", Warn, "the gateway is on another host, so whoever else reaches its port goes round methodgate",
 			"keep gateway.bind, and let only methodgate reach the port: a NetworkPolicy or a firewall")
+	case open && bind != "" && bind != "loopback":
+		e.ask("bind", Fail, beyond+"; a change needs a restart of the gateway", toLoopback)
 	case open:
-		e.add("bind", Fail, "the gateway listens beyond loopback, where clients can go round methodgate", fix)
+		e.add("bind", Fail, beyond, `set gateway.bind to "loopback", and give the gateway no --bind flag`)
 	case !seen && e.config == nil:
 		e.skip("bind", "gateway.bind")
 	case !seen && bind != "" && bind != "loopback":
-		e.add("bind", Fail, fmt.Sprintf("gateway.bind is %.20q, so clients can go round methodgate", bind), fix)
+		e.ask("bind", Fail, fmt.Sprintf("gateway.bind is %.20q, so clients can go round methodgate", bind), toLoopback)
 	default:
 		e.add("bind", OK, "the gateway listens on loopback only", "")
 	}
@@ -69,9 +74,14 @@ func (e *exam) checkAuth(ctx context.Context) {
 
 func (e *exam) checkProxies(ctx context.Context) {
 	const check = "trusted proxies"
-	fix := `set gateway.trustedProxies to ["127.0.0.1", "::1"]`
-	if !e.Gateway.OnLoopback() {
-		fix = "add methodgate's address to gateway.trustedProxies"
+	report := func(status Status, detail string) {
+		if !e.Gateway.OnLoopback() {
+			e.add(check, status, detail, "add methodgate's address to gateway.trustedProxies")
+			return
+		}
+		listed := append(e.setting("gateway.trustedProxies").Texts(), "127.0.0.1", "::1")
+		slices.Sort(listed)
+		e.ask(check, status, detail, setting{path: "gateway.trustedProxies", value: rawjson.Strings(slices.Compact(listed))})
 	}
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
@@ -84,16 +94,23 @@ func (e *exam) checkProxies(ctx context.Context) {
 	refused := upstream.WantsAttribution(resp)
 	switch {
 	case refused && !e.Gateway.OnLoopback() && e.hasKeys():
-		e.add(check, Warn, "the gateway does not list methodgate: keys work on the socket, but the Control UI and HTTP do not", fix)
+		report(Warn, "the gateway does not list methodgate: keys work on the socket, but the Control UI and HTTP do not")
 	case refused:
-		e.add(check, Fail, "the gateway does not list methodgate, and refuses what it forwards for other hosts", fix)
+		report(Fail, "the gateway does not list methodgate, and refuses what it forwards for other hosts")
 	case e.hasStartup: // such a release would have refused
 		e.add(check, OK, "the gateway lists methodgate", "")
 	case e.config == nil:
 		e.skip(check, "gateway.trustedProxies")
 	case len(e.config.Get("gateway").Get("trustedProxies").Texts()) == 0:
-		e.add(check, Fail, "the gateway lists no proxy, so it takes all remote clients for one", fix)
+		report(Fail, "the gateway lists no proxy, so it takes all remote clients for one")
 	default:
 		e.add(check, OK, "gateway.trustedProxies is set; this release does not tell whether methodgate is in it", "")
+	}
+}
+
+func (e *exam) checkRoles() {
+	if e.hasKeys() && e.setting("gateway.roles") != nil {
+		const problem = "with gateway.roles, keys get 401 on the Control UI's HTTP routes, so it shows them no pictures"
+		e.add("roles", Warn, problem, "remove gateway.roles, unless people also sign in through a trusted proxy")
 	}
 }

@@ -7,6 +7,7 @@ import (
 
 	"methodgate/authz"
 	"methodgate/frames"
+	"methodgate/internal/upstream"
 )
 
 const (
@@ -22,13 +23,25 @@ func (e *exam) signIn(ctx context.Context) {
 	}
 	// With no device, so that a wrong token is not taken for a key's fault.
 	err := e.visit(ctx, frames.Identity{Token: e.Gateway.Secret()})
+	why := rejection(err)
 	switch {
-	case err == nil, rejection(err) != nil && !rejection(err).AboutSecret():
-		e.add("token", OK, "the gateway accepts it", "")
-	case rejection(err) != nil:
-		e.add("token", Fail, "the gateway does not accept it: "+rejection(err).Code,
-			"set METHODGATE_UPSTREAM_TOKEN, or its file, to the gateway's present token or password")
+	case why != nil && why.Cause() == upstream.LockedOut:
+		const problem = "cannot try it: the gateway has locked this address out after too many wrong tokens"
+		wait := max(why.RetryAfter, time.Second).Round(time.Second)
+		e.add("token", Fail, problem, fmt.Sprintf("stop whatever sends a wrong one, and wait %s or restart the gateway", wait))
 		return
+	case why != nil && why.Cause() == upstream.Starting:
+		e.add("token", Fail, "cannot try it: the gateway is starting", "run doctor again in a moment")
+		return
+	case why != nil && why.Cause() == upstream.WrongSecret:
+		const fix = "set METHODGATE_UPSTREAM_TOKEN, or its file, to the gateway's present token or password"
+		e.add("token", Fail, "the gateway does not accept it: "+why.Code, fix)
+		return
+	case why != nil && why.AboutSecret():
+		e.add("token", Fail, "the gateway does not accept it: "+why.Code, "the gateway's log says why")
+		return
+	case why != nil, err == nil:
+		e.add("token", OK, "the gateway accepts it", "")
 	default:
 		e.add("token", Fail, "the sign-in broke off: "+err.Error(), "check that METHODGATE_UPSTREAM is an OpenClaw gateway")
 		return
@@ -48,7 +61,7 @@ func (e *exam) signIn(ctx context.Context) {
 // checkKey reports whether the key awaits approval.
 func (e *exam) checkKey(ctx context.Context, key *authz.Key) (awaitsApproval bool) {
 	name := "key " + key.Name
-	renew := "change expires in its entry, or remove it with methodgate key revoke"
+	renew := fmt.Sprintf("methodgate key edit %[1]q --expires 90d, or methodgate key revoke %[1]q", key.Name)
 	if key.Expired(e.Now) {
 		e.add(name, Warn, "expired at "+key.Expires.UTC().Format(time.RFC3339), renew)
 		return false
@@ -66,7 +79,7 @@ func (e *exam) checkKey(ctx context.Context, key *authz.Key) (awaitsApproval boo
 	switch {
 	case err == nil:
 		e.add(name, OK, "signs in", "")
-	case rejection(err) != nil && (rejection(err).Code == "PAIRING_REQUIRED" || rejection(err).Code == "NOT_PAIRED"):
+	case rejection(err) != nil && rejection(err).Cause() == upstream.NotPaired:
 		e.add(name, Fail, "awaits approval as device "+who.DeviceID(),
 			"on the gateway's host, run openclaw devices list and openclaw devices approve")
 		return true
@@ -90,6 +103,7 @@ func (e *exam) visit(ctx context.Context, who frames.Identity) error {
 	if e.config == nil && authz.KnownScopes(client.Hello.Scopes).Implied()&authz.Read != 0 {
 		config, _ := client.Call(ctx, "config.get", nil) // on a failure it is nil, and the next key tries
 		e.config = config.Get("config")
+		e.reader = who
 		e.agents, _ = client.Call(ctx, "agents.list", nil)
 	}
 	return nil

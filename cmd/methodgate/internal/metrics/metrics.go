@@ -57,7 +57,8 @@ func New(version string, policy *authz.Policy) *Metrics {
 	for _, result := range []authz.Reason{proxy.HandshakeOK, proxy.BadKey, proxy.RateLimited, proxy.GatewayRefused, proxy.GatewayDown} {
 		metrics.handshakes.WithLabelValues(string(result))
 	}
-	for _, reason := range []authz.Reason{proxy.Revoked, proxy.Expired, proxy.Stalled, proxy.TooManyRefusals, proxy.NoMemory, proxy.Displaced} {
+	closes := []authz.Reason{proxy.Revoked, proxy.Expired, proxy.Stalled, proxy.TooManyRefusals, proxy.NoMemory, proxy.Displaced}
+	for _, reason := range closes {
 		metrics.closes.WithLabelValues(string(reason))
 	}
 	metrics.invalid.WithLabelValues(string(proxy.BadFrame))

@@ -24,7 +24,7 @@ type row struct {
 	used           atomic.Bool                        // it has series
 }
 
-// SetPolicy follows a reload. Call it before the proxy has the policy.
+// SetPolicy follows a reload. It is housekeeping, so call it after the proxy has the policy.
 func (m *Metrics) SetPolicy(policy *authz.Policy) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -38,8 +38,15 @@ func (m *Metrics) SetPolicy(policy *authz.Policy) {
 	}
 	next := &table{methods: rows(append([]string{other}, policy.Methods()...)), keys: rows(keys)}
 	last := m.table.Swap(next)
-	m.retiredMethods = carry(m.retiredMethods, last.methods, next.methods, m.requests, "method")
-	m.retiredKeys = carry(m.retiredKeys, last.keys, next.keys, m.keyRequests, "key")
+	m.retiredMethods = carry(m.retiredMethods, last.methods, next.methods, func(method string) {
+		m.requests.DeletePartialMatch(prometheus.Labels{"method": method})
+	})
+	// A partial match goes through every series, which for thousands of keys takes seconds.
+	m.retiredKeys = carry(m.retiredKeys, last.keys, next.keys, func(key string) {
+		for _, outcome := range []proxy.Outcome{proxy.Allow, proxy.Deny, proxy.WouldDeny} {
+			m.keyRequests.DeleteLabelValues(key, string(outcome))
+		}
+	})
 }
 
 func rows(names []string) []row {
@@ -56,7 +63,7 @@ const maxRetired = 1000
 
 // carry hands the series of the last rows on to the next. It returns the names
 // that are left over, oldest first.
-func carry(retired []string, last, next []row, vec *prometheus.CounterVec, label string) []string {
+func carry(retired []string, last, next []row, forget func(name string)) []string {
 	for i := range last {
 		if last[i].used.Load() {
 			retired = append(retired, last[i].name)
@@ -74,12 +81,12 @@ func carry(retired []string, last, next []row, vec *prometheus.CounterVec, label
 		return heir != nil
 	})
 	for ; len(retired) > maxRetired; retired = retired[1:] {
-		vec.DeletePartialMatch(prometheus.Labels{label: retired[0]})
+		forget(retired[0])
 	}
 	return retired
 }
 
-// find returns the row, or a loose one for a request judged just before a reload.
+// find returns the row, or a loose one for a request that another policy has judged.
 func find(rows []row, index int, name string) *row {
 	if index < len(rows) && rows[index].name == name {
 		return &rows[index]

@@ -48,11 +48,63 @@ func (d *document) insertLines(after int, text string) {
 }
 
 func (d *document) removeLines(first, last int) {
-	for l := first; l <= last; l++ {
-		if d.content(l) != "" {
-			d.replace(d.lineStart(l), d.lineStart(l+1), "")
-		}
+	d.replace(d.lineStart(first), d.lineStart(last+1), "")
+}
+
+func (d *document) isComment(line int) bool {
+	return d.content(line) == "" && strings.Contains(d.line(line), "#")
+}
+
+// commentsAbove returns the first line of the comment that touches an entry from above.
+// A comment that is indented further ends the entry before, and one with a hash in it
+// is another key that has been switched off.
+func (d *document) commentsAbove(line int) int {
+	first := line
+	for first > 1 && d.isComment(first-1) && len(d.indentOfLine(first-1)) <= len(d.indentOfLine(line)) {
+		first--
 	}
+	if hexDigest.MatchString(d.text[d.lineStart(first):d.lineStart(line)]) {
+		return line
+	}
+	return first
+}
+
+// removeInBlock removes an item of a list, with its comments.
+func (d *document) removeInBlock(item *yaml.Node) {
+	dash := d.dashLine(item)
+	last := d.lastLine(item)
+	for d.isComment(last+1) && len(d.indentOfLine(last+1)) > len(d.indentOfLine(dash)) {
+		last++
+	}
+	d.removeLines(d.commentsAbove(dash), last)
+}
+
+func (d *document) removeFieldInBlock(entry, field, value *yaml.Node) {
+	if d.startsLine(field) || len(entry.Content) < 4 {
+		d.removeLines(field.Line, d.lastLine(value))
+		return
+	}
+	d.replace(d.start(field), d.start(entry.Content[2]), "") // the next field moves up to the dash
+}
+
+// endInBlock returns the offset after a field's value. A comment beside it is not part of it.
+func (d *document) endInBlock(value *yaml.Node) int {
+	switch {
+	case isFlow(value), value.Style&(yaml.DoubleQuotedStyle|yaml.SingleQuotedStyle) != 0:
+		return d.end(value)
+	case value.Kind == yaml.ScalarNode && value.Style == 0 && strings.HasPrefix(d.text[d.start(value):], value.Value):
+		return d.start(value) + len(value.Value)
+	}
+	return len(strings.TrimRight(d.text[:d.lineStart(d.lastLine(value)+1)], "\r\n"))
+}
+
+// inline renders a value as YAML on one line.
+func inline(value *yaml.Node) string {
+	text, _ := yaml.Marshal(value) // a tree of strings cannot fail
+	if line := strings.TrimSuffix(string(text), "\n"); !strings.Contains(line, "\n") {
+		return line
+	}
+	return flow(value)
 }
 
 // block renders an entry as an item of a list.

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
 	"regexp"
 	"slices"
@@ -37,29 +38,58 @@ type splice struct {
 
 // Apply returns a file's content after the edit, and the policy file that it is.
 // Empty content is a file with no rules; JSON if name ends so.
-func (edit Edit) Apply(name string, content []byte) ([]byte, *authz.File, error) {
+//
+// Only a revocation is applied to a file that has an error. If that remains, file is nil.
+func (edit Edit) Apply(name string, content []byte) (edited []byte, file *authz.File, err error) {
 	if len(bytes.TrimSpace(content)) == 0 && strings.HasSuffix(strings.ToLower(name), ".json") {
 		content = []byte("{\n}\n")
 	}
-	document, err := parse(name, content)
-	if err != nil {
-		_, err = authz.ParseFile(name, content) // which says where
-		return nil, nil, cmp.Or(err, errLayout)
+	edited, file, err = edit.splice(name, content)
+	if err == nil {
+		return edited, file, nil
 	}
-	hadRules := len(document.root.Content) > 0
-	if err := edit(document); err != nil {
+	_, before := authz.ParseFile(name, content)
+	if before == nil || !hasRules(name, content) {
 		return nil, nil, err
 	}
-	edited := plaintext.Encode(document.spliced(), content)
-	file, err := authz.ParseFile(name, edited)
-	if _, before := authz.ParseFile(name, content); err != nil && before != nil && hadRules {
-		return nil, nil, before // its line is one of the file as it stands
+	if edit.revokes != "" {
+		if edited, found := cutEntries(content, edit.revokes); found {
+			file, _ = authz.ParseFile(name, edited) // the error may have been in that entry
+			return edited, file, nil
+		}
+		return nil, nil, fmt.Errorf("%w; and no entry with that name can be found: delete the key's hash by hand", before)
 	}
-	if again, parseErr := parse(name, edited); parseErr != nil || document.isJSON && !again.isJSON ||
-		err == nil && flow(again.root) != flow(document.root) {
+	return nil, nil, before // its line is one of the file as it stands
+}
+
+// hasRules reports whether content is more than blank lines and comments.
+func hasRules(name string, content []byte) bool {
+	doc, err := parse(name, content)
+	return err != nil || len(doc.root.Content) > 0
+}
+
+// splice makes the edit, and checks that the new text is the new tree and a valid policy.
+func (edit Edit) splice(name string, content []byte) ([]byte, *authz.File, error) {
+	doc, err := parse(name, content)
+	if err != nil {
 		return nil, nil, errLayout
 	}
-	return edited, file, err
+	if err := edit.change(doc); err != nil {
+		return nil, nil, err
+	}
+	edited := plaintext.Encode(doc.spliced(), content)
+	again, err := parse(name, edited)
+	if err != nil || doc.isJSON && !again.isJSON {
+		return nil, nil, errLayout
+	}
+	file, err := authz.ParseFile(name, edited)
+	if err != nil {
+		return nil, nil, err
+	}
+	if !sameValue(again.root, doc.root) {
+		return nil, nil, errLayout
+	}
+	return edited, file, nil
 }
 
 var line = regexp.MustCompile(`[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+`)
@@ -156,4 +186,29 @@ func descendants(n *yaml.Node) []*yaml.Node {
 		all = append(all, descendants(child)...)
 	}
 	return all
+}
+
+// sameValue reports whether two trees mean the same, in whatever order their fields are.
+func sameValue(a, b *yaml.Node) bool {
+	if a.Kind != b.Kind || a.Kind != yaml.MappingNode && a.Kind != yaml.SequenceNode {
+		return flow(a) == flow(b)
+	}
+	if a.Kind == yaml.SequenceNode || len(a.Content) != len(b.Content) {
+		return slices.EqualFunc(a.Content, b.Content, sameValue)
+	}
+	for pair := range slices.Chunk(a.Content, 2) {
+		_, other := member(b, strings.TrimSpace(pair[0].Value))
+		if other == nil || !sameValue(pair[1], other) {
+			return false
+		}
+	}
+	return true
+}
+
+// source returns a scalar, or a value in brackets, as it is written.
+func (d *document) source(n *yaml.Node) string { return d.text[d.start(n):d.end(n)] }
+
+// afterColon returns the offset after the colon of a field.
+func (d *document) afterColon(field *yaml.Node) int {
+	return d.start(field) + strings.IndexByte(d.text[d.start(field):], ':') + 1
 }

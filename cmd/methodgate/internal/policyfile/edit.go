@@ -19,19 +19,22 @@ import (
 )
 
 // An Edit is a change to a policy file.
-type Edit func(*document) error
+type Edit struct {
+	change  func(*document) error
+	revokes string // the name of the key that it removes, if any
+}
 
 // Add appends a key.
 func Add(e Entry) Edit {
-	return func(doc *document) error {
-		if _, err := doc.find(e.Name); err == nil {
+	return Edit{change: func(doc *document) error {
+		if _, err := doc.find(e.Name()); err == nil {
 			return fmt.Errorf("%s already has a key named %q: choose another name, or replace that key with `methodgate key rotate`",
-				doc.name, e.Name)
+				doc.name, e.Name())
 		}
 		entry := e.node()
 		field, keys := member(doc.root, "keys")
 		switch {
-		case isFlow(keys) && (len(keys.Content) > 0 || isFlow(doc.root) || strings.Contains(doc.text[doc.start(keys):doc.end(keys)], "#")):
+		case isFlow(keys) && (len(keys.Content) > 0 || isFlow(doc.root) || strings.Contains(doc.source(keys), "#")):
 			doc.appendInFlow(keys, func(indent string) string { return doc.object(entry, indent) })
 		case isFlow(doc.root) && keys == nil:
 			doc.appendInFlow(doc.root, func(indent string) string { return `"keys": ` + doc.array(entry, indent) })
@@ -53,14 +56,14 @@ func Add(e Entry) Edit {
 		keys.Kind = yaml.SequenceNode
 		keys.Content = append(keys.Content, entry)
 		return nil
-	}
+	}}
 }
 
 var hexDigest = regexp.MustCompile(`[[:xdigit:]]{64}`)
 
 // Rotate gives a key a new hash. The first one stays as its device.
 func Rotate(name string, hash authz.Hash) Edit {
-	return func(doc *document) error {
+	return Edit{change: func(doc *document) error {
 		entry, err := doc.find(name)
 		if err != nil {
 			return err
@@ -88,12 +91,12 @@ func Rotate(name string, hash authz.Hash) Edit {
 		}
 		value.Value = hash.String()
 		return nil
-	}
+	}}
 }
 
-// Revoke removes a key. Comments on lines of their own stay.
+// Revoke removes a key, with the comments in its entry and right above it.
 func Revoke(name string) Edit {
-	return func(doc *document) error {
+	return Edit{revokes: name, change: func(doc *document) error {
 		entry, err := doc.find(name)
 		if err != nil {
 			return err
@@ -103,21 +106,92 @@ func Revoke(name string) Edit {
 		if isFlow(keys) {
 			doc.removeInFlow(keys, i)
 		} else {
-			doc.removeLines(doc.dashLine(entry), doc.lastLine(entry))
+			doc.removeInBlock(entry)
 			if len(keys.Content) == 1 {
-				colon := doc.start(field) + strings.IndexByte(doc.text[doc.start(field):], ':') + 1
-				doc.replace(colon, colon, " []")
+				doc.replace(doc.afterColon(field), doc.afterColon(field), " []")
 			}
 		}
 		keys.Content = slices.Delete(keys.Content, i, i+1)
-		// What other keys took from this one by alias is written out.
-		gone := descendants(entry)
-		for _, n := range descendants(doc.root) {
-			if n.Kind == yaml.AliasNode && slices.Contains(gone, n.Alias) {
-				doc.replace(doc.start(n), doc.start(n)+len("*"+n.Value), flow(n))
+		doc.writeOutAliases(entry)
+		return nil
+	}}
+}
+
+// Set gives a key's fields new values, and removes those whose value is nil.
+func Set(name string, fields Entry) Edit {
+	return Edit{change: func(doc *document) error {
+		entry, err := doc.find(name)
+		if err != nil {
+			return err
+		}
+		// Positions are those of the text as it was, so the tree changes last.
+		for _, added := range fields {
+			if has, _ := member(entry, added.Name); has == nil && added.Value != nil {
+				doc.appendField(entry, added)
 			}
 		}
+		for _, changed := range fields {
+			doc.changeField(entry, changed)
+		}
+		for _, changed := range fields {
+			doc.setInTree(entry, changed)
+		}
 		return nil
+	}}
+}
+
+func (d *document) appendField(entry *yaml.Node, added Field) {
+	if isFlow(entry) {
+		// After the hash, since no edit removes that.
+		field, hash := member(entry, "hash")
+		if hash != nil {
+			d.replace(d.end(hash), d.end(hash), d.separator(field)+flow(scalar(added.Name))+": "+flow(added.Value))
+		}
+		return
+	}
+	indent := strings.Repeat(" ", entry.Content[0].Column-1)
+	d.insertLines(d.lastLine(entry), indent+added.Name+": "+inline(added.Value)+"\n")
+}
+
+func (d *document) changeField(entry *yaml.Node, changed Field) {
+	field, value := member(entry, changed.Name)
+	switch {
+	case field == nil:
+	case changed.Value == nil && isFlow(entry):
+		d.removeFieldInFlow(entry, field, value)
+	case changed.Value == nil:
+		d.removeFieldInBlock(entry, field, value)
+	case isFlow(entry):
+		d.replace(d.afterColon(field), d.end(value), " "+flow(changed.Value))
+	default:
+		d.replace(d.afterColon(field), d.endInBlock(value), " "+inline(changed.Value))
+	}
+}
+
+// setInTree does to the tree what appendField and changeField do to the text.
+func (d *document) setInTree(entry *yaml.Node, changed Field) {
+	field, old := member(entry, changed.Name)
+	at := slices.Index(entry.Content, field)
+	switch {
+	case field != nil && changed.Value == nil:
+		entry.Content = slices.Delete(entry.Content, at, at+2)
+	case field != nil:
+		entry.Content[at+1] = changed.Value
+	case changed.Value != nil:
+		entry.Content = append(entry.Content, scalar(changed.Name), changed.Value)
+	}
+	if old != nil {
+		d.writeOutAliases(old)
+	}
+}
+
+// writeOutAliases spells out what other keys took by alias from a node that has gone.
+func (d *document) writeOutAliases(gone *yaml.Node) {
+	anchors := descendants(gone)
+	for _, node := range descendants(d.root) {
+		if node.Kind == yaml.AliasNode && slices.Contains(anchors, node.Alias) {
+			d.replace(d.start(node), d.start(node)+len("*"+node.Value), flow(node))
+		}
 	}
 }
 

@@ -17,12 +17,12 @@ import (
 )
 
 func entry(name string) Entry {
-	return Entry{Name: name, Hash: authz.HashKey(name).String(), Scopes: &[]string{"operator.read"}}
+	return Entry{Text("name", name), Text("hash", authz.HashKey(name).String()), List("scopes", []string{"operator.read"})}
 }
 
 // expand writes out $a and $b, the hashes of the keys a and b.
 func expand(text string) string {
-	return strings.NewReplacer("$a", entry("a").Hash, "$b", entry("b").Hash, "$new", entry("new").Hash, "$device", authz.HashKey("a").DeviceText()).
+	return strings.NewReplacer("$a", entry("a").Text("hash"), "$b", entry("b").Text("hash"), "$new", entry("new").Text("hash"), "$device", authz.HashKey("a").DeviceText()).
 		Replace(text)
 }
 
@@ -37,6 +37,7 @@ func keysOf(t *testing.T, f *authz.File) (keys []*authz.Key) {
 func TestExactText(t *testing.T) {
 	const item = "- name: new\n%[1]s  hash: $new\n%[1]s  scopes: [operator.read]\n"
 	indented, add, rotate := "  "+fmt.Sprintf(item, "  "), Add(entry("new")), Rotate("a", authz.HashKey("new"))
+	set := Set("a", Entry{List("scopes", []string{"operator.read"}), {Name: "rate"}, Text("note", "a: b")})
 	for i, c := range []struct {
 		edit          Edit
 		before, after string
@@ -50,7 +51,16 @@ func TestExactText(t *testing.T) {
 		{add, "{\n\t\"keys\": []\n}\n", "{\n\t\"keys\": [\n\t\t{\n\t\t\t\"name\": \"new\",\n\t\t\t\"hash\": \"$new\",\n\t\t\t\"scopes\": [\"operator.read\"]\n\t\t}\n\t]\n}\n"},
 		{rotate, "keys:\n  - hash: \"$a\" # why\n    name: a\n    role: node\n", "keys:\n  - hash: \"$new\" # why\n    device: \"$device\"\n    name: a\n    role: node\n"},
 		{rotate, "keys: [{name: a, hash: $b, device: $device, role: node}]", "keys: [{name: a, hash: $new, device: $device, role: node}]"},
-		{Revoke("a"), "deny: [x]\nkeys: # all\n  # above\n  - name: a # beside\n    # within\n    hash: $a\n    role: node\n# below\n", "deny: [x]\nkeys: [] # all\n  # above\n    # within\n# below\n"},
+		{Revoke("a"), "deny: [x]\nkeys: # all\n  # above\n  - name: a # beside\n    # within\n    hash: $a\n    role: node\n# below\n", "deny: [x]\nkeys: [] # all\n# below\n"},
+		{Revoke("b"), "keys:\n- {name: a, hash: $a, role: node}\n  # a's\n# - {hash: $new}\n- {name: b, hash: $b, role: node}\n", "keys:\n- {name: a, hash: $a, role: node}\n  # a's\n# - {hash: $new}\n"},
+		{set, "keys:\n- rate: 1/s\n  name: a # who\n  hash: $a\n  scopes: # why\n  - operator.write\n\ndeny: [x]\n", "keys:\n- name: a # who\n  hash: $a\n  scopes: [operator.read]\n  note: 'a: b'\n\ndeny: [x]\n"},
+		{set, "keys:\n- name: a\n  note: old, [x] # why\n  hash: $a\n  scopes: []\n  rate: 1/s\n", "keys:\n- name: a\n  note: 'a: b' # why\n  hash: $a\n  scopes: [operator.read]\n"},
+		{set, `{"keys": [{"name": "a", "hash": "$a", "rate": "1/s", "scopes": []}]}`, `{"keys": [{"name": "a", "hash": "$a", "note": "a: b", "scopes": ["operator.read"]}]}`},
+
+		// A revocation works on a file with an error elsewhere.
+		{Revoke("a"), "denny: [\nkeys:\n- scopes:\n  - x\n  name: a\n  hash: $a\n- name: ab\n  hash: $b\n", "denny: [\nkeys:\n- name: ab\n  hash: $b\n"},
+		{Revoke("b"), `{"kyes": [{"name": "a", "hash": "$a"}, {"hash": "$b", "name": "b"}]}`, `{"kyes": [{"name": "a", "hash": "$a"}]}`},
+		{Revoke("a"), "keys:\n- {name: a, hash: $a}\n- {name: a, hash: $b}\n", "keys:\n\n\n"},
 		{Revoke("a"), "keys:\n- {name: a, hash: $a, scopes: &s [operator.read]}\n- {name: b, hash: $b, scopes: *s}\n", "keys:\n- {name: b, hash: $b, scopes: [\"operator.read\"]}\n"},
 	} {
 		if got, _, err := c.edit.Apply("p.yaml", []byte(expand(c.before))); err != nil || string(got) != expand(c.after) {
@@ -118,11 +128,16 @@ func TestEveryLayoutAsPeopleSaveIt(t *testing.T) {
 				b.Device != authz.HashKey("b") {
 				t.Errorf("the rotated key is %+v", b)
 			}
+			for _, name := range []string{"a", "b"} {
+				apply(Set(name, Entry{Text("rate", "1/s"), Text("role", "operator"), List("scopes", []string{"operator.write"})}), "a", "b")
+				apply(Set(name, Entry{{Name: "rate"}, {Name: "role"}}), "a", "b")
+			}
 			apply(Revoke("a"), "b")
 			apply(Revoke("b"))
 			apply(Add(entry("e")), "e")
+			// The comment "one" was the key a's.
 			before, after := plaintext.Decode(original), plaintext.Decode(content)
-			if strings.Count(before, "#") != strings.Count(after, "#") ||
+			if strings.Count(before, "#")-strings.Count(before, "one") != strings.Count(after, "#") ||
 				strings.Contains(before, "\r\n") && strings.Count(after, "\r\n") != strings.Count(after, "\n") {
 				t.Errorf("comments or line ends changed: %q", after)
 			}
@@ -183,6 +198,7 @@ func FuzzEdit(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, content []byte) {
 		file, err := authz.ParseFile("p", content)
+		_, _, _ = Set("a", Entry{{Name: "role"}, List("scopes", nil)}).Apply("p", content) // it must not panic
 		for change, edit := range map[int]Edit{1: Add(entry("new")), 0: Rotate("a", authz.HashKey("new")), -1: Revoke("a")} {
 			if _, edited, editErr := edit.Apply("p", content); err == nil && editErr == nil &&
 				len(keysOf(t, edited)) != len(keysOf(t, file))+change {

@@ -1,33 +1,102 @@
 package policyfile
 
-import "go.yaml.in/yaml/v3"
+import (
+	"slices"
+	"strconv"
+	"strings"
 
-// An Entry is a key as the policy file spells it. A nil list is left out, which
-// differs from an empty one.
-type Entry struct {
-	Name    string    `yaml:"name"`
-	Hash    string    `yaml:"hash"`
-	Role    string    `yaml:"role,omitempty"`
-	Scopes  *[]string `yaml:"scopes,omitempty,flow"`
-	Agent   string    `yaml:"agent,omitempty"`
-	OpenAI  bool      `yaml:"openai,omitempty"`
-	Allow   *[]string `yaml:"allow,omitempty,flow"`
-	Deny    *[]string `yaml:"deny,omitempty,flow"`
-	Unlock  *[]string `yaml:"unlock,omitempty,flow"`
-	Events  *[]string `yaml:"events,omitempty,flow"`
-	Rate    string    `yaml:"rate,omitempty"`
-	Expires string    `yaml:"expires,omitempty"`
+	"go.yaml.in/yaml/v3"
+)
+
+// An Entry is a key's fields as the policy file spells them, in their order.
+type Entry []Field
+
+// A Field is one of them. Its value comes from [Text], [List] or [Bool]. It is nil for
+// a field to remove, which differs from an empty list.
+type Field struct {
+	Name  string
+	Value *yaml.Node
+}
+
+// Text returns a field whose value is a string.
+func Text(name, text string) Field { return Field{Name: name, Value: scalar(text)} }
+
+// Bool returns a field whose value is true or false.
+func Bool(name string, value bool) Field {
+	return Field{Name: name, Value: &yaml.Node{Kind: yaml.ScalarNode, Tag: "!!bool", Value: strconv.FormatBool(value)}}
+}
+
+// List returns a field whose value is a list of strings.
+func List(name string, items []string) Field {
+	list := &yaml.Node{Kind: yaml.SequenceNode, Style: yaml.FlowStyle}
+	for _, item := range items {
+		list.Content = append(list.Content, scalar(item))
+	}
+	return Field{Name: name, Value: list}
+}
+
+// Has reports whether the named field has a value.
+func (e Entry) Has(name string) bool { return e.value(name) != nil }
+
+// Text returns the named field's string, or "".
+func (e Entry) Text(name string) string {
+	if !e.Has(name) {
+		return ""
+	}
+	return e.value(name).Value
+}
+
+// Name returns the key's name.
+func (e Entry) Name() string { return e.Text("name") }
+
+// With returns a copy in which field takes the place of any with its name.
+func (e Entry) With(field Field) Entry {
+	others := slices.DeleteFunc(slices.Clone(e), func(f Field) bool { return f.Name == field.Name })
+	return append(others, field)
+}
+
+func (e Entry) value(name string) *yaml.Node {
+	for _, field := range e {
+		if field.Name == name {
+			return field.Value
+		}
+	}
+	return nil
+}
+
+func (e Entry) list(name string) (items []string) {
+	if e.Has(name) {
+		for _, item := range e.value(name).Content {
+			items = append(items, item.Value)
+		}
+	}
+	return items
 }
 
 // File returns a policy file that has only this key.
 func (e Entry) File() string { return "keys:\n" + block(e.node(), "  ") }
 
+// node returns the fields that have a value, in the order in which the manual shows them.
 func (e Entry) node() *yaml.Node {
-	var n yaml.Node
-	_ = n.Encode(e) // strings cannot fail
-	return &n
+	order := []string{
+		"name", "hash", "role", "scopes", "agent", "sessions", "openai", "budget", "user_budget",
+		"allow", "deny", "unlock", "events", "rate", "expires", "note",
+	}
+	byOrder := func(a, b Field) int { return slices.Index(order, a.Name) - slices.Index(order, b.Name) }
+	mapping := &yaml.Node{Kind: yaml.MappingNode}
+	for _, field := range slices.SortedFunc(slices.Values(e), byOrder) {
+		if field.Value != nil {
+			mapping.Content = append(mapping.Content, scalar(field.Name), field.Value)
+		}
+	}
+	return mapping
 }
 
 func scalar(text string) *yaml.Node {
-	return &yaml.Node{Kind: yaml.ScalarNode, Tag: "!!str", Value: text}
+	var node yaml.Node
+	node.SetString(text)
+	if slices.Contains([]string{"y", "n", "yes", "no", "on", "off"}, strings.ToLower(text)) {
+		node.Style = yaml.DoubleQuotedStyle // to older YAML libraries, those are true or false
+	}
+	return &node
 }

@@ -86,16 +86,37 @@ func (d *document) appendInFlow(node *yaml.Node, render func(indent string) stri
 	d.replace(from, to, d.wrap(d.indentOf(node), render(d.indentOf(node)+d.step())))
 }
 
-// removeInFlow removes an item, and one comma.
+// restOfLine matches what may follow an item that has its lines to itself.
+var restOfLine = regexp.MustCompile(`^[ \t,]*(#[^\r\n]*)?(\r\n|\r|\n)`)
+
+// removeFieldInFlow removes a field, and the comma on the side of the hash, which stays.
+func (d *document) removeFieldInFlow(entry, field, value *yaml.Node) {
+	hash, _ := member(entry, "hash")
+	at := slices.Index(entry.Content, field)
+	switch {
+	case hash == nil: // the check of the result fails
+	case at < slices.Index(entry.Content, hash):
+		d.replace(d.start(field), d.start(entry.Content[at+2]), "")
+	default:
+		d.replace(d.end(entry.Content[at-1]), d.end(value), "")
+	}
+}
+
+// removeInFlow removes an item, its comments and one comma.
 func (d *document) removeInFlow(list *yaml.Node, i int) {
 	item := list.Content[i]
 	from := d.start(item)
 	to := d.end(item)
-	if after := d.comma(to); after >= 0 {
+	after := d.comma(to)
+	if after >= 0 {
 		d.replace(after, after+1, "")
 	} else if i > 0 {
 		before := d.comma(d.end(list.Content[i-1]))
 		d.replace(before, before+1, "")
+	}
+	if rest := restOfLine.FindString(d.text[to:]); d.startsLine(item) && rest != "" {
+		d.replace(d.lineStart(d.commentsAbove(item.Line)), to+len(rest), "")
+		return
 	}
 	from = d.trimSpace(from)
 	if d.startsLine(item) && d.content(item.Line-1) != "" && !strings.Contains(d.line(item.Line-1), "#") {
@@ -147,8 +168,9 @@ func members(mapping *yaml.Node) (list []string) {
 
 // flow renders a value as JSON on one line. Two values are the same if that is.
 func flow(node *yaml.Node) string {
+	isAlias := func(n *yaml.Node) bool { return n.Kind == yaml.AliasNode }
 	switch {
-	case node.Kind == yaml.AliasNode && !slices.ContainsFunc(descendants(node.Alias), func(n *yaml.Node) bool { return n.Kind == yaml.AliasNode }):
+	case isAlias(node) && !slices.ContainsFunc(descendants(node.Alias), isAlias):
 		return flow(node.Alias)
 	case node.Kind == yaml.AliasNode:
 		return "*" + node.Value // aliases within aliases can be endless

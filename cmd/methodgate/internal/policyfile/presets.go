@@ -1,12 +1,12 @@
 package policyfile
 
 import (
-	"cmp"
 	_ "embed" // for the table
 	"fmt"
 	"slices"
 	"strings"
 
+	"methodgate/authz"
 	"methodgate/internal/targets"
 	"methodgate/internal/tsv"
 )
@@ -14,57 +14,80 @@ import (
 //go:embed presets.tsv
 var presetTable string
 
-// DescribePresets returns a line for each preset.
-func DescribePresets() (text string) {
-	for row := range tsv.Rows(presetTable) {
-		text += fmt.Sprintf("  %-11s %s\n", row[0], row[1])
-	}
-	return text
+// A Preset is a row of presets.tsv.
+type Preset struct {
+	Name, Purpose string
+
+	role                  string
+	scopes, allow, events []string
 }
 
-// WithPreset returns the preset's fields, with e's added to them. A warning says
+// Presets lists them.
+func Presets() []Preset {
+	var all []Preset
+	for row := range tsv.Rows(presetTable) {
+		all = append(all, Preset{
+			Name:    row[0],
+			Purpose: row[1],
+			role:    row[2],
+			scopes:  strings.Fields(row[3]),
+			allow:   strings.Fields(row[4]),
+			events:  strings.Fields(row[5]),
+		})
+	}
+	return all
+}
+
+// WithPreset returns the named preset's fields, with e's added to them. A warning says
 // where an addition adds nothing.
 func (e Entry) WithPreset(name string) (_ Entry, warning string, err error) {
 	var names []string
-	for row := range tsv.Rows(presetTable) {
-		names = append(names, row[0])
-		if row[0] != name {
-			continue
+	for _, preset := range Presets() {
+		if preset.Name == name {
+			e, warning = preset.extend(e)
+			return e, warning, nil
 		}
-		allow := strings.Fields(row[4])
-		events := strings.Fields(row[5])
-		switch {
-		case len(allow) > 0 && e.Agent != "": // the binding has its own table of both
-			allow = slices.DeleteFunc(allow, func(method string) bool { return targets.Lookup([]byte(method)) == nil })
-			events = events[:0:0]
-			if e.Events != nil {
-				events = strings.Fields(row[5])
-			}
-		case len(allow) == 0 && (e.Allow != nil || e.Events != nil):
-			allow = []string{"*"}
-			events = []string{"*"}
-			warning = "the " + name + " preset has all methods and events of its role and scopes, so --allow and --events do not narrow it: use --deny, or leave out --for"
-		}
-		if len(allow) > 0 && e.Unlock != nil {
-			allow = append(allow, *e.Unlock...)
-		}
-		e.Role = cmp.Or(e.Role, row[2])
-		e.Scopes = union(strings.Fields(row[3]), e.Scopes)
-		e.Allow = union(allow, e.Allow)
-		e.Events = union(events, e.Events)
-		return e, warning, nil
+		names = append(names, preset.Name)
 	}
 	return e, "", fmt.Errorf("--for: unknown preset: use one of %s", strings.Join(names, ", "))
 }
 
-func union(preset []string, added *[]string) *[]string {
-	if len(preset) == 0 {
-		return added
+func (p Preset) extend(e Entry) (_ Entry, warning string) {
+	if p.role != "" && !e.Has("role") {
+		e = e.With(Text("role", p.role))
 	}
-	for _, item := range *cmp.Or(added, new([]string)) {
-		if !slices.Contains(preset, item) {
-			preset = append(preset, item)
+	if len(p.scopes) > 0 {
+		e = e.With(List("scopes", union(p.scopes, e.list("scopes"))))
+	}
+	if len(p.allow) == 0 && !e.Has("allow") && !e.Has("events") {
+		return e, ""
+	}
+	if len(p.allow) == 0 {
+		e = e.With(List("allow", union([]string{"*"}, e.list("allow"), e.list("unlock"))))
+		e = e.With(List("events", union([]string{"*"}, e.list("events"))))
+		return e, "the " + p.Name + " preset has all methods and events of its role and scopes, " +
+			"so --allow and --events do not narrow it: use --deny, or leave out --for"
+	}
+	// From here on the preset is a limit, and its lists are written even if they are empty.
+	allow := p.allow
+	events := p.events
+	if e.Has("agent") {
+		outside := func(method string) bool { return targets.Lookup([]byte(method)) == nil && method != authz.WhoAmI }
+		allow = slices.DeleteFunc(allow, outside)
+		if len(events) > 0 { // a bound key hears these of its own agent only
+			events = append(events, "chat.*", "gateway.suspension", "progressCard.changed", "session.*", "sessions.changed")
 		}
 	}
-	return &preset
+	e = e.With(List("allow", union(allow, e.list("allow"), e.list("unlock"))))
+	return e.With(List("events", union(events, e.list("events")))), ""
+}
+
+func union(lists ...[]string) []string {
+	var all []string
+	for _, item := range slices.Concat(lists...) {
+		if !slices.Contains(all, item) {
+			all = append(all, item)
+		}
+	}
+	return all
 }

@@ -1,6 +1,7 @@
 package policyfile
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -12,8 +13,8 @@ import (
 	"methodgate/cmd/methodgate/internal/reload"
 )
 
-// Save edits the file at path, which need not exist, and returns what it then is.
-// A reader sees the old file or the new one, and on an error it is the old one.
+// Save edits the file at path, which need not exist, and returns what [Edit.Apply] says
+// it then is. On an error the file stays as it was.
 func (edit Edit) Save(path string) (*authz.File, error) {
 	target, err := resolve(path)
 	if err != nil {
@@ -36,7 +37,10 @@ func (edit Edit) Save(path string) (*authz.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := replace(target, content); err != nil {
+	if len(content) > reload.MaxBytes {
+		return nil, fmt.Errorf("%s is unchanged: it would be over 16 MiB, which the sidecar does not load", path)
+	}
+	if err := write(target, old, content); err != nil {
 		return nil, explain(path, err)
 	}
 	_ = dir.Sync() // the change is made; not every file system can sync a folder
@@ -62,39 +66,77 @@ func resolve(path string) (string, error) {
 	return "", syscall.ELOOP
 }
 
+// write replaces the file in one step if it can. It cannot if the file is mounted alone,
+// if its folder is closed, or if a new file could not get the old one's owner and access
+// list. Then it writes over the file, which is safe for a sidecar: that waits until a
+// change holds still.
+func write(path string, old, content []byte) error {
+	err := replace(path, content)
+	if old != nil && (errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EBUSY) || errors.Is(err, syscall.EROFS)) {
+		return overwrite(path, len(old), content)
+	}
+	return err
+}
+
 func replace(path string, content []byte) error {
 	next, err := os.CreateTemp(filepath.Dir(path), ".methodgate-*")
 	if err != nil {
 		return err
 	}
 	defer os.Remove(next.Name()) // if it is still there
-	mode := fs.FileMode(0o644)   // it holds no secret, and the sidecar runs as a user of its own
+	defer next.Close()
 	if old, statErr := os.Stat(path); statErr == nil {
-		mode = old.Mode()
-		err = keepOwner(next, old)
+		err = copyAccess(next, path, old)
+	} else {
+		err = next.Chmod(0o644) // it holds no secret, and the sidecar runs as a user of its own
 	}
-	_, writeErr := next.Write(content)
-	if err := errors.Join(err, writeErr, next.Chmod(mode), next.Sync(), next.Close()); err != nil {
+	if err != nil {
+		return err
+	}
+	if _, err := next.Write(content); err != nil {
+		return err
+	}
+	if err := next.Sync(); err != nil {
 		return err
 	}
 	return os.Rename(next.Name(), path)
 }
 
+// overwrite claims any more space first, so that a full disk leaves the old content.
+func overwrite(path string, oldSize int, content []byte) error {
+	file, err := os.OpenFile(path, os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	if more := len(content) - oldSize; more > 0 {
+		if _, err := file.WriteAt(bytes.Repeat([]byte("\n"), more), int64(oldSize)); err != nil {
+			return errors.Join(err, file.Truncate(int64(oldSize)))
+		}
+	}
+	if _, err := file.WriteAt(content, 0); err != nil {
+		return err
+	}
+	if err := file.Truncate(int64(len(content))); err != nil {
+		return err
+	}
+	return file.Sync()
+}
+
+// explain adds a fix to an error whose cause has one.
 func explain(path string, err error) error {
-	hint := "check the path"
+	hint := ""
 	switch {
 	case errors.Is(err, syscall.EROFS):
-		hint = "run this where its folder is writable; for a ConfigMap, edit a copy with --file and apply that"
-	case errors.Is(err, syscall.EBUSY):
-		hint = "mount its folder and not the file alone, or run this on the host with --file"
-	case errors.Is(err, syscall.ENOSPC), errors.Is(err, syscall.EDQUOT), errors.Is(err, syscall.EFBIG):
-		hint = "free some space and try again"
+		hint = ": run this where the file is writable; for a ConfigMap, edit a copy with --file and apply that"
+	case errors.Is(err, syscall.ENOSPC), errors.Is(err, syscall.EDQUOT):
+		hint = ": free some space and try again"
 	case errors.Is(err, fs.ErrPermission):
-		hint = "run this as the file's owner, who must be able to write to its folder"
+		hint = ": run this as a user who may write it"
 	case errors.Is(err, fs.ErrNotExist):
-		hint = "make its folder first"
+		hint = ": make its folder first"
 	case errors.Is(err, syscall.EWOULDBLOCK):
-		hint = "another command has its folder locked; try again"
+		hint = ": another command has its folder locked; try again"
 	}
-	return fmt.Errorf("%s is unchanged: %w: %s", path, err, hint)
+	return fmt.Errorf("%s is unchanged: %w%s", path, err, hint)
 }

@@ -1,4 +1,4 @@
-//go:build !unix
+//go:build !linux && !darwin
 
 package policyfile
 
@@ -10,4 +10,4 @@ import (
 
 func lock(*os.File) error { return errors.ErrUnsupported }
 
-func keepOwner(*os.File, fs.FileInfo) error { return nil }
+func copyAccess(*os.File, string, fs.FileInfo) error { return errors.ErrUnsupported }

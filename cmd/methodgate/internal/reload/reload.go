@@ -7,8 +7,6 @@ package reload
 import (
 	"context"
 	"crypto/sha256"
-	"fmt"
-	"io"
 	"os"
 	"slices"
 	"time"
@@ -18,7 +16,6 @@ const (
 	interval = 500 * time.Millisecond
 	settle   = 200 * time.Millisecond
 	remember = 5 // readings, which span 2 s
-	maxBytes = 16 << 20
 )
 
 // A Watcher follows a set of files that are applied together.
@@ -70,6 +67,9 @@ func (w *Watcher) poll(report func(error)) {
 	if w.Unapplied == nil {
 		return
 	}
+	if n := len(w.recent); n > 0 && w.recent[n-1].sum == reading.sum {
+		reading = w.recent[n-1] // so that a large file is in memory once
+	}
 	w.recent = append(w.recent, reading)
 	if len(w.recent) > remember {
 		w.recent = slices.Delete(w.recent, 0, 1)
@@ -116,25 +116,4 @@ func (w *Watcher) apply(r reading) error {
 		w.recent = []reading{r}
 	}
 	return err
-}
-
-// ReadFile reads a regular file of at most 16 MiB.
-func ReadFile(path string) ([]byte, error) {
-	info, err := os.Stat(path) // first, because opening a pipe would block
-	if err != nil {
-		return nil, err
-	}
-	if !info.Mode().IsRegular() {
-		return nil, fmt.Errorf("%s is not a regular file", path)
-	}
-	f, err := os.Open(path) //nolint:gosec // the owner names the file
-	if err != nil {
-		return nil, err
-	}
-	defer f.Close()
-	content, err := io.ReadAll(io.LimitReader(f, maxBytes+1))
-	if len(content) > maxBytes {
-		return nil, fmt.Errorf("%s is over 16 MiB", path)
-	}
-	return content, err
 }

@@ -40,7 +40,7 @@ func TestAChangeAppliesOnceItHoldsStill(t *testing.T) {
 
 func TestReadFileIsBounded(t *testing.T) {
 	dir := t.TempDir()
-	if err := os.WriteFile(dir+"/large", make([]byte, maxBytes+1), 0o600); err != nil {
+	if err := os.WriteFile(dir+"/large", make([]byte, MaxBytes+1), 0o600); err != nil {
 		t.Fatal(err)
 	}
 	for path, want := range map[string]string{dir: "not a regular file", dir + "/large": "over 16 MiB"} {

@@ -1,0 +1,65 @@
+package doctor
+
+import (
+	"bytes"
+	"encoding/json"
+	"strings"
+
+	"methodgate/internal/rawjson"
+)
+
+// A setting is one value in the gateway's config. A null removes it.
+type setting struct {
+	path  string // with dots
+	value rawjson.Value
+}
+
+func set(path, value string) setting { return setting{path: path, value: rawjson.Value(value)} }
+
+// ask adds a finding whose fix is settings of the gateway's.
+func (e *exam) ask(check string, status Status, detail string, settings ...setting) {
+	var steps []string
+	for _, wanted := range settings {
+		if wanted.value.IsNull() {
+			steps = append(steps, "remove "+wanted.path)
+		} else {
+			steps = append(steps, "set "+wanted.path+" to "+string(wanted.value))
+		}
+	}
+	finding := Finding{Check: check, Status: status, Detail: detail, Fix: strings.Join(steps, ", and "), settings: settings}
+	e.findings = append(e.findings, finding)
+}
+
+// setting returns the gateway's value at a path with dots, or nil.
+func (e *exam) setting(path string) rawjson.Value {
+	value := e.config
+	for name := range strings.SplitSeq(path, ".") {
+		value = value.Get(name)
+	}
+	return value
+}
+
+// Patch gathers the gateway settings that findings ask for, as `openclaw config patch`
+// takes them. It returns nil if there are none.
+func Patch(findings []Finding) json.RawMessage {
+	var patch rawjson.Value
+	for _, finding := range findings {
+		for _, wanted := range finding.settings {
+			patch = withValueAt(patch, wanted.path, wanted.value)
+		}
+	}
+	if patch == nil {
+		return nil
+	}
+	var indented bytes.Buffer
+	_ = json.Indent(&indented, patch, "", "  ") // it is valid
+	return indented.Bytes()
+}
+
+func withValueAt(object rawjson.Value, path string, value rawjson.Value) rawjson.Value {
+	name, rest, deeper := strings.Cut(path, ".")
+	if deeper {
+		value = withValueAt(object.Get(name), rest, value)
+	}
+	return object.Object().With(name, value).Value()
+}

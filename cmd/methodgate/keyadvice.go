@@ -1,0 +1,67 @@
+package main
+
+import (
+	"net"
+
+	"methodgate/authz"
+)
+
+// This file has what the owner is told about a new key.
+
+func mayCall(key *authz.Key, policy *authz.Policy, method string) bool {
+	return policy.Decide(authz.Principal{Role: key.Role, Scopes: key.Scopes, Key: key}, []byte(method)).Allow
+}
+
+// howToUse names only commands that work with the key.
+func (s *settings) howToUse(key *authz.Key, policy *authz.Policy) string {
+	socket := "ws://" + s.Listen.dialable()
+	web := "http://" + s.Listen.dialable()
+	if s.TLSCertFile != "" {
+		socket = "wss://" + s.Listen.dialable()
+		web = "https://" + s.Listen.dialable()
+	}
+	text := "The key is shown only this once. Use it in place of the gateway's token:\n"
+	if key.Role == authz.Node {
+		host, port, _ := net.SplitHostPort(s.Listen.dialable())
+		return text + "  OPENCLAW_GATEWAY_TOKEN=KEY openclaw node run --host " + host + " --port " + port + "\n"
+	}
+	method := "METHOD"
+	for _, harmless := range []string{"status", "health", authz.WhoAmI} {
+		if mayCall(key, policy, harmless) {
+			method = harmless
+		}
+	}
+	hearsChat := key.Hears([]byte("chat"))
+	if hearsChat && mayCall(key, policy, "chat.send") {
+		text += "  openclaw tui --url " + socket + " --token KEY\n"
+	} else {
+		text += "  openclaw gateway call " + method + " --url " + socket + " --token KEY\n"
+	}
+	if !key.Confined() || hearsChat {
+		text += "  " + web + string(s.BasePath) + "/#token=KEY in a browser\n"
+	}
+	if key.OpenAI {
+		text += "  OPENAI_BASE_URL=" + web + "/v1 OPENAI_API_KEY=KEY, with the model openclaw\n"
+	}
+	return text
+}
+
+// cautions lists what a key can do that its owner may not expect.
+func cautions(key *authz.Key, policy *authz.Policy) (lines []string) {
+	if key.Role == authz.Node {
+		return nil
+	}
+	if !key.Confined() && key.Agent == "" {
+		lines = append(lines, "with no allow list, the key gains whatever a later gateway adds to its scopes")
+	}
+	if mayCall(key, policy, "config.get") || mayCall(key, policy, "agents.workspace.get") && key.Agent == "" {
+		lines = append(lines, "it can read secrets in the gateway's config (config.get) and in a workspace's files, such as .env")
+	}
+	if key.Agent != "" && mayCall(key, policy, "chat.history") {
+		lines = append(lines, "it reads the conversations of everyone else who has such a key for "+key.Agent)
+	}
+	if key.Agent != "" && (key.OpenAI || mayCall(key, policy, "agent")) {
+		lines = append(lines, "its holder can add to the agent's system prompt, in their own runs")
+	}
+	return lines
+}

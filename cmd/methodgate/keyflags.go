@@ -1,0 +1,150 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"methodgate/authz"
+	"methodgate/cmd/methodgate/internal/policyfile"
+)
+
+// addFieldFlags declares a flag for each field of a key, under the field's name. Its type
+// says how fieldsOf reads it.
+func addFieldFlags(cmd *cobra.Command) {
+	flags := cmd.Flags()
+	flags.StringArray("scopes", nil, "operator scopes `A,B`, such as read or operator.write")
+	flags.String("role", "", "the `ROLE`: operator (the default) or node")
+	flags.String("agent", "", "reach only the agent with this `ID`")
+	flags.Bool("openai", false, "work as an OpenAI API key too")
+	flags.StringArray("allow", nil, "call only the methods `P,Q`; a name may end in .*")
+	flags.StringArray("deny", nil, "never call the methods `P,Q`")
+	flags.StringArray("unlock", nil, "call the guarded methods `M,N` too, by exact name")
+	flags.StringArray("events", nil, "hear only the events `P,Q`")
+	flags.String("rate", "", "a `RATE` of requests, such as 20/s, 10/min, 100/hour or 1000/d")
+	flags.String("expires", "", "`WHEN` the key ends: 24h, 30d, a last day (2027-06-30), an RFC 3339 time, or never")
+	flags.String("note", "", "a line of `TEXT` for yourself")
+	completeFlag(cmd, "role", oneOfWords("operator", "node"))
+	completeFlag(cmd, "scopes", oneOfWords("read", "write", "admin"))
+}
+
+// fieldNames lists the fields that have a flag.
+func fieldNames() (names []string) {
+	var cmd cobra.Command
+	addFieldFlags(&cmd)
+	cmd.Flags().VisitAll(func(flag *pflag.Flag) { names = append(names, fieldName(flag.Name)) })
+	return names
+}
+
+func fieldName(flag string) string { return strings.ReplaceAll(flag, "-", "_") }
+
+// fieldsOf returns the fields whose flags were given.
+func fieldsOf(flags *pflag.FlagSet, now time.Time) (policyfile.Entry, error) {
+	var entry policyfile.Entry
+	for _, name := range fieldNames() {
+		flag := flags.Lookup(strings.ReplaceAll(name, "_", "-"))
+		if !flag.Changed {
+			continue
+		}
+		field, err := fieldOf(flag, now)
+		if err != nil {
+			return nil, misuse{error: fmt.Errorf("--%s: %w", flag.Name, err)}
+		}
+		entry = append(entry, field)
+	}
+	return entry, nil
+}
+
+func fieldOf(flag *pflag.Flag, now time.Time) (policyfile.Field, error) {
+	name := fieldName(flag.Name)
+	if list, ok := flag.Value.(pflag.SliceValue); ok {
+		items := split(strings.Join(list.GetSlice(), ","))
+		if name == "scopes" {
+			items = fullScopes(items)
+		}
+		return policyfile.List(name, items), nil
+	}
+	text := strings.TrimSpace(flag.Value.String())
+	isSwitch := flag.Value.Type() == "bool"
+	switch {
+	case text == "": // such as an unset shell variable, which must not mean "no limit"
+		return policyfile.Field{}, errors.New("it is empty")
+	case isSwitch && text == "true":
+		return policyfile.Bool(name, true), nil
+	case isSwitch, name == "expires" && text == "never":
+		return policyfile.Field{Name: name}, nil
+	case name == "expires":
+		text = absoluteTime(text, now)
+	}
+	return policyfile.Text(name, text), nil
+}
+
+// fullScopes takes read for operator.read.
+func fullScopes(names []string) []string {
+	for i, name := range names {
+		if _, err := authz.ParseScope("operator." + name); err == nil {
+			names[i] = "operator." + name
+		}
+	}
+	return names
+}
+
+var daysOrWeeks = regexp.MustCompile(`^(\d{1,4})([dw])$`)
+
+// absoluteTime turns a span such as 24h or 30d into a time. It leaves any other text to
+// the policy file's parser.
+func absoluteTime(text string, now time.Time) string {
+	span, _ := time.ParseDuration(text) // zero if it is none
+	if match := daysOrWeeks.FindStringSubmatch(text); match != nil {
+		count, _ := strconv.Atoi(match[1]) // cannot fail
+		span = time.Duration(count) * 24 * time.Hour
+		if match[2] == "w" {
+			span *= 7
+		}
+	}
+	if span <= 0 {
+		return text
+	}
+	return now.Add(span).UTC().Format(time.RFC3339)
+}
+
+func describePresets() string {
+	var text strings.Builder
+	text.WriteString("\nPresets for --for:\n")
+	for _, preset := range policyfile.Presets() {
+		fmt.Fprintf(&text, "  %-11s %s\n", preset.Name, preset.Purpose)
+	}
+	return text.String()
+}
+
+func presetFlag(cmd *cobra.Command) {
+	cmd.Flags().String("for", "", "start from a `PRESET`; the other flags add to it")
+	completeFlag(cmd, "for", presetNames())
+	cmd.Long += "\n" + describePresets()
+}
+
+// entryOf returns the fields that the flags give, with those of the preset.
+func (p process) entryOf(cmd *cobra.Command, agent string) (policyfile.Entry, error) {
+	entry, err := fieldsOf(cmd.Flags(), time.Now())
+	preset := cmd.Flag("for")
+	if err != nil || !preset.Changed {
+		return entry, err
+	}
+	if agent != "" && !entry.Has("agent") {
+		entry = entry.With(policyfile.Text("agent", agent))
+	}
+	entry, warning, err := entry.WithPreset(preset.Value.String())
+	if err != nil {
+		return nil, misuse{error: err}
+	}
+	if warning != "" {
+		p.warn(warning)
+	}
+	return entry, nil
+}

@@ -1,0 +1,186 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"methodgate/authz"
+)
+
+// A keySummary is what may be shown of a key.
+type keySummary struct {
+	Name    string     `json:"name"`
+	Role    authz.Role `json:"role"`
+	Scopes  []string   `json:"scopes"`
+	Agent   string     `json:"agent,omitempty"`
+	OpenAI  bool       `json:"openai"`
+	Allow   []string   `json:"allow,omitzero"`
+	Deny    []string   `json:"deny,omitempty"`
+	Unlock  []string   `json:"unlock,omitempty"`
+	Events  []string   `json:"events,omitzero"`
+	Rate    string     `json:"rate,omitempty"`
+	Expires time.Time  `json:"expires,omitzero"`
+	Expired bool       `json:"expired"`
+	Note    string     `json:"note,omitempty"`
+	Secret  string     `json:"key,omitempty"` // only of a key that has just been made
+}
+
+func summarize(key *authz.Key, now time.Time) keySummary {
+	s := keySummary{
+		Name:    key.Name,
+		Role:    key.Role,
+		Scopes:  key.Scopes.Names(),
+		Agent:   key.Agent,
+		OpenAI:  key.OpenAI,
+		Rate:    key.Rate.String(),
+		Expires: key.Expires.UTC(),
+		Expired: key.Expired(now),
+		Note:    key.Note,
+	}
+	s.Allow, s.Deny, s.Unlock, s.Events = key.Lists()
+	return s
+}
+
+// limits lists what narrows or widens the key, with at most longest names of each list.
+func (s keySummary) limits(longest int) (limits []string) {
+	list := func(field string, names []string) {
+		if more := len(names) - longest; more > 0 {
+			limits = append(limits, fmt.Sprintf("%s: %s and %d more", field, strings.Join(names[:longest], ", "), more))
+		} else if names != nil {
+			limits = append(limits, field+": "+cmp.Or(strings.Join(names, ", "), "none"))
+		}
+	}
+	list("allow", s.Allow)
+	list("deny", s.Deny)
+	list("unlock", s.Unlock)
+	list("events", s.Events)
+	if s.Rate != "" {
+		limits = append(limits, "rate: "+s.Rate)
+	}
+	if s.OpenAI {
+		limits = append(limits, "openai: true")
+	}
+	return limits
+}
+
+func (s keySummary) expiry() string {
+	switch {
+	case s.Expires.IsZero():
+		return "never"
+	case s.Expired:
+		return s.Expires.Format(time.RFC3339) + " (expired)"
+	}
+	return s.Expires.Format(time.RFC3339)
+}
+
+// describe says what one key may do, a field to a line.
+func (s keySummary) describe() string {
+	lines := []string{"role: " + string(s.Role)}
+	if s.Role == authz.Operator {
+		lines = append(lines, "scopes: "+cmp.Or(strings.Join(s.Scopes, ", "), "none"), "agent: "+cmp.Or(s.Agent, "any"))
+	}
+	lines = append(lines, s.limits(math.MaxInt)...)
+	lines = append(lines, "expires: "+s.expiry())
+	if s.Note != "" {
+		lines = append(lines, "note: "+s.Note)
+	}
+	return "  " + strings.Join(lines, "\n  ") + "\n"
+}
+
+func (p process) keyListCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "list",
+		Short:   "Show all keys",
+		Long:    "Show each key's role, scopes, limits and expiry. No secret is shown.",
+		Example: "  methodgate key list\n  methodgate key list --json",
+	}
+	file := fileFlag(cmd)
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(*cobra.Command, []string) error {
+		loaded, err := p.loadKeys(*file)
+		if err != nil {
+			return err
+		}
+		keys := []keySummary{}
+		for key := range loaded.policy.Load().Keys() {
+			keys = append(keys, summarize(key, time.Now()))
+		}
+		if *asJSON {
+			return printJSON(p.stdout, keys)
+		}
+		table := tabwriter.NewWriter(p.stdout, 0, 0, 2, ' ', 0)
+		fmt.Fprintln(table, "NAME\tROLE\tSCOPES\tAGENT\tEXPIRES\tLIMITS")
+		for _, key := range keys {
+			scopes := cmp.Or(strings.Join(key.Scopes, ","), "-")
+			limits := cmp.Or(strings.Join(key.limits(3), "; "), "-")
+			fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\n", key.Name, key.Role, scopes, cmp.Or(key.Agent, "-"), key.expiry(), limits)
+		}
+		return table.Flush()
+	}
+	return cmd
+}
+
+func (p process) keyShowCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "show NAME",
+		Short:   "Show one key's fields",
+		Long:    "Show all of one key's fields. Its secret is not stored, and cannot be shown.",
+		Example: "  methodgate key show kiosk",
+
+		ValidArgsFunction: p.keyOperand,
+	}
+	file := fileFlag(cmd)
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		loaded, err := p.loadKeys(*file)
+		if err != nil {
+			return err
+		}
+		return p.showKey(loaded, args[0], *asJSON)
+	}
+	return cmd
+}
+
+func (p process) showKey(loaded *setup, name string, asJSON bool) error {
+	key, err := loaded.keyNamed(name)
+	if err != nil {
+		return err
+	}
+	defer p.warnAbout(key, loaded.policy.Load())
+	summary := summarize(key, time.Now())
+	if asJSON {
+		return printJSON(p.stdout, summary)
+	}
+	_, err = fmt.Fprint(p.stdout, key.Name+"\n"+summary.describe())
+	return err
+}
+
+// showSecret prints a new key alone on standard output, and the rest on standard error.
+func (p process) showSecret(loaded *setup, secret string, asJSON bool) error {
+	policy := loaded.policy.Load()
+	key := policy.Key(authz.HashKey(secret))
+	summary := summarize(key, time.Now())
+	fmt.Fprint(p.stderr, summary.describe(), loaded.howToUse(key, policy))
+	for _, caution := range cautions(key, policy) {
+		fmt.Fprintln(p.stderr, "note:", caution)
+	}
+	p.warnAbout(key, policy)
+	if asJSON {
+		summary.Secret = secret
+		return printJSON(p.stdout, summary)
+	}
+	_, err := fmt.Fprintln(p.stdout, secret)
+	return err
+}
+
+func (p process) warnAbout(key *authz.Key, policy *authz.Policy) {
+	for _, warning := range policy.KeyWarnings(key, time.Now()) {
+		p.warn(warning)
+	}
+}

@@ -1,0 +1,148 @@
+package main
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+)
+
+// run builds the tree of commands, and runs the one that args name.
+func (p process) run(args []string) error {
+	root := &cobra.Command{
+		Use: "methodgate",
+		Long: "methodgate stands in front of an OpenClaw gateway, and authorizes every request.\n" +
+			"With no command, it runs the sidecar.",
+		Example: "  methodgate key add kiosk --for chat --agent shop\n  methodgate doctor\n  methodgate",
+
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	showVersion := root.Flags().Bool("version", false, "print the version")
+	root.RunE = func(*cobra.Command, []string) error {
+		if *showVersion {
+			return p.version(false)
+		}
+		return p.serve()
+	}
+	root.AddCommand(
+		p.checkCommand(), p.doctorCommand(), p.explainCommand(), p.healthcheckCommand(),
+		p.keyCommand(), p.methodsCommand(), p.versionCommand(),
+	)
+	root.SetOut(p.stdout)
+	root.SetErr(p.stderr)
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error { return seeHelp(cmd, err.Error()) })
+	root.InitDefaultCompletionCmd()
+	p.finish(root)
+
+	plainHelp := root.HelpFunc()
+	root.SetHelpFunc(func(cmd *cobra.Command, args []string) {
+		plainHelp(cmd, args)
+		if cmd == root {
+			fmt.Fprint(p.stdout, describePresets(), "\nSettings, from the environment:\n", describeSettings())
+		}
+	})
+	root.SetArgs(withTwoDashes(root, args))
+	return root.Execute()
+}
+
+// finish gives a command, and all below it, what they have in common.
+func (p process) finish(cmd *cobra.Command) {
+	cmd.Args = checkOperands
+	if cmd.RunE == nil {
+		cmd.RunE = func(cmd *cobra.Command, _ []string) error { return seeHelp(cmd, "expected a command") }
+	}
+	if cmd.ValidArgsFunction == nil {
+		cmd.ValidArgsFunction = cobra.NoFileCompletions
+	}
+	cmd.Flags().SortFlags = false
+	cmd.Flags().VisitAll(func(flag *pflag.Flag) {
+		if kind := flag.Value.Type(); kind != "bool" && kind != "stringArray" {
+			flag.Value = &singleValue{Value: flag.Value, name: flag.Name, warn: p.warn}
+		}
+	})
+	for _, child := range cmd.Commands() {
+		p.finish(child)
+	}
+}
+
+// checkOperands expects as many as the command's usage line names.
+func checkOperands(cmd *cobra.Command, args []string) error {
+	names := strings.Fields(cmd.Use)[1:]
+	switch {
+	case len(args) == len(names):
+		return nil
+	case cmd.HasSubCommands():
+		cmd.SuggestionsMinimumDistance = 2
+		if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
+			return misused("unknown command; did you mean " + cmd.CommandPath() + " " + near[0] + "?")
+		}
+		return seeHelp(cmd, "unknown command")
+	case len(names) == 0:
+		return seeHelp(cmd, "unexpected argument")
+	}
+	return seeHelp(cmd, "expected one "+strings.Join(names, " and one "))
+}
+
+func seeHelp(cmd *cobra.Command, problem string) error {
+	return misused(problem + "; see " + cmd.CommandPath() + " --help")
+}
+
+// withTwoDashes takes -json for --json, and "key help" for "key --help".
+func withTwoDashes(root *cobra.Command, args []string) []string {
+	args = append([]string{}, args...) // to cobra, nil means the process's own
+	cmd := root
+	for i := 0; i < len(args) && args[i] != "--"; i++ {
+		if !strings.HasPrefix(args[i], "-") {
+			named := func(child *cobra.Command) bool { return child.Name() == args[i] }
+			if at := slices.IndexFunc(cmd.Commands(), named); at >= 0 {
+				cmd = cmd.Commands()[at]
+			} else if args[i] == "help" && cmd != root && cmd.HasSubCommands() {
+				args[i] = "--help"
+			}
+			continue
+		}
+		name, _, hasValue := strings.Cut(strings.TrimLeft(args[i], "-"), "=")
+		if len(name) > 1 && args[i][1] != '-' && args[0] != cobra.ShellCompRequestCmd {
+			args[i] = "-" + args[i]
+		}
+		if flag := cmd.Flags().Lookup(name); flag != nil && flag.NoOptDefVal == "" && !hasValue {
+			i++ // its value, which may start with a dash
+		}
+	}
+	return args
+}
+
+// A singleValue warns when its flag is given twice.
+type singleValue struct {
+	pflag.Value
+	name  string
+	warn  func(string)
+	given bool
+}
+
+func (s *singleValue) Set(text string) error {
+	if s.given {
+		s.warn("--" + s.name + " takes one value, so only the last one counts")
+	}
+	s.given = true
+	return s.Value.Set(text)
+}
+
+func jsonFlag(cmd *cobra.Command) *bool { return cmd.Flags().Bool("json", false, "print JSON") }
+
+func fileFlag(cmd *cobra.Command) *string {
+	return cmd.Flags().String("file", "", "the `PATH` of the policy file, in place of METHODGATE_POLICY_FILE")
+}
+
+// withFile returns the environment as --file changes it.
+func (p process) withFile(path string) map[string]string {
+	environ := maps.Clone(p.env)
+	if path != "" {
+		environ[prefix+"POLICY_FILE"] = path
+	}
+	return environ
+}
