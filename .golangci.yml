@@ -28,7 +28,7 @@ linters:
     depguard:
       rules:
         leaves:
-          files: ["${base-path}/internal/**/*.go", "!**/upstream/*.go", "!**/testrig/**", "!$test"]
+          files: ["${base-path}/internal/**/*.go", "!**/upstream/*.go", "!**/usertoken/*.go", "!**/totals/*.go", "!**/testrig/**", "!$test"]
           list-mode: lax
           allow: [methodgate/internal/rawjson, methodgate/internal/targets, methodgate/internal/tsv]
           deny:
@@ -49,9 +49,9 @@ linters:
             - {pkg: net, desc: authz and frames do no I/O}
             - {pkg: log, desc: authz and frames do no I/O}
         upstream:
-          files: ["**/upstream/*.go", "!$test"]
+          files: ["**/upstream/*.go", "**/usertoken/*.go", "**/totals/*.go", "!$test"]
           deny:
-            - {pkg: methodgate/proxy, desc: the gateway's client knows nothing of clients}
+            - {pkg: methodgate/proxy, desc: what proxy and the binary share knows nothing of clients}
             - {pkg: log, desc: it returns results and its callers report them}
         steps:
           files: ["**/proxy/internal/**/*.go", "!$test"]

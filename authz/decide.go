@@ -14,6 +14,7 @@ const (
 	NotInKey      Reason = "not_in_key"
 	Credentials   Reason = "credentials"
 	OutsideAgent  Reason = "outside_agent"
+	OutsidePerson Reason = "outside_person"
 	LeftToGateway Reason = "left_to_gateway" // which allows
 )
 

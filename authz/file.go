@@ -27,6 +27,8 @@ type File struct {
 	deny    []entry
 	keys    []*Key
 	byHash  map[Hash]*Key
+	byName  map[string]*Key
+	people  map[string]bool // the agents that have a personal key
 }
 
 type methodEntry struct {
@@ -68,7 +70,8 @@ func parseFile(name string, data []byte) (*File, error) {
 		return nil, fmt.Errorf("%s:%d: %w", name, line, err)
 	}
 	reader := &fileReader{name: name}
-	file := &File{byHash: map[Hash]*Key{}}
+	file := &File{}
+	file.removeKeys()
 	reader.fields(root, "the file", func(field string, at, value *yaml.Node) {
 		switch field {
 		case "methods":
@@ -210,7 +213,6 @@ func (r *fileReader) list(n *yaml.Node, what string) *list {
 }
 
 func (r *fileReader) keys(n *yaml.Node, file *File) {
-	names := map[string]bool{}
 	devices := map[Hash]*Key{}
 	items := r.items(n, "keys")
 	if len(items) > maxKeys {
@@ -219,7 +221,7 @@ func (r *fileReader) keys(n *yaml.Node, file *File) {
 	}
 	for _, item := range items {
 		key := r.key(item)
-		if names[key.Name] {
+		if file.byName[key.Name] != nil {
 			r.fail(item, "two keys are named "+quote(key.Name)+": give each its own name")
 		}
 		if twin := file.byHash[key.Hash]; twin != nil {
@@ -228,13 +230,23 @@ func (r *fileReader) keys(n *yaml.Node, file *File) {
 		if twin := devices[key.Device]; twin != nil {
 			r.fail(item, "this key has the device of "+quote(twin.Name)+": remove device from the entry that is a copy")
 		}
-		names[key.Name] = true
 		devices[key.Device] = key
 		file.add(key)
 	}
 }
 
+func (f *File) removeKeys() {
+	f.keys = nil
+	f.byHash = map[Hash]*Key{}
+	f.byName = map[string]*Key{}
+	f.people = map[string]bool{}
+}
+
 func (f *File) add(k *Key) {
+	if k.Personal() {
+		f.people[k.Agent] = true
+	}
+	f.byName[k.Name] = k
 	f.byHash[k.Hash] = k
 	k.Index = len(f.keys)
 	f.keys = append(f.keys, k)
@@ -275,12 +287,19 @@ func (r *fileReader) key(node *yaml.Node) *Key {
 			parsed.Agent = scalar(r, value, parseAgent)
 		case "openai":
 			parsed.OpenAI = scalar(r, value, parseBool)
+		case "sessions":
+			parsed.Sessions = scalar(r, value, parseSessions)
+		case "budget":
+			parsed.Budget = scalar(r, value, parseBudget)
+		case "user_budget":
+			parsed.UserBudget = scalar(r, value, parseBudget)
 		case "note":
 			parsed.Note = scalar(r, value, parseNote)
 		case "device":
 			parsed.Device = scalar(r, value, parseDevice)
 		default:
-			const known = "name, hash, scopes, role, allow, deny, events, rate, expires, unlock, agent, openai or note"
+			const known = "name, hash, scopes, role, allow, deny, events, rate, expires, unlock, agent, openai, " +
+				"sessions, budget, user_budget or note"
 			r.fail(at, "unknown field "+quote(field)+": use "+known)
 		}
 	})
@@ -291,7 +310,10 @@ func (r *fileReader) key(node *yaml.Node) *Key {
 		r.fail(node, "an operator's key needs scopes: add scopes: [operator.read]")
 	case parsed.Agent != "" && (parsed.Role == Node || parsed.Scopes&Admin != 0):
 		r.fail(node, "a key that is bound to an agent can be neither a node's nor an admin's: use scopes: [operator.write]")
+	case parsed.peopleProblem() != "":
+		r.fail(node, parsed.peopleProblem())
 	}
+	parsed.Sessions = cmp.Or(parsed.Sessions, Shared)
 	parsed.Device = cmp.Or(parsed.Device, parsed.Hash)
 	parsed.origin = r.origin(node, "key "+parsed.Name)
 	return parsed

@@ -69,6 +69,10 @@ type Key struct {
 	OpenAI  bool      // it also works on the gateway's OpenAI-compatible endpoints
 	Note    string    // the owner's own words, on one line
 
+	Sessions   Sessions // whose conversations it sees, if it is bound
+	Budget     Budget   // for the key and all its users together
+	UserBudget Budget   // for each user
+
 	// Device is what its device at the gateway is derived from: the hash that it
 	// had before it was first rotated.
 	Device Hash
@@ -123,6 +127,10 @@ func (k *Key) Hears(event []byte) bool {
 func (k *Key) refuses(name []byte, guarded bool, decision *Decision) bool {
 	if k.Agent != "" && targets.Lookup(name) == nil && string(name) != WhoAmI {
 		decision.refuse(OutsideAgent, "method is not available to a key that is bound to an agent", k.origin)
+		return true
+	}
+	if k.Personal() && targets.SharedOnly(name) {
+		decision.refuse(OutsidePerson, "method is not available to a key with private sessions: it reaches what all people share", k.origin)
 		return true
 	}
 	if origin, ok := k.deny.origins.match(name); ok {

@@ -145,3 +145,9 @@ func (p *Policy) Key(h Hash) *Key { return p.file.byHash[h] }
 
 // Keys yields the keys in the order of the file.
 func (p *Policy) Keys() iter.Seq[*Key] { return slices.Values(p.file.keys) }
+
+// KeyNamed returns the key with the given name, expired or not, or nil.
+func (p *Policy) KeyNamed(name string) *Key { return p.file.byName[name] }
+
+// HasPeople reports whether an agent has a private or a per-user key.
+func (p *Policy) HasPeople(agent string) bool { return p.file.people[agent] }

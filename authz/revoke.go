@@ -33,8 +33,7 @@ func (p *Policy) Retain(versions ...[]byte) (kept *Policy, gone []*Key) {
 	policy := *p
 	file := *p.file
 	policy.file = &file
-	file.keys = nil
-	file.byHash = map[Hash]*Key{}
+	file.removeKeys()
 	for _, k := range p.file.keys {
 		if written[k.Hash] {
 			file.add(new(*k))

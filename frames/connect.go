@@ -8,6 +8,7 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"encoding/hex"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -57,6 +58,11 @@ func ParseConnect(id ID, params []byte) *Connect {
 	return connect
 }
 
+// Caps returns the capabilities that the client claims.
+func (c *Connect) Caps() []string { return c.params.Get("caps").Texts() }
+
+const scopedEvents = "session-scoped-events"
+
 // A Challenge is the gateway's first message, which a device must sign.
 type Challenge struct {
 	Nonce string
@@ -88,6 +94,10 @@ type Identity struct {
 	Scopes []string
 	Token  string
 	Device ed25519.PrivateKey
+
+	// Quiet keeps the connection out of the list of who is present, and spares it the
+	// events of runs in sessions to which it has not subscribed.
+	Quiet bool
 }
 
 // DeviceID returns the name under which the gateway knows the device.
@@ -110,6 +120,12 @@ func (c *Connect) Rebuild(who Identity, challenge Challenge) []byte {
 	// The gateway pins a device to its platform, and one key serves many kinds
 	// of client. A node is one machine, and its platform selects its commands.
 	client = client.With("platform", text("methodgate"))
+	if who.Quiet {
+		client = client.With("mode", text("cli"))
+		if !slices.Contains(c.Caps(), scopedEvents) {
+			params = params.With("caps", rawjson.Strings(append(c.Caps(), scopedEvents)))
+		}
+	}
 	if who.Role == "node" {
 		for _, m := range offered.Pick("platform", "deviceFamily") {
 			client = client.With(string(m.Name), m.Value)

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net/netip"
 	"net/url"
+	"slices"
 	"time"
 
 	"methodgate/authz"
@@ -30,7 +31,7 @@ type Config struct {
 	Policy *authz.Policy
 
 	// Observe forwards what the policy would refuse, and reports it as
-	// [WouldDeny]. It has no effect in key mode.
+	// [WouldDeny]. In key mode it does so only for what a budget would refuse.
 	Observe bool
 
 	// TrustedProxies are the peers, besides loopback, whose forwarding and
@@ -46,6 +47,14 @@ type Config struct {
 
 	// BasePath is the Control UI's, if the gateway serves it under one.
 	BasePath string
+
+	// CORSOrigins are the origins whose pages may call the OpenAI routes.
+	CORSOrigins []string
+
+	// StateDir is the folder for the tokens that people have spent. It is made once the
+	// policy has a private or a per-user key. If it is empty, the totals are kept only in
+	// memory, and are counted again from the gateway at each start.
+	StateDir string
 
 	// Handlers answer allowed requests in the gateway's place, by method. A
 	// handler does not change who may call its method.
@@ -92,6 +101,13 @@ func (c Config) withDefaults() (Config, error) {
 	}
 
 	var err error
+	c.CORSOrigins = slices.Clone(c.CORSOrigins)
+	for i, origin := range c.CORSOrigins {
+		c.CORSOrigins[i], err = ParseOrigin(origin)
+		if err != nil {
+			return c, err
+		}
+	}
 	if c.Policy == nil {
 		c.Policy, err = authz.NewPolicy(authz.Config{})
 	}

@@ -29,6 +29,7 @@ type Event = report.Event
 //	Addr   netip.Addr
 //	Device string       // its device id at the gateway, if it has one
 //	Key    *authz.Key   // nil unless it came with a key
+//	User   string       // set for a user of a per-user key; the client's own text
 //	Role   authz.Role
 //	Scopes authz.Scopes // as enforced
 type Client = report.Client
@@ -76,6 +77,13 @@ const (
 	TooManyOpen    = report.TooManyOpen
 	WidenedSession = report.WidenedSession // its rights or its folder are wider than its agent's
 
+	// Requests of a private or a per-user key.
+	NoUser      = report.NoUser
+	BudgetSpent = report.BudgetSpent
+	TooManyRuns = report.TooManyRuns
+	CannotCount = report.CannotCount // the proxy cannot count tokens now
+	Uncounted   = report.Uncounted   // the gateway reports no usage for such a call
+
 	// Closes, besides BadFrame and TooBig.
 	Revoked         = report.Revoked
 	Expired         = report.Expired
@@ -95,6 +103,7 @@ const (
 	OpenAIRoute = report.OpenAIRoute
 	TicketRoute = report.TicketRoute
 	OpenedRoute = report.OpenedRoute
+	TokenRoute  = report.TokenRoute
 	ClosedRoute = report.ClosedRoute
 	BadRequest  = report.BadRequest
 )

@@ -6,6 +6,7 @@ import (
 
 	"methodgate/authz"
 	"methodgate/proxy/internal/socket"
+	"methodgate/proxy/internal/usage"
 )
 
 // A Handler answers one request. It runs on the goroutine that reads the
@@ -21,8 +22,8 @@ type Call struct {
 }
 
 // socketHandlers returns the built-in handlers, with the owner's over them.
-func socketHandlers(owners map[string]Handler) map[string]socket.Handler {
-	handlers := map[string]socket.Handler{authz.WhoAmI: socket.WhoAmI}
+func socketHandlers(owners map[string]Handler, ledger *usage.Ledger) map[string]socket.Handler {
+	handlers := map[string]socket.Handler{authz.WhoAmI: socket.WhoAmI(ledger)}
 	for method, handler := range owners {
 		if handler == nil {
 			delete(handlers, method)

@@ -11,16 +11,19 @@ import (
 	"net"
 	"net/http"
 	"strings"
+	"sync"
 
 	"methodgate/authz"
 	"methodgate/internal/upstream"
 	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/feed"
 	"methodgate/proxy/internal/headers"
 	"methodgate/proxy/internal/httperror"
 	"methodgate/proxy/internal/memory"
 	"methodgate/proxy/internal/preauth"
 	"methodgate/proxy/internal/report"
 	"methodgate/proxy/internal/socket"
+	"methodgate/proxy/internal/usage"
 	"methodgate/proxy/internal/web"
 )
 
@@ -35,6 +38,8 @@ type Proxy struct {
 	listener *preauth.Server
 	sockets  *socket.Server
 	web      *web.Server
+	people   people
+	serving  sync.Once
 }
 
 // New returns a proxy. It does not contact the gateway.
@@ -74,6 +79,10 @@ func New(config Config) (*Proxy, error) {
 		memory:  memory.New(limits.BufferBytes, largest, limits.Stall),
 		report:  report.New(config.Observer, config.Logger),
 	}
+	events := feed.New(auth, gateway, proxy.report)
+	ledger := usage.New(usage.Config{Dir: config.StateDir, Ask: events.Ask, Report: proxy.report, Observe: config.Observe})
+	proxy.people.feed = events
+	proxy.people.ledger = ledger
 	proxy.listener = preauth.NewServer(proxy, limits.Connections, limits.Handshake, config.Logger)
 	proxy.sockets = socket.NewServer(socket.Config{
 		Auth:             auth,
@@ -81,7 +90,9 @@ func New(config Config) (*Proxy, error) {
 		Headers:          headerTable,
 		Memory:           proxy.memory,
 		Report:           proxy.report,
-		Handlers:         socketHandlers(config.Handlers),
+		Handlers:         socketHandlers(config.Handlers, ledger),
+		Feed:             events,
+		Ledger:           ledger,
 		KeyMode:          keyMode,
 		MaxConnections:   limits.Connections,
 		MaxMessageBytes:  limits.MessageBytes,
@@ -95,7 +106,9 @@ func New(config Config) (*Proxy, error) {
 		Routes:       routes,
 		Memory:       proxy.memory,
 		Report:       proxy.report,
+		Ledger:       ledger,
 		KeyMode:      keyMode,
+		CORSOrigins:  config.CORSOrigins,
 		MaxBodyBytes: limits.MessageBytes,
 		StallTimeout: limits.Stall,
 	})
@@ -104,10 +117,20 @@ func New(config Config) (*Proxy, error) {
 
 // Serve accepts connections on l, with bounds on headers and on peers that have
 // not signed in, until [Proxy.Shutdown] makes it return [http.ErrServerClosed].
-func (p *Proxy) Serve(l net.Listener) error { return p.listener.Serve(l) }
+func (p *Proxy) Serve(l net.Listener) error {
+	p.serving.Do(p.followPolicy)
+	return p.listener.Serve(l)
+}
+
+func (p *Proxy) followPolicy() {
+	if p.gateway.Secret() != "" {
+		p.people.follow(p.Policy())
+	}
+}
 
 // ServeHTTP serves WebSocket upgrades and plain HTTP alike.
 func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	p.serving.Do(p.followPolicy)
 	from, err := p.proxies.Locate(r)
 	if err == nil && !strings.HasPrefix(r.URL.Path, "/") {
 		err = errors.New("the request target must be a path")
@@ -147,6 +170,7 @@ func (p *Proxy) Shutdown(ctx context.Context) {
 	p.sockets.Stop()
 	p.listener.Shutdown(ctx)
 	p.sockets.Drain(ctx)
+	p.people.close()
 	p.gateway.Close()
 }
 
@@ -162,11 +186,12 @@ func (p *Proxy) Ready(ctx context.Context) error {
 func (p *Proxy) Policy() *authz.Policy { return p.auth.Policy() }
 
 // SetPolicy puts a policy in force, on open connections too. It closes those
-// whose key is gone, has expired, or has another role, agent or other scopes.
+// whose key is gone, has expired, or has another role or agent, or other scopes or sessions.
 func (p *Proxy) SetPolicy(policy *authz.Policy) {
 	p.auth.SetPolicy(policy)
 	p.sockets.Renew()
 	p.web.Renew()
+	p.followPolicy()
 }
 
 // SetUpstreamToken replaces the gateway's token for new connections. It does

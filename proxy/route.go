@@ -33,3 +33,6 @@ func openedRoutes(routes []Route) []web.Route {
 	}
 	return opened
 }
+
+// ParseOrigin checks a value for [Config.CORSOrigins], and returns it as a browser sends it.
+func ParseOrigin(text string) (string, error) { return web.ParseOrigin(text) }

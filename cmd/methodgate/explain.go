@@ -73,19 +73,20 @@ func (q query) decide(method string) authz.Decision {
 
 // An explanation is a verdict as explain prints it.
 type explanation struct {
-	Method       string        `json:"method"`
-	Key          string        `json:"key,omitempty"`
-	Role         authz.Role    `json:"role"`
-	Scopes       []string      `json:"scopes"`
-	Allowed      bool          `json:"allowed"`
-	Decision     proxy.Outcome `json:"decision"`
-	Code         authz.Reason  `json:"code"`
-	Reason       string        `json:"reason,omitempty"`
-	MissingScope string        `json:"missingScope,omitempty"`
-	Rule         string        `json:"rule"`
-	Agent        string        `json:"agent,omitempty"`
-	OpenAI       bool          `json:"openai,omitempty"`
-	IfAdvertised authz.Reason  `json:"ifAdvertised,omitempty"`
+	Method       string         `json:"method"`
+	Key          string         `json:"key,omitempty"`
+	Role         authz.Role     `json:"role"`
+	Scopes       []string       `json:"scopes"`
+	Allowed      bool           `json:"allowed"`
+	Decision     proxy.Outcome  `json:"decision"`
+	Code         authz.Reason   `json:"code"`
+	Reason       string         `json:"reason,omitempty"`
+	MissingScope string         `json:"missingScope,omitempty"`
+	Rule         string         `json:"rule"`
+	Agent        string         `json:"agent,omitempty"`
+	Sessions     authz.Sessions `json:"sessions,omitempty"`
+	OpenAI       bool           `json:"openai,omitempty"`
+	IfAdvertised authz.Reason   `json:"ifAdvertised,omitempty"`
 }
 
 func (q query) explain(method string) explanation {
@@ -109,6 +110,9 @@ func (q query) explain(method string) explanation {
 		explained.Key = key.Name
 		explained.Agent = key.Agent
 		explained.OpenAI = key.OpenAI
+		if key.Personal() {
+			explained.Sessions = key.Sessions
+		}
 	}
 	// No gateway is asked, so the verdict is for a method that it does not advertise.
 	advertised := q.policy.LeaveToGateway(q.policy.Unlisted([]string{method}), scopes)
@@ -129,6 +133,9 @@ func (e explanation) String() string {
 	text := "allowed: " + e.Method + "\nrule: " + e.Rule + "\n"
 	if e.Agent != "" {
 		text += "agent: " + e.Agent + " only; params that name another are refused\n"
+	}
+	if e.Sessions != "" {
+		text += "sessions: " + string(e.Sessions) + "; it reaches only the caller's own\n"
 	}
 	if e.OpenAI && e.Method == "chat.send" {
 		text += "openai: the key also works on /v1/chat/completions and /v1/responses\n"

@@ -256,10 +256,8 @@ func (p process) loadKey(file, name string) (*setup, *authz.Key, error) {
 }
 
 func (s *setup) keyNamed(name string) (*authz.Key, error) {
-	for key := range s.policy.Load().Keys() {
-		if key.Name == strings.TrimSpace(name) {
-			return key, nil
-		}
+	if key := s.policy.Load().KeyNamed(strings.TrimSpace(name)); key != nil {
+		return key, nil
 	}
 	return nil, errors.New(s.PolicyFile + " has no key with that name: `methodgate key list` shows the names")
 }

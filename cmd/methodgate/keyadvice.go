@@ -25,6 +25,14 @@ func (s *settings) howToUse(key *authz.Key, policy *authz.Policy) string {
 		host, port, _ := net.SplitHostPort(s.Listen.dialable())
 		return text + "  OPENCLAW_GATEWAY_TOKEN=KEY openclaw node run --host " + host + " --port " + port + "\n"
 	}
+	if key.Sessions == authz.PerUser {
+		text = "The key is shown only this once. Keep it in your back end, and get a token for each user:\n" +
+			"  curl " + web + `/methodgate/v1/tokens -H 'Authorization: Bearer KEY' -d '{"user": "USER"}'` + "\n"
+		if key.OpenAI {
+			text += "  OPENAI_BASE_URL=" + web + "/v1 OPENAI_API_KEY=KEY, with the header X-Methodgate-User\n"
+		}
+		return text
+	}
 	method := "METHOD"
 	for _, harmless := range []string{"status", "health", authz.WhoAmI} {
 		if mayCall(key, policy, harmless) {
@@ -57,8 +65,11 @@ func cautions(key *authz.Key, policy *authz.Policy) (lines []string) {
 	if mayCall(key, policy, "config.get") || mayCall(key, policy, "agents.workspace.get") && key.Agent == "" {
 		lines = append(lines, "it can read secrets in the gateway's config (config.get) and in a workspace's files, such as .env")
 	}
-	if key.Agent != "" && mayCall(key, policy, "chat.history") {
-		lines = append(lines, "it reads the conversations of everyone else who has such a key for "+key.Agent)
+	if key.Personal() {
+		lines = append(lines, "the agent's own tools and memory can still carry one person's words to another: run methodgate doctor")
+	} else if key.Agent != "" && mayCall(key, policy, "chat.history") {
+		lines = append(lines, "it reads the conversations of everyone else who has such a key for "+key.Agent+
+			"; --sessions private keeps them apart")
 	}
 	if key.Agent != "" && (key.OpenAI || mayCall(key, policy, "agent")) {
 		lines = append(lines, "its holder can add to the agent's system prompt, in their own runs")

@@ -22,6 +22,9 @@ func addFieldFlags(cmd *cobra.Command) {
 	flags.StringArray("scopes", nil, "operator scopes `A,B`, such as read or operator.write")
 	flags.String("role", "", "the `ROLE`: operator (the default) or node")
 	flags.String("agent", "", "reach only the agent with this `ID`")
+	flags.String("sessions", "", "`WHOSE` conversations it sees: shared (the default), private or per-user")
+	flags.String("budget", "", "an `AMOUNT` of model tokens for the key, such as 50k/day or 20M/month")
+	flags.String("user-budget", "", "an `AMOUNT` for each user of a per-user key")
 	flags.Bool("openai", false, "work as an OpenAI API key too")
 	flags.StringArray("allow", nil, "call only the methods `P,Q`; a name may end in .*")
 	flags.StringArray("deny", nil, "never call the methods `P,Q`")
@@ -31,6 +34,7 @@ func addFieldFlags(cmd *cobra.Command) {
 	flags.String("expires", "", "`WHEN` the key ends: 24h, 30d, a last day (2027-06-30), an RFC 3339 time, or never")
 	flags.String("note", "", "a line of `TEXT` for yourself")
 	completeFlag(cmd, "role", oneOfWords("operator", "node"))
+	completeFlag(cmd, "sessions", oneOfWords("shared", "private", "per-user"))
 	completeFlag(cmd, "scopes", oneOfWords("read", "write", "admin"))
 }
 

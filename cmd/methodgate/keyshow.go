@@ -15,33 +15,41 @@ import (
 
 // A keySummary is what may be shown of a key.
 type keySummary struct {
-	Name    string     `json:"name"`
-	Role    authz.Role `json:"role"`
-	Scopes  []string   `json:"scopes"`
-	Agent   string     `json:"agent,omitempty"`
-	OpenAI  bool       `json:"openai"`
-	Allow   []string   `json:"allow,omitzero"`
-	Deny    []string   `json:"deny,omitempty"`
-	Unlock  []string   `json:"unlock,omitempty"`
-	Events  []string   `json:"events,omitzero"`
-	Rate    string     `json:"rate,omitempty"`
-	Expires time.Time  `json:"expires,omitzero"`
-	Expired bool       `json:"expired"`
-	Note    string     `json:"note,omitempty"`
-	Secret  string     `json:"key,omitempty"` // only of a key that has just been made
+	Name       string         `json:"name"`
+	Role       authz.Role     `json:"role"`
+	Scopes     []string       `json:"scopes"`
+	Agent      string         `json:"agent,omitempty"`
+	Sessions   authz.Sessions `json:"sessions,omitempty"`
+	Budget     string         `json:"budget,omitempty"`
+	UserBudget string         `json:"user_budget,omitempty"`
+	OpenAI     bool           `json:"openai"`
+	Allow      []string       `json:"allow,omitzero"`
+	Deny       []string       `json:"deny,omitempty"`
+	Unlock     []string       `json:"unlock,omitempty"`
+	Events     []string       `json:"events,omitzero"`
+	Rate       string         `json:"rate,omitempty"`
+	Expires    time.Time      `json:"expires,omitzero"`
+	Expired    bool           `json:"expired"`
+	Note       string         `json:"note,omitempty"`
+	Secret     string         `json:"key,omitempty"` // only of a key that has just been made
 }
 
 func summarize(key *authz.Key, now time.Time) keySummary {
 	s := keySummary{
-		Name:    key.Name,
-		Role:    key.Role,
-		Scopes:  key.Scopes.Names(),
-		Agent:   key.Agent,
-		OpenAI:  key.OpenAI,
-		Rate:    key.Rate.String(),
-		Expires: key.Expires.UTC(),
-		Expired: key.Expired(now),
-		Note:    key.Note,
+		Name:       key.Name,
+		Role:       key.Role,
+		Scopes:     key.Scopes.Names(),
+		Agent:      key.Agent,
+		Budget:     key.Budget.String(),
+		UserBudget: key.UserBudget.String(),
+		OpenAI:     key.OpenAI,
+		Rate:       key.Rate.String(),
+		Expires:    key.Expires.UTC(),
+		Expired:    key.Expired(now),
+		Note:       key.Note,
+	}
+	if key.Personal() {
+		s.Sessions = key.Sessions
 	}
 	s.Allow, s.Deny, s.Unlock, s.Events = key.Lists()
 	return s
@@ -56,13 +64,19 @@ func (s keySummary) limits(longest int) (limits []string) {
 			limits = append(limits, field+": "+cmp.Or(strings.Join(names, ", "), "none"))
 		}
 	}
+	text := func(field, value string) {
+		if value != "" {
+			limits = append(limits, field+": "+value)
+		}
+	}
+	text("sessions", string(s.Sessions))
+	text("budget", s.Budget)
+	text("user_budget", s.UserBudget)
 	list("allow", s.Allow)
 	list("deny", s.Deny)
 	list("unlock", s.Unlock)
 	list("events", s.Events)
-	if s.Rate != "" {
-		limits = append(limits, "rate: "+s.Rate)
-	}
+	text("rate", s.Rate)
 	if s.OpenAI {
 		limits = append(limits, "openai: true")
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/netip"
+	"path/filepath"
 	"reflect"
 	"strings"
 
@@ -35,11 +36,13 @@ type settings struct {
 
 	UpstreamToken     string `env:"UPSTREAM_TOKEN" help:"the gateway's token or password; turns key mode on"`
 	UpstreamTokenFile string `env:"UPSTREAM_TOKEN_FILE" example:"/run/secrets/gateway_token" help:"the same, from a file"`
+	StateDir          string `env:"STATE_DIR" example:"/var/lib/methodgate" help:"where people's token totals are kept; by default ~/.local/state/methodgate"`
 
 	TrustedProxies networks    `env:"TRUSTED_PROXIES" example:"10.0.0.0/8,192.0.2.7" help:"peers whose forwarding and identity headers are believed"`
 	HTTPAllow      routes      `env:"HTTP_ALLOW" example:"POST /hooks/*" help:"HTTP routes that pass with their credentials"`
 	HTTPHeaders    headerNames `env:"HTTP_HEADERS" example:"X-Acme-Signature" help:"more request headers that pass on those routes"`
 	BasePath       basePath    `env:"BASE_PATH" example:"/tools/claw" help:"the gateway's gateway.controlUi.basePath, if it has one"`
+	CORSOrigins    origins     `env:"CORS_ORIGINS" example:"https://shop.example.com" help:"origins whose pages may call the OpenAI routes"`
 
 	TLSCertFile         string               `env:"TLS_CERT_FILE" example:"tls.crt" help:"the listener's certificate chain, in PEM"`
 	TLSKeyFile          string               `env:"TLS_KEY_FILE" example:"tls.key" help:"its private key, in PEM"`
@@ -64,6 +67,7 @@ type (
 	networks    []netip.Prefix
 	routes      []proxy.Route
 	headerNames []string
+	origins     []string
 )
 
 func parsers() map[reflect.Type]env.ParserFunc {
@@ -78,6 +82,7 @@ func parsers() map[reflect.Type]env.ParserFunc {
 	parser(m, listOf[networks](parseNetwork))
 	parser(m, listOf[routes](proxy.ParseRoute))
 	parser(m, listOf[headerNames](proxy.ParseHeaderName))
+	parser(m, listOf[origins](proxy.ParseOrigin))
 	parser(m, parseBasePath)
 	parser(m, upstream.ParseFingerprint)
 	parser(m, parseCount)
@@ -114,10 +119,22 @@ func readSettings(environ map[string]string) (read settings, warnings []string, 
 		}
 		errs = append(errs, failure)
 	}
+	read.StateDir = cmp.Or(read.StateDir, defaultStateDir(trimmed))
 	if err == nil {
 		errs = append(errs, read.conflict())
 	}
 	return read, warnings, errors.Join(errs...)
+}
+
+// defaultStateDir follows the XDG Base Directory Specification. A service has no home, or the root.
+func defaultStateDir(environ map[string]string) string {
+	if base := environ["XDG_STATE_HOME"]; filepath.IsAbs(base) {
+		return filepath.Join(base, "methodgate")
+	}
+	if home := environ["HOME"]; filepath.IsAbs(home) && home != "/" {
+		return filepath.Join(home, ".local", "state", "methodgate")
+	}
+	return "/var/lib/methodgate"
 }
 
 // conflict finds values that are each good and do not go together.

@@ -92,7 +92,7 @@ func load(environ map[string]string) (*setup, error) {
 		loaded.UpstreamFingerprint.Pin(loaded.upstreamTLS)
 	}
 	if loaded.keyMode() && loaded.Mode == observe {
-		loaded.warnings = append(loaded.warnings, "METHODGATE_MODE=observe has no effect in key mode: everything is enforced")
+		loaded.warnings = append(loaded.warnings, "METHODGATE_MODE=observe has no effect in key mode, except that budgets refuse nothing")
 	}
 	if loaded.keyMode() && countKeys(loaded.policy.Load()) == 0 {
 		loaded.warnings = append(loaded.warnings,
@@ -193,6 +193,8 @@ func (s *setup) proxyConfig() proxy.Config {
 		HTTPAllow:      s.HTTPAllow,
 		HTTPHeaders:    s.HTTPHeaders,
 		BasePath:       string(s.BasePath),
+		CORSOrigins:    s.CORSOrigins,
+		StateDir:       s.StateDir,
 		Limits: proxy.Limits{
 			Connections:  int(s.MaxConnections),
 			MessageBytes: int(s.MaxMessageBytes),

@@ -31,16 +31,17 @@ type Placement struct {
 	SessionHeader string // to send; if it is empty, User names the session
 	User          string
 
-	// Existing is the session's key as the gateway will read it, if the session may be
-	// there already. Then it needs [Confinement.CheckSession].
-	Existing string
+	// SessionKey is as the gateway will read it. Unless the session is fresh, it needs
+	// [Confinement.CheckSession].
+	SessionKey string
+	Fresh      bool
 
 	// ResponseTag goes into the id of a response, after its "resp_".
 	ResponseTag string
 }
 
 // Place chooses a completion's session, in the gateway's order: the header, the previous
-// response, the user, or else a new one.
+// response, the user, or else a new one. For a person, the user chooses none.
 //
 // The gateway remembers a response's session in a table that we cannot ask. So the id
 // that the client gets says how its session was named, and the gateway never sees one.
@@ -56,9 +57,12 @@ func (c *Confinement) Place(completion Completion) (Placement, *Refusal) {
 			user = previous
 		}
 	}
-	if name == "" && user != "" {
+	if name == "" && user != "" && !c.IsPerson() {
+		if hasPrefixInIt(user) {
+			return Placement{}, &Refusal{Field: "user", Problem: "must not have a person's prefix in it"}
+		}
 		existing := c.head + string(completion.Kind) + "-user:" + user
-		return Placement{User: user, Existing: existing, ResponseTag: responseTag(byUser, user)}, nil
+		return Placement{User: user, SessionKey: existing, ResponseTag: responseTag(byUser, user)}, nil
 	}
 	fresh := name == ""
 	if fresh {
@@ -68,11 +72,7 @@ func (c *Confinement) Place(completion Completion) (Placement, *Refusal) {
 	if _, okAsRead := c.SessionKey(latin1(name)); !ok || !okAsRead || strings.ContainsFunc(name, isControl) {
 		return Placement{}, &Refusal{Field: "x-openclaw-session-key", Problem: c.notOwnSession()}
 	}
-	placement := Placement{SessionHeader: key, ResponseTag: responseTag(bySession, name)}
-	if !fresh {
-		placement.Existing = latin1(key)
-	}
-	return placement, nil
+	return Placement{SessionHeader: key, SessionKey: latin1(key), Fresh: fresh, ResponseTag: responseTag(bySession, name)}, nil
 }
 
 func isControl(r rune) bool { return r < ' ' || r == 0x7f }
@@ -118,6 +118,10 @@ func readResponseID(id string) (how byte, name string) {
 func NewUUID() string {
 	var b [16]byte
 	_, _ = rand.Read(b[:]) // documented never to fail
+	return formatUUID(b)
+}
+
+func formatUUID(b [16]byte) string {
 	b[6] = b[6]&0x0f | 0x40
 	b[8] = b[8]&0x3f | 0x80
 	return fmt.Sprintf("%x-%x-%x-%x-%x", b[:4], b[4:6], b[6:8], b[8:10], b[10:])

@@ -1,6 +1,8 @@
 package confine
 
 import (
+	"bytes"
+	"crypto/sha256"
 	"slices"
 	"strings"
 
@@ -21,6 +23,8 @@ func (r *Refusal) Error() string { return r.Field + " " + r.Problem }
 
 // A Checked is a request that has passed.
 type Checked struct {
+	Call
+
 	// Params are written anew, each field once and each target as it was judged, so the
 	// gateway cannot read them in another way.
 	Params rawjson.Object
@@ -29,19 +33,42 @@ type Checked struct {
 	Narrow []string
 }
 
+// A Call is what [Confinement.Answer] needs to know of a request.
+type Call struct {
+	Method *targets.Method
+
+	page         *page // nil unless the sidecar cuts the page itself
+	allowMissing bool  // a lookup that finds nothing is no error
+}
+
 // Request checks a request's params, which may be absent. heard reports whether the
 // gateway chose a run id, and told this connection of it.
 func (c *Confinement) Request(method *targets.Method, params rawjson.Value, heard func(runID string) bool) (Checked, *Refusal) {
-	check := checker{Confinement: c, heard: heard}
-	checked, refusal := check.object("params", method.Params, params)
-	return Checked{Params: checked, Narrow: check.narrow}, refusal
+	check := checker{Confinement: c, heard: heard, given: params}
+	out, refusal := check.object("params", method.Params, params)
+	if refusal != nil {
+		return Checked{}, refusal
+	}
+	checked := Checked{Call: Call{Method: method}, Params: out, Narrow: check.narrow}
+	checked.allowMissing = out.Get("allowMissing").IsTrue()
+	switch {
+	case method.Edits(targets.PageEdit) && (c.besidePeople || check.search != ""):
+		checked.page, checked.Params = takePaging(out, check.search, defaultPageSize, allRows)
+	case method.Edits(targets.OwnEdit) && c.besidePeople:
+		checked.page, checked.Params = takePaging(out, "", defaultHits, allHits)
+	case check.search != "":
+		return Checked{}, &Refusal{Field: "params.scope.search", Problem: "is not allowed for a key with private sessions"}
+	}
+	return checked, nil
 }
 
 // A checker goes through the params of one request.
 type checker struct {
 	*Confinement
 	heard  func(runID string) bool
+	given  rawjson.Value // all of them
 	narrow []string
+	search string // a person's own text
 }
 
 func (c *checker) object(path string, allowed targets.Fields, value rawjson.Value) (rawjson.Object, *Refusal) {
@@ -99,6 +126,10 @@ func (c *checker) value(field *targets.Field, value rawjson.Value) (_ rawjson.Va
 		return nil, ""
 	case value == nil && field.Check == targets.Agent:
 		return rawjson.String(c.Agent), ""
+	case field.Check == targets.Search:
+		return c.searchFor(value)
+	case value == nil && field.Check == targets.New && c.IsPerson():
+		return c.target(field.Check, rawjson.String(dashboard+c.newSessionID()))
 	case value == nil && field.Default != "":
 		return c.target(field.Check, rawjson.String(field.Default))
 	case value == nil && field.Required:
@@ -140,21 +171,77 @@ func (c *checker) target(check targets.Check, value rawjson.Value) (_ rawjson.Va
 			return nil, "must be a string that is not empty"
 		}
 		if check == targets.Run || !c.heard(text) {
-			text = string(c.runPrefix) + text
+			text = c.runPrefix + text
 		}
-	case targets.Session, targets.Narrow:
+	case targets.Label:
+		return c.label(value)
+	case targets.Session, targets.Narrow, targets.New:
 		key, ok := c.SessionKey(text)
 		if !ok {
 			return nil, c.notOwnSession()
 		}
-		if check == targets.Narrow {
+		if check != targets.Session {
 			c.narrow = append(c.narrow, key)
 		}
 		text = key
-	case targets.Drop:
+	case targets.Drop, targets.Search:
 		return nil, ""
 	default:
 		return nil, "has a check that the table misspells"
 	}
 	return rawjson.String(text), ""
+}
+
+// label keeps one person from taking, or probing for, the label of another.
+func (c *checker) label(value rawjson.Value) (_ rawjson.Value, problem string) {
+	text := strings.TrimFunc(value.Text(), trimmedByJavaScript)
+	switch {
+	case hasPrefixInIt(text):
+		return nil, "must not have a person's prefix in it"
+	case !value.IsString() && !value.IsNull():
+		return nil, "must be a string"
+	case text == "" || !c.IsPerson():
+		return value, ""
+	}
+	return rawjson.String(c.runPrefix + text), ""
+}
+
+// searchFor makes the gateway list only a person's sessions, so that its paging is right.
+func (c *checker) searchFor(value rawjson.Value) (_ rawjson.Value, problem string) {
+	if value != nil && !value.IsString() || len(value) > maxTargetBytes {
+		return nil, "must be a short string"
+	}
+	if !c.IsPerson() {
+		return value, ""
+	}
+	c.search = strings.ToLower(strings.TrimFunc(value.Text(), trimmedByJavaScript))
+	return rawjson.String(":" + c.prefix + ":"), ""
+}
+
+// newSessionID is the same for a request that is sent again, or the gateway would take
+// that for another request with a used idempotencyKey.
+func (c *checker) newSessionID() string {
+	repeatable := c.given.Get("idempotencyKey").Text()
+	if repeatable == "" {
+		return NewUUID()
+	}
+	sum := sha256.Sum256([]byte(c.runPrefix + repeatable))
+	return formatUUID([16]byte(sum[:]))
+}
+
+// Run reports whether the request may run the model. If it gives the agent a turn, it
+// also returns the gateway's key for that session, and the message.
+func (c Checked) Run() (runs bool, sessionKey string, message rawjson.Value) {
+	given := func(name string) bool { return c.Params.Get(name) != nil }
+	if !c.Method.Runs || c.Method.RunsWith != nil && !slices.ContainsFunc(c.Method.RunsWith, given) {
+		return false, "", nil
+	}
+	if !given("message") && !given("task") && !given("attachments") {
+		return true, "", nil
+	}
+	message = c.Params.Get("task") // which the gateway prefers
+	if len(bytes.TrimSpace(message.Unquoted())) == 0 {
+		message = c.Params.Get("message")
+	}
+	return true, c.Narrow[0], message
 }

@@ -23,7 +23,7 @@ import (
 
 const prefix = "mg0000000000000000-"
 
-func shop() *Confinement { return New("shop", [32]byte{}) }
+func shop() *Confinement { return New("shop", [32]byte{}, false) }
 
 func heard(id string) bool { return id == "chosen" }
 
@@ -152,6 +152,8 @@ func reference(specs []string, text json.RawMessage) map[string]any {
 	return map[bool]map[string]any{true: out}[len(given) == 0]
 }
 
+var anyPrefix = regexp.MustCompile(`mgu[0-9a-f]{32}`)
+
 var ownSession = regexp.MustCompile(`^agent:shop:[\s\v\x{85}\p{Z}\x{feff}]*((?s:.*))$`)
 
 func referenceValue(rule string, value any) (any, bool) {
@@ -166,6 +168,12 @@ func referenceValue(rule string, value any) (any, bool) {
 	switch {
 	case rule == "" || rule == "drop":
 		return value, true
+	case rule == "search":
+		_, isText := value.(string)
+		return value, isText
+	case rule == "label":
+		_, isText := value.(string)
+		return value, (isText || value == nil) && !anyPrefix.MatchString(strings.ToLower(text))
 	case rule == "false":
 		return value, value == false
 	case rule == "agent":
@@ -178,7 +186,7 @@ func referenceValue(rule string, value any) (any, bool) {
 		text = "agent:shop:" + text
 	}
 	m := ownSession.FindStringSubmatch(text)
-	return text, m != nil && m[1] != "" && m[1][0] != ':' && !strings.HasPrefix(strings.ToLower(m[1]), "agent:")
+	return text, !anyPrefix.MatchString(strings.ToLower(text)) && m != nil && m[1] != "" && m[1][0] != ':' && !strings.HasPrefix(strings.ToLower(m[1]), "agent:")
 }
 
 func decode(text []byte) (value any) {

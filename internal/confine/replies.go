@@ -3,24 +3,81 @@ package confine
 import (
 	"bytes"
 	"slices"
+	"strings"
 
 	"methodgate/internal/rawjson"
 	"methodgate/internal/targets"
 )
 
-// Answer returns the payload of a successful answer as the caller may see it, or
-// nil if it cannot be read.
-func (c *Confinement) Answer(method *targets.Method, payload rawjson.Value) rawjson.Value {
-	if method.Name == "agents.list" {
-		return c.onlyAgent(payload.Object())
+// A Failure is an error to send in place of an answer.
+type Failure struct{ Code, Message string }
+
+// Unreadable stands for an answer that has not the shape which the tables expect.
+func Unreadable() *Failure {
+	return &Failure{Code: "UNAVAILABLE", Message: "the gateway's answer could not be read"}
+}
+
+// notFound is the same whether there is no such session, or it is another's.
+func notFound() *Failure { return &Failure{Code: "INVALID_REQUEST", Message: "No session found"} }
+
+// Answer returns the payload of a successful answer as the caller may see it.
+func (c *Confinement) Answer(call Call, payload rawjson.Value) (rawjson.Value, *Failure) {
+	if call.Method.Name == "agents.list" {
+		payload = c.onlyAgent(payload.Object())
 	}
-	if method.Only != nil {
-		return payload.Pick(method.Only...).Value()
+	// These would tell that people have written the words, and how many sessions they have.
+	if c.besidePeople && call.Method.Edits(targets.OwnEdit) {
+		payload = payload.Object().Without("truncated", "archivedTranscriptsExcluded").Value()
 	}
-	for _, path := range method.Rows {
-		payload = editAt(path, payload, c.unlink)
+	for _, edit := range call.Method.Answer {
+		found := true
+		payload = editAt(edit.Path, payload, func(value rawjson.Value) rawjson.Value {
+			switch edit.Kind {
+			case targets.RowEdit:
+				return c.unlink(value)
+			case targets.OwnEdit:
+				return c.ownItems(value, edit.Names[0], call.page)
+			case targets.PageEdit:
+				return c.ownPage(value, call.page)
+			case targets.FoundEdit:
+				value, found = c.ownFinding(value)
+				return value
+			case targets.OnlyEdit:
+				return value.Pick(edit.Names...).Value()
+			}
+			return nil
+		})
+		if !found {
+			return nothingFound(call, edit.Path)
+		}
 	}
-	return payload
+	if payload == nil {
+		return nil, Unreadable()
+	}
+	return payload, nil
+}
+
+// nothingFound returns what the gateway answers to a lookup that finds nothing.
+func nothingFound(call Call, at targets.Path) (rawjson.Value, *Failure) {
+	outcome := rawjson.Value(`{"ok":false}`)
+	if len(at) > 0 {
+		return rawjson.Object{}.With(at[0], outcome).Value(), nil
+	}
+	if call.allowMissing {
+		return outcome, nil
+	}
+	return nil, notFound()
+}
+
+// Error returns what to send in place of the gateway's error, or nil to send that.
+func (c *Confinement) Error(call Call, failure rawjson.Value) *Failure {
+	if call.Method.Edits(targets.FoundEdit) && strings.HasPrefix(failure.Get("message").Text(), notFound().Message) {
+		return notFound()
+	}
+	if namesOther(failure, c.Person) {
+		return &Failure{Code: failure.Get("code").Text(), Message: "the request failed"}
+	}
+	return nil
 }
 
 // Event returns an event's payload as the caller may see it, and whether it may.
@@ -29,7 +86,7 @@ func (c *Confinement) Event(name []byte, payload rawjson.Value) (rawjson.Value, 
 	if audience == targets.Always {
 		return payload, true
 	}
-	if audience != targets.Own || !c.owns(payload.Get("sessionKey").Unquoted()) {
+	if audience != targets.Own || !c.ownsRow(payload.Pick("sessionKey", "spawnedBy"), "sessionKey") {
 		return nil, false
 	}
 	payload = editAt(targets.Path{"session"}, payload, c.unlink)
@@ -54,7 +111,7 @@ func (c *Confinement) onlyAgent(listing rawjson.Object) rawjson.Value {
 // editAt replaces each value at a path with what edit makes of it. It returns nil
 // if edit does, or if the way there has a value of another type than the path expects.
 func editAt(path targets.Path, value rawjson.Value, edit func(rawjson.Value) rawjson.Value) rawjson.Value {
-	if value.IsNull() {
+	if value == nil || value.IsNull() {
 		return value
 	}
 	if len(path) == 0 {
@@ -124,13 +181,21 @@ func (c *Confinement) foreign(link rawjson.Value) bool {
 
 // ChoseRun reports whether a run id that the gateway sent is not one of the caller's.
 func (c *Confinement) ChoseRun(id []byte) bool {
-	return len(id) > 0 && !bytes.HasPrefix(id, c.runPrefix)
+	return len(id) > 0 && !strings.HasPrefix(string(id), c.runPrefix)
 }
 
-// Unprefix removes the prefix of the caller's run ids from JSON, in place. Ids come
-// back in many fields, and inside other ids. It must come after the filters, or
-// it could turn another agent's session key into one of this agent's.
-func (c *Confinement) Unprefix(text []byte) []byte { return remove(text, c.runPrefix) }
+// Unprefix removes the caller's prefixes from JSON, in place. Ids and keys come back in
+// many fields, and inside other texts. It must come after the filters, or it could turn
+// another's session key into one of the caller's.
+//
+// A prefix in a URL, where the colon after it is escaped, stays. The gateway needs it there.
+func (c *Confinement) Unprefix(text []byte) []byte {
+	text = remove(text, []byte(c.runPrefix))
+	if c.IsPerson() {
+		text = remove(text, []byte(c.prefix+":"))
+	}
+	return text
+}
 
 // remove deletes each copy of part from text, in place.
 func remove(text, part []byte) []byte {

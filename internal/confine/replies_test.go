@@ -9,10 +9,10 @@ import (
 )
 
 const (
-	foreignRow = `{"key":"k","parentSessionKey":"agent:main:a","parentSessionId":"p","spawnedBy":"agent:main:a","controlOwnerSessionKey":"main",` +
+	foreignRow = `{"key":"agent:shop:k","parentSessionKey":"agent:main:a","parentSessionId":"p","spawnedBy":"agent:main:a","controlOwnerSessionKey":"main",` +
 		`"forkSource":{"sessionKey":"agent:main:a"},"childSessions":["agent:main:b","agent:shop:b"],"ancestorSessions":[{}]}`
-	cleanRow = `{"key":"k","childSessions":["agent:shop:b"]}`
-	ownRow   = `{"parentSessionKey":"agent:shop:a","parentSessionId":"p","spawnedBy":null,"forkSource":{"sessionKey":"agent:shop:a"}}`
+	cleanRow = `{"key":"agent:shop:k","childSessions":["agent:shop:b"]}`
+	ownRow   = `{"key":"agent:shop:o","parentSessionKey":"agent:shop:a","parentSessionId":"p","spawnedBy":null,"forkSource":{"sessionKey":"agent:shop:a"}}`
 )
 
 func TestAnswers(t *testing.T) {
@@ -25,7 +25,7 @@ func TestAnswers(t *testing.T) {
 		{"agents.list", `{"defaultId":"main","agents":[{"id":"main"},{"id":"shop"}]}`, `{"defaultId":"shop","agents":[{"id":"shop"}],"selectionRequired":false}`},
 		{"agents.list", `{"agents":{"main":{}}}`, ``},
 	} {
-		if got := shop().Answer(targets.Lookup([]byte(c.method)), rawjson.Value(c.payload)); string(got) != c.want {
+		if got, _ := shop().Answer(Call{Method: targets.Lookup([]byte(c.method))}, rawjson.Value(c.payload)); string(got) != c.want {
 			t.Errorf("%s: got %s", c.method, got)
 		}
 	}

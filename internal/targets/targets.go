@@ -17,9 +17,36 @@ import (
 type Method struct {
 	Name   string
 	Params Fields
-	Rows   []Path   // where its answer has session rows
-	Only   []string // if set, the members of its answer that are kept
+	Answer []Edit // in the order in which they apply
+
+	SharedOnly bool     // no person may call it
+	Runs       bool     // it may run the model
+	RunsWith   []string // if set, it does so only with one of these fields
 }
+
+// Edits reports whether the method's answer gets an edit of that kind.
+func (m *Method) Edits(kind EditKind) bool {
+	return slices.ContainsFunc(m.Answer, func(edit Edit) bool { return edit.Kind == kind })
+}
+
+// An Edit is one thing to do with an answer. The head of methods.tsv explains each kind.
+type Edit struct {
+	Kind  EditKind
+	Path  Path
+	Names []string // the members that OnlyEdit keeps, or the one that OwnEdit looks at
+}
+
+// An EditKind is what stands before the colon.
+type EditKind string
+
+// The kinds of edit.
+const (
+	RowEdit   EditKind = ""
+	OwnEdit   EditKind = "own"
+	PageEdit  EditKind = "page"
+	FoundEdit EditKind = "found"
+	OnlyEdit  EditKind = "only"
+)
 
 // A Path leads into a JSON value: a name into an object, and [Each] into a list.
 type Path []string
@@ -48,10 +75,29 @@ const (
 	Agent    Check = "agent"
 	Session  Check = "session"
 	Narrow   Check = "narrow"
+	New      Check = "new"
+	Label    Check = "label"
+	Search   Check = "search"
 	Run      Check = "run"
 	HeardRun Check = "heard-run"
 	False    Check = "false"
 	Drop     Check = "drop"
+)
+
+// An Event is a row of events.tsv.
+type Event struct {
+	Audience Audience
+	Source   Source
+}
+
+// A Source says from which connection to the gateway a person gets an event.
+type Source string
+
+// The sources. The head of events.tsv explains each.
+const (
+	OwnConnection Source = ""
+	Feed          Source = "feed"
+	Subscription  Source = "subscription"
 )
 
 // An Audience says which bound keys hear an event.
@@ -81,23 +127,45 @@ func readMethods() map[string]*Method {
 		for spec := range strings.FieldsSeq(row[1] + " " + row[2]) {
 			method.Params.add(spec)
 		}
-		for path := range strings.FieldsSeq(row[3]) {
-			if names, ok := strings.CutPrefix(path, "only:"); ok {
-				method.Only = strings.Split(names, ",")
-				continue
-			}
-			path = strings.ReplaceAll(path, Each, "."+Each)
-			method.Rows = append(method.Rows, strings.Split(path, "."))
+		for spec := range strings.FieldsSeq(row[3]) {
+			method.Answer = append(method.Answer, readEdit(spec))
+		}
+		forPeople, with, conditional := strings.Cut(row[4], ":")
+		method.SharedOnly = forPeople == "shared"
+		method.Runs = forPeople == "runs"
+		if conditional {
+			method.RunsWith = strings.Split(with, ",")
 		}
 		all[method.Name] = method
 	}
 	return all
 }
 
-func readEvents() map[string]Audience {
-	all := map[string]Audience{}
+func readEdit(spec string) Edit {
+	var edit Edit
+	if kind, rest, found := strings.Cut(spec, ":"); found {
+		edit.Kind = EditKind(kind)
+		spec = rest
+	}
+	if edit.Kind == OnlyEdit {
+		edit.Names = strings.Split(spec, ",")
+		return edit
+	}
+	if edit.Kind == OwnEdit {
+		list, name, _ := strings.Cut(spec, Each+".")
+		edit.Names = []string{name}
+		spec = list
+	}
+	if spec != "" {
+		edit.Path = strings.Split(strings.ReplaceAll(spec, Each, "."+Each), ".")
+	}
+	return edit
+}
+
+func readEvents() map[string]Event {
+	all := map[string]Event{}
 	for row := range tsv.Rows(eventTable) {
-		all[row[0]] = Audience(row[1])
+		all[row[0]] = Event{Audience: Audience(row[1]), Source: Source(row[2])}
 	}
 	return all
 }
@@ -131,11 +199,20 @@ func (f Fields) Index(name string) int {
 // Lookup returns the method's row, or nil if a bound key may not call it.
 func Lookup(method []byte) *Method { return methods()[string(method)] }
 
+// SharedOnly reports whether the method has a row that keeps people from calling it.
+func SharedOnly(method []byte) bool {
+	row := Lookup(method)
+	return row != nil && row.SharedOnly
+}
+
 // Methods lists the methods that have a row, sorted.
 func Methods() []string { return slices.Sorted(maps.Keys(methods())) }
 
 // AudienceOf returns which bound keys hear the named event.
-func AudienceOf(event []byte) Audience { return events()[string(event)] }
+func AudienceOf(event []byte) Audience { return events()[string(event)].Audience }
+
+// SourceOf returns from where a person gets the named event.
+func SourceOf(event []byte) Source { return events()[string(event)].Source }
 
 // MayHear reports whether a bound key hears any event of that name.
 func MayHear(event []byte) bool {

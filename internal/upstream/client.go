@@ -2,12 +2,14 @@ package upstream
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
+	"regexp"
 	"strconv"
 	"sync"
 	"time"
@@ -61,6 +63,7 @@ func (g *Gateway) signIn(ctx context.Context, who frames.Identity, header http.H
 		return nil, err
 	}
 	defer turn.End(nil)
+	who.Quiet = listener == nil && who.Role == string(authz.Operator)
 	conn, err := g.DialOwn(ctx, g.URL.Host, header)
 	if err != nil {
 		return nil, err
@@ -116,15 +119,13 @@ func (c *Client) connect(who frames.Identity) (*frames.Hello, error) {
 	}
 }
 
-// connectRequest asks to stay out of the list of who is present, as the mode cli does,
-// and to be spared the events of every run.
+// connectRequest asks to stay out of the list of who is present, as the mode cli does.
 func connectRequest(id frames.ID, who frames.Identity, challenge frames.Challenge) []byte {
 	software := `"id":"cli","mode":"cli"`
 	if who.Role == string(authz.Node) {
 		software = `"id":"node-host","mode":"node"`
 	}
-	params := `"minProtocol":3,"maxProtocol":99,"caps":["session-scoped-events"],` +
-		`"client":{` + software + `,"version":"methodgate","platform":"methodgate"}`
+	params := `"minProtocol":3,"maxProtocol":99,"client":{` + software + `,"version":"methodgate","platform":"methodgate"}`
 	if who.Device != nil {
 		return frames.ParseConnect(id, []byte("{"+params+"}")).Rebuild(who, challenge)
 	}
@@ -137,6 +138,10 @@ func (c *Client) run(listener Listener) {
 	defer c.conn.Close()
 	for {
 		text, err := c.read()
+		if errors.Is(err, errTooLarge) {
+			c.deliver(tooLargeAnswer(text))
+			continue
+		}
 		if err != nil {
 			c.err = err
 			return
@@ -160,7 +165,22 @@ func (c *Client) deliver(answer rawjson.Object) {
 	}
 }
 
-// read returns the next message.
+var (
+	errTooLarge = errors.New("the gateway sent a message of over 25 MiB")
+	answerStart = regexp.MustCompile(`^\{"type":"res","id":("\d+")`)
+)
+
+// tooLargeAnswer returns a refusal in place of an answer of which there is only the start.
+// One conversation can be that large, and must not end a connection that serves all.
+func tooLargeAnswer(start rawjson.Value) rawjson.Object {
+	answer := rawjson.Object{}.With("error", rawjson.Value(`{"code":"`+tooLarge+`"}`))
+	if match := answerStart.FindSubmatch(start); match != nil {
+		answer = answer.With("id", match[1])
+	}
+	return answer
+}
+
+// read returns the next message, or its start with errTooLarge.
 func (c *Client) read() (rawjson.Value, error) {
 	for {
 		_ = c.conn.SetReadDeadline(time.Now().Add(silenceLimit)) // if that fails, so does the read
@@ -176,7 +196,7 @@ func (c *Client) read() (rawjson.Value, error) {
 		}
 		text, err := io.ReadAll(io.LimitReader(&c.in, maxMessageBytes+1))
 		if len(text) > maxMessageBytes {
-			return nil, errors.New("the gateway sent a message of over 25 MiB")
+			return text, cmp.Or(c.in.Discard(), errTooLarge)
 		}
 		return text, err
 	}

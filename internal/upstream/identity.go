@@ -19,6 +19,7 @@ func (g *Gateway) Identity(key *authz.Key, policy *authz.Policy) frames.Identity
 	seed.Write([]byte("methodgate device v1\x00"))
 	seed.Write(key.Device[:])
 	who.Device = g.logins.device([ed25519.SeedSize]byte(seed.Sum(nil)))
+	who.Quiet = key.Personal()
 	if key.Role == authz.Operator {
 		who.Scopes = policy.Narrow(key.Scopes).Names()
 	}

@@ -60,3 +60,11 @@ func (r *Rejection) Cause() Cause {
 
 // AboutSecret reports whether the gateway did not take the sidecar's own secret.
 func (r *Rejection) AboutSecret() bool { return r.Cause() <= OtherAuth }
+
+// Final reports whether a call was refused for what it asked, and not for when.
+func (r *Rejection) Final() bool {
+	return r.Code == string(frames.InvalidRequest) || r.Code == tooLarge
+}
+
+// tooLarge is the sidecar's own code for an answer that it did not take.
+const tooLarge = "TOO_LARGE"

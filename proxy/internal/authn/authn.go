@@ -11,6 +11,7 @@ import (
 
 	"methodgate/authz"
 	"methodgate/internal/confine"
+	"methodgate/internal/usertoken"
 	"methodgate/proxy/internal/report"
 )
 
@@ -50,15 +51,26 @@ func (a *Authority) SetPolicy(policy *authz.Policy) {
 type Credential struct {
 	Key   *authz.Key // nil if it is none of the policy's; an expired one is here, for the record
 	Valid bool
+	User  User
 }
 
-// Identify finds the key among the secrets that a client has sent.
-func (a *Authority) Identify(secrets []string) Credential {
+// A User is one of a per-user key's. The zero value is none.
+type User struct {
+	Name  string
+	Until time.Time // the end of the user's token; zero if the key's holder has named the user
+}
+
+// Identify finds the key, or the user's token, among the secrets that a client has sent.
+func (a *Authority) Identify(secrets []string, gatewaySecret string) Credential {
 	policy := a.Policy()
+	now := time.Now()
 	var found Credential
 	for _, secret := range secrets {
 		if key := policy.Key(authz.HashKey(secret)); key != nil {
-			found = Credential{Key: key, Valid: !key.Expired(time.Now())}
+			found = Credential{Key: key, Valid: !key.Expired(now)}
+		} else if token, ok := usertoken.Verify(secret, gatewaySecret, policy); ok {
+			valid := now.Before(token.Expires) && !token.Key.Expired(now)
+			found = Credential{Key: token.Key, Valid: valid, User: User{Name: token.User, Until: token.Expires}}
 		}
 		if found.Valid {
 			break
@@ -75,7 +87,8 @@ var (
 
 // A Login is what signing in has settled about a client. No policy changes it.
 type Login struct {
-	Who authz.Principal
+	Who  authz.Principal
+	User User
 
 	// What hello-ok says beyond role and scopes: see [authz.Policy.LeaveToGateway].
 	Unlisted      []string
@@ -94,7 +107,7 @@ type Caller struct {
 }
 
 // Admit puts a login under the policy in force. It fails if the login's key is no
-// longer there as it was: a connection cannot change its role, scopes or agent.
+// longer there as it was: a connection cannot change its role, scopes, agent or sessions.
 func (a *Authority) Admit(login Login) (*Caller, error) {
 	policy := a.Policy()
 	caller := &Caller{
@@ -109,25 +122,41 @@ func (a *Authority) Admit(login Login) (*Caller, error) {
 	if key == nil || !sameIdentity(key, login.Who.Key) {
 		return nil, ErrRevoked
 	}
-	if key.Expired(time.Now()) {
-		return nil, ErrExpired
-	}
 	caller.Who.Key = key
 	caller.Expires = key.Expires
+	if until := login.User.Until; !until.IsZero() && !key.Expired(until) {
+		caller.Expires = until
+	}
+	if !caller.Expires.IsZero() && !time.Now().Before(caller.Expires) {
+		return nil, ErrExpired
+	}
 	caller.limiter = a.limiter(key)
-	if key.Agent != "" {
-		caller.Confinement = confine.New(key.Agent, key.Device)
+	if key.Personal() {
+		caller.Confinement = confine.ForPerson(key.Agent, confine.NewPerson(key.Device, login.User.Name))
+	} else if key.Agent != "" {
+		caller.Confinement = confine.New(key.Agent, key.Device, policy.HasPeople(key.Agent))
 	}
 	return caller, nil
 }
 
 // sameIdentity reports whether two versions of a key are the same client at the gateway.
 func sameIdentity(a, b *authz.Key) bool {
-	return a.Role == b.Role && a.Scopes == b.Scopes && a.Agent == b.Agent && a.Device == b.Device
+	return a.Role == b.Role && a.Scopes == b.Scopes && a.Agent == b.Agent && a.Sessions == b.Sessions && a.Device == b.Device
 }
 
 // Renew is Admit for a caller under an earlier policy.
 func (a *Authority) Renew(caller *Caller) (*Caller, error) { return a.Admit(caller.Login) }
+
+// NeedsUser reports whether the caller holds a per-user key, and has named no user yet.
+func (c *Caller) NeedsUser() bool { return c.Who.Key.Sessions == authz.PerUser && c.User.Name == "" }
+
+// As returns the holder of a per-user key as one of its users.
+func (c *Caller) As(user string) *Caller {
+	named := *c
+	named.User = User{Name: user}
+	named.Confinement = confine.ForPerson(c.Who.Key.Agent, confine.NewPerson(c.Who.Key.Device, user))
+	return &named
+}
 
 // Decide says whether the caller may call a method.
 func (c *Caller) Decide(method []byte) authz.Decision { return c.Policy.Decide(c.Who, method) }

@@ -19,6 +19,7 @@ type Error struct {
 	Reason     authz.Reason
 	Message    string
 	RetryAfter time.Duration // if positive
+	Rule       string        // for the record, if it is not the one that allowed the route
 }
 
 func (e *Error) Error() string { return e.Message }
@@ -73,6 +74,9 @@ func (e *Error) Write(w http.ResponseWriter) {
 	if e.Status == http.StatusUnauthorized {
 		header.Set("WWW-Authenticate", `Bearer realm="methodgate"`) // RFC 9110, section 15.5.2
 	}
+	if e.Reason == report.BudgetSpent {
+		header.Set("X-Should-Retry", "false") // or OpenAI's libraries would try again, as after any 429
+	}
 	body, _ := json.Marshal(answer{Error: e.failure()}) // strings cannot fail
 	body = append(body, '\n')
 	header.Set("Content-Type", "application/json")
@@ -87,6 +91,8 @@ func (e *Error) Write(w http.ResponseWriter) {
 
 func (e *Error) failure() failure {
 	switch {
+	case e.Reason == report.BudgetSpent:
+		return failure{Code: "insufficient_quota", Message: e.Message, Type: "insufficient_quota"}
 	case e.Status == http.StatusUnauthorized:
 		return failure{Code: frames.Forbidden, Message: e.Message, Type: "authentication_error"}
 	case e.Status == http.StatusForbidden:

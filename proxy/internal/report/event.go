@@ -71,6 +71,13 @@ const (
 	TooManyOpen    authz.Reason = "too_many_open"
 	WidenedSession authz.Reason = "widened_session" // its rights or its folder are wider than its agent's
 
+	// Requests of a private or a per-user key.
+	NoUser      authz.Reason = "no_user"
+	BudgetSpent authz.Reason = "budget_spent"
+	TooManyRuns authz.Reason = "too_many_runs"
+	CannotCount authz.Reason = "cannot_count" // the sidecar cannot count tokens now
+	Uncounted   authz.Reason = "uncounted"    // the gateway reports no usage for such a call
+
 	// Closes, besides BadFrame and TooBig.
 	Revoked         authz.Reason = "revoked"
 	Expired         authz.Reason = "expired"
@@ -90,6 +97,7 @@ const (
 	OpenAIRoute authz.Reason = "openai_route"
 	TicketRoute authz.Reason = "ticket"
 	OpenedRoute authz.Reason = "opened_route"
+	TokenRoute  authz.Reason = "token_route"
 	ClosedRoute authz.Reason = "closed_route"
 	BadRequest  authz.Reason = "bad_request"
 )
@@ -100,6 +108,7 @@ type Client struct {
 	Addr   netip.Addr
 	Device string     // its device id at the gateway, if it has one
 	Key    *authz.Key // nil unless it came with a key
+	User   string     // set for a user of a per-user key; the client's own text
 	Role   authz.Role
 	Scopes authz.Scopes // as enforced
 }

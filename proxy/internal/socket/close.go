@@ -237,6 +237,9 @@ func (c *connection) release() {
 	for _, socket := range c.sockets {
 		wsconn.HangUp(socket)
 	}
+	if c.person != nil {
+		c.person.leave()
+	}
 	c.slot.Release()
 	c.server.registry.remove(c)
 }

@@ -13,6 +13,7 @@ import (
 	"methodgate/internal/rawjson"
 	"methodgate/internal/targets"
 	"methodgate/proxy/internal/report"
+	"methodgate/proxy/internal/usage"
 )
 
 const (
@@ -32,52 +33,69 @@ const agentRule = "key agent"
 // method that an answer belongs to, and with it the filter, does not depend on
 // any id that the client chose.
 type confined struct {
-	confinement *confine.Confinement
+	person *person // nil for a shared key
 
 	mu      sync.Mutex // guards the rest
 	lastID  uint64
-	calls   map[string]call // that await an answer, by the sidecar's id
+	calls   map[uint64]call // that await an answer, by the sidecar's id
 	idBytes int             // in the clients' ids of those
 	heard   []string        // run ids that the gateway chose, oldest first
 }
 
 // A call is a request that awaits its answer.
 type call struct {
-	id     frames.ID // the client's
-	method *targets.Method
+	confine.Call
+	id frames.ID // the client's
+
+	run          *usage.Run // nil unless it holds a place under a budget
+	holdsEvents  bool       // it is a person's run
+	subscription subscription
 }
+
+// A subscription says what a person's sessions.subscribe has asked for. The gateway is
+// asked only for the listing, since it would send every person's events to each subscriber.
+type subscription int
+
+const (
+	noSubscription subscription = iota
+	withoutListing
+	withListing
+)
 
 // A checkedRequest has passed check, and is ready for open.
 type checkedRequest struct {
+	confine.Checked
 	call     call
 	envelope rawjson.Object
-	narrow   []string // the sessions to ask the gateway about
 }
 
-func newConfined(confinement *confine.Confinement) *confined {
-	return &confined{confinement: confinement, calls: map[string]call{}}
-}
+func newConfined() *confined { return &confined{calls: map[uint64]call{}} }
 
 // check judges the params of a message, which request has scanned and the policy allowed.
-func (c *confined) check(request *frames.Request, message frames.Message) (checkedRequest, *denial) {
+func (c *confined) check(confinement *confine.Confinement, request *frames.Request, message frames.Message) (checkedRequest, *denial) {
 	method := targets.Lookup(request.Method)
 	envelope := rawjson.Pieces(message).Join().Object()
 	if method == nil || envelope == nil {
 		const problem = "method is not available to a key that is bound to an agent"
 		return checkedRequest{}, forbid(authz.OutsideAgent, problem, agentRule)
 	}
-	params, refusal := c.confinement.Request(method, envelope.Get("params"), c.hasHeard)
+	params, refusal := confinement.Request(method, envelope.Get("params"), c.hasHeard)
 	if refusal != nil {
 		return checkedRequest{}, forbid(authz.OutsideAgent, refusal.Error(), agentRule)
 	}
 	if !c.hasRoom(request.ID) {
 		return checkedRequest{}, postpone(report.TooManyOpen, "too many requests await an answer", agentRule, time.Second)
 	}
-	checked := checkedRequest{
-		call:     call{id: bytes.Clone(request.ID), method: method},
-		envelope: envelope.With("params", params.Params.Value()),
-		narrow:   params.Narrow,
+	checked := checkedRequest{Checked: params, call: call{Call: params.Call, id: bytes.Clone(request.ID)}}
+	if c.person != nil && method.Name == "sessions.subscribe" {
+		checked.call.subscription = withListing
+		if len(envelope.Get("params").Object()) == 0 {
+			checked.call.subscription = withoutListing
+			checked.Params = checked.Params.With("limit", rawjson.Int(1))
+		}
+		envelope = envelope.With("method", rawjson.String("sessions.list"))
 	}
+	checked.envelope = envelope.With("params", checked.Params.Value())
 	return checked, nil
 }
 
@@ -91,72 +109,100 @@ func (c *confined) hasRoom(id frames.ID) bool {
 func (c *confined) open(request checkedRequest) frames.Message {
 	c.mu.Lock()
 	c.lastID++
-	id := strconv.FormatUint(c.lastID, 10)
+	id := c.lastID
 	c.calls[id] = request.call
 	c.idBytes += len(request.call.id)
 	c.mu.Unlock()
-	return frames.Message(request.envelope.With("id", rawjson.String(id)).Pieces())
+	if request.call.holdsEvents {
+		c.person.outbox.asked(id)
+	}
+	if request.call.subscription != noSubscription {
+		c.person.subscribed.Store(true)
+	}
+	return frames.Message(request.envelope.With("id", rawjson.String(strconv.FormatUint(id, 10))).Pieces())
 }
 
 // answer returns an answer as the client may see it, or nil if it is to no open request.
-func (c *confined) answer(id frames.ID, message frames.Message) frames.Message {
+func (c *confined) answer(confinement *confine.Confinement, written frames.ID, message frames.Message) frames.Message {
 	envelope := rawjson.Pieces(message).Join().Object()
-	payload := envelope.Get("payload")
-	head := payload.Pick("status", "runId")
-	call, ok := c.match(id.Text(), head.Get("status").Text())
+	head := envelope.Get("payload").Pick("status", "runId")
+	id, _ := strconv.ParseUint(string(rawjson.Value(written).Unquoted()), 10, 64) // no call has the id 0
+	call, ok := c.match(id, head.Get("status").Text())
 	if !ok {
 		return nil
 	}
-	c.hear(head.Get("runId"))
-	readable := envelope.Get("ok") != nil
-	if payload != nil {
-		payload = c.confinement.Answer(call.method, payload)
-		envelope = envelope.With("payload", payload)
-		readable = readable && payload != nil
+	call.run.Answered()
+	if call.holdsEvents {
+		c.person.answering = append(c.person.answering, id)
 	}
-	if !readable {
-		failure := &frames.Error{Code: frames.Unavailable, Message: "the gateway's answer could not be read"}
-		return frames.Message{frames.AppendError(nil, call.id, failure)}
+	c.hear(confinement, head.Get("runId"))
+	envelope, failure := call.filter(confinement, envelope)
+	if failure != nil {
+		return frames.Message{frames.AppendError(nil, call.id, &frames.Error{Code: frames.Code(failure.Code), Message: failure.Message})}
 	}
-	// The client's id goes back last, so that nothing in it is taken for a run's prefix.
-	rest := c.confinement.Unprefix(envelope.Without("type", "id").Value())
+	// The client's id goes back last, so that nothing in it is taken for a prefix.
+	rest := confinement.Unprefix(envelope.Without("type", "id").Value())
 	rest[0] = ','
 	return frames.Message{[]byte(`{"type":"res","id":`), call.id, rest}
 }
 
+// filter returns the envelope of the call's answer as the client may see it.
+func (c call) filter(confinement *confine.Confinement, envelope rawjson.Object) (rawjson.Object, *confine.Failure) {
+	if envelope.Get("ok") == nil {
+		return nil, confine.Unreadable()
+	}
+	if gateways := envelope.Get("error"); gateways != nil {
+		if failure := confinement.Error(c.Call, gateways); failure != nil {
+			return nil, failure
+		}
+	}
+	payload := envelope.Get("payload")
+	if payload == nil {
+		return envelope, nil
+	}
+	if c.subscription != noSubscription {
+		subscribed := rawjson.Object{}.With("subscribed", rawjson.Bool(true))
+		if c.subscription == withListing {
+			subscribed = subscribed.With("list", payload)
+		}
+		payload = subscribed.Value()
+	}
+	payload, failure := confinement.Answer(c.Call, payload)
+	return envelope.With("payload", payload), failure
+}
+
 // match finds the call that an answer is for, and closes it unless another answer follows.
-func (c *confined) match(id, status string) (call, bool) {
+func (c *confined) match(id uint64, status string) (call, bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	found, ok := c.calls[id]
 	if !ok {
 		return call{}, false
 	}
-	if found.method.Name != "agent" || status != "accepted" {
+	if found.Method.Name != "agent" || status != "accepted" {
 		delete(c.calls, id)
 		c.idBytes -= len(found.id)
 	}
 	return found, true
 }
 
-// event returns an event as the client may see it, or nil.
-func (c *confined) event(name []byte, message frames.Message) frames.Message {
-	envelope := rawjson.Pieces(message).Join().Object()
-	payload, ok := c.confinement.Event(name, envelope.Get("payload"))
+// event returns an event as the client may see it, or nil. It changes envelope.
+func (c *confined) event(confinement *confine.Confinement, name []byte, envelope rawjson.Object) []byte {
+	payload, ok := confinement.Event(name, envelope.Get("payload"))
 	if !ok {
 		return nil
 	}
 	if payload != nil {
-		c.hear(payload.Get("runId"))
+		c.hear(confinement, payload.Get("runId"))
 		envelope = envelope.With("payload", payload)
 	}
-	return frames.Message{c.confinement.Unprefix(envelope.Value())}
+	return confinement.Unprefix(envelope.Value())
 }
 
 // hear remembers a run id that the gateway chose, so that the client can abort that run.
-func (c *confined) hear(value rawjson.Value) {
+func (c *confined) hear(confinement *confine.Confinement, value rawjson.Value) {
 	id := value.Unquoted()
-	if !c.confinement.ChoseRun(id) || len(id) > maxRunID {
+	if !confinement.ChoseRun(id) || len(id) > maxRunID {
 		return
 	}
 	c.mu.Lock()

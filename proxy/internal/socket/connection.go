@@ -56,8 +56,9 @@ type connection struct {
 	pumps     atomic.Int32              // still running
 	ended     atomic.Bool               // the sidecar sends both close frames itself
 
-	// confined is set before the state is open, if the caller has a confinement.
+	// These are set before the state is open, if the caller has a confinement, or is a person.
 	confined *confined
+	person   *person
 
 	mu      sync.Mutex  // guards the rest, and orders attach against beginClosing
 	timer   *time.Timer // what ends the present state: the handshake's limit, an expiry or the closing grace

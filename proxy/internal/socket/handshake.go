@@ -2,6 +2,7 @@ package socket
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"net/http"
 	"sync/atomic"
@@ -11,6 +12,7 @@ import (
 
 	"methodgate/authz"
 	"methodgate/frames"
+	"methodgate/internal/confine"
 	"methodgate/internal/release"
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/report"
@@ -60,7 +62,7 @@ type handshake struct {
 	answered chan struct{} // closed once the client has been sent the answer
 
 	request  atomic.Pointer[frames.Connect]
-	key      atomic.Pointer[authz.Key] // that the client has shown, valid or not
+	shown    atomic.Pointer[authn.Credential] // valid or not
 	reported atomic.Bool
 }
 
@@ -141,15 +143,15 @@ func (h *handshake) admit(hello *frames.Hello) (*authn.Caller, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := h.confine(login); err != nil {
+		return nil, err
+	}
 	caller, err := h.registry.admit(h.conn, login, device)
 	if errors.Is(err, errFull) {
 		return nil, h.reject(report.ConnectionLimit, unavailable(err.Error()))
 	}
 	if err != nil {
 		return nil, h.reject(report.BadKey, frames.BadToken(0))
-	}
-	if caller.Confinement != nil {
-		h.conn.confined = newConfined(caller.Confinement)
 	}
 	h.conn.slot.Release()
 	h.conn.report.CheckMethods(policy, hello.Methods)
@@ -160,6 +162,33 @@ func (h *handshake) admit(hello *frames.Hello) (*authn.Caller, error) {
 	}
 	h.record(h.conn.who(), outcome, decision)
 	return caller, nil
+}
+
+// confine gives the connection of a bound key what it needs for that.
+func (h *handshake) confine(login authn.Login) error {
+	conn := h.conn
+	key := login.Who.Key
+	if key == nil || key.Agent == "" {
+		return nil
+	}
+	conn.confined = newConfined()
+	if !key.Personal() {
+		return nil
+	}
+	conn.person = newPerson(confine.NewPerson(key.Device, login.User.Name), conn, h.request.Load().Caps())
+	conn.confined.person = conn.person
+	h.awaitFeed(3 * time.Second)
+	if !conn.server.config.Feed.Join(conn.person.id, conn.person) {
+		return h.reject(report.GatewayDown, unavailable("methodgate cannot listen to the gateway now; its log tells the owner why"))
+	}
+	return nil
+}
+
+// awaitFeed gives the feed a moment to connect, if it has not.
+func (h *handshake) awaitFeed(limit time.Duration) {
+	ctx, cancel := context.WithTimeout(h.conn.ctx, limit)
+	defer cancel()
+	_ = h.conn.server.config.Feed.Await(ctx) // joining it tells
 }
 
 // checkRole ends the connection if the owner does not let its role in.
@@ -219,7 +248,11 @@ func (h *handshake) finish() {
 
 // fail records a handshake that was cut short.
 func (h *handshake) fail(result authz.Reason, message string) {
-	client := &report.Client{Conn: h.conn.id, Addr: h.conn.addr, Key: h.key.Load()}
+	client := &report.Client{Conn: h.conn.id, Addr: h.conn.addr}
+	if shown := h.shown.Load(); shown != nil {
+		client.Key = shown.Key
+		client.User = shown.User.Name
+	}
 	h.record(client, report.Deny, authz.Decision{Reason: result, Message: message})
 }
 

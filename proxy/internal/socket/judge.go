@@ -11,6 +11,7 @@ import (
 	"methodgate/frames"
 	"methodgate/internal/confine"
 	"methodgate/proxy/internal/report"
+	"methodgate/proxy/internal/usage"
 )
 
 const maxRefusals = 1000 // in a row
@@ -91,19 +92,51 @@ func (p *requestPump) admit(access *access, message frames.Message, handled bool
 	if confined == nil || string(p.request.Method) == authz.WhoAmI {
 		return message, p.throttle(access)
 	}
-	request, denied := confined.check(&p.request, message)
+	request, denied := confined.check(access.Confinement, &p.request, message)
 	if denied != nil {
 		return nil, denied
 	}
 	if denied := p.throttle(access); denied != nil || handled {
 		return nil, denied
 	}
-	for _, sessionKey := range request.narrow {
+	for _, sessionKey := range request.Narrow {
 		if denied := p.checkSession(access, sessionKey); denied != nil {
 			return nil, denied
 		}
 	}
+	if denied := p.checkBudget(access, &request); denied != nil {
+		return nil, denied
+	}
 	return confined.open(request), nil
+}
+
+// checkBudget refuses a person's run that their budget does not cover.
+func (p *requestPump) checkBudget(access *access, request *checkedRequest) *denial {
+	runs, sessionKey, message := request.Run()
+	if !runs || p.conn.person == nil {
+		return nil
+	}
+	wanted := usage.Request{SessionKey: sessionKey}
+	if access.Who.Key.Budgeted() {
+		wanted.Message = message.Unquoted()
+	}
+	run, refusal := p.conn.server.config.Ledger.Admit(p.conn.ctx, access.Caller, wanted)
+	request.call.run = run
+	request.call.holdsEvents = true
+	switch {
+	case refusal == nil:
+		return nil
+	case !refusal.Enforced:
+		refusal.Note(&p.event)
+		return nil
+	case refusal.Reason == report.Uncounted:
+		return forbid(refusal.Reason, refusal.Message, refusal.Rule)
+	case refusal.Reason == report.BudgetSpent:
+		details := `{"code":"BUDGET_SPENT","renewsAt":"` + refusal.Renews.Format(time.RFC3339) + `"}`
+		answer := &frames.Error{Code: frames.Forbidden, Message: refusal.Message, Details: []byte(details)}
+		return &denial{reason: refusal.Reason, message: refusal.Message, rule: refusal.Rule, answer: answer}
+	}
+	return postpone(refusal.Reason, refusal.Message, refusal.Rule, time.Second)
 }
 
 // checkSession refuses a session that is wider than its agent. The client's later

@@ -179,6 +179,7 @@ func (c *connection) setCaller(caller *authn.Caller, device string) {
 		Addr:   c.addr,
 		Device: device,
 		Key:    caller.Who.Key,
+		User:   caller.User.Name,
 		Role:   caller.Who.Role,
 		Scopes: caller.Scopes,
 	}

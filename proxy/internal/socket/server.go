@@ -10,9 +10,11 @@ import (
 
 	"methodgate/internal/upstream"
 	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/feed"
 	"methodgate/proxy/internal/headers"
 	"methodgate/proxy/internal/memory"
 	"methodgate/proxy/internal/report"
+	"methodgate/proxy/internal/usage"
 	"methodgate/proxy/internal/wsconn"
 )
 
@@ -23,6 +25,8 @@ type Config struct {
 	Headers  *headers.Table
 	Memory   *memory.Pool
 	Report   *report.Reporter
+	Feed     *feed.Feed
+	Ledger   *usage.Ledger
 	Handlers map[string]Handler // by method
 
 	KeyMode          bool // only the policy's keys get in
@@ -41,6 +45,8 @@ type Server struct {
 	buffers   wsconn.Buffers
 	lastID    atomic.Uint64
 	stopping  atomic.Bool
+
+	outboxBytes atomic.Int64
 }
 
 // NewServer returns a server with no connections.

@@ -55,11 +55,16 @@ func (*keySignIn) start(conn *connection) { conn.client.SendText(frames.NewChall
 func (*keySignIn) abandon() {}
 
 func (k *keySignIn) connect(h *handshake, request *frames.Connect) (forward bool, err error) {
-	k.credential = h.auth.Identify(request.Secrets)
+	k.credential = h.auth.Identify(request.Secrets, k.gateway.Secret())
 	key := k.credential.Key
-	h.key.Store(key)
+	h.shown.Store(&k.credential)
 	if !k.credential.Valid {
 		return false, k.rejectWrongKey(h, request)
+	}
+	if key.Sessions == authz.PerUser && k.credential.User.Name == "" {
+		const advice = "a per-user key does not work on the socket: get a token for the user, " +
+			"with POST /methodgate/v1/tokens or `methodgate token KEY_NAME USER`, and connect with that"
+		return false, h.reject(report.NoUser, frames.Unauthorized(advice, ""))
 	}
 	if _, err := h.checkRole(key.Role); err != nil {
 		return false, err
@@ -68,6 +73,9 @@ func (k *keySignIn) connect(h *handshake, request *frames.Connect) (forward bool
 		return false, h.reject(report.ConnectionLimit, unavailable(errFull.Error()))
 	}
 	k.identity = k.gateway.Identity(key, h.auth.Policy())
+	if key.Personal() {
+		h.awaitFeed(time.Second) // so that after a restart it does not queue behind the crowd that needs it
+	}
 	if err := k.takeTurn(h); err != nil {
 		return false, err
 	}
@@ -162,6 +170,7 @@ func (k *keySignIn) accepted(h *handshake, hello *frames.Hello) (login authn.Log
 		}
 	}
 	login.Who = authz.Principal{Role: key.Role, Scopes: who.Scopes.Intersect(key.Scopes), Key: key}
+	login.User = k.credential.User
 	login.HeldAtGateway = who.Scopes
 	if hasUnknownScope(hello) {
 		login.HeldAtGateway = authz.Admin

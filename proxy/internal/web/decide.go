@@ -26,6 +26,7 @@ const (
 	keepCredentials  treatment = iota // the gateway judges them
 	stripCredentials                  // all but the verdict's ticket
 	exchangeKey                       // for a credential of the gateway's
+	issueToken                        // and the request goes no further
 )
 
 // A verdict says whether a request passes, and how it must be changed.
@@ -64,6 +65,9 @@ func unauthenticated(message string) verdict {
 
 // decide is the one place where an HTTP request is judged. It changes nothing.
 func decide(route target, from client) verdict {
+	if route.class == tokens {
+		return decideTokens(from)
+	}
 	ticketed := route.hasTicket && (!route.guessedBase || !from.keyMode)
 	if from.caller != nil && takesKey(route, from.caller, ticketed) {
 		return decideKey(route, from.caller)
@@ -89,6 +93,25 @@ func decide(route target, from client) verdict {
 		return passed
 	}
 	return refuse(route, from)
+}
+
+// decideTokens lets the holder of a per-user key get a token for a user.
+func decideTokens(from client) verdict {
+	switch {
+	case !from.keyMode:
+		return forbid(report.ClosedRoute, defaultRule, "this route takes a per-user key, and this sidecar has no keys")
+	case from.caller == nil:
+		return unauthenticated("this route takes a per-user key, as Authorization: Bearer KEY; it is missing, wrong, expired or revoked")
+	}
+	key := from.caller.Who.Key
+	rule := "key " + key.Name
+	switch {
+	case key.Sessions != authz.PerUser:
+		return forbid(report.ClosedRoute, rule, "only a key with sessions: per-user has users' tokens")
+	case !from.caller.NeedsUser():
+		return forbid(report.ClosedRoute, rule, "a user's token cannot make tokens")
+	}
+	return pass(report.TokenRoute, rule, issueToken)
 }
 
 // refuse says why a request does not pass. It names a fix only where that would help.

@@ -1,6 +1,7 @@
 package web
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 
@@ -15,14 +16,7 @@ import (
 // forwards it with a credential of the gateway's.
 func (s *Server) serveKey(exchange *exchange, caller *authn.Caller) {
 	config := &s.config
-	if wait := caller.Throttle(); wait > 0 {
-		exchange.event.Decision.Rule = "key rate"
-		s.refuse(exchange, &httperror.Error{
-			Status:     http.StatusTooManyRequests,
-			Reason:     report.RateLimited,
-			Message:    "rate limit exceeded for this key",
-			RetryAfter: wait,
-		})
+	if s.throttle(exchange, caller) {
 		return
 	}
 	ctx, stop := s.streams.follow(exchange.out.Context(), exchange.target, caller)
@@ -45,13 +39,29 @@ func (s *Server) serveKey(exchange *exchange, caller *authn.Caller) {
 	}
 	if caller.Confinement != nil {
 		if failure := s.confineRequest(exchange, caller); failure != nil {
-			exchange.event.Decision.Rule = "key agent"
+			exchange.event.Decision.Rule = cmp.Or(failure.Rule, "key agent")
 			s.refuse(exchange, failure)
 			return
 		}
 	}
 	config.Report.Record(exchange.event)
 	s.forward(exchange)
+}
+
+// throttle reports whether it has refused a request that is over its key's rate.
+func (s *Server) throttle(exchange *exchange, caller *authn.Caller) bool {
+	wait := caller.Throttle()
+	if wait == 0 {
+		return false
+	}
+	exchange.event.Decision.Rule = "key rate"
+	s.refuse(exchange, &httperror.Error{
+		Status:     http.StatusTooManyRequests,
+		Reason:     report.RateLimited,
+		Message:    "rate limit exceeded for this key",
+		RetryAfter: wait,
+	})
+	return true
 }
 
 // recordCut reports a request that ended because its key did.

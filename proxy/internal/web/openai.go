@@ -16,6 +16,7 @@ import (
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/httperror"
 	"methodgate/proxy/internal/report"
+	"methodgate/proxy/internal/usage"
 )
 
 const (
@@ -45,11 +46,17 @@ func (s *Server) confineRequest(exchange *exchange, caller *authn.Caller) *httpe
 	}
 	// The gateway refuses a name such as gpt-4o.
 	overrides := rawjson.Object{}.With("model", rawjson.String(caller.Confinement.Model()))
+	wanted := usage.Request{Unreported: "embeddings"}
 	if out.URL.Path != embeddingsPath {
+		caller, failure = nameUser(exchange, caller, body)
+		if failure != nil {
+			return failure
+		}
 		placement, failure := s.place(exchange, caller, body)
 		if failure != nil {
 			return failure
 		}
+		wanted = usage.Request{SessionKey: placement.SessionKey}
 		if placement.SessionHeader != "" {
 			out.Header.Set(sessionHeader, placement.SessionHeader)
 		} else {
@@ -59,6 +66,9 @@ func (s *Server) confineRequest(exchange *exchange, caller *authn.Caller) *httpe
 			overrides = overrides.With("previous_response_id", rawjson.String(""))
 			exchange.editAnswer = func(resp *http.Response) error { return tagResponseIDs(resp, placement.ResponseTag) }
 		}
+	}
+	if failure := s.checkBudget(exchange, caller, wanted); failure != nil {
+		return failure
 	}
 	out.ContentLength = body.override(overrides)
 	out.TransferEncoding = nil
@@ -81,10 +91,10 @@ func (s *Server) place(exchange *exchange, caller *authn.Caller, body *heldBody)
 	if refusal != nil {
 		return placement, httperror.Forbidden(authz.OutsideAgent, refusal.Error())
 	}
-	if placement.Existing == "" {
+	if placement.Fresh {
 		return placement, nil
 	}
-	err := caller.CheckSession(exchange.out.Context(), s.config.Gateway, placement.Existing)
+	err := caller.CheckSession(exchange.out.Context(), s.config.Gateway, placement.SessionKey)
 	if widened, ok := errors.AsType[*confine.Widened](err); ok {
 		return placement, httperror.Forbidden(report.WidenedSession, widened.Error())
 	}

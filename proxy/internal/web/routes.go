@@ -18,6 +18,7 @@ const (
 	link     class = "link"
 	ui       class = "ui"
 	openAI   class = "openai"
+	tokens   class = "tokens"
 	api      class = "api"
 	unlisted class = "" // a route with no row
 )
@@ -132,7 +133,7 @@ func (rs *Routes) openedBy(verb, path string) string {
 // find looks at the root, where the API always is, and under the base path.
 func (rs *Routes) find(verb, path string) (found row, guessed bool) {
 	found = rs.match(verb, path)
-	if found.class == api || found.class == openAI {
+	if found.class == api || found.class == openAI || found.class == tokens {
 		return found, false
 	}
 	if rest, ok := cutBase(path, rs.base); ok {

@@ -9,6 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/rs/cors"
+
 	"methodgate/authz"
 	"methodgate/internal/upstream"
 	"methodgate/proxy/internal/authn"
@@ -16,6 +18,7 @@ import (
 	"methodgate/proxy/internal/httperror"
 	"methodgate/proxy/internal/memory"
 	"methodgate/proxy/internal/report"
+	"methodgate/proxy/internal/usage"
 )
 
 // Config is what a [Server] needs.
@@ -26,8 +29,10 @@ type Config struct {
 	Routes  *Routes
 	Memory  *memory.Pool
 	Report  *report.Reporter
+	Ledger  *usage.Ledger
 
 	KeyMode      bool // only the policy's keys get in
+	CORSOrigins  []string
 	MaxBodyBytes int
 	StallTimeout time.Duration
 }
@@ -36,12 +41,13 @@ type Config struct {
 type Server struct {
 	config           Config
 	streams          streams
+	cors             *cors.Cors  // nil if no origin is listed
 	mediaNeedsSecret atomic.Bool // see keyedTransport
 }
 
 // NewServer returns a server.
 func NewServer(config Config) *Server {
-	return &Server{config: config, streams: streams{auth: config.Auth, open: map[*stream]struct{}{}}}
+	return &Server{config: config, streams: streams{auth: config.Auth, open: map[*stream]struct{}{}}, cors: newCORS(config.CORSOrigins)}
 }
 
 // Renew puts every request that a key has open under the policy that is now in force.
@@ -64,7 +70,8 @@ type exchange struct {
 	out    *http.Request // as it will go
 	from   authn.Source
 	body   *body
-	held   *heldBody // nil unless the body has been read whole
+	held   *heldBody  // nil unless the body has been read whole
+	run    *usage.Run // nil unless it holds a place under a budget
 	target target
 	event  *report.Event
 
@@ -74,6 +81,9 @@ type exchange struct {
 
 // Serve answers one request.
 func (s *Server) Serve(w http.ResponseWriter, r *http.Request, from authn.Source) {
+	if s.shareWithOrigin(w, r) {
+		return
+	}
 	config := &s.config
 	exchange := &exchange{
 		w:         writer{ResponseWriter: w, stall: config.StallTimeout},
@@ -100,6 +110,10 @@ func (s *Server) Serve(w http.ResponseWriter, r *http.Request, from authn.Source
 		s.serveKey(exchange, client.caller)
 		return
 	}
+	if verdict.credentials == issueToken {
+		s.serveToken(exchange, client.caller)
+		return
+	}
 	s.prepare(exchange, verdict)
 	config.Report.Record(exchange.event)
 	s.forward(exchange)
@@ -108,6 +122,7 @@ func (s *Server) Serve(w http.ResponseWriter, r *http.Request, from authn.Source
 // finish frees what the exchange holds, once it has been answered.
 func (e *exchange) finish() {
 	_ = e.held.Close()
+	e.run.Answered()
 	e.w.extend()
 	e.body.drain()
 }
@@ -120,17 +135,19 @@ func (s *Server) identify(exchange *exchange) client {
 		return found
 	}
 	secrets := secretsOf(exchange.in)
-	credential := auth.Identify(secrets)
+	credential := auth.Identify(secrets, s.config.Gateway.Secret())
 	found.hasSecret = len(secrets) > 0
 	found.keyShaped = anyKeyShaped(secrets)
 	found.knownKey = credential.Key != nil
 	record := exchange.event.Client
 	record.Key = credential.Key
+	record.User = credential.User.Name
 	if !credential.Valid {
 		return found
 	}
 	key := credential.Key
-	caller, err := auth.Admit(authn.Login{Who: authz.Principal{Role: key.Role, Scopes: key.Scopes, Key: key}})
+	who := authz.Principal{Role: key.Role, Scopes: key.Scopes, Key: key}
+	caller, err := auth.Admit(authn.Login{Who: who, User: credential.User})
 	if err != nil { // it has only just been revoked
 		return found
 	}

@@ -49,6 +49,7 @@ type line struct {
 	Client   netip.Addr    `json:"client,omitzero"`
 	Device   string        `json:"device,omitempty"`
 	Key      string        `json:"key,omitempty"`
+	User     string        `json:"user,omitempty"`
 	Agent    string        `json:"agent,omitempty"`
 	Role     string        `json:"role,omitempty"`
 	Scopes   []string      `json:"scopes,omitzero"`
@@ -107,6 +108,7 @@ func newLine(event *proxy.Event, now time.Time) *line {
 		Client:   client.Addr,
 		Device:   clip(client.Device),
 		Key:      client.KeyName(),
+		User:     hideKeys(client.User),
 		Role:     clip(string(client.Role)),
 		Method:   clip(string(event.Method)),
 		Path:     clip(event.Path),
@@ -128,13 +130,17 @@ func newLine(event *proxy.Event, now time.Time) *line {
 	return record
 }
 
-var keyShape = regexp.MustCompile(`mg_[\w-]{20,}`)
+var keyShape = regexp.MustCompile(`mg_[\w.-]{20,}`)
 
 // clip bounds a client's text, and hides a key that was put in the wrong field.
 func clip(text string) string {
 	if len(text) > maxText {
 		text = strings.ToValidUTF8(text[:maxText], "") + "…"
 	}
+	return hideKeys(text)
+}
+
+func hideKeys(text string) string {
 	if strings.Contains(text, "mg_") {
 		return keyShape.ReplaceAllString(text, "mg_…")
 	}

@@ -60,8 +60,7 @@ func (e *exam) checkAgent(key *authz.Key) (exists bool) {
 	}
 	at := "agents.entries." + key.Agent
 	own, exists := workspaces[key.Agent]
-	isOwners := key.Agent == e.agents.Get("defaultId").Text() || key.Agent == "main"
-	if exists && isOwners && e.hasEveryTool(at) {
+	if exists && e.isOwners(key.Agent) && e.hasEveryTool(at) {
 		e.add(check, Fail, key.Agent+" is your own agent, and has every tool: whoever holds the key can have it run commands",
 			fmt.Sprintf("give the key an agent of its own: methodgate key edit %q --agent guest", key.Name))
 		return true
@@ -93,6 +92,10 @@ func (e *exam) checkAgent(key *authz.Key) (exists bool) {
 		e.add(check, OK, key.Agent+" exists, and its settings keep it in", "")
 	}
 	return exists
+}
+
+func (e *exam) isOwners(agent string) bool {
+	return agent == e.agents.Get("defaultId").Text() || agent == "main"
 }
 
 // allowedTools returns the agent's list of tools, or else that of all agents.

@@ -90,6 +90,7 @@ func Examine(ctx context.Context, s Setup) []Finding {
 	run.checkProxies(ctx)
 	run.checkRoles()
 	run.checkAgents(ctx)
+	run.checkPeople()
 	return run.findings
 }
 

@@ -31,6 +31,10 @@ func (e *exam) checkSidecar(ctx context.Context) {
 	isOurs := false
 	for lines := bufio.NewScanner(io.LimitReader(resp.Body, 64<<20)); lines.Scan(); {
 		isOurs = isOurs || strings.HasPrefix(lines.Text(), "methodgate_build_info")
+		if lines.Text() == "methodgate_usage_counting 0" {
+			e.add("usage", Warn, "the running sidecar is not counting tokens now, so keys with a budget cannot start runs",
+				"if that lasts, its log says why")
+		}
 		if file := failingReload.FindStringSubmatch(lines.Text()); file != nil {
 			e.add(check, Fail, "the running sidecar cannot load its "+file[1]+" file", "its log says why, after \"reload failed\"")
 			return

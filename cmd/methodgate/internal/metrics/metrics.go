@@ -97,6 +97,7 @@ func (m *Metrics) Watch(watched *proxy.Proxy, auditDropped func() uint64) {
 		}
 		return 1
 	})
+	m.registry.MustRegister(newUsageCollector(watched.Usage))
 	const bytesHelp = "Bytes read from WebSocket connections."
 	counter("received_bytes_total", bytesHelp, prometheus.Labels{"from": "client"},
 		func() uint64 { return watched.Stats().BytesFromClients })

@@ -1,0 +1,47 @@
+package main
+
+import (
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"methodgate/internal/usertoken"
+)
+
+func (p process) tokenCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "token KEY_NAME USER",
+		Short: "Print a token for one user of a per-user key",
+		Long: "Print a token that works wherever the key would, as that one user.\n" +
+			"Run it with the sidecar's environment: it needs the gateway's token.",
+		Example: "  methodgate token storefront u123\n  methodgate token storefront u123 --expires-in 10m --json",
+
+		ValidArgsFunction: p.keyOperand,
+	}
+	life := cmd.Flags().Duration("expires-in", usertoken.DefaultLife, "how `LONG` it lasts, up to 24h")
+	file := fileFlag(cmd)
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		loaded, err := load(p.withFile(*file))
+		if err != nil {
+			return err
+		}
+		if loaded.PolicyFile == "" {
+			return errNoPolicyFile
+		}
+		key, err := loaded.keyNamed(args[0])
+		if err != nil {
+			return err
+		}
+		issued, err := usertoken.Issue(key, args[1], *life, *loaded.token.Load())
+		if err != nil {
+			return err
+		}
+		if *asJSON {
+			return printJSON(p.stdout, issued)
+		}
+		_, err = fmt.Fprintln(p.stdout, issued.Token)
+		return err
+	}
+	return cmd
+}

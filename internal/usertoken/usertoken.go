@@ -1,0 +1,110 @@
+// Package usertoken makes and checks the tokens of a per-user key's users.
+//
+// A token is "mg_" and a JSON Web Token (RFC 7519), signed with HMAC-SHA256. Its issuer is
+// the key's name, and its subject the user. The signing key comes by HKDF (RFC 5869) from
+// the gateway's secret and the key's hash. So nothing is stored, replicas agree, the policy
+// file alone forges nothing, and rotating the key ends its tokens.
+package usertoken
+
+import (
+	"crypto/hkdf"
+	"crypto/sha256"
+	"errors"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"github.com/golang-jwt/jwt/v5"
+
+	"methodgate/authz"
+)
+
+// How long a token lasts.
+const (
+	DefaultLife = time.Hour
+	MaxLife     = 24 * time.Hour
+)
+
+const (
+	prefix        = "mg_" // as a key has, so that whatever hides keys hides tokens
+	maxUserBytes  = 256
+	maxTokenBytes = 4 << 10
+)
+
+// CheckUser returns an error unless the name can be a user's.
+func CheckUser(name string) error {
+	if name == "" || len(name) > maxUserBytes || !utf8.ValidString(name) {
+		return errors.New("a user's name is 1 to 256 bytes of UTF-8")
+	}
+	return nil
+}
+
+// A Token is what a token says.
+type Token struct {
+	Key     *authz.Key
+	User    string
+	Expires time.Time
+}
+
+// An Issued is a new token, as its JSON has it.
+type Issued struct {
+	Token     string    `json:"token"`
+	ExpiresAt time.Time `json:"expires_at"`
+}
+
+// Issue returns a token that lasts for life from now.
+func Issue(key *authz.Key, user string, life time.Duration, gatewaySecret string) (Issued, error) {
+	switch {
+	case key.Sessions != authz.PerUser:
+		return Issued{}, errors.New("only a key with sessions: per-user has users' tokens")
+	case key.Expired(time.Now()):
+		return Issued{}, errors.New("the key has expired")
+	case life < time.Second || life > MaxLife:
+		return Issued{}, errors.New("a token lasts for a whole number of seconds, from 1 to 86400 (a day)")
+	}
+	if err := CheckUser(user); err != nil {
+		return Issued{}, err
+	}
+	signingKey, err := signingKey(gatewaySecret, key)
+	if err != nil {
+		return Issued{}, err
+	}
+	expires := time.Now().Add(life).Round(time.Second)
+	if key.Expired(expires) {
+		expires = key.Expires
+	}
+	claims := jwt.RegisteredClaims{Issuer: key.Name, Subject: user, ExpiresAt: jwt.NewNumericDate(expires)}
+	text, err := jwt.NewWithClaims(jwt.SigningMethodHS256, claims).SignedString(signingKey)
+	return Issued{Token: prefix + text, ExpiresAt: claims.ExpiresAt.UTC()}, err
+}
+
+func signingKey(gatewaySecret string, key *authz.Key) ([]byte, error) {
+	if gatewaySecret == "" {
+		return nil, errors.New("a token needs the gateway's: set METHODGATE_UPSTREAM_TOKEN or METHODGATE_UPSTREAM_TOKEN_FILE")
+	}
+	return hkdf.Key(sha256.New, []byte(gatewaySecret), key.Hash[:], "methodgate user token v1", sha256.Size)
+}
+
+// Verify reports whether text is a token of one of the policy's keys, expired or not.
+func Verify(text, gatewaySecret string, policy *authz.Policy) (token Token, ok bool) {
+	text, found := strings.CutPrefix(text, prefix)
+	if !found || len(text) > maxTokenBytes || strings.ContainsAny(text, "\r\n") { // which a base64 decoder skips
+		return Token{}, false
+	}
+	var claims jwt.RegisteredClaims
+	findKey := func(*jwt.Token) (any, error) {
+		token.Key = policy.KeyNamed(claims.Issuer)
+		if token.Key == nil || token.Key.Sessions != authz.PerUser {
+			return nil, errors.New("no such key")
+		}
+		return signingKey(gatewaySecret, token.Key)
+	}
+	_, err := jwt.ParseWithClaims(text, &claims, findKey,
+		jwt.WithValidMethods([]string{jwt.SigningMethodHS256.Name}), jwt.WithStrictDecoding(), jwt.WithoutClaimsValidation())
+	if err != nil || claims.ExpiresAt == nil || CheckUser(claims.Subject) != nil {
+		return Token{}, false
+	}
+	token.User = claims.Subject
+	token.Expires = claims.ExpiresAt.UTC()
+	return token, true
+}
