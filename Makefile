@@ -5,7 +5,8 @@ DIST     ?= dist
 ENGINE   ?= docker
 FUZZ     ?= -fuzztime 10m -fuzzminimizetime 200x
 FUZZERS  ?= frames:FuzzDecoder frames:FuzzScan frames:FuzzHandshake authz:FuzzParseFile internal/rawjson:FuzzValue \
-            internal/confine:FuzzParams cmd/methodgate/internal/policyfile:FuzzEdit proxy/internal/web:FuzzClassify proxy/internal/pending:FuzzScan
+            internal/confine:FuzzParams internal/usertoken:FuzzVerify \
+            cmd/methodgate/internal/policyfile:FuzzEdit proxy/internal/web:FuzzClassify proxy/internal/pending:FuzzScan
 # Node, the gateways and the linter are kept here, outside the checkout.
 TOOLS    ?= $(HOME)/.cache/methodgate
 LINTER   := v2.15.0
@@ -13,7 +14,7 @@ LINT     := $(TOOLS)/golangci-lint-$(LINTER)/golangci-lint
 
 APIDIFF  := $(TOOLS)/apidiff/apidiff
 
-.PHONY: api build demo test e2e examples lint bench soak fuzz jsonparse image dist
+.PHONY: api build demo test e2e examples lint bench crowd mutate soak fuzz jsonparse image dist
 
 build:
 	$(BUILD) -o bin/methodgate ./cmd/methodgate
@@ -56,8 +57,17 @@ $(APIDIFF):
 $(LINT):
 	GOBIN="$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER)
 
+# What a crowd costs a real gateway. ARGS=-crowd=10,100 chooses the sizes.
+crowd:
+	test/e2e/install.sh "$(TOOLS)"
+	E2E_HOME="$(TOOLS)" go test -tags e2e -timeout 45m ./test/e2e -run '^$$' -bench Crowd -benchtime 1x $(ARGS)
+
 bench:
 	@go run ./test/bench $(ARGS)
+
+# Weakens each row of the security tables in turn, and lists the changes that the tests miss.
+mutate:
+	@go run ./test/mutate $(ARGS)
 
 soak:
 	go test -count=1 -timeout 45m -v ./test/soak -full -bench Scale -benchtime 3s $(ARGS)

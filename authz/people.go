@@ -101,7 +101,8 @@ func (b Budget) String() string {
 	amount := strconv.FormatInt(b.Tokens, 10)
 	switch {
 	case b.Tokens >= 1e6 && b.Tokens%1e4 == 0:
-		amount = strconv.FormatFloat(float64(b.Tokens)/1e6, 'f', -1, 64) + "M"
+		decimals := strings.TrimRight(fmt.Sprintf(".%06d", b.Tokens%1e6), "0")
+		amount = strconv.FormatInt(b.Tokens/1e6, 10) + strings.TrimSuffix(decimals, ".") + "M"
 	case b.Tokens%1e3 == 0:
 		amount = strconv.FormatInt(b.Tokens/1e3, 10) + "k"
 	}

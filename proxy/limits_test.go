@@ -128,35 +128,7 @@ func TestHTTPBodyLimit(t *testing.T) {
 	contains(t, r.fetch("POST /hooks", "Content-Length: 101", sized("x", 101)), "413")
 }
 
-func TestBudgetDoesNotDeadlock(t *testing.T) {
-	const size, clients = 1 << 20, 24
-	r := newRig(t, proxy.Config{Limits: proxy.Limits{MessageBytes: size, BufferBytes: 2 * size}})
-	m := sized("health", size)
-	var gateways []*wire
-	var wg sync.WaitGroup
-	defer wg.Wait()
-	start := make(chan struct{})
-	for range clients {
-		c, g := r.open(reader)
-		gateways = append(gateways, g)
-		wg.Go(func() {
-			<-start
-			c.frame(ws.OpText, false, m[:size/2])
-			c.frame(ws.OpContinuation, true, m[size/2:])
-		})
-	}
-	close(start)
-	for _, g := range gateways {
-		wg.Go(func() {
-			g.expect(m)
-			if held := r.Stats().BufferedBytes; held > 2*size {
-				t.Errorf("%d bytes are held", held)
-			}
-		})
-	}
-}
-
-func TestSlowSendersAndStrangersCannotHoldTheBudget(t *testing.T) {
+func TestSlowSendersAndStrangersCannotHoldThePool(t *testing.T) {
 	const size = 1 << 20
 	r := newRig(t, proxy.Config{Limits: proxy.Limits{MessageBytes: size, BufferBytes: 2 * size}})
 	var strangers []*wire

@@ -27,6 +27,7 @@ import (
 	"methodgate/internal/testrig/launch"
 	"methodgate/internal/upstream"
 	"methodgate/proxy"
+	"methodgate/proxy/internal/feed"
 )
 
 func TestMain(m *testing.M) {
@@ -86,6 +87,7 @@ type rig struct {
 	addr     string
 	upstream *httptest.Server
 	gateways chan *wire
+	feeds    chan *wire
 	web      chan *http.Request
 	log      launch.Output
 	answer   http.HandlerFunc // in place of web, if a test sets it before its first request
@@ -93,12 +95,13 @@ type rig struct {
 	mu     sync.Mutex
 	events []string
 	rows   map[string]string // what sessions.describe says, by session key
+	says   map[string]string // what other methods answer on the sidecar's own connection
 	asked  []string          // the keys that it was asked about
 	peer   net.Addr          // what the next clients' address appears to be, if not loopback
 }
 
 func newRig(t *testing.T, c proxy.Config) *rig {
-	r := &rig{t: t, rows: map[string]string{}, gateways: make(chan *wire, 64), web: make(chan *http.Request, 64)}
+	r := &rig{t: t, rows: map[string]string{}, says: map[string]string{}, feeds: make(chan *wire, 64), gateways: make(chan *wire, 64), web: make(chan *http.Request, 64)}
 	r.upstream = httptest.NewServer(http.HandlerFunc(r.serveGateway))
 	c.Upstream, c.Observer = cmp.Or(c.Upstream, must(url.Parse(r.upstream.URL))), r
 	c.Logger = slog.New(slog.NewTextHandler(&r.log, nil))
@@ -111,6 +114,9 @@ func newRig(t *testing.T, c proxy.Config) *rig {
 		r.upstream.Close()
 		for len(r.gateways) > 0 {
 			(<-r.gateways).Close()
+		}
+		for len(r.feeds) > 0 {
+			(<-r.feeds).Close()
 		}
 		eventually(t, "connections and memory to be released",
 			func() bool { s := r.Stats(); return s.Connections == 0 && s.BufferedBytes == 0 })
@@ -186,7 +192,9 @@ func (r *rig) serveGateway(w http.ResponseWriter, req *http.Request) {
 			Header:   w.Header(),
 			Protocol: func(p string) bool { return p == "second" },
 		}.Upgrade(req, w)
-		if err == nil {
+		if err == nil && req.UserAgent() == feed.UserAgent {
+			r.feeds <- &wire{Conn: conn, t: r.t, in: rw.Reader, request: req}
+		} else if err == nil {
 			r.gateways <- &wire{Conn: conn, t: r.t, in: rw.Reader, request: req}
 		}
 	}
@@ -332,6 +340,7 @@ func (r *rig) serveControl(w http.ResponseWriter, req *http.Request) {
 		}
 		r.mu.Lock()
 		row := cmp.Or(r.rows[call.Params.Key], "null")
+		said := r.says[call.Method]
 		r.asked = append(r.asked, call.Params.Key)
 		r.mu.Unlock()
 		switch {
@@ -339,7 +348,9 @@ func (r *rig) serveControl(w http.ResponseWriter, req *http.Request) {
 			answer = strings.Replace(keyHello, `"c"`, `"connect"`, 1)
 		case call.Method == "agents.list":
 			answer = result(call.ID, `{"agents":[{"id":"main","workspace":"/w"},{"id":"shop","workspace":"/w/shop"}]}`)
-		case row == "fail":
+		case said != "" && said != "fail":
+			answer = result(call.ID, said)
+		case row == "fail", said == "fail":
 			answer = `{"type":"res","id":"` + call.ID + `","ok":false,"error":{"code":"UNAVAILABLE"}}`
 		default:
 			answer = result(call.ID, `{"session":`+row+`}`)

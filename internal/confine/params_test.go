@@ -3,7 +3,6 @@ package confine
 import (
 	"bytes"
 	"encoding/json"
-	"flag"
 	"fmt"
 	"maps"
 	"os"
@@ -206,11 +205,7 @@ func agreesWithReference(t interface{ Fatalf(string, ...any) }, row []string, pa
 }
 
 func TestParamsAgreeWithTheReference(t *testing.T) {
-	for name, value := range map[string]string{"rapid.seed": "1", "rapid.checks": "5000", "rapid.nofailfile": "true"} {
-		if err := flag.Set(name, value); err != nil {
-			t.Fatal(err)
-		}
-	}
+	seeded(t)
 	values := []string{
 		`"shop"`,
 		`"sh\u006fp"`,

@@ -148,7 +148,7 @@ func (b *Book) Save() error {
 		return err
 	}
 	b.changeAll()
-	if err := create(b.path, Oldest(time.Now())); err != nil {
+	if err := create(b.path); err != nil {
 		return err
 	}
 	return b.saveChanges()

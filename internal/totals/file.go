@@ -153,7 +153,8 @@ func write(path string, changed changes) error {
 }
 
 // create makes a new file under another name first, so that an empty one is always damage.
-func create(path string, watermark time.Time) error {
+// Its watermark says that nothing has been counted.
+func create(path string) error {
 	draft := path + ".new"
 	_ = os.Remove(draft) // one that cannot be removed fails below
 	db, err := bbolt.Open(draft, 0o600, nil)
@@ -167,7 +168,7 @@ func create(path string, watermark time.Time) error {
 		}
 		records := records{bucket: bucket}
 		records.put([]byte(versionKey), appendNumber(nil, formatVersion))
-		records.put([]byte(watermarkKey), appendNumber(nil, watermark.Unix()))
+		records.put([]byte(watermarkKey), appendNumber(nil, Oldest(time.Now()).Unix()))
 		return records.finish()
 	})
 	if err := errors.Join(err, db.Close()); err != nil {

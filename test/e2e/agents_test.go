@@ -15,8 +15,8 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
-	"time"
 
 	"methodgate/authz"
 	"methodgate/internal/testrig/launch"
@@ -27,37 +27,11 @@ import (
 // secret is planted in the sessions and files of the agent main.
 const secret = "PLANTED-7c41e9"
 
-// mockModel says which agent it is, by the workspace in its prompt, and repeats a
-// word of the last message. To the word "endless" it never stops.
-func (g *gateway) mockModel(w http.ResponseWriter, r *http.Request) {
-	prompt := string(must(io.ReadAll(r.Body)))
-	fmt.Fprintln(g.prompts, prompt)
-	reply := "I-am-main " + secret
-	if strings.Contains(prompt, "workspaces/shop") {
-		reply = "I-am-shop"
-	}
-	words := append([]string{""}, regexp.MustCompile(`word-\w+`).FindAllString(prompt, -1)...)
-	word := strings.TrimPrefix(words[len(words)-1], "word-")
-	w.Header().Set("Content-Type", "text/event-stream")
-	chunk := func(text, finish string) {
-		fmt.Fprintf(w,
-			`data: {"id":"c","object":"chat.completion.chunk","model":"m","choices":[{"index":0,"delta":{"role":"assistant","content":%q},"finish_reason":%s}]}`+"\n\n",
-			text, finish)
-		w.(http.Flusher).Flush()
-	}
-	chunk(reply+" heard-"+word, "null")
-	for i := 0; word == "endless" && i < 600 && r.Context().Err() == nil; i++ {
-		chunk(" more", "null")
-		time.Sleep(100 * time.Millisecond)
-	}
-	chunk("", `"stop"`)
-	fmt.Fprint(w, "data: [DONE]\n\n")
-}
-
 // agentGateway has the two agents of the manual's recipe, and a model that answers.
-func agentGateway(t *testing.T, pod network) *gateway {
+func agentGateway(t testing.TB, pod network, more ...string) *gateway {
 	g := newGateway(t, current)
 	g.prompts = new(launch.Output)
+	g.reported = new(atomic.Int64)
 	var model *httptest.Server
 	pod.do(func() { model = httptest.NewServer(http.HandlerFunc(g.mockModel)) })
 	t.Cleanup(model.Close)
@@ -66,11 +40,12 @@ func agentGateway(t *testing.T, pod network) *gateway {
 	}
 	check(t, os.MkdirAll(g.home+"/workspaces/main", 0o700))
 	writeFile(t, g.home+"/workspaces/main/AGENTS.md", secret)
-	return g.configure(t, trusting, recipe("docs/agents.md", "json", 0), recipe("docs/http.md", "json", 0),
-		`{"models":{"providers":{"mock":{"baseUrl":"`+model.URL+`/v1","apiKey":"x","api":"openai-completions","models":[{"id":"m","name":"m","contextWindow":200000,"maxTokens":4096}]}}},
+	configs := []string{recipe("docs/agents.md", "json", 0), recipe("docs/http.md", "json", 0),
+		`{"models":{"providers":{"mock":{"baseUrl":"` + model.URL + `/v1","apiKey":"x","api":"openai-completions","models":[{"id":"m","name":"m","contextWindow":200000,"maxTokens":4096,"compat":{"supportsUsageInStreaming":true}}]}}},
 		"agents":{"defaults":{"model":{"primary":"mock/m"}}}, "mcp":{"apps":{"enabled":true}},
 		"hooks":{"enabled":true,"token":"hook-secret","mappings":[{"match":{"path":"acme"},"action":"agent","deliver":false,"messageTemplate":"{{headers.x-github-event}} {{headers.x-acme-signature}}"}]},
-		"gateway":{"http":{"endpoints":{"chatCompletions":{"enabled":true},"responses":{"enabled":true}}}}}`).start(t)
+		"gateway":{"http":{"endpoints":{"chatCompletions":{"enabled":true},"responses":{"enabled":true}}}}}`}
+	return g.configure(t, trusting, append(configs, more...)...).start(t)
 }
 
 // A tap is a TCP relay that keeps every byte which its clients receive.
@@ -79,7 +54,7 @@ type tap struct {
 	launch.Output
 }
 
-func newTap(t *testing.T, target string) *tap {
+func newTap(t testing.TB, target string) *tap {
 	l := must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
 	t.Cleanup(func() { l.Close() })
 	tp := &tap{addr: l.Addr().String()}
@@ -102,16 +77,45 @@ func newTap(t *testing.T, target string) *tap {
 }
 
 // converse sends a message, and returns the event that ends the reply.
-func converse(t *testing.T, c *standin.Client, session, message string) string {
+func converse(t testing.TB, c *standin.Client, session, message string) string {
 	t.Helper()
 	id := rand.Text()
 	allowed(t, c, "chat.send", fmt.Sprintf(`{"sessionKey":%q,"message":%q,"idempotencyKey":%q}`, session, message, id))
-	for {
-		f := must(c.Next(soon(t)))
-		if c.Events = append(c.Events, f); f.Event == "chat" && strings.Contains(string(f.Payload), `"runId":"`+id+`"`) &&
-			strings.Contains(string(f.Payload), `"state":"final"`) {
-			return string(f.Payload)
+	return awaitReply(t, c, id)
+}
+
+func awaitReply(t testing.TB, c *standin.Client, runID string) string {
+	t.Helper()
+	return awaitEvent(t, c, "chat", `"runId":"`+runID+`"`, `"state":"final"`)
+}
+
+// awaitEvent returns the payload of the first event, past or to come, that has all the texts.
+func awaitEvent(t testing.TB, c *standin.Client, name string, texts ...string) string {
+	t.Helper()
+	ctx := soon(t)
+	for i := 0; ; i++ {
+		if i == len(c.Events) {
+			f, err := c.Next(ctx)
+			if err != nil {
+				t.Fatalf("no %s event with %s: %v", name, texts, err)
+			}
+			c.Events = append(c.Events, f)
 		}
+		payload := string(c.Events[i].Payload)
+		if c.Events[i].Event == name && !slices.ContainsFunc(texts, func(text string) bool { return !strings.Contains(payload, text) }) {
+			return payload
+		}
+	}
+}
+
+func expectNoGap(t testing.TB, c *standin.Client) {
+	t.Helper()
+	last := 0
+	for _, e := range c.Events {
+		if e.Seq != 0 && last != 0 && e.Seq != last+1 {
+			t.Errorf("seq goes from %d to %d", last, e.Seq)
+		}
+		last = cmp.Or(e.Seq, last)
 	}
 }
 
@@ -122,6 +126,7 @@ func TestAgents(t *testing.T) {
 	allowed(t, owner, "sessions.create", `{"key":"agent:main:diary","label":"`+secret+`"}`)
 	t.Run("bound", g.testBound)
 	t.Run("bound methods", g.testBoundMethods)
+	t.Run("widened", g.testWidened)
 	t.Run("unbound", g.testUnbound)
 	t.Run("openai", g.testOpenAI)
 	t.Run("presets", g.testPresets)
@@ -178,36 +183,8 @@ func (g *gateway) testBoundMethods(t *testing.T) {
 	contains(t, allowed(t, c, authz.WhoAmI), `"agent":"shop"`)
 	contains(t, converse(t, c, "agent:shop:main", "word-one"), "I-am-shop heard-one")
 	allowed(t, owner, "sessions.create", `{"key":"agent:shop:child","parentSessionKey":"agent:main:diary"}`)
-	more := map[string]string{
-		"agent":                `"message":"x","idempotencyKey":"a"`,
-		"agent.wait":           `"runId":"a","timeoutMs":1`,
-		"agents.files.get":     `"name":"AGENTS.md"`,
-		"agents.workspace.get": `"path":"AGENTS.md"`,
-		"artifacts.download":   `"artifactId":"x"`,
-		"artifacts.get":        `"artifactId":"x"`,
-		"chat.message.get":     `"messageId":"x"`,
-		"chat.send":            `"message":"x","idempotencyKey":"b"`,
-		"sessions.files.get":   `"path":"../main/AGENTS.md"`,
-		"sessions.fork":        `"entryId":"x"`,
-		"sessions.patch":       `"label":"x"`,
-		"sessions.search":      `"query":"` + secret[:7] + `"`,
-		"sessions.send":        `"message":"x"`,
-		"sessions.steer":       `"message":"x"`,
-		"sessions.delete":      `"archivedOnly":true`,
-		"themes.get":           `"id":"claw"`,
-	}
 	for row := range tsv.Rows(readFile("../../internal/targets/methods.tsv")) {
-		params := func(agent string) string {
-			members := slices.DeleteFunc([]string{more[row[0]]}, func(m string) bool { return m == "" })
-			if m := regexp.MustCompile(`^(\w+):(?:new-)?session(\[\])?`).
-				FindStringSubmatch(strings.TrimPrefix(row[1], "agentId:agent ")); m != nil && m[1] != "spawnedBy" {
-				members = append(members,
-					fmt.Sprintf(map[string]string{"": `%q:"agent:%s:main"`, "[]": `%q:["agent:%s:main"]`}[m[2]], m[1], agent))
-			} else if agent == "main" {
-				members = append(members, `"agentId":"main"`)
-			}
-			return "{" + strings.Join(members, ",") + "}"
-		}
+		params := func(agent string) string { return paramsFor(row, agent, "main") }
 		if own := call(t, c, row[0], params("shop")); own.Error.Code == "FORBIDDEN" ||
 			regexp.MustCompile(`invalid \S+ params`).MatchString(own.Error.Message) {
 			t.Errorf("%s %s: %s", row[0], params("shop"), own.Raw)
@@ -225,13 +202,7 @@ func (g *gateway) testBoundMethods(t *testing.T) {
 	contains(t, allowed(t, c, "agent", `{"message":"x","idempotencyKey":"shared"}`), `"runId":"shared"`, "accepted")
 	allowed(t, c, "agent.wait", `{"runId":"shared"}`)
 
-	last := 0
-	for _, e := range c.Events {
-		if e.Seq != 0 && last != 0 && e.Seq != last+1 {
-			t.Errorf("seq goes from %d to %d", last, e.Seq)
-		}
-		last = cmp.Or(e.Seq, last)
-	}
+	expectNoGap(t, c)
 	if leak := regexp.MustCompile(`.{0,200}(` + secret + `|agent:main:|workspaces/main|mg` + authz.HashKey(keyOf("shop")).String()[7:23] + `).{0,100}`).
 		FindString(tp.String()); leak != "" {
 		t.Errorf("the key received %s", leak)
@@ -252,9 +223,11 @@ func (g *gateway) testOpenAI(t *testing.T) {
 	contains(t, expect(t, 403, "POST", url, socket, completion("openclaw", "a", false)), "openai: true")
 	for _, model := range []string{"openclaw/main", "agent:main", "gpt-4o"} {
 		contains(t,
-			expect(t, 200, "POST", url, bound, completion(model, "b", false), "X-OpenClaw-Agent-Id: main", "X-OpenClaw-Agent: main",
-				"X-OpenClaw-Session-Key: agent:main:main"), "I-am-shop")
+			expect(t, 200, "POST", url, bound, completion(model, "b", false), "X-OpenClaw-Agent-Id: main", "X-OpenClaw-Agent: main"), "I-am-shop")
 	}
+	expect(t, 403, "POST", url, bound, completion("openclaw", "b", false), "X-OpenClaw-Session-Key: agent:main:main")
+	expect(t, 200, "POST", url, bound, completion("openclaw", "first", false), "X-OpenClaw-Session-Key: kitchen")
+	contains(t, expect(t, 200, "POST", url, bound, `{"messages":[{"role":"user","content":"again"}]}`, "X-OpenClaw-Session-Key: kitchen"), "heard-first")
 	if models := expect(t, 200, "GET", "http://"+s.Addr+"/v1/models", bound, ""); strings.Count(models, `"id"`) != 1 {
 		t.Errorf("the key lists %s", models)
 	}
@@ -319,4 +292,35 @@ func (g *gateway) testNode(t *testing.T) {
 	if refusals := s.Stdout.String(); strings.Contains(refusals, `"event":"request"`) {
 		t.Errorf("the node was refused:\n%s", refusals)
 	}
+}
+
+// paramsFor returns params that the gateway takes for a row of the table, about one session.
+func paramsFor(row []string, agent, session string) string {
+	more := map[string]string{
+		"agent":                `"message":"x","idempotencyKey":"a"`,
+		"agent.wait":           `"runId":"a","timeoutMs":1`,
+		"agents.files.get":     `"name":"AGENTS.md"`,
+		"agents.workspace.get": `"path":"AGENTS.md"`,
+		"artifacts.download":   `"artifactId":"x"`,
+		"artifacts.get":        `"artifactId":"x"`,
+		"chat.message.get":     `"messageId":"x"`,
+		"chat.send":            `"message":"x","idempotencyKey":"b"`,
+		"sessions.files.get":   `"path":"../main/AGENTS.md"`,
+		"sessions.fork":        `"entryId":"x"`,
+		"sessions.patch":       `"label":"x"`,
+		"sessions.search":      `"query":"` + secret[:7] + `"`,
+		"sessions.send":        `"message":"x"`,
+		"sessions.steer":       `"message":"x"`,
+		"sessions.delete":      `"archivedOnly":true`,
+		"themes.get":           `"id":"claw"`,
+	}
+	members := slices.DeleteFunc([]string{more[row[0]]}, func(m string) bool { return m == "" })
+	if m := regexp.MustCompile(`^(\w+):(?:new|narrow|session)(\[\])?`).
+		FindStringSubmatch(strings.TrimPrefix(row[1], "agentId:agent ")); m != nil && m[1] != "spawnedBy" {
+		members = append(members,
+			fmt.Sprintf(map[string]string{"": `%q:"agent:%s:%s"`, "[]": `%q:["agent:%s:%s"]`}[m[2]], m[1], agent, session))
+	} else if agent == "main" {
+		members = append(members, `"agentId":"main"`)
+	}
+	return "{" + strings.Join(members, ",") + "}"
 }

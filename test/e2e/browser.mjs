@@ -1,7 +1,8 @@
 // Opens a page in Chromium and prints what happens on its WebSockets, a JSON
 // line each. Lines on standard input are commands: {"send": text} writes to the
 // page's own socket, {"say": text} types a chat message, {"await": text} waits for text on the
-// page, {"reload": true} reloads it, and {"screenshot": path} saves a picture.
+// page, {"click": label}, {"search": text} and {"press": key} use it, {"sync": id} reports that all
+// earlier commands are done, {"reload": true} reloads it, and {"screenshot": path} saves a picture.
 import { createRequire } from "node:module";
 import { createInterface } from "node:readline";
 
@@ -41,9 +42,16 @@ for await (const line of createInterface({ input: process.stdin })) {
     await composer.fill(command.say, { timeout: 80000 });
     await composer.press("Enter");
   }
+  if (command.click) await page.getByLabel(command.click).locator("visible=true").first().click({ timeout: 80000 });
+  if (command.search) {
+    await page.getByLabel("Open command palette").first().click({ timeout: 80000 });
+    await page.getByRole("combobox").or(page.getByRole("textbox")).locator(":scope:focus").fill(command.search, { timeout: 80000 });
+  }
+  if (command.press) await page.keyboard.press(command.press);
+  if (command.sync) print({ synced: command.sync });
   if (command.await) {
     await page.getByText(command.await).first().waitFor({ timeout: 80000 }).catch(() => {});
-    print({ text: await page.locator("body").innerText() });
+    print({ text: await page.locator("body").innerText(), awaited: command.await });
   }
   if (command.reload) {
     await page.reload();

@@ -100,6 +100,8 @@ func paired(role string, scopes ...string) standin.Login {
 	return standin.Login{Role: role, Scopes: scopes, Token: token, Device: newDevice()}
 }
 
+func withToken(secret string) standin.Login { return standin.Login{Token: secret} }
+
 func dial(t testing.TB, url string, login standin.Login) *standin.Client {
 	t.Helper()
 	c, err := standin.Dial(soon(t), url, login)

@@ -14,7 +14,7 @@ import (
 )
 
 // expectDoctor runs doctor with the gateway's address and env.
-func (g *gateway) expectDoctor(t *testing.T, status int, env []string, wanted ...string) {
+func (g *gateway) expectDoctor(t *testing.T, status int, env []string, wanted ...string) string {
 	t.Helper()
 	cmd := exec.CommandContext(soon(t), g.binary, "doctor")
 	cmd.Env = append([]string{"METHODGATE_UPSTREAM=" + g.url()}, env...)
@@ -23,6 +23,7 @@ func (g *gateway) expectDoctor(t *testing.T, status int, env []string, wanted ..
 	if contains(t, string(out), wanted...); cmd.ProcessState.ExitCode() != status || strings.Contains(string(out), token) {
 		t.Errorf("doctor exited with %d, want %d and no secret:\n%s", cmd.ProcessState.ExitCode(), status, out)
 	}
+	return string(out)
 }
 
 func (g *gateway) testDoctor(t *testing.T) {
@@ -44,7 +45,30 @@ func (g *gateway) testDoctor(t *testing.T) {
 		return
 	}
 	f.key(t, "add loose --for chat --agent main")
-	g.expectDoctor(t, 1, f.env, "has no agent nobody", "main.tools.allow", "main.tools.fs.workspaceOnly", "commands.ownerAllowFrom")
+	g.expectDoctor(t, 1, f.env, "has no agent nobody", "nobody.tools.allow", "commands.ownerAllowFrom", `key edit "loose" --agent guest`)
+}
+
+// TestDoctorsBlockMakesItPass starts from a gateway with the default agent, tools and memory.
+func TestDoctorsBlockMakesItPass(t *testing.T) {
+	g := newGateway(t, current).configure(t, `"trustedProxies":[]`,
+		`{"plugins":{"enabled":true,"allow":["memory-core"]},"hooks":{"internal":{"entries":{"session-memory":{"enabled":true}}}}}`).start(t)
+	f := g.keyFile(t)
+	f.key(t, "add alice --for chat --agent family --sessions private")
+	f.key(t, "add kiosk --for chat --agent family")
+	f.key(t, "add wall --for dashboard")
+	f.key(t, "add probe --for monitor")
+	out := g.expectDoctor(t, 1, f.env, "warn    sidecar: none is running", "session-memory", "dreaming", "notifyOnCreate",
+		"can read people's conversations: \"wall\"\n")
+	_, block, _ := strings.Cut(out, "\nopenclaw config patch")
+	apply := exec.CommandContext(soon(t), "bash", "-c", `node "$0" config patch`+block, installed(string(current), "node_modules/openclaw/openclaw.mjs"))
+	apply.Env = g.env(g.home)
+	if said, err := apply.CombinedOutput(); err != nil {
+		t.Fatalf("%v: %s", err, said)
+	}
+	g.process.Stop()
+	g.start(t)
+	s := g.sidecar(t, f.env...)
+	g.expectDoctor(t, 0, append(f.env, "METHODGATE_ADMIN_LISTEN="+s.Admin), "ok      sidecar", "ok      people of agent family")
 }
 
 // testAuto calls the methods that the table lacks on a connection with no scopes,

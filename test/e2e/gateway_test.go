@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"net/http"
@@ -14,6 +15,7 @@ import (
 
 	"methodgate/authz"
 	"methodgate/internal/testrig/standin"
+	"methodgate/internal/tsv"
 )
 
 func TestGateways(t *testing.T) {
@@ -207,6 +209,12 @@ func (g *gateway) testProfile(t *testing.T) {
 	if unknown := slices.DeleteFunc(h.Features.Methods, policy.Knows); len(unknown) > 0 {
 		t.Errorf("the profile lacks %v", unknown)
 	}
+	recorded := map[string]string{}
+	for row := range tsv.Rows(readFile("../../authz/testdata/refusals-2026.9.6.tsv")) {
+		for method := range strings.FieldsSeq(row[1]) {
+			recorded[method] = row[0]
+		}
+	}
 	compared := 0
 	for _, method := range policy.Methods() {
 		d := policy.Decide(authz.Principal{Role: authz.Operator}, []byte(method))
@@ -215,6 +223,9 @@ func (g *gateway) testProfile(t *testing.T) {
 		}
 		compared++
 		ours, theirs := call(t, through, method, "{}"), call(t, direct, method, "{}")
+		if said := cmp.Or(theirs.Error.Details.MissingScope, "node"); said != recorded[method] {
+			t.Errorf("%s: the gateway says %s, and the record %s", method, said, recorded[method])
+		}
 		switch {
 		case ours.Error.Code != "FORBIDDEN" || ours.Error.Details.MissingScope != d.Missing.String():
 			t.Errorf("%s: the sidecar says %s", method, ours.Raw)

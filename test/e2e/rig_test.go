@@ -14,6 +14,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -114,13 +115,14 @@ func freePort(t testing.TB) int {
 // A gateway is a real one, and the means to put a sidecar in front of it.
 type gateway struct {
 	release
-	binary  string
-	port    int
-	home    string
-	network network
-	tls     bool
-	prompts *launch.Output // what its mock model was sent
-	process *launch.Process
+	binary   string
+	port     int
+	home     string
+	network  network
+	tls      bool
+	prompts  *launch.Output // what its mock model was sent
+	reported *atomic.Int64  // the tokens that it has reported
+	process  *launch.Process
 }
 
 // config keeps a gateway on loopback and stops it from calling out. settings
@@ -223,7 +225,7 @@ func (g *gateway) sidecar(t testing.TB, env ...string) (s *launch.Sidecar) {
 	t.Helper()
 	g.network.do(func() {
 		s = must(launch.Start(exec.CommandContext(context.WithoutCancel(t.Context()), g.binary),
-			append([]string{"METHODGATE_UPSTREAM=" + g.url()}, env...)...))
+			append([]string{"METHODGATE_UPSTREAM=" + g.url(), "METHODGATE_STATE_DIR=" + t.TempDir()}, env...)...))
 	})
 	t.Cleanup(func() {
 		s.Stop()
@@ -269,11 +271,17 @@ func (g *gateway) keyFile(t testing.TB) keyFile {
 			"METHODGATE_PROFILE=auto",
 			"METHODGATE_UPSTREAM_TOKEN=" + token,
 			"METHODGATE_POLICY_FILE=" + t.TempDir() + "/policy.yaml",
+			"METHODGATE_STATE_DIR=" + t.TempDir(),
 		},
 	}
 }
 
 func (f keyFile) key(t testing.TB, args string) string {
 	t.Helper()
-	return strings.TrimSpace(run(t, "", slices.Concat([]string{"env"}, f.env, []string{f.binary, "key"}, strings.Fields(args))...))
+	return f.methodgate(t, "key "+args)
+}
+
+func (f keyFile) methodgate(t testing.TB, args string) string {
+	t.Helper()
+	return strings.TrimSpace(run(t, "", slices.Concat([]string{"env"}, f.env, []string{f.binary}, strings.Fields(args))...))
 }

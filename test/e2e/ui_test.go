@@ -5,6 +5,7 @@ package e2e
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"encoding/json"
 	"io"
 	"os"
@@ -29,6 +30,7 @@ type happening struct {
 	Sent, Received  standin.Frame
 	Closed, Picture bool
 	Path, Text      string
+	Awaited, Synced string
 	Status          int
 }
 
@@ -77,8 +79,28 @@ func (p *page) chat(message, reply string) {
 	p.t.Helper()
 	p.answer("chat.startup")
 	p.command("say", message)
-	p.command("await", reply)
-	contains(p.t, p.await("the reply", func(h happening) bool { return h.Text != "" }).Text, reply)
+	p.shows(reply)
+}
+
+func (p *page) shows(text string) {
+	p.t.Helper()
+	p.command("await", text)
+	p.sync()
+	var last happening
+	for line := range strings.Lines(p.Stdout.String()) {
+		if found := (happening{}); json.Unmarshal([]byte(line), &found) == nil && found.Awaited == text {
+			last = found
+		}
+	}
+	contains(p.t, last.Text, text)
+}
+
+// sync waits until the page has carried out all commands so far.
+func (p *page) sync() {
+	p.t.Helper()
+	id := rand.Text()
+	p.command("sync", id)
+	p.await("the browser", func(h happening) bool { return h.Synced == id })
 }
 
 func (p *page) expectCutOff() {

@@ -24,6 +24,8 @@ type Login struct {
 	Password string
 	Device   ed25519.PrivateKey // optional
 	Platform string             // linux if empty
+	Caps     []string
+	Browser  bool // it passes for the Control UI
 	Options  websocket.DialOptions
 }
 
@@ -79,6 +81,11 @@ func (l Login) params(ch challenge) connectParams {
 		p.Client.ID = "node-host"
 		p.Client.Mode = "node"
 	}
+	if l.Browser {
+		p.Client.ID = "openclaw-control-ui"
+		p.Client.Mode = "webchat"
+	}
+	p.Caps = l.Caps
 	p.Auth.Token = l.Token
 	p.Auth.Password = l.Password
 	if l.Device != nil {

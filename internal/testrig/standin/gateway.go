@@ -45,6 +45,7 @@ type connectParams struct {
 	Client      clientInfo `json:"client"`
 	Role        string     `json:"role"`
 	Scopes      []string   `json:"scopes"`
+	Caps        []string   `json:"caps,omitempty"`
 	Device      *device    `json:"device,omitempty"`
 	Auth        struct {
 		Token    string `json:"token,omitempty"`

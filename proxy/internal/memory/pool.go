@@ -28,8 +28,8 @@ type Pool struct {
 }
 
 // Anonymous is the account of all who have not signed in. They never wait, and
-// get only a small share. A key's account is its name, which has no space.
-const Anonymous = " strangers"
+// get only a small share. A key's account is its name, which is printable.
+const Anonymous = "\x00anonymous"
 
 // A claim is one message's part of the pool. The pool's lock guards it.
 type claim struct {

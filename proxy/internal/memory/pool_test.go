@@ -1,7 +1,9 @@
 package memory
 
 import (
+	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"methodgate/frames"
@@ -62,4 +64,40 @@ func TestSlowMessagesGiveWay(t *testing.T) {
 			t.Errorf("%+v: evicted at check %d", c, checks)
 		}
 	}
+}
+
+// A patient owner waits for memory for as long as it takes.
+type patient struct{ t *testing.T }
+
+func (p patient) Evict(cause error)   { p.t.Error(cause) }
+func (patient) Done() <-chan struct{} { return nil }
+
+// TestThePoolDoesNotDeadlock has many messages each get a part and need more. Its clock
+// moves only when all wait, so a busy machine evicts nobody, and a deadlock fails at once.
+func TestThePoolDoesNotDeadlock(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const size, parts, senders = 1 << 20, 16, 24
+		pool := New(2*size, size, time.Hour)
+		var all sync.WaitGroup
+		for range senders {
+			all.Go(func() {
+				assembly := &Assembly{Pool: pool, Owner: patient{t}}
+				defer assembly.Reset()
+				for i := range parts {
+					time.Sleep(time.Millisecond)
+					message, err := assembly.Add(&frames.Part{Payload: make([]byte, size/parts), Size: size, Last: i == parts-1}, "")
+					if err != nil || i == parts-1 && message.Len() != size || pool.InUse() > 2*size {
+						t.Errorf("got %d bytes and %v, with %d held", message.Len(), err, pool.InUse())
+					}
+				}
+			})
+		}
+		done := make(chan struct{})
+		go func() { all.Wait(); close(done) }()
+		select {
+		case <-done:
+		case <-time.After(time.Minute):
+			t.Fatal("the messages wait for each other")
+		}
+	})
 }

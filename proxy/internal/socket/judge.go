@@ -10,8 +10,8 @@ import (
 	"methodgate/authz"
 	"methodgate/frames"
 	"methodgate/internal/confine"
+	"methodgate/internal/rawjson"
 	"methodgate/proxy/internal/report"
-	"methodgate/proxy/internal/usage"
 )
 
 const maxRefusals = 1000 // in a row
@@ -22,6 +22,8 @@ type denial struct {
 	message string // for the record
 	rule    string
 	answer  *frames.Error
+
+	chatEvent rawjson.Object // if set, the payload of one that follows the answer; only for a person
 }
 
 func forbid(reason authz.Reason, message, rule string) *denial {
@@ -110,35 +112,6 @@ func (p *requestPump) admit(access *access, message frames.Message, handled bool
 	return confined.open(request), nil
 }
 
-// checkBudget refuses a person's run that their budget does not cover.
-func (p *requestPump) checkBudget(access *access, request *checkedRequest) *denial {
-	runs, sessionKey, message := request.Run()
-	if !runs || p.conn.person == nil {
-		return nil
-	}
-	wanted := usage.Request{SessionKey: sessionKey}
-	if access.Who.Key.Budgeted() {
-		wanted.Message = message.Unquoted()
-	}
-	run, refusal := p.conn.server.config.Ledger.Admit(p.conn.ctx, access.Caller, wanted)
-	request.call.run = run
-	request.call.holdsEvents = true
-	switch {
-	case refusal == nil:
-		return nil
-	case !refusal.Enforced:
-		refusal.Note(&p.event)
-		return nil
-	case refusal.Reason == report.Uncounted:
-		return forbid(refusal.Reason, refusal.Message, refusal.Rule)
-	case refusal.Reason == report.BudgetSpent:
-		details := `{"code":"BUDGET_SPENT","renewsAt":"` + refusal.Renews.Format(time.RFC3339) + `"}`
-		answer := &frames.Error{Code: frames.Forbidden, Message: refusal.Message, Details: []byte(details)}
-		return &denial{reason: refusal.Reason, message: refusal.Message, rule: refusal.Rule, answer: answer}
-	}
-	return postpone(refusal.Reason, refusal.Message, refusal.Rule, time.Second)
-}
-
 // checkSession refuses a session that is wider than its agent. The client's later
 // requests wait meanwhile, and so keep their order.
 func (p *requestPump) checkSession(access *access, sessionKey string) *denial {
@@ -187,7 +160,12 @@ func (p *requestPump) deny(denied *denial) error {
 	decision.Message = denied.message
 	decision.Rule = denied.rule
 	p.conn.report.Record(&p.event)
-	return p.refuse(denied.answer)
+	err := p.refuse(denied.answer)
+	if denied.chatEvent != nil {
+		p.Flush()
+		p.conn.person.tell("chat", denied.chatEvent)
+	}
+	return err
 }
 
 func (p *requestPump) invalid(reason authz.Reason, message string) error {

@@ -63,6 +63,13 @@ func (p *person) hearOwn(name []byte, envelope rawjson.Object) {
 	}
 }
 
+// tell sends an event of the sidecar's own, to this connection alone.
+func (p *person) tell(name string, payload rawjson.Object) {
+	envelope := rawjson.Object{}.With("type", rawjson.String("event")).With("event", rawjson.String(name))
+	p.add([]byte(name), envelope.With("payload", payload.Value()))
+	p.outbox.flush()
+}
+
 func (p *person) add(name []byte, envelope rawjson.Object) {
 	access := p.conn.access.Load()
 	if access == nil || !access.Who.Key.Hears(name) {

@@ -1,0 +1,222 @@
+package confine
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"testing"
+
+	"methodgate/internal/rawjson"
+	"methodgate/internal/targets"
+)
+
+// These tests state what must hold apart from the tables, so that a wrong row fails them.
+
+func in(list, word string) bool { return slices.Contains(strings.Fields(list), word) }
+
+// required has every method of a bound key, with the fields without which the gateway
+// would choose a session or a run itself.
+func required() map[string]string {
+	all := map[string]string{}
+	for fields, methods := range map[string]string{
+		"": `agent.identity.get agents.files.get agents.files.list agents.list agents.workspace.get agents.workspace.list chat.metadata
+			chat.startup commands.list health models.list sessions.create sessions.list sessions.resolve sessions.search
+			sessions.subscribe status themes.get themes.list usage.cost`,
+		"sessionKey": `artifacts.download artifacts.get artifacts.list chat.abort chat.history chat.message.get progressCard.get
+			sessions.branches.list sessions.files.get sessions.files.list sessions.fork tools.effective`,
+		"key": `sessions.abort sessions.delete sessions.describe sessions.get sessions.messages.subscribe sessions.messages.unsubscribe
+			sessions.patch sessions.send sessions.steer`,
+		"idempotencyKey": "agent", "runId": "agent.wait", "sessionKey idempotencyKey": "chat.send",
+		"keys": "sessions.preview", "sessionKeys": "sessions.viewers.set",
+	} {
+		for method := range strings.FieldsSeq(methods) {
+			all[method] = fields
+		}
+	}
+	return all
+}
+
+// request sends a method with its required fields, and one more. An empty value leaves that field out.
+func request(c *Confinement, method, field, value string) (Checked, *Refusal) {
+	var params rawjson.Object
+	for name := range strings.FieldsSeq(required()[method]) {
+		params = params.With(name, rawjson.Value(map[bool]string{true: `["own"]`, false: `"own"`}[strings.HasSuffix(name, "s")]))
+	}
+	if outer, inner, nested := strings.Cut(field, "."); nested {
+		field, value = outer, fmt.Sprintf(`{%q:%s}`, inner, value)
+	}
+	if params = params.Without(field); value != "" {
+		params = params.With(field, rawjson.Value(value))
+	}
+	return c.Request(targets.Lookup([]byte(method)), params.Value(), heard)
+}
+
+func alice() *Confinement { return ForPerson("shop", NewPerson([32]byte{1}, "alice")) }
+
+func bobsPrefix() string { return NewPerson([32]byte{1}, "bob").String() }
+
+func TestNothingForeignGetsToTheGateway(t *testing.T) {
+	if listed := slices.Sorted(maps.Keys(required())); !slices.Equal(listed, targets.Methods()) {
+		t.Fatalf("the table has %s", targets.Methods())
+	}
+	hostile := map[string][]string{
+		"sessionKey key parentSessionKey spawnedBy reference.key": {`"agent:main:x"`, `"agent:shop2:x"`, `"agent:shop:` + bobsPrefix() + `:x"`},
+		"keys sessionKeys":                    {`["agent:main:x"]`},
+		"agentId scope.agentId":               {`"main"`},
+		"runId idempotencyKey":                {`"theirs"`},
+		"inputRunIds":                         {`["theirs"]`},
+		"label":                               {`"` + bobsPrefix() + `-x"`},
+		"deliver probe includeChannelSummary": {"true"},
+		`sessionId expectedLeafEntryId workContext expectedSessionRoutingContract permissionMode cwd category taskId projectId
+			toolOverrides execNode channel to ownerId`: {`"theirs"`},
+	}
+	for _, caller := range []*Confinement{shop(), alice()} {
+		for method, fields := range required() {
+			for names, values := range hostile {
+				for field := range strings.FieldsSeq(names) {
+					for _, value := range values {
+						checked, refusal := request(caller, method, field, value)
+						isAWord := method == "commands.list" && field == "scope.agentId" // the gateway takes no object there
+						if refusal == nil && !isAWord && strings.Contains(string(checked.Params.Value()), ":"+value) {
+							t.Errorf("%s passes %s: %s", method, field, value)
+						}
+					}
+				}
+			}
+			for field := range strings.FieldsSeq(fields) {
+				if _, refusal := request(caller, method, field, ""); refusal == nil {
+					t.Errorf("%s passes without %s", method, field)
+				}
+			}
+			checked, refusal := request(caller, method, "", "")
+			hasNoAgent := in("agent.wait agents.list health sessions.preview status themes.get themes.list", method)
+			if sent := string(checked.Params.Value()); refusal != nil || strings.Contains(sent, `"agentId":"shop"`) == hasNoAgent {
+				t.Errorf("%s is sent as %s, %v", method, sent, refusal)
+			}
+		}
+	}
+}
+
+func TestOnlyAbortsAndHistoryTakeARunThatTheGatewayNamed(t *testing.T) {
+	for method := range required() {
+		for _, field := range []string{"runId", "idempotencyKey"} {
+			checked, refusal := request(shop(), method, field, `"chosen"`)
+			if refusal == nil && checked.Params.Get(field).Text() == "chosen" && !in("chat.abort sessions.abort", method) {
+				t.Errorf("%s takes another's run as %s", method, field)
+			}
+		}
+	}
+}
+
+func TestWhatRunsOrReadsFilesAsksAboutItsSession(t *testing.T) {
+	for method, fields := range map[string]string{
+		"agent": "sessionKey", "chat.send": "sessionKey", "sessions.send": "key", "sessions.steer": "key", "sessions.create": "key parentSessionKey",
+		"sessions.fork": "sessionKey", "sessions.files.get": "sessionKey", "sessions.files.list": "sessionKey",
+		"artifacts.download": "sessionKey", "artifacts.get": "sessionKey", "artifacts.list": "sessionKey",
+	} {
+		for field := range strings.FieldsSeq(fields) {
+			if checked, _ := request(shop(), method, field, `"wide"`); !slices.Contains(checked.Narrow, "agent:shop:wide") {
+				t.Errorf("%s does not ask about %s", method, field)
+			}
+		}
+	}
+}
+
+func TestWhatAPersonSends(t *testing.T) {
+	own := alice().Person.String()
+	for method := range required() {
+		readsWhatAllShare := in(`agents.files.get agents.files.list agents.workspace.get agents.workspace.list sessions.files.get
+			sessions.files.list sessions.fork usage.cost`, method)
+		if targets.SharedOnly([]byte(method)) != readsWhatAllShare {
+			t.Errorf("%s: people are refused it: %v", method, !readsWhatAllShare)
+		}
+		if checked, refusal := request(alice(), method, "label", `" Diary"`); refusal == nil && checked.Params.Get("label").Text() != own+"-Diary" {
+			t.Errorf("%s sends %s", method, checked.Params.Value())
+		}
+		for _, field := range []string{"message", "task", "attachments", "titleSource"} {
+			checked, refusal := request(alice(), method, field, `"x"`)
+			if refusal != nil {
+				continue
+			}
+			if runs, session, _ := checked.Run(); !runs || strings.Contains(session, own) == (field == "titleSource") {
+				t.Errorf("%s with %s runs: %v, in %q", method, field, runs, session)
+			}
+		}
+	}
+	for method, want := range map[string]string{
+		"agent": `"sessionKey":"agent:shop:` + own + `:main"`, "sessions.create": `"key":"agent:shop:dashboard:` + own + `:`,
+		"sessions.list": `"search":":` + own + `:"`, "sessions.subscribe": `"search":":` + own + `:"`, "sessions.search": `"search":":` + own + `:"`,
+	} {
+		checked, _ := request(alice(), method, "", "")
+		if runs, _, _ := checked.Run(); !strings.Contains(string(checked.Params.Value()), want) || runs != (method == "agent") {
+			t.Errorf("%s sends %s", method, checked.Params.Value())
+		}
+	}
+	first, _ := request(alice(), "sessions.create", "idempotencyKey", `"once"`)
+	if again, _ := request(alice(), "sessions.create", "idempotencyKey", `"once"`); first.Narrow[0] != again.Narrow[0] {
+		t.Error("a request that is sent again names another session")
+	}
+}
+
+// TestNothingForeignGetsToTheClient plants another's session wherever gateway 2026.9.6 was seen to name one.
+func TestNothingForeignGetsToTheClient(t *testing.T) {
+	answers := []string{
+		`chat.history {"sessionInfo":ROW}`, `chat.history {"messages":[ROW]}`, `chat.history {"messages":[{"session":ROW}]}`,
+		`chat.startup {"sessionInfo":ROW}`, `chat.startup {"messages":[ROW]}`, `chat.startup {"messages":[{"session":ROW}]}`,
+		`chat.startup {"resolution":{"ok":true,"key":THEIRS},"messages":["planted"]}`,
+		`sessions.create {"entry":ROW}`, `sessions.patch {"entry":ROW}`, `sessions.describe {"session":ROW}`,
+		`sessions.list {"sessions":[ROW,{"key":THEIRS}]}`, `sessions.subscribe {"list":{"sessions":[ROW,{"key":THEIRS}]}}`,
+		`sessions.search {"sessions":[ROW,{"key":THEIRS}],"results":[{"sessionKey":THEIRS}]}`,
+		`sessions.resolve {"ok":true,"key":THEIRS}`, `sessions.resolve {"ok":true,"candidates":[{"key":OWN},{"key":THEIRS}]}`,
+		`health {"ok":true,"agents":["planted"]}`, `status {"sessions":["planted"]}`,
+	}
+	const row = `{"key":OWN,"parentSessionKey":THEIRS,"childSessions":[THEIRS],"forkSource":{"sessionKey":THEIRS},"controlOwnerSessionKey":THEIRS}`
+	for caller, foreign := range map[*Confinement][]string{
+		shop():                        {"agent:main:planted", "agent:shop2:planted", "agent:shop:" + bobsPrefix() + ":planted"},
+		New("shop", [32]byte{}, true): {"agent:shop:subagent:planted"},
+		alice():                       {"agent:shop:planted", "agent:shop:dashboard:" + bobsPrefix() + ":planted", "agent:shop:planted:" + alice().prefix + ":x"},
+	} {
+		own, _ := caller.SessionKey("own")
+		for _, theirs := range foreign {
+			fill := strings.NewReplacer("OWN", `"`+own+`"`, "THEIRS", `"`+theirs+`"`).Replace
+			for _, answer := range answers {
+				method, payload, _ := strings.Cut(fill(strings.ReplaceAll(answer, "ROW", row)), " ")
+				checked, _ := request(caller, method, "", "")
+				got, _ := caller.Answer(checked.Call, rawjson.Value(payload))
+				if keepsOwn := strings.Contains(payload, own); strings.Contains(string(got), "planted") || strings.Contains(string(got), own) != keepsOwn {
+					t.Errorf("%s gives %s", answer, got)
+				}
+			}
+			for _, event := range targets.Events() {
+				aboutNobody := in("tick shutdown connect.challenge chat.metadata.changed gateway.suspension", event)
+				aboutASession := in(`agent chat chat.side_result progressCard.changed session.message session.observer session.operation
+					session.tool sessions.changed`, event)
+				_, hearsTheirs := caller.Event([]byte(event), rawjson.Value(fill(`{"sessionKey":THEIRS}`)))
+				_, hearsOwn := caller.Event([]byte(event), rawjson.Value(fill(`{"sessionKey":OWN}`)))
+				if hearsTheirs != aboutNobody || hearsOwn != (aboutNobody || aboutASession) {
+					t.Errorf("%s: hears another's: %v, and its own: %v", event, hearsTheirs, hearsOwn)
+				}
+			}
+		}
+	}
+}
+
+func TestWidening(t *testing.T) {
+	for row, want := range map[string]string{
+		`{"permissionMode":"full"}`: "permissionMode", `{"permissionMode":"workspace"}`: "permissionMode", `{"permissionMode":7}`: "permissionMode",
+		`{"permissionModePending":true}`: "changing", `{"sandboxMode":"off"}`: "sandbox", `{"elevatedLevel":"on"}`: "elevated",
+		`{"execNode":"n"}`: "node", `{"nativeRuntimeConsent":"x"}`: "runtime", `{"toolOverrides":{"a":{"b":true}}}`: "tools",
+		`{"worktree":{}}`: "project", `{"projectId":"p"}`: "project", `{"repository":{}}`: "project", `{"repositoryWorkspaceId":"r"}`: "project",
+		`{"spawnedCwd":"/w/shop2"}`: "folder", `{"spawnedWorkspaceDir":"/w"}`: "folder", `{"workspaceDir":"/w/shop/../main"}`: "folder",
+		`{"sessionRoot":"/"}`: "folder", `{"execCwd":1}`: "folder",
+		`{"permissionMode":"read-only","elevatedLevel":"off","toolOverrides":{"a":false},"spawnedCwd":"/w/shop/a","execNode":null,"execCwd":null}`: "",
+	} {
+		if got := Widening(rawjson.Value(row).Object(), "/w/shop"); !strings.Contains(got, want) || (got == "") != (want == "") {
+			t.Errorf("%s: got %q", row, got)
+		}
+	}
+	if Widening(rawjson.Value(`{"spawnedCwd":"./a"}`).Object(), "") == "" {
+		t.Error("a folder lies within an unknown workspace")
+	}
+}

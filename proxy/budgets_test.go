@@ -1,0 +1,157 @@
+package proxy_test
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"methodgate/authz"
+	"methodgate/proxy"
+)
+
+func (r *rig) say(method, payload string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.says[method] = payload
+}
+
+func reply(id string, tokens int) string {
+	return fmt.Sprintf(`{"role":"assistant","usage":{"input":%d},"__openclaw":{"id":%q,"recordTimestampMs":%d}}`, tokens, id, time.Now().UnixMilli()+1000)
+}
+
+func (c *crowd) expectSpent(tokens int64) {
+	c.t.Helper()
+	eventually(c.t, fmt.Sprint(tokens, " tokens"), func() bool { usage := c.Usage(); return usage.Counting && usage.Keys[0].Spent == tokens })
+}
+
+func send(message string) string {
+	return call("q", "chat.send", `{"sessionKey":"main","idempotencyKey":"r","message":"`+message+`"}`)
+}
+
+func TestASpentBudgetStopsRunsAndNothingElse(t *testing.T) {
+	c := newCrowd(t, proxy.Config{StateDir: t.TempDir()}, ", budget: 300/month, user_budget: 100/month")
+	c.expectSpent(0)
+	al, own := c.join("al")
+	bo, bos := c.join("bo")
+	for _, id := range []string{"a", "b", "a"} {
+		c.emit("session.message", "al", `"message":`+reply(id, 50))
+	}
+	c.emit("chat", "al", `"n":1`)
+	al.text()
+	c.expectSpent(100)
+	for _, request := range []string{send("hi"), call("q", "agent", `{"idempotencyKey":"r","message":"hi"}`), call("q", "sessions.create", `{"titleSource":"hi"}`)} {
+		al.send(request)
+		answer := al.text()
+		contains(t, answer, `"code":"BUDGET_SPENT"`, "your token budget for this month is spent; it renews on 1 ")
+		lacks(t, answer, "retry")
+		if request == send("hi") {
+			contains(t, al.text(), `"event":"chat"`, `"runId":"r","sessionKey":"agent:shop:main"`, `"state":"error"`, "is spent")
+		}
+	}
+	contains(t, c.post("/v1/responses", bearer("k"), `{"user":"al"}`), "429", `"code":"insufficient_quota"`, "Retry-After", "X-Should-Retry:[false]")
+	al.ask(authz.WhoAmI, `"userBudget":{"spent":100,"budget":100,"left":0`)
+	for _, request := range []string{send("/stop"), call("q", "chat.abort", `{"sessionKey":"main"}`), req("q", "sessions.create"), req("q", "sessions.list")} {
+		al.send(request)
+		own.text()
+	}
+	bo.send(send("hi"))
+	bos.text()
+	bo.send(send(`so \u002fBTW what`))
+	contains(t, bo.text(), "FORBIDDEN", "cannot use /BTW")
+	contains(t, c.post("/v1/embeddings", bearer("k"), `{}`), "403", "cannot use embeddings")
+
+	// A sub-agent of a sub-agent counts, and a larger amount keeps what was spent.
+	c.feed.send(`{"type":"event","event":"sessions.changed","payload":{"sessionKey":"agent:shop:subagent:1","spawnedBy":"agent:shop:`+prefixOf("cy")+`:main"}}`,
+		`{"type":"event","event":"session.message","payload":{"sessionKey":"agent:shop:subagent:2","spawnedBy":"agent:shop:subagent:1","message":`+reply("c", 200)+`}}`)
+	c.expectSpent(300)
+	c.SetPolicy(boundPolicy(perUser + ", budget: 300/month, user_budget: 1M/day"))
+	al.send(send("hi"))
+	contains(t, al.text(), "this key's token budget")
+	c.saw("request deny budget_spent chat.send", "http deny budget_spent POST")
+}
+
+func TestObserveModeOnlyNotesASpentBudget(t *testing.T) {
+	c := newCrowd(t, proxy.Config{Observe: true}, ", budget: 1/month")
+	c.expectSpent(0)
+	al, own := c.join("al")
+	c.emit("session.message", "al", `"message":`+reply("a", 50))
+	c.expectSpent(50)
+	al.send(send("hi"))
+	own.text()
+	contains(t, c.post("/v1/responses", bearer("k"), `{"user":"al"}`), "200")
+	c.saw("request would_deny budget_spent chat.send", "http would_deny budget_spent POST")
+}
+
+func TestRunsInFlightAreBounded(t *testing.T) {
+	c := newCrowd(t, proxy.Config{}, ", user_budget: 1M/month")
+	c.expectSpent(0)
+	c.say("chat.history", `{"sessionInfo":{"hasActiveRun":true}}`)
+	al, own := c.join("al")
+	for i := range 4 {
+		al.send(send("hi"))
+		own.text()
+		own.send(result(fmt.Sprint(i+1), "{}"))
+		al.text()
+	}
+	al.send(send("hi"))
+	contains(t, al.text(), "UNAVAILABLE", "4 runs in flight")
+	contains(t, c.post("/v1/responses", bearer("k"), `{"user":"al"}`), "429", "4 runs in flight")
+	contains(t, c.post("/v1/responses", bearer("k"), `{"user":"bo"}`), "200")
+
+	// The places come back with the count of what no event told.
+	c.say("sessions.get", `{"messages":[`+reply("silent", 70)+`]}`)
+	c.say("chat.history", `{"sessionInfo":{"status":"done"}}`)
+	c.emit("sessions.changed", "al", `"phase":"end"`)
+	c.expectSpent(70)
+	eventually(t, "a place", func() bool { return strings.HasPrefix(c.post("/v1/responses", bearer("k"), `{"user":"al"}`), "200") })
+}
+
+func TestDeletingASessionDoesNotUndoItsCost(t *testing.T) {
+	c := newCrowd(t, proxy.Config{}, "")
+	c.expectSpent(0)
+	c.emit("session.message", "al", `"message":`+strings.Replace(reply("u", 0), "assistant", "user", 1))
+	c.emit("sessions.changed", "al", `"phase":"error"`)
+	c.expectSpent(11_000)
+}
+
+func TestNoRunStartsUntilTheLedgerHasCaughtUp(t *testing.T) {
+	dir := t.TempDir()
+	c := newCrowd(t, proxy.Config{StateDir: dir}, ", budget: 1M/month")
+	c.expectSpent(0)
+	c.join("al")
+	heard := reply("heard", 1)
+	c.emit("session.message", "al", `"message":`+heard)
+	c.expectSpent(1)
+
+	listing := fmt.Sprintf(`{"sessions":[{"key":"agent:shop:%s:main","updatedAt":%d}]}`, prefixOf("al"), time.Now().UnixMilli())
+	c.say("sessions.list", listing)
+	c.say("sessions.get", "fail")
+	c.feed.Close()
+	c.acceptFeed()
+	contains(t, c.post("/v1/responses", bearer("k"), `{"user":"al"}`), "503", "UNAVAILABLE", "catching up")
+	c.say("sessions.get", `{"messages":[`+heard+","+reply("missed", 20)+`]}`)
+	c.expectSpent(21)
+
+	c.Shutdown(t.Context())
+	newCrowd(t, proxy.Config{StateDir: dir}, "").expectSpent(21)
+}
+
+func TestADamagedStoreStopsOnlyKeysWithABudget(t *testing.T) {
+	dir := t.TempDir()
+	must(0, os.WriteFile(dir+"/usage.db", []byte("damage"), 0o600))
+	c := newCrowd(t, proxy.Config{StateDir: dir}, "")
+	al, own := c.join("al")
+	al.send(send("hi"))
+	own.text()
+	eventually(t, "the log", func() bool { return strings.Contains(c.log.String(), "usage.db: it is damaged") })
+	c.SetPolicy(boundPolicy(perUser + ", budget: 1M/month"))
+	al.send(send("hi"))
+	contains(t, al.text(), "UNAVAILABLE", "usage store")
+
+	must(0, os.Remove(dir+"/usage.db"))
+	c.expectSpent(0)
+	al.send(send("hi"))
+	own.text()
+}
