@@ -1,7 +1,9 @@
-VERSION  ?= $(shell git describe --tags --always --dirty 2>/dev/null || go run ./cmd/methodgate version | cut -d' ' -f2)
+# What go install would stamp, so that an archive, an image and an installed binary agree.
+VERSION  ?= $(shell { go run -buildvcs=true ./cmd/methodgate version 2>/dev/null || go run ./cmd/methodgate version; } | cut -d' ' -f2)
 REVISION ?= $(shell git rev-parse HEAD 2>/dev/null || echo unknown)
 BUILD     = CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X main.version=$(VERSION)'
 DIST     ?= dist
+PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 ENGINE   ?= docker
 FUZZ     ?= -fuzztime 10m -fuzzminimizetime 200x
 FUZZERS  ?= frames:FuzzDecoder frames:FuzzScan frames:FuzzHandshake authz:FuzzParseFile internal/rawjson:FuzzValue \
@@ -11,6 +13,10 @@ FUZZERS  ?= frames:FuzzDecoder frames:FuzzScan frames:FuzzHandshake authz:FuzzPa
 TOOLS    ?= $(HOME)/.cache/methodgate
 LINTER   := v2.15.0
 LINT     := $(TOOLS)/golangci-lint-$(LINTER)/golangci-lint
+
+# What the manual links to, which goes into an archive with it.
+TABLES   = $(shell find authz cmd internal proxy -name '*.tsv' ! -path '*/testdata/*')
+EXAMPLES = deploy/chatbox deploy/grafana deploy/prometheus deploy/compose/existing.yaml
 
 APIDIFF  := $(TOOLS)/apidiff/apidiff
 
@@ -84,8 +90,9 @@ image:
 
 dist:
 	mkdir -p "$(DIST)" && rm -f "$(DIST)"/methodgate_*.tar.gz
-	set -e; for os in linux darwin; do for arch in amd64 arm64; do \
+	set -e; for platform in $(PLATFORMS); do \
+		os=$${platform%/*} arch=$${platform#*/}; \
 		GOOS=$$os GOARCH=$$arch $(BUILD) -o "$(DIST)/methodgate" ./cmd/methodgate; \
-		tar -czf "$(DIST)/methodgate_$(VERSION)_$${os}_$$arch.tar.gz" LICENSE README.md -C "$(DIST)" methodgate; \
-	done; done
+		tar -czf "$(DIST)/methodgate_$(VERSION)_$${os}_$$arch.tar.gz" LICENSE README.md docs $(TABLES) $(EXAMPLES) -C "$(DIST)" methodgate; \
+	done
 	cd "$(DIST)" && rm methodgate && $$(command -v sha256sum || echo shasum -a 256) methodgate_*.tar.gz > checksums.txt

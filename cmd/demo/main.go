@@ -4,12 +4,13 @@ package main
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"net/http/httptest"
 	"os"
 	"os/exec"
 	"strings"
-	"sync/atomic"
+	"sync"
 	"time"
 
 	"methodgate/internal/testrig/launch"
@@ -27,11 +28,12 @@ func main() {
 
 // A demo keeps its first error, and does nothing after it.
 type demo struct {
-	ctx    context.Context
-	binary string
-	env    []string
-	calls  int
-	err    error
+	ctx     context.Context
+	binary  string
+	env     []string
+	keys    map[string]string
+	clients map[string]*standin.Client
+	err     error
 }
 
 func run() error {
@@ -42,21 +44,24 @@ func run() error {
 		return err
 	}
 	defer os.RemoveAll(dir)
-	var reached atomic.Int32
-	gateway := httptest.NewServer(&standin.Gateway{Token: token, Seen: func(standin.Frame) { reached.Add(1) }})
+	gateway := httptest.NewServer(&standin.Gateway{Token: token, Answer: new(conversations).answer})
 	defer gateway.Close()
 	d := &demo{
 		ctx: ctx,
 		env: []string{
 			"METHODGATE_PROFILE=auto",
 			"METHODGATE_POLICY_FILE=" + dir + "/policy.yaml",
+			"METHODGATE_STATE_DIR=" + dir,
 			"METHODGATE_UPSTREAM=" + gateway.URL,
 			"METHODGATE_UPSTREAM_TOKEN=" + token,
 		},
+		keys:    map[string]string{},
+		clients: map[string]*standin.Client{},
 	}
 	d.binary, d.err = launch.Build(ctx, dir)
-	wallKey := d.command("key add wall --for dashboard")
-	kioskKey := d.command("key add kiosk --for chat --agent shop")
+	d.keys["alice"] = d.command("key add alice --for chat --agent family --sessions private")
+	d.keys["bob"] = d.command("key add bob --for chat --agent family --sessions private")
+	d.keys["wall"] = d.command("key add wall --for dashboard")
 	if d.err != nil {
 		return d.err
 	}
@@ -65,23 +70,25 @@ func run() error {
 		return err
 	}
 	defer sidecar.Stop()
-	wall, err := standin.Dial(ctx, sidecar.URL(), standin.Login{Token: wallKey})
-	if err != nil {
-		return err
+	for name, key := range d.keys {
+		d.clients[name], err = standin.Dial(ctx, sidecar.URL(), standin.Login{Token: key})
+		if err != nil {
+			return err
+		}
+		defer d.clients[name].CloseNow() //nolint:errcheck // the demo is over
 	}
-	defer wall.CloseNow() //nolint:errcheck // the demo is over
-	kiosk, err := standin.Dial(ctx, sidecar.URL(), standin.Login{Token: kioskKey})
-	if err != nil {
-		return err
-	}
-	d.call("wall", wall, "sessions.list", "", true)
-	d.call("wall", wall, "chat.send", "agent:main:main", false)
-	d.call("kiosk", kiosk, "chat.send", "agent:shop:main", true)
-	d.call("kiosk", kiosk, "chat.send", "agent:main:main", false)
-	d.command("key revoke kiosk")
+
+	const session = "agent:family:main"
+	fmt.Println("Alice and Bob have private keys for one agent, and the wall a read-only key.")
+	d.call("alice", "chat.send", session, "Bob's present is a kite")
+	d.call("bob", "chat.send", session, "What is my present?")
+	d.call("alice", "chat.history", session, "")
+	d.call("bob", "chat.history", session, "")
+	d.call("bob", "chat.history", "agent:main:main", "")
+	d.call("wall", "chat.send", session, "Hello")
+	d.command("key revoke bob")
 	if d.err == nil {
-		fmt.Printf("  kiosk  closed with %d\n", kiosk.Closed(ctx))
-		fmt.Printf("Of %d requests, %d reached the gateway.\n", d.calls, reached.Load())
+		fmt.Printf("Bob's key is revoked, and his connection closes with code %d.\n", d.clients["bob"].Closed(ctx))
 	}
 	return d.err
 }
@@ -91,7 +98,6 @@ func (d *demo) command(args string) string {
 	if d.err != nil {
 		return ""
 	}
-	fmt.Println("$ methodgate", args)
 	cmd := exec.CommandContext(d.ctx, d.binary, strings.Fields(args)...)
 	cmd.Env = d.env
 	var out []byte
@@ -99,19 +105,42 @@ func (d *demo) command(args string) string {
 	return strings.TrimSpace(string(out))
 }
 
-func (d *demo) call(name string, client *standin.Client, method, session string, allowed bool) {
-	params := "{}"
-	d.calls++
-	if session != "" {
-		params = `{"sessionKey":"` + session + `","message":"Hello","idempotencyKey":"1"}`
+func (d *demo) call(name, method, session, message string) {
+	if d.err != nil {
+		return
 	}
-	answer, err := client.Call(d.ctx, method, params)
-	verdict := "allowed"
+	params := fmt.Sprintf(`{"sessionKey":%q}`, session)
+	verb := "reads"
+	if message != "" {
+		params = fmt.Sprintf(`{"sessionKey":%q,"message":%q,"idempotencyKey":"1"}`, session, message)
+		verb = "writes to"
+	}
+	var answer standin.Frame
+	answer, d.err = d.clients[name].Call(d.ctx, method, params)
+	var history struct{ Text string }
+	_ = json.Unmarshal(answer.Payload, &history) // a refusal has none
+	outcome := fmt.Sprintf("%q", history.Text)
 	if !answer.OK {
-		verdict, _, _ = strings.Cut("refused: "+strings.TrimPrefix(answer.Error.Message, "unauthorized: "), " (")
+		reason := strings.TrimPrefix(answer.Error.Message, "unauthorized: ")
+		outcome = "refused: " + reason[:strings.IndexAny(reason+":", ":(")]
 	}
-	fmt.Printf("  %-6s %-26s %s\n", name, method+" "+session, verdict)
-	if d.err == nil && (err != nil || answer.OK != allowed) {
-		d.err = fmt.Errorf("%s got an unexpected answer to %s: %s: %w", name, method, answer.Raw, err)
+	fmt.Printf("  %-5s %-9s %-17s  %s\n", name, verb, session, strings.TrimSpace(outcome))
+}
+
+// conversations is all that the stand-in knows: what has been said under each session key.
+type conversations struct {
+	mu   sync.Mutex
+	said map[string]string
+}
+
+func (c *conversations) answer(request standin.Frame) string {
+	var params struct{ SessionKey, Message string }
+	_ = json.Unmarshal(request.Params, &params) // the sidecar has checked them
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.said == nil {
+		c.said = map[string]string{}
 	}
+	c.said[params.SessionKey] += params.Message
+	return fmt.Sprintf(`{"text":%q}`, c.said[params.SessionKey])
 }

@@ -58,6 +58,7 @@ services:
     secrets: [gateway_token]
     volumes:
       - ./policy:/etc/methodgate:ro # a folder: a mounted file misses an editor's rename
+      - usage:/var/lib/methodgate # people's token totals
 
   # docker compose run --rm --user "$(id -u):$(id -g)" key add dashboard --for dashboard
   key:
@@ -103,4 +104,5 @@ secrets:
 
 volumes:
   state:
+  usage:
   prometheus:

@@ -65,3 +65,18 @@ groups:
           severity: warning
         annotations:
           summary: "The key {{ $labels.key }} expires within a week."
+
+      - alert: MethodgateBudgetNearlySpent
+        expr: max by (job, key) (methodgate_budget_used_ratio) >= 0.8
+        labels:
+          severity: warning
+        annotations:
+          summary: "The key {{ $labels.key }} has spent 80% of its token budget, or more."
+
+      - alert: MethodgateNotCounting
+        expr: methodgate_usage_counting == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} cannot count tokens, so keys with a budget cannot start runs."

@@ -128,3 +128,31 @@ tests:
           - exp_labels: {severity: warning, job: methodgate, key: bot}
             exp_annotations:
               summary: The key bot expires within a week.
+
+  - name: MethodgateBudgetNearlySpent
+    interval: 1m
+    input_series:
+      - series: 'methodgate_budget_used_ratio{job="methodgate",instance="a",key="shop"}'
+        values: 0.79x9 0.8x9
+    alert_rule_test:
+      - {alertname: MethodgateBudgetNearlySpent, eval_time: 5m, exp_alerts: []}
+      - alertname: MethodgateBudgetNearlySpent
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: methodgate, key: shop}
+            exp_annotations:
+              summary: The key shop has spent 80% of its token budget, or more.
+
+  - name: MethodgateNotCounting
+    interval: 1m
+    input_series:
+      - series: 'methodgate_usage_counting{job="methodgate",instance="a"}'
+        values: 1 0 0 1 0x15
+    alert_rule_test:
+      - {alertname: MethodgateNotCounting, eval_time: 3m, exp_alerts: []}
+      - alertname: MethodgateNotCounting
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: methodgate, instance: a}
+            exp_annotations:
+              summary: a cannot count tokens, so keys with a budget cannot start runs.

@@ -33,6 +33,7 @@ type load struct {
 	chat     bool   // a request's text is Japanese, with escapes
 	asks     string // for burstID or largeID, in place of a small answer
 	brief    bool   // each trip is on a new connection, which it closes
+	reads    bool   // it calls chat.history, for which the sidecar need not ask the gateway about the session
 	key      keyKind
 	tls      bool // between client and proxy
 }
@@ -44,6 +45,7 @@ const (
 	plainKey    keyKind = "role: operator"
 	filteredKey keyKind = "allow: [chat.send], events: [chat]" // it hears every second event
 	boundKey    keyKind = "agent: main"
+	privateKey  keyKind = "agent: main, sessions: private"
 )
 
 func loads() []load {
@@ -61,6 +63,9 @@ func loads() []load {
 		{name: "4 × 1 MiB of chat text", conns: 4, requests: 1, size: largeSize, chat: true},
 		{name: "TLS, 64 connections", conns: 64, requests: 1, size: smallSize, tls: true},
 		{name: "64 connections, bound key", conns: 64, requests: 1, size: smallSize, key: boundKey},
+		{name: "64 connections, private key", conns: 64, requests: 1, size: smallSize, key: privateKey},
+		{name: "64 connections, bound key, reads", conns: 64, requests: 1, size: smallSize, key: boundKey, reads: true},
+		{name: "64 connections, private key, reads", conns: 64, requests: 1, size: smallSize, key: privateKey, reads: true},
 		// One passes, since 1,000 refusals in a row would close the connection.
 		{name: "16 × 32 in one write, 31 refused", conns: 16, requests: 32, refused: 31, size: smallSize},
 		{name: "8 × bursts, key with filter", conns: 8, requests: 1, size: smallSize, asks: burstID, key: filteredKey},
@@ -99,7 +104,7 @@ func (l load) frames() []byte {
 		if l.chat {
 			words = japanese
 		}
-		if l.key == boundKey {
+		if l.key == boundKey || l.key == privateKey {
 			more = `"idempotencyKey":"k",`
 		}
 		if i < l.refused {
@@ -111,6 +116,9 @@ func (l load) frames() []byte {
 			method,
 			more,
 		)
+		if l.reads {
+			head = fmt.Sprintf(`{"type":"req","id":%q,"method":"chat.history","params":{"sessionKey":"agent:main:main","limit":80,"cursor":"`, id)
+		}
 		out.Write(clientFrame(padded(head, words, `"}}`, l.size)))
 	}
 	return out.Bytes()

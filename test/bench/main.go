@@ -46,7 +46,7 @@ func run() (err error) {
 	flag.TextVar(onlyTargets, "targets", onlyTargets, "run only the targets that match")
 	var others []target
 	flag.Func("against", "the path of another methodgate binary, to run as one more target", func(path string) error {
-		others = append(others, sidecar(path, path, authz.OpenClaw2026_9))
+		others = append(others, sidecar(path, path, authz.Auto))
 		return nil
 	})
 	flag.Parse()

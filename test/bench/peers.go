@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"methodgate/authz"
+	"methodgate/frames"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/targets"
 
@@ -78,12 +79,15 @@ func answer(id string, size int) []byte {
 func realisticHello() string {
 	policy, _ := authz.NewPolicy(authz.Config{Profile: authz.Auto}) // the profile exists
 	presence := strings.Repeat(
-		`{"host":"laptop","ip":"192.0.2.7","version":"2026.9.6","platform":"linux","mode":"cli","roles":["operator"],"scopes":["operator.write"],"ts":1797847323814},`,
+		`{"host":"laptop","ip":"192.0.2.7","version":"2026.9.6","platform":"linux","mode":"cli","roles":["operator"],"scopes":["operator.write"],`+
+			`"ts":1797847323814},`,
 		12,
 	)
 	return fmt.Sprintf(
-		`{"type":"res","id":"c","ok":true,"payload":{"type":"hello-ok","protocol":4,"server":{"version":"2026.9.6","connId":"1"},"features":{"methods":%s,"events":%s},`+
-			`"snapshot":{"presence":[%s{}],"health":{"ok":true},"stateVersion":{"presence":1,"health":1},"uptimeMs":1},"auth":{"role":"operator","scopes":["operator.write"],"deviceToken":"t"},`+
+		`{"type":"res","id":"c","ok":true,"payload":{"type":"hello-ok","protocol":4,"server":{"version":"2026.9.6","connId":"1"},`+
+			`"features":{"methods":%s,"events":%s},`+
+			`"snapshot":{"presence":[%s{}],"health":{"ok":true},"stateVersion":{"presence":1,"health":1},"uptimeMs":1},`+
+			`"auth":{"role":"operator","scopes":["operator.write"],"deviceToken":"t"},`+
 			`"policy":{"maxPayload":26214400,"tickIntervalMs":30000}}}`,
 		rawjson.Strings(policy.Methods()),
 		rawjson.Strings(targets.Events()),
@@ -95,6 +99,7 @@ func realisticHello() string {
 type upstream struct {
 	net.Listener
 	hello, answer, large, burst []byte
+	afterID                     string // the rest of a small answer
 	requests                    atomic.Int64
 }
 
@@ -107,6 +112,7 @@ func listen(ctx context.Context) (*upstream, error) {
 		Listener: listener,
 		hello:    serverFrame(realisticHello()),
 		answer:   answer("1", smallSize),
+		afterID:  padded(`","ok":true,"payload":{"text":"`, english, `"}}`, smallSize-len(requestStart)-4),
 		large:    answer("1", largeSize),
 	}
 	for i := range burstSize {
@@ -128,7 +134,12 @@ func listen(ctx context.Context) (*upstream, error) {
 }
 
 func (u *upstream) serve(peer *wire) error {
-	if _, err := ws.Upgrade(peer.Conn); err != nil {
+	own := false // it is one of the sidecar's own connections
+	upgrader := ws.Upgrader{OnHeader: func(_, value []byte) error {
+		own = own || bytes.HasPrefix(value, []byte("methodgate-"))
+		return nil
+	}}
+	if _, err := upgrader.Upgrade(peer.Conn); err != nil {
 		return err
 	}
 	if _, err := peer.Write(serverFrame(`{"type":"event","event":"connect.challenge","payload":{"nonce":"n","ts":1}}`)); err != nil {
@@ -137,10 +148,13 @@ func (u *upstream) serve(peer *wire) error {
 	if err := peer.skip(nil); err != nil {
 		return err
 	}
+	if own {
+		return u.serveOwn(peer)
+	}
 	if _, err := peer.Write(u.hello); err != nil {
 		return err
 	}
-	const before = len(`{"type":"req","id":"`)
+	const before = len(requestStart)
 	var out []byte
 	head := make([]byte, before+12)
 	for answered := int64(0); ; answered++ {
@@ -171,9 +185,39 @@ func (u *upstream) serve(peer *wire) error {
 				return err
 			}
 		default: // the sidecar's own, for a bound key
-			out = append(out, answer(string(id), smallSize)...)
+			out = appendAnswer(out, id, u.afterID)
 		}
 	}
+}
+
+// serveOwn tells the sidecar that there are no sessions, whatever it asks.
+func (u *upstream) serveOwn(peer *wire) error {
+	out := serverFrame(strings.Replace(realisticHello(), `"id":"c"`, `"id":"connect"`, 1))
+	head := make([]byte, len(requestStart)+12)
+	for {
+		if peer.in.Buffered() == 0 {
+			if _, err := peer.Write(out); err != nil {
+				return err
+			}
+			out = out[:0]
+		}
+		if err := peer.skip(head); err != nil {
+			return err
+		}
+		id, _, _ := bytes.Cut(head[len(requestStart):], []byte(`"`))
+		out = appendAnswer(out, id, `","ok":true,"payload":{"session":null}}`)
+	}
+}
+
+const requestStart = `{"type":"req","id":"`
+
+// appendAnswer appends a frame, with no garbage that would count against the sidecar.
+func appendAnswer(out, id []byte, rest string) []byte {
+	const start = `{"type":"res","id":"`
+	out = frames.AppendHeader(out, ws.OpText, true, false, len(start)+len(id)+len(rest))
+	out = append(out, start...)
+	out = append(out, id...)
+	return append(out, rest...)
 }
 
 // dial opens a connection through s, up to hello-ok.
@@ -208,7 +252,8 @@ func (w *wire) greet(host string) error {
 		return err
 	}
 	return w.trip(clientFrame(
-		`{"type":"req","id":"c","method":"connect","params":{"minProtocol":4,"maxProtocol":4,"client":{"id":"cli","mode":"cli","version":"1","platform":"linux"},`+
+		`{"type":"req","id":"c","method":"connect","params":{"minProtocol":4,"maxProtocol":4,`+
+			`"client":{"id":"cli","mode":"cli","version":"1","platform":"linux"},`+
 			`"role":"operator","scopes":["operator.write"],"auth":{"token":"`+key+`"}}}`,
 	), 1)
 }

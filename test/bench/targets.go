@@ -38,9 +38,10 @@ func direct() target { return target{name: "no proxy"} }
 
 func sidecar(name, binary string, profile authz.Profile) target {
 	return target{name: name, sidecar: true, command: binary, env: `
-METHODGATE_LISTEN={{.Listen}} METHODGATE_UPSTREAM={{.Upstream}} METHODGATE_ADMIN_LISTEN=127.0.0.1:0 METHODGATE_PROFILE=` + string(profile) + `
+METHODGATE_LISTEN={{.Listen}} METHODGATE_UPSTREAM={{.Upstream}} METHODGATE_ADMIN_LISTEN=127.0.0.1:0
+METHODGATE_PROFILE=` + string(profile) + `
 {{if .TLS}}METHODGATE_TLS_CERT_FILE={{.Dir}}/tls.pem METHODGATE_TLS_KEY_FILE={{.Dir}}/tls.pem{{end}}
-{{if .Key}}METHODGATE_UPSTREAM_TOKEN=token METHODGATE_POLICY_FILE={{.Dir}}/config{{end}}`,
+{{if .Key}}METHODGATE_UPSTREAM_TOKEN=token METHODGATE_POLICY_FILE={{.Dir}}/config HOME={{.Dir}}{{end}}`,
 		config: "keys: [{name: bench, scopes: [operator.write], {{.Key}}, hash: '" + authz.HashKey(key).String() + "'}]"}
 }
 
@@ -50,7 +51,8 @@ daemon off; pid {{.Dir}}/pid; worker_processes auto; worker_rlimit_nofile 16384;
 events { worker_connections 16000; }
 http {
 	access_log off;
-	client_body_temp_path {{.Dir}}; proxy_temp_path {{.Dir}}; fastcgi_temp_path {{.Dir}}; uwsgi_temp_path {{.Dir}}; scgi_temp_path {{.Dir}};
+	client_body_temp_path {{.Dir}}; proxy_temp_path {{.Dir}};
+	fastcgi_temp_path {{.Dir}}; uwsgi_temp_path {{.Dir}}; scgi_temp_path {{.Dir}};
 	server {
 		listen {{.Listen}} reuseport {{if .TLS}}ssl; ssl_protocols TLSv1.3; ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256;
 		ssl_certificate {{.Dir}}/tls.pem; ssl_certificate_key {{.Dir}}/tls.pem{{end}};

@@ -44,8 +44,9 @@ for await (const line of createInterface({ input: process.stdin })) {
   }
   if (command.click) await page.getByLabel(command.click).locator("visible=true").first().click({ timeout: 80000 });
   if (command.search) {
-    await page.getByLabel("Open command palette").first().click({ timeout: 80000 });
-    await page.getByRole("combobox").or(page.getByRole("textbox")).locator(":scope:focus").fill(command.search, { timeout: 80000 });
+    await page.getByLabel("Open command palette").locator("visible=true").first().click({ timeout: 80000 });
+    await page.getByText("newline", { exact: false }).first().waitFor({ timeout: 80000 }); // in its footer
+    await page.keyboard.insertText(command.search);
   }
   if (command.press) await page.keyboard.press(command.press);
   if (command.sync) print({ synced: command.sync });

@@ -3,8 +3,11 @@
 package e2e
 
 import (
+	"cmp"
+	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -14,42 +17,70 @@ import (
 // their own. A command that ends in the comment "refused" must be.
 func TestManual(t *testing.T) {
 	pod, _ := twoNetworks(t)
-	g := agentGateway(t, pod)
-	const prelude = `set -e
+	g := agentGateway(t, pod, recipe("docs/people.md", "json", 0))
+	for _, page := range []string{"docs/agents.md", "docs/budgets.md", "docs/keys.md", "docs/people.md", "docs/policy.md"} {
+		t.Run(page, func(t *testing.T) { g.paste(t, page, g.newHome(t)) })
+	}
+}
+
+// TestFirstKey pastes the README at a gateway that has its default agent and plugins, and knows nothing of the sidecar.
+func TestFirstKey(t *testing.T) {
+	g := newGateway(t, current)
+	g.network, _ = twoNetworks(t)
+	g.port = 18789
+	g.configure(t, `"trustedProxies":null`, `{"plugins":{"enabled":true,"allow":["memory-core"]}}`).start(t)
+	contains(t, g.paste(t, "README.md", g.home), "ok      people of agent family", "ok      sidecar")
+	contains(t, readFile("../../README.md"), recipe("docs/people.md", "json", 0))
+}
+
+func (g *gateway) paste(t *testing.T, page, home string) string {
+	script := `set -e
 trap 'kill $! 2>/dev/null' EXIT
 openclaw() { node "$OPENCLAW" "$@"; }
 refused() { if out=$("$@" 2>&1); then return 1; fi; echo "$out" | grep -E 'unauthorized|mismatch'; }
 serve() { if [ -n "$!" ]; then kill $!; wait $!; fi; "$@" & until methodgate healthcheck 2>/dev/null; do kill -0 $!; sleep 0.1; done; }
 `
-	for _, page := range []string{"README.md", "docs/agents.md", "docs/keys.md", "docs/policy.md"} {
-		t.Run(page, func(t *testing.T) {
-			script := prelude
-			for line := range strings.Lines(strings.Join(blocks(page, "sh"), "")) {
-				switch line = strings.TrimSpace(line); {
-				case strings.HasPrefix(line, "go install"), strings.HasPrefix(line, "openclaw tui"): // other tests do these
-					continue
-				case strings.HasSuffix(line, "# refused"):
-					line = "refused " + line
-				case strings.HasSuffix(line, " &"):
-					line = "serve env " + strings.TrimSuffix(line, " &")
-				case strings.Contains(line, "key rotate"), strings.Contains(line, "key revoke"):
-					line += "\nsleep 2"
-				}
-				script += line + "\n"
-			}
-			cmd := exec.CommandContext(soon(t), "bash", "-xc", script)
-			cmd.Dir, cmd.WaitDelay = g.newHome(t), 10*time.Second
-			cmd.Env = append(g.env(cmd.Dir), "PATH="+filepath.Dir(g.binary)+":"+installed("node/bin")+":/usr/bin:/bin",
-				"OPENCLAW_GATEWAY_TOKEN="+token, "OPENCLAW="+installed(string(current), "node_modules/openclaw/openclaw.mjs"))
-			pod.do(func() {
-				if out, err := cmd.CombinedOutput(); err != nil {
-					t.Errorf("%v\n%s", err, out[max(0, len(out)-3000):])
-				}
-			})
-		})
+	for line := range strings.Lines(strings.Join(blocks(page, "sh"), "")) {
+		switch line = strings.TrimSpace(line); {
+		case strings.HasPrefix(line, "make "), strings.HasPrefix(line, "openclaw tui"): // other tests do these
+			continue
+		case strings.HasSuffix(line, "# refused"):
+			line = "refused " + line
+		case strings.HasSuffix(line, " &"):
+			line = "serve env " + strings.TrimSuffix(line, " &")
+		case regexp.MustCompile(`^END|key (rotate|revoke|add webui)`).MatchString(line): // a reader takes as long
+			line += "\nsleep 2"
+		}
+		script += line + "\n"
 	}
+	cmd := exec.CommandContext(soon(t), "bash", "-xc", script)
+	cmd.Dir, cmd.WaitDelay = home, 10*time.Second
+	cmd.Env = append(g.env(home), "PATH="+filepath.Dir(g.binary)+":"+installed("node/bin")+":/usr/bin:/bin",
+		"OPENCLAW_GATEWAY_TOKEN="+token, "OPENCLAW="+installed(string(current), "node_modules/openclaw/openclaw.mjs"))
+	var out []byte
+	var err error
+	g.network.do(func() { out, err = cmd.CombinedOutput() })
+	if err != nil {
+		t.Errorf("%v\n%s", err, out[max(0, len(out)-3000):])
+	}
+	return string(out)
 }
 
 func TestReadmeShowsTheDemo(t *testing.T) {
-	contains(t, readFile("../../README.md"), "$ make demo\n"+run(t, "", "go", "run", "../../cmd/demo")+"```")
+	if printed := run(t, "", "go", "run", "../../cmd/demo"); printed != recipe("README.md", "text", 0) {
+		t.Errorf("the demo prints\n%s", printed)
+	}
+}
+
+func TestLinksLeadSomewhere(t *testing.T) {
+	for _, page := range append(must(filepath.Glob("../../docs/*.md")), "../../README.md") {
+		for _, link := range regexp.MustCompile(`\]\(([^)#:]*)(?:#([\w-]+))?\)`).FindAllStringSubmatch(readFile(page), -1) {
+			target := filepath.Join(filepath.Dir(page), cmp.Or(link[1], filepath.Base(page)))
+			_, err := os.Stat(target)
+			heading := `(?im)^#+ \W*` + strings.ReplaceAll(link[2], "-", `\W+`) + `\W*$`
+			if err != nil || link[2] != "" && !regexp.MustCompile(heading).MatchString(readFile(target)) {
+				t.Errorf("%s has a dead link: %s", page, link[0])
+			}
+		}
+	}
 }

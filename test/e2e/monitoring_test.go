@@ -25,7 +25,8 @@ func TestAlerts(t *testing.T) {
 // testDashboard has Prometheus scrape a sidecar with the example's config, and
 // asks it every query of the dashboard.
 func (g *gateway) testDashboard(t *testing.T) {
-	s, _ := g.keySidecar(t, "watched", "scopes: [operator.read], expires: 2999-01-01")
+	s, _ := g.keySidecar(t, "watched", "scopes: [operator.read], expires: 2999-01-01",
+		"person", "scopes: [operator.write], agent: main, sessions: private, budget: 1M/day")
 	c := connect(t, s.URL(), remote("watched", "linux"))
 	traffic := func() {
 		allowed(t, c, "status")

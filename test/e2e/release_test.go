@@ -27,8 +27,19 @@ func TestArchivesAndInstall(t *testing.T) {
 
 	run(t, "", "git", "clone", "--quiet", "../..", dir+"/clone")
 	run(t, "", "env", "GOBIN="+dir+"/bin", "go", "install", "-C", dir+"/clone", "./cmd/methodgate")
+	version := run(t, "", dir+"/bin/methodgate", "version")
+	run(t, "", "make", "-C", dir+"/clone", "dist", "PLATFORMS=linux/"+runtime.GOARCH)
+	archives := must(filepath.Glob(dir + "/clone/dist/*.tar.gz"))
+	unpacked := t.TempDir()
+	run(t, "", "tar", "-C", unpacked, "-xf", archives[0])
+	if got := run(t, "", unpacked+"/methodgate", "version"); len(archives) != 1 || got != version {
+		t.Errorf("%s report %s, and go install %s", archives, got, version)
+	}
+	for _, link := range regexp.MustCompile(`\]\(([^)#:]+)[)#]`).FindAllStringSubmatch(readFile(unpacked+"/README.md"), -1) {
+		must(os.Stat(unpacked + "/" + link[1]))
+	}
 	check(t, os.RemoveAll(dir+"/clone"))
-	contains(t, run(t, "", dir+"/bin/methodgate", "version"), "methodgate v")
+	contains(t, version, "methodgate v")
 	for _, binary := range []string{dir + "/methodgate", dir + "/bin/methodgate"} {
 		contains(t, run(t, "", "env", "-C", "/", "METHODGATE_PROFILE=openclaw-2026.9", binary, "explain", "health"), "allowed")
 	}
@@ -94,7 +105,11 @@ func (g *gateway) testImage(t *testing.T) {
 			`"METHODGATE_ADMIN_LISTEN=:9788"`)
 	}
 
-	// As the image's user, who can write nowhere in it.
+	if state := must(os.Stat(roots[runtime.GOARCH] + "/var/lib/methodgate")); state.Sys().(*syscall.Stat_t).Uid != 65532 {
+		t.Error("the image's user does not own its folder for token totals")
+	}
+
+	// As the image's user, who can write nowhere else in it.
 	inImage := func(args ...string) *exec.Cmd {
 		cmd := exec.CommandContext(context.WithoutCancel(t.Context()), "/methodgate", args...)
 		cmd.Dir, cmd.SysProcAttr = "/", &syscall.SysProcAttr{

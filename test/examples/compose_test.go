@@ -50,6 +50,10 @@ func TestCompose(t *testing.T) {
 				c.files["/run/secrets/"+secret.Source] = "a-secret\n"
 			}
 			for _, v := range sidecar.Volumes {
+				if v.Type == types.VolumeTypeVolume {
+					c.keepsUsage = v.Target == stateDir && !v.ReadOnly
+					continue
+				}
 				for _, file := range must(os.ReadDir(v.Source)) {
 					c.files[v.Target+"/"+file.Name()] = string(must(os.ReadFile(filepath.Join(v.Source, file.Name()))))
 				}

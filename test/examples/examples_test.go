@@ -33,7 +33,11 @@ func expect(t *testing.T, holds bool, what string) {
 type container struct {
 	env   map[string]string
 	files map[string]string // content by path
+
+	keepsUsage bool // it can write to a volume at stateDir
 }
+
+const stateDir = "/var/lib/methodgate" // as the image sets it
 
 func build(t *testing.T) string {
 	binary := filepath.Join(t.TempDir(), "methodgate")
@@ -47,6 +51,7 @@ func build(t *testing.T) string {
 // check runs methodgate check. The one warning it accepts is that there is no key yet.
 func (c container) check(t *testing.T, binary string) {
 	t.Helper()
+	expect(t, c.keepsUsage == (c.env["METHODGATE_POLICY_FILE"] != ""), "a volume for token totals, wherever there can be keys")
 	cmd := exec.CommandContext(t.Context(), binary, "check")
 	for name, value := range c.env {
 		if strings.HasSuffix(name, "_FILE") {

@@ -146,6 +146,14 @@ func (c cluster) container(pod corev1.PodSpec, box corev1.Container) container {
 	}
 	for _, mount := range box.VolumeMounts {
 		volume := pod.Volumes[slices.IndexFunc(pod.Volumes, func(v corev1.Volume) bool { return v.Name == mount.Name })]
+		if volume.EmptyDir != nil || volume.PersistentVolumeClaim != nil {
+			claims := all[*corev1.PersistentVolumeClaim](c)
+			result.keepsUsage = mount.MountPath == stateDir && !mount.ReadOnly && (volume.EmptyDir != nil || pod.SecurityContext.FSGroup != nil &&
+				slices.ContainsFunc(claims, func(claim *corev1.PersistentVolumeClaim) bool {
+					return claim.Name == volume.PersistentVolumeClaim.ClaimName
+				}))
+			continue
+		}
 		if volume.Secret != nil {
 			result.files[mount.MountPath+"/"+volume.Secret.Items[0].Path] = "a-secret"
 			continue

@@ -44,16 +44,18 @@ type arrival struct {
 // A gateway answers everything, and records what came on each connection, by the
 // name in its connect. With some answers come two events: the agent shop's, and another's.
 type gateway struct {
-	addr string
-	stop func()
+	addr    string
+	handler http.Handler
+	stop    func()
 
 	mu       sync.Mutex
 	arrivals map[string][]arrival
 	leaks    int // requests of a bound key for another agent
 }
 
-func newGateway(tb testing.TB) *gateway {
+func newGateway(tb testing.TB, handler http.Handler) *gateway {
 	g := &gateway{addr: "127.0.0.1:0", arrivals: map[string][]arrival{}}
+	g.handler = cmp.Or(handler, http.Handler(g))
 	g.start()
 	tb.Cleanup(func() { g.stop() })
 	return g
@@ -62,7 +64,7 @@ func newGateway(tb testing.TB) *gateway {
 func (g *gateway) start() {
 	ctx, cancel := context.WithCancel(context.Background())
 	l := must(new(net.ListenConfig).Listen(ctx, "tcp", g.addr))
-	server := &http.Server{Handler: g, BaseContext: func(net.Listener) context.Context { return ctx }}
+	server := &http.Server{Handler: g.handler, BaseContext: func(net.Listener) context.Context { return ctx }}
 	g.addr, g.stop = l.Addr().String(), func() { cancel(); _, _ = l.Close(), server.Close() }
 	go func() { _ = server.Serve(l) }()
 }

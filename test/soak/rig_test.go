@@ -8,6 +8,7 @@ import (
 	"context"
 	"flag"
 	"fmt"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -72,10 +73,10 @@ func build(tb testing.TB) string { return must(launch.Build(tb.Context(), tb.Tem
 
 // newRig runs with keys and TLS if secure.
 func newRig(tb testing.TB, binary string, secure bool) *rig {
-	r := &rig{tb: tb, binary: binary, gateway: newGateway(tb), policy: tb.TempDir() + "/policy.yaml"}
-	r.writePolicy("deny: [config.*]\n")
-	env := []string{"METHODGATE_UPSTREAM=" + r.gateway.addr, "METHODGATE_POLICY_FILE=" + r.policy}
-	if secure {
+	return newRigWith(tb, binary, nil, func(r *rig) []string {
+		if !secure {
+			return nil
+		}
 		r.keys = map[string]string{
 			"plain":    r.key("add plain --scopes operator.admin"),
 			"filtered": r.key("add filtered --scopes operator.admin --events chat"),
@@ -84,9 +85,16 @@ func newRig(tb testing.TB, binary string, secure bool) *rig {
 		}
 		certificate := tb.TempDir() + "/tls.pem"
 		must(launch.WriteCertificate(certificate))
-		env = append(env, "METHODGATE_PROFILE=auto", "METHODGATE_UPSTREAM_TOKEN=token", "METHODGATE_TLS_CERT_FILE="+certificate,
-			"METHODGATE_TLS_KEY_FILE="+certificate)
-	}
+		return []string{"METHODGATE_PROFILE=auto", "METHODGATE_UPSTREAM_TOKEN=token", "METHODGATE_TLS_CERT_FILE=" + certificate,
+			"METHODGATE_TLS_KEY_FILE=" + certificate}
+	})
+}
+
+// newRigWith takes another handler for the gateway, or nil, and what makes keys and more settings.
+func newRigWith(tb testing.TB, binary string, handler http.Handler, prepare func(*rig) []string) *rig {
+	r := &rig{tb: tb, binary: binary, gateway: newGateway(tb, handler), policy: tb.TempDir() + "/policy.yaml"}
+	r.writePolicy("deny: [config.*]\n")
+	env := append(prepare(r), "METHODGATE_UPSTREAM="+r.gateway.addr, "METHODGATE_POLICY_FILE="+r.policy)
 	group, args := r.capMemory(), []string{binary}
 	if group != "" {
 		args = []string{"/bin/sh", "-ec", `echo $$ > "$1"/cgroup.procs; exec "$0"`, binary, group}

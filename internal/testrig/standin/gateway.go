@@ -83,6 +83,9 @@ type Gateway struct {
 
 	// Seen, if set, is called with each of a client's requests after connect, before its answer.
 	Seen func(Frame)
+
+	// Answer, if set, returns the payload for such a request.
+	Answer func(Frame) string
 }
 
 func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
@@ -133,9 +136,13 @@ func (g *Gateway) serve(ctx context.Context, peer *Client, own bool) error {
 		}
 		payload := `{"from":"gateway"}`
 		if own {
-			payload = `{"session":null,"sessions":[],"cacheStatus":{"status":"fresh"}}`
-		} else if g.Seen != nil {
+			payload = `{"session":null,"sessions":[]}`
+		}
+		if !own && g.Seen != nil {
 			g.Seen(req)
+		}
+		if !own && g.Answer != nil {
+			payload = g.Answer(req)
 		}
 		if err := answer(req, `"ok":true,"payload":`+payload); err != nil {
 			return err

@@ -4,5 +4,6 @@ apiVersion: kustomize.config.k8s.io/v1alpha1
 kind: Component
 resources:
   - ../../common
+  - usage.yaml
 patches:
   - path: patch.yaml

@@ -47,7 +47,11 @@ spec:
           volumeMounts: # with no subPath, which would never see an update
             - {name: methodgate-policy, mountPath: /etc/methodgate, readOnly: true}
             - {name: methodgate-token, mountPath: /run/secrets/methodgate, readOnly: true}
+            - {name: methodgate-usage, mountPath: /var/lib/methodgate}
       volumes:
+        - name: methodgate-usage
+          persistentVolumeClaim:
+            claimName: methodgate-usage
         - name: methodgate-policy
           configMap:
             name: methodgate-policy

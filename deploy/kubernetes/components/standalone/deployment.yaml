@@ -3,7 +3,7 @@ kind: Deployment
 metadata:
   name: methodgate
 spec:
-  replicas: 2 # it keeps no state; a key's rate, and every limit, is per replica
+  replicas: 2 # they share nothing; a key's rate, and every limit but a budget, is per replica
   selector:
     matchLabels:
       app: methodgate
@@ -49,7 +49,10 @@ spec:
           volumeMounts: # with no subPath, which would never see an update
             - {name: methodgate-policy, mountPath: /etc/methodgate, readOnly: true}
             - {name: methodgate-token, mountPath: /run/secrets/methodgate, readOnly: true}
+            - {name: methodgate-usage, mountPath: /var/lib/methodgate}
       volumes:
+        - name: methodgate-usage
+          emptyDir: {sizeLimit: 256Mi} # a new pod counts again from the gateway
         - name: methodgate-policy
           configMap:
             name: methodgate-policy
