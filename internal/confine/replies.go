@@ -122,11 +122,16 @@ func editAt(path targets.Path, value rawjson.Value, edit func(rawjson.Value) raw
 			return nil
 		}
 		items := slices.Collect(value.Items())
+		changed := false
 		for i, item := range items {
 			items[i] = editAt(path[1:], item, edit)
 			if items[i] == nil {
 				return nil
 			}
+			changed = changed || !bytes.Equal(items[i], item)
+		}
+		if !changed {
+			return value
 		}
 		return rawjson.Array(items)
 	}
@@ -138,11 +143,14 @@ func editAt(path targets.Path, value rawjson.Value, edit func(rawjson.Value) raw
 	if inner == nil {
 		return value
 	}
-	inner = editAt(path[1:], inner, edit)
-	if inner == nil {
+	edited := editAt(path[1:], inner, edit)
+	if edited == nil {
 		return nil
 	}
-	return object.With(path[0], inner).Value()
+	if bytes.Equal(edited, inner) {
+		return value
+	}
+	return object.With(path[0], edited).Value()
 }
 
 // unlink removes what a session's row says of relatives that are not the caller's.

@@ -86,8 +86,22 @@ func AppendString(dst []byte, text string) []byte {
 
 // Pieces writes the object out without copying its values.
 func (o Object) Pieces() Pieces {
-	text := make(Pieces, 0, 2*len(o)+1)
-	glue := append(make([]byte, 0, 16*len(o)+2), '{')
+	text, glue := o.appendPieces(make(Pieces, 0, 2*len(o)+1), make([]byte, 0, 16*len(o)+2))
+	return append(text, append(glue, '}'))
+}
+
+// PiecesWith is Pieces with one more member at the end, whose value is an object.
+func (o Object) PiecesWith(name string, inner Object) Pieces {
+	members := len(o) + len(inner) + 1
+	text, glue := o.With(name, nil).appendPieces(make(Pieces, 0, 2*members+1), make([]byte, 0, 16*members))
+	text, glue = inner.appendPieces(text, glue)
+	return append(text, append(glue, "}}"...))
+}
+
+// appendPieces writes all but the closing brace. What stands between the values goes
+// into glue, and it returns what is left of that.
+func (o Object) appendPieces(text Pieces, glue []byte) (Pieces, []byte) {
+	glue = append(glue, '{')
 	for i, m := range o {
 		if i > 0 {
 			glue = append(glue, ',')
@@ -96,7 +110,7 @@ func (o Object) Pieces() Pieces {
 		text = append(text, glue, m.Value)
 		glue = glue[len(glue):]
 	}
-	return append(text, append(glue, '}'))
+	return text, glue
 }
 
 // Bool writes true or false.

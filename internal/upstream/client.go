@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"bufio"
 	"bytes"
 	"cmp"
 	"context"
@@ -10,6 +11,7 @@ import (
 	"net"
 	"net/http"
 	"regexp"
+	"runtime"
 	"strconv"
 	"sync"
 	"time"
@@ -40,7 +42,9 @@ type Client struct {
 	done    chan struct{} // closed when the reading has ended
 	err     error         // why; set before that
 
-	writing sync.Mutex // held for one frame
+	writing sync.Mutex // guards the next two
+	unsent  []byte     // whole frames
+	sending bool       // a goroutine is writing, and will write those too
 
 	mu      sync.Mutex // guards the rest
 	lastID  uint64
@@ -75,7 +79,7 @@ func (g *Gateway) signIn(ctx context.Context, who frames.Identity, header http.H
 		waiting: map[string]chan<- rawjson.Object{},
 	}
 	client.in = wsutil.Reader{
-		Source:         io.MultiReader(bytes.NewReader(conn.Early), conn.Socket),
+		Source:         bufio.NewReaderSize(io.MultiReader(bytes.NewReader(conn.Early), patientReader{conn.Socket}), 16<<10),
 		State:          ws.StateClientSide,
 		OnIntermediate: client.control,
 	}
@@ -183,7 +187,6 @@ func tooLargeAnswer(start rawjson.Value) rawjson.Object {
 // read returns the next message, or its start with errTooLarge.
 func (c *Client) read() (rawjson.Value, error) {
 	for {
-		_ = c.conn.SetReadDeadline(time.Now().Add(silenceLimit)) // if that fails, so does the read
 		header, err := c.in.NextFrame()
 		if err != nil {
 			return nil, err
@@ -194,12 +197,25 @@ func (c *Client) read() (rawjson.Value, error) {
 			}
 			continue
 		}
+		if header.Fin && header.Length <= maxMessageBytes {
+			text := make([]byte, header.Length)
+			_, err := io.ReadFull(&c.in, text)
+			return text, err
+		}
 		text, err := io.ReadAll(io.LimitReader(&c.in, maxMessageBytes+1))
 		if len(text) > maxMessageBytes {
 			return text, cmp.Or(c.in.Discard(), errTooLarge)
 		}
 		return text, err
 	}
+}
+
+// A patientReader gives up on a gateway that has gone silent.
+type patientReader struct{ conn net.Conn }
+
+func (r patientReader) Read(p []byte) (int, error) {
+	_ = r.conn.SetReadDeadline(time.Now().Add(silenceLimit)) // if that fails, so does the read
+	return r.conn.Read(p)
 }
 
 // control answers a ping, and turns a close frame into an error.
@@ -217,16 +233,38 @@ func (c *Client) control(header ws.Header, body io.Reader) error {
 	return nil
 }
 
+// write sends a frame, or leaves it to the goroutine that is sending. That one first lets
+// others run, so that many connections' questions leave in one system call. What waits is
+// bounded, since each connection has one question at a time.
 func (c *Client) write(op ws.OpCode, payload []byte) error {
-	frame := ws.MustCompileFrame(ws.MaskFrame(ws.NewFrame(op, true, payload)))
 	c.writing.Lock()
 	defer c.writing.Unlock()
-	_ = c.conn.SetWriteDeadline(time.Now().Add(c.timeout)) // if that fails, so does the write
-	_, err := c.conn.Write(frame)
-	if err != nil {
-		_ = c.conn.Close() // half of a frame may have gone
+	c.unsent = frames.AppendHeader(c.unsent, op, true, true, len(payload))
+	start := len(c.unsent)
+	c.unsent = append(c.unsent, payload...)
+	ws.Cipher(c.unsent[start:], [4]byte(c.unsent[start-4:]), 0)
+	if c.sending {
+		return nil
 	}
-	return err
+	c.sending = true
+	defer func() { c.sending = false }()
+	c.writing.Unlock()
+	runtime.Gosched()
+	c.writing.Lock()
+	for len(c.unsent) > 0 {
+		batch := c.unsent
+		c.unsent = nil
+		c.writing.Unlock()
+		_ = c.conn.SetWriteDeadline(time.Now().Add(c.timeout)) // if that fails, so does the write
+		_, err := c.conn.Write(batch)
+		c.writing.Lock()
+		if err != nil {
+			_ = c.conn.Close() // half of a frame may have gone
+			c.unsent = nil
+			return err
+		}
+	}
+	return nil
 }
 
 // Call returns the payload of a method's first answer, or a [*Rejection]. params may be nil.

@@ -27,7 +27,7 @@ type control struct {
 // All questions share one connection. If there is none, Ask signs in with the device of
 // who, whose scopes must include reading: a device of the sidecar's own would need one
 // more approval at a gateway on another host.
-func (g *Gateway) Ask(ctx context.Context, who frames.Identity, method string, params rawjson.Object) (rawjson.Value, error) {
+func (g *Gateway) Ask(ctx context.Context, who func() frames.Identity, method string, params rawjson.Object) (rawjson.Value, error) {
 	ctx, cancel := context.WithTimeout(ctx, g.timeout)
 	defer cancel()
 	client, err := g.controlClient(ctx, who)
@@ -37,7 +37,7 @@ func (g *Gateway) Ask(ctx context.Context, who frames.Identity, method string, p
 	return client.Call(ctx, method, params)
 }
 
-func (g *Gateway) controlClient(ctx context.Context, who frames.Identity) (*Client, error) {
+func (g *Gateway) controlClient(ctx context.Context, who func() frames.Identity) (*Client, error) {
 	control := &g.control
 	select {
 	case control.turn <- struct{}{}:
@@ -55,7 +55,7 @@ func (g *Gateway) controlClient(ctx context.Context, who frames.Identity) (*Clie
 			return control.client, nil
 		}
 	}
-	client, err := g.SignInToRead(ctx, who, ControlAgent, nil)
+	client, err := g.SignInToRead(ctx, who(), ControlAgent, nil)
 	if err != nil {
 		return nil, err
 	}

@@ -219,7 +219,7 @@ func (f *Feed) Ask(ctx context.Context, method string, params rawjson.Object) (r
 	if !connected {
 		return nil, errors.New("the sidecar is not connected to the gateway")
 	}
-	return f.gateway.Ask(ctx, who, method, params)
+	return f.gateway.Ask(ctx, func() frames.Identity { return who }, method, params)
 }
 
 // A reader takes the events of one connection.

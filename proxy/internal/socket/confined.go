@@ -66,7 +66,7 @@ const (
 type checkedRequest struct {
 	confine.Checked
 	call     call
-	envelope rawjson.Object
+	envelope rawjson.Object // without the params
 }
 
 func newConfined() *confined { return &confined{calls: map[uint64]call{}} }
@@ -95,7 +95,7 @@ func (c *confined) check(confinement *confine.Confinement, request *frames.Reque
 		}
 		envelope = envelope.With("method", rawjson.String("sessions.list"))
 	}
-	checked.envelope = envelope.With("params", checked.Params.Value())
+	checked.envelope = envelope.Without("params")
 	return checked, nil
 }
 
@@ -119,15 +119,15 @@ func (c *confined) open(request checkedRequest) frames.Message {
 	if request.call.subscription != noSubscription {
 		c.person.subscribed.Store(true)
 	}
-	return frames.Message(request.envelope.With("id", rawjson.String(strconv.FormatUint(id, 10))).Pieces())
+	envelope := request.envelope.With("id", rawjson.String(strconv.FormatUint(id, 10)))
+	return frames.Message(envelope.PiecesWith("params", request.Params))
 }
 
 // answer returns an answer as the client may see it, or nil if it is to no open request.
-func (c *confined) answer(confinement *confine.Confinement, written frames.ID, message frames.Message) frames.Message {
-	envelope := rawjson.Pieces(message).Join().Object()
-	head := envelope.Get("payload").Pick("status", "runId")
-	id, _ := strconv.ParseUint(string(rawjson.Value(written).Unquoted()), 10, 64) // no call has the id 0
-	call, ok := c.match(id, head.Get("status").Text())
+// What needs no change is not copied, so the result shares the envelope's memory.
+func (c *confined) answer(confinement *confine.Confinement, envelope rawjson.Object) frames.Message {
+	id, _ := strconv.ParseUint(string(envelope.Get("id").Unquoted()), 10, 64) // no call has the id 0
+	call, ok := c.match(id, envelope.Get("payload"))
 	if !ok {
 		return nil
 	}
@@ -135,15 +135,18 @@ func (c *confined) answer(confinement *confine.Confinement, written frames.ID, m
 	if call.holdsEvents {
 		c.person.answering = append(c.person.answering, id)
 	}
-	c.hear(confinement, head.Get("runId"))
+	if call.Method.Runs {
+		c.hear(confinement, envelope.Get("payload").Get("runId"))
+	}
 	envelope, failure := call.filter(confinement, envelope)
 	if failure != nil {
 		return frames.Message{frames.AppendError(nil, call.id, &frames.Error{Code: frames.Code(failure.Code), Message: failure.Message})}
 	}
+	for i, member := range envelope {
+		envelope[i].Value = confinement.Unprefix(member.Value)
+	}
 	// The client's id goes back last, so that nothing in it is taken for a prefix.
-	rest := confinement.Unprefix(envelope.Without("type", "id").Value())
-	rest[0] = ','
-	return frames.Message{[]byte(`{"type":"res","id":`), call.id, rest}
+	return frames.Message(envelope.With("id", rawjson.Value(call.id)).Pieces())
 }
 
 // filter returns the envelope of the call's answer as the client may see it.
@@ -172,14 +175,14 @@ func (c call) filter(confinement *confine.Confinement, envelope rawjson.Object) 
 }
 
 // match finds the call that an answer is for, and closes it unless another answer follows.
-func (c *confined) match(id uint64, status string) (call, bool) {
+func (c *confined) match(id uint64, payload rawjson.Value) (call, bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	found, ok := c.calls[id]
 	if !ok {
 		return call{}, false
 	}
-	if found.Method.Name != "agent" || status != "accepted" {
+	if found.Method.Name != "agent" || payload.Get("status").Text() != "accepted" {
 		delete(c.calls, id)
 		c.idBytes -= len(found.id)
 	}

@@ -14,7 +14,7 @@ import (
 type filter struct {
 	confined *confined // nil unless the caller has a confinement
 	dropped  uint64    // numbered events
-	lastSeq  uint64    // of a person's own socket
+	lastSeq  int64     // on a person's own socket
 	reply    frames.Reply
 	pieces   [4][]byte
 }
@@ -22,58 +22,57 @@ type filter struct {
 // apply returns what to send in place of a message, or nil. What it cannot read, it
 // drops. The result lasts until release.
 func (f *filter) apply(message frames.Message, caller *authn.Caller) frames.Message {
+	if f.confined != nil {
+		return f.confine(rawjson.Pieces(message).Join().Object(), caller)
+	}
 	reply := &f.reply
-	if !reply.Scan(message) {
+	switch {
+	case !reply.Scan(message):
 		return nil
-	}
-	if reply.ID != nil {
-		if f.confined != nil {
-			return f.confined.answer(caller.Confinement, reply.ID, message)
-		}
-		return message
-	}
-	if f.confined != nil && f.confined.person != nil {
-		f.toOutbox(message, f.confined.person)
+	case reply.ID == nil && !caller.Who.Key.Hears(reply.Event):
+		f.drop(reply.Seq)
 		return nil
-	}
-	numbered := reply.Seq != 0
-	message = f.event(message, caller)
-	if message == nil {
-		if numbered {
-			f.dropped++
-		}
-		return nil
-	}
-	if f.dropped == 0 || reply.Seq <= f.dropped {
+	case f.dropped == 0 || reply.Seq <= f.dropped:
 		return message
 	}
 	return reply.Renumber(f.pieces[:0], message, reply.Seq-f.dropped)
 }
 
-// event returns an event as the client may see it, with f.reply describing it, or nil.
-func (f *filter) event(message frames.Message, caller *authn.Caller) frames.Message {
-	if !caller.Who.Key.Hears(f.reply.Event) {
-		return nil
+func (f *filter) drop(seq uint64) {
+	if seq != 0 {
+		f.dropped++
 	}
-	if f.confined == nil {
-		return message
-	}
-	message = frames.Message{f.confined.event(caller.Confinement, f.reply.Event, rawjson.Pieces(message).Join().Object())}
-	if message[0] == nil || !f.reply.Scan(message) { // its number has moved
-		return nil
-	}
-	return message
 }
 
-// toOutbox hands a person's event over, to be numbered with those of the feed.
-func (f *filter) toOutbox(message frames.Message, to *person) {
-	if seq := f.reply.Seq; seq != 0 {
-		if f.lastSeq != 0 && seq != f.lastSeq+1 {
-			to.Missed()
-		}
-		f.lastSeq = seq
+// confine is apply for a caller with a confinement, whose messages are read member by member.
+func (f *filter) confine(envelope rawjson.Object, caller *authn.Caller) frames.Message {
+	kind := envelope.Get("type").Unquoted()
+	if string(kind) == "res" {
+		return f.confined.answer(caller.Confinement, envelope)
 	}
-	to.hearOwn(f.reply.Event, rawjson.Pieces(message).Join().Object())
+	if string(kind) != "event" {
+		return nil
+	}
+	name := envelope.Get("event").Unquoted()
+	seq := max(envelope.Get("seq").Int(), 0)
+	if person := f.confined.person; person != nil { // whose outbox numbers it with those of the feed
+		if seq != 0 && f.lastSeq != 0 && seq != f.lastSeq+1 {
+			person.Missed()
+		}
+		f.lastSeq = max(f.lastSeq, seq)
+		person.hearOwn(name, envelope)
+		return nil
+	}
+	if uint64(seq) > f.dropped {
+		envelope = envelope.With("seq", rawjson.Int(seq-int64(f.dropped)))
+	}
+	if caller.Who.Key.Hears(name) {
+		if event := f.confined.event(caller.Confinement, name, envelope); event != nil {
+			return frames.Message{event}
+		}
+	}
+	f.drop(uint64(seq))
+	return nil
 }
 
 // release lets go of the last message, whose memory is borrowed.

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"methodgate/authz"
+	"methodgate/frames"
 	"methodgate/internal/confine"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/release"
@@ -184,9 +185,10 @@ func (e *exam) checkWidened(ctx context.Context, check, agent string) {
 	const pageSize, maxPages, maxListed = 200, 50, 20
 	workspace := confine.Workspace(e.agents, agent)
 	params := rawjson.Object{}.With("agentId", rawjson.String(agent)).With("limit", rawjson.Int(pageSize))
+	reader := func() frames.Identity { return e.reader }
 	listed := 0
 	for page := range int64(maxPages) {
-		answer, err := e.Gateway.Ask(ctx, e.reader, "sessions.list", params.With("offset", rawjson.Int(page*pageSize)))
+		answer, err := e.Gateway.Ask(ctx, reader, "sessions.list", params.With("offset", rawjson.Int(page*pageSize)))
 		if err != nil {
 			e.add(check, Skipped, "cannot list its sessions: "+err.Error(), "")
 			return
