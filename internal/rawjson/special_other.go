@@ -3,3 +3,5 @@
 package rawjson
 
 func nextSpecial(b []byte) (end int, mask uint64) { return nextSpecialInGo(b) }
+
+func skipProse([]byte) int { return 0 }

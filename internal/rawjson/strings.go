@@ -15,6 +15,7 @@ func (s *Scanner) string() bool {
 	s.escaped = false
 	for i := s.i + 1; ; {
 		if i >= s.blockEnd {
+			i = s.pastProse(i)
 			s.nextBlock(i)
 		}
 		from := max(i, s.blockEnd-blockSize)
@@ -48,6 +49,19 @@ func (s *Scanner) string() bool {
 		}
 		i = s.i
 	}
+}
+
+// pastProse moves i on through a long string that has had an escape. Prose has one in
+// every line, and hopping from each to the next would take three times as long.
+func (s *Scanner) pastProse(i int) int {
+	if !s.escaped || len(s.buf)-i < 2*blockSize || s.buf[i-1] == '\\' {
+		return i
+	}
+	i += skipProse(s.buf[i-1:])
+	if s.buf[i-1] == '\\' { // whose escape goes on in the next block
+		i--
+	}
+	return i
 }
 
 // nextBlock moves on to a block that ends after i, and skips no special byte.

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"reflect"
 	"slices"
+	"strings"
 	"testing"
 	"unicode/utf8"
 )
@@ -90,5 +91,22 @@ func BenchmarkNextSpecial(b *testing.B) {
 				find(text)
 			}
 		})
+	}
+}
+
+// TestLongStringsWithEscapes puts each awkward piece at each offset of prose, which is
+// scanned a block at a time.
+func TestLongStringsWithEscapes(t *testing.T) {
+	for _, awkward := range []string{`"`, `\`, `\\`, `\\"`, `\\\"`, `\\n`, `\"`, `\t`, `\x`, `\u00e9`, `\u00g9`, "\x1f", "\n", "\\\n", `n"`, `","b":"`} {
+		for offset := range 300 {
+			for _, tail := range []int{0, 70, 200} {
+				text := []byte(`{"a":"\n` + strings.Repeat("é", offset/2) + strings.Repeat("x", offset%2) + awkward + strings.Repeat(`a\"\n`, tail/5) + `"}`)
+				var want map[string]json.RawMessage
+				err := json.Unmarshal(text, &want)
+				if got := Value(text).Object(); (got != nil) != (err == nil) || string(got.Get("a")) != string(want["a"]) {
+					t.Fatalf("%s: got %s", text, got.Get("a"))
+				}
+			}
+		}
 	}
 }
