@@ -30,7 +30,7 @@ func TestProfileAsksWhatTheGatewayDoes(t *testing.T) {
 	if compared != 478 {
 		t.Errorf("compared %d methods", compared)
 	}
-	for _, method := range []string{"health", "status"} {
+	for _, method := range []string{"health", "device.scopes.requestUpgrade", "device.scopes.waitUpgrade"} { // which need no scope
 		if node := policy.Decide(Principal{Role: Node}, []byte(method)); node.Allow != (method == "health") {
 			t.Errorf("a node gets %+v", node)
 		}

@@ -1,59 +1,87 @@
 package proxy
 
-import "methodgate/proxy/internal/report"
+import (
+	"net/netip"
+	"sync"
 
-// An Observer hears what a proxy decides:
-//
-//	Observe(*Event)
-//
-// Observe is called from every connection's goroutines, so it must be quick, safe for
-// concurrent use and never block. The event and its slices are valid only until it returns.
-type Observer = report.Observer
+	"methodgate/authz"
+	"methodgate/proxy/internal/report"
+)
 
-// An Event is one decision. It holds no params and no credentials. Method, ID and
-// Path are the client's own text.
-//
-//	Kind     Kind
-//	Outcome  Outcome
-//	Client   *Client
-//	Decision authz.Decision // its Reason may also be one of this package's, or a frames.Fault
-//	Method   []byte         // a request's method, or an HTTP verb
-//	ID       []byte         // a request's id, as JSON
-//	Path     string         // of an HTTP request, without the query
-type Event = report.Event
+// An Observer hears what a proxy decides. Observe is called from every
+// connection's goroutines, so it must be quick, safe for concurrent use and
+// never block. The event and its slices are valid only until it returns.
+type Observer interface {
+	Observe(*Event)
+}
 
-// A Client is the peer that an event or a call comes from. Its method KeyName returns
-// the name of its key, or "".
-//
-//	Conn   uint64       // numbers WebSocket connections from 1; 0 for plain HTTP
-//	Addr   netip.Addr
-//	Device string       // its device id at the gateway, if it has one
-//	Key    *authz.Key   // nil unless it came with a key
-//	User   string       // set for a user of a per-user key; the client's own text
-//	Role   authz.Role
-//	Scopes authz.Scopes // as enforced
-type Client = report.Client
+// An Event is one decision. It holds no params and no credentials.
+type Event struct {
+	Kind     Kind
+	Outcome  Outcome
+	Client   *Client
+	Decision authz.Decision // its Reason may also be one of this package's, or a frames.Fault
+
+	// Method, ID and Path are the client's own text.
+	Method []byte // a request's method, or an HTTP verb
+	ID     []byte // a request's id, as JSON
+	Path   string // of an HTTP request, without the query
+}
+
+// A Client is the peer that an event or a call comes from.
+type Client struct {
+	Conn   uint64 // numbers WebSocket connections from 1; 0 for plain HTTP
+	Addr   netip.Addr
+	Device string     // its device id at the gateway, if it has one
+	Key    *authz.Key // nil unless it came with a key
+	Role   authz.Role
+	Scopes authz.Scopes // as enforced
+	User   string       // set for a user of a per-user key; the client's own text
+}
+
+// KeyName returns the name of the client's key, or "".
+func (c *Client) KeyName() string { return (*report.Client)(c).KeyName() }
+
+// publish returns what hands the events of the packages below to an observer, or nil for none.
+func publish(observer Observer) func(*report.Event) {
+	if observer == nil {
+		return nil
+	}
+	events := sync.Pool{New: func() any { return new(Event) }} // so that a request allocates nothing
+	return func(from *report.Event) {
+		event := events.Get().(*Event)
+		event.Kind = Kind(from.Kind)
+		event.Outcome = Outcome(from.Outcome)
+		event.Client = (*Client)(from.Client)
+		event.Decision = from.Decision
+		event.Method = from.Method
+		event.ID = from.ID
+		event.Path = from.Path
+		observer.Observe(event)
+		events.Put(event)
+	}
+}
 
 // A Kind is what an event is about.
-type Kind = report.Kind
+type Kind string
 
 // The kinds of event.
 const (
-	Handshake    = report.Handshake
-	Request      = report.Request
-	InvalidFrame = report.InvalidFrame
-	HTTP         = report.HTTP
-	Close        = report.Close // the proxy ends a connection that had signed in, or a key's HTTP request
+	Handshake    = Kind(report.Handshake)
+	Request      = Kind(report.Request)
+	InvalidFrame = Kind(report.InvalidFrame)
+	HTTP         = Kind(report.HTTP)
+	Close        = Kind(report.Close) // the proxy ends a connection that had signed in, or a key's HTTP request
 )
 
 // An Outcome is what the proxy did.
-type Outcome = report.Outcome
+type Outcome string
 
 // The outcomes.
 const (
-	Allow     = report.Allow
-	Deny      = report.Deny
-	WouldDeny = report.WouldDeny // forwarded, because of [Config.Observe]
+	Allow     = Outcome(report.Allow)
+	Deny      = Outcome(report.Deny)
+	WouldDeny = Outcome(report.WouldDeny) // forwarded, because of [Config.Observe]
 )
 
 // The reasons that the proxy adds to those of package authz.

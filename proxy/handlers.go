@@ -30,7 +30,7 @@ func socketHandlers(owners map[string]Handler, ledger *usage.Ledger) map[string]
 			continue
 		}
 		handlers[method] = func(ctx context.Context, call socket.Call) (json.RawMessage, error) {
-			return handler(ctx, Call(call))
+			return handler(ctx, Call{Client: Client(call.Client), Params: call.Params})
 		}
 	}
 	return handlers

@@ -77,7 +77,7 @@ func New(config Config) (*Proxy, error) {
 		auth:    auth,
 		gateway: gateway,
 		memory:  memory.New(limits.BufferBytes, largest, limits.Stall),
-		report:  report.New(config.Observer, config.Logger),
+		report:  report.New(publish(config.Observer), config.Logger),
 	}
 	events := feed.New(auth, gateway, proxy.report)
 	ledger := usage.New(usage.Config{Dir: config.StateDir, Ask: events.Ask, Report: proxy.report, Observe: config.Observe})

@@ -101,7 +101,10 @@ func TestWhatOpenAIClientsMeet(t *testing.T) {
 	c, resp := r.http("POST /v1/chat/completions", bearer("k")+"\nExpect: 100-continue\nContent-Length: 2", "")
 	resp.Body.Close()
 	c.raw([]byte("{}"))
-	final := must(http.ReadResponse(c.in, nil))
+	final, err := http.ReadResponse(c.in, nil)
+	if err != nil {
+		t.Fatal(err)
+	}
 	final.Body.Close()
 	if resp.StatusCode != http.StatusContinue || final.StatusCode != http.StatusOK || r.got().Header["Expect"] != nil {
 		t.Errorf("got %s, and then %s", resp.Status, final.Status)

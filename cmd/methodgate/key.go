@@ -69,7 +69,8 @@ func (p process) keyNewCommand() *cobra.Command {
 			return err
 		}
 		if *asJSON {
-			return printJSON(p.stdout, map[string]string{"key": secret, "name": entry.Name(), "hash": entry.Text("hash"), "entry": entry.File()})
+			made := map[string]string{"key": secret, "name": entry.Name(), "hash": entry.Text("hash"), "entry": entry.File()}
+			return printJSON(p.stdout, made)
 		}
 		const text = "The key, shown only this once:\n\n  %s\n\nIts entry for the policy file:\n\n%s"
 		_, err = fmt.Fprintf(p.stdout, text, secret, entry.File())

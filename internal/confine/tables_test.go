@@ -164,7 +164,7 @@ func TestNothingForeignGetsToTheClient(t *testing.T) {
 	answers := []string{
 		`chat.history {"sessionInfo":ROW}`, `chat.history {"messages":[ROW]}`, `chat.history {"messages":[{"session":ROW}]}`,
 		`chat.startup {"sessionInfo":ROW}`, `chat.startup {"messages":[ROW]}`, `chat.startup {"messages":[{"session":ROW}]}`,
-		`chat.startup {"resolution":{"ok":true,"key":THEIRS},"messages":["planted"]}`,
+		`chat.startup {"resolution":{"ok":true,"key":THEIRS},"messages":[{"text":"planted"}]}`,
 		`sessions.create {"entry":ROW}`, `sessions.patch {"entry":ROW}`, `sessions.describe {"session":ROW}`,
 		`sessions.list {"sessions":[ROW,{"key":THEIRS}]}`, `sessions.subscribe {"list":{"sessions":[ROW,{"key":THEIRS}]}}`,
 		`sessions.search {"sessions":[ROW,{"key":THEIRS}],"results":[{"sessionKey":THEIRS}]}`,

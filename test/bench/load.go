@@ -117,7 +117,7 @@ func (l load) frames() []byte {
 			more,
 		)
 		if l.reads {
-			head = fmt.Sprintf(`{"type":"req","id":%q,"method":"chat.history","params":{"sessionKey":"agent:main:main","limit":80,"cursor":"`, id)
+			head = fmt.Sprintf(`{"type":"req","id":%q,"method":"chat.history","params":{"sessionKey":"agent:main:main","cursor":"`, id)
 		}
 		out.Write(clientFrame(padded(head, words, `"}}`, l.size)))
 	}

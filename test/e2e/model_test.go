@@ -68,9 +68,10 @@ func (g *gateway) mockModel(w http.ResponseWriter, r *http.Request) {
 	case word == "spawn" && !afterTool:
 		callTool("sessions_spawn", `{"task":"word-child"}`)
 	default:
-		if word == "silent" {
+		switch word {
+		case "silent":
 			reply = "NO_REPLY"
-		} else if word == "read" {
+		case "read":
 			reply += " " + result[:min(len(result), 500)]
 		}
 		say(reply)

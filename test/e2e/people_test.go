@@ -149,9 +149,9 @@ func (g *gateway) testPeoplesMethods(t *testing.T) {
 	awaitEvent(t, ann, "chat", `"runId":"run1"`, "more")
 
 	listed := allowed(t, owner, "sessions.list", `{"search":"`+uuid+`"}`)
-	real := field(t, listed[strings.Index(listed, `"sessions":`):], "key")
-	prefix := strings.Split(real, ":")[3]
-	contains(t, allowed(t, owner, "chat.history", `{"sessionKey":"`+real+`"}`), hidden)
+	gateways := field(t, listed[strings.Index(listed, `"sessions":`):], "key")
+	prefix := strings.Split(gateways, ":")[3]
+	contains(t, allowed(t, owner, "chat.history", `{"sessionKey":"`+gateways+`"}`), hidden)
 
 	for name, c := range clients {
 		for _, request := range []string{
@@ -159,7 +159,7 @@ func (g *gateway) testPeoplesMethods(t *testing.T) {
 			`sessions.preview {"keys":["REAL"]}`, `sessions.create {"parentSessionKey":"REAL","fork":true}`,
 			`sessions.create {"label":"PREFIX-Other"}`, `sessions.list {"spawnedBy":"REAL"}`,
 		} {
-			method, params, _ := strings.Cut(strings.NewReplacer("REAL", real, "PREFIX", prefix).Replace(request), " ")
+			method, params, _ := strings.Cut(strings.NewReplacer("REAL", gateways, "PREFIX", prefix).Replace(request), " ")
 			if answer := call(t, c, method, params); answer.Error.Code != "FORBIDDEN" {
 				t.Errorf("%s: %s: %s", name, request, answer.Raw)
 			}

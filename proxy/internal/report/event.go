@@ -8,14 +8,8 @@ import (
 	"methodgate/authz"
 )
 
-// An Observer hears what a proxy decides. Observe is called from every
-// connection's goroutines, so it must be quick, safe for concurrent use and
-// never block. The event and its slices are valid only until it returns.
-type Observer interface {
-	Observe(*Event)
-}
-
-// An Event is one decision. It holds no params and no credentials.
+// An Event is one decision. It holds no params and no credentials. Package proxy publishes
+// a copy of it, and of the types below.
 type Event struct {
 	Kind     Kind
 	Outcome  Outcome
@@ -108,9 +102,9 @@ type Client struct {
 	Addr   netip.Addr
 	Device string     // its device id at the gateway, if it has one
 	Key    *authz.Key // nil unless it came with a key
-	User   string     // set for a user of a per-user key; the client's own text
 	Role   authz.Role
 	Scopes authz.Scopes // as enforced
+	User   string       // set for a user of a per-user key; the client's own text
 }
 
 // KeyName returns the name of the client's key, or "".

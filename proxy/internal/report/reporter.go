@@ -16,7 +16,7 @@ type Reporter struct {
 	BytesFromGateway atomic.Uint64
 	UpstreamErrors   atomic.Uint64
 
-	observer Observer // may be nil
+	observer func(*Event) // may be nil
 
 	comparedMethods atomic.Int64 // how many the last gateway advertised
 	warnedOfMethods atomic.Bool
@@ -26,14 +26,14 @@ type Reporter struct {
 }
 
 // New returns a reporter. observer may be nil.
-func New(observer Observer, log *slog.Logger) *Reporter {
+func New(observer func(*Event), log *slog.Logger) *Reporter {
 	return &Reporter{Log: log, observer: observer, advised: map[string]time.Time{}}
 }
 
 // Record passes an event to the observer.
 func (r *Reporter) Record(event *Event) {
 	if r.observer != nil {
-		r.observer.Observe(event)
+		r.observer(event)
 	}
 }
 

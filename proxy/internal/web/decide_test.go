@@ -57,6 +57,9 @@ func TestEachRoute(t *testing.T) {
 				withKeys.servePage != (kind == "page") || (withKeys.decision.Reason == "ticket") != (kind == "ticket") {
 				t.Errorf("%s: a stranger gets %+v, and where there are no keys %+v", request, withKeys, without)
 			}
+			if kind == "ticket" && verdictFor(t, strings.ToUpper(request), client{policy: open}).decision.Allow {
+				t.Errorf("%s passes in another spelling", request)
+			}
 			if method != "" && verdictFor(t, request, client{policy: policyWith(t, "deny: ["+method+"]")}).decision.Reason != authz.Denied {
 				t.Errorf("%s is open though %s is denied", request, method)
 			}

@@ -58,15 +58,12 @@ func (s *Server) checkBudget(exchange *exchange, caller *authn.Caller, wanted us
 		return nil
 	}
 	failure := httperror.Unavailable(refusal.Reason, refusal.Message)
-	switch refusal.Reason {
-	case report.Uncounted:
+	if refusal.Reason == report.Uncounted {
 		failure = httperror.Forbidden(refusal.Reason, refusal.Message)
-	case report.TooManyRuns:
-		failure.Status = http.StatusTooManyRequests
-	case report.BudgetSpent:
+	}
+	if refusal.Reason == report.TooManyRuns || refusal.Reason == report.BudgetSpent {
 		failure.Status = http.StatusTooManyRequests
 		failure.RetryAfter = max(time.Until(refusal.Renews), time.Second)
-	default:
 	}
 	failure.Rule = refusal.Rule
 	return failure

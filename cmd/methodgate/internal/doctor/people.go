@@ -37,14 +37,14 @@ func (e *exam) readsConversations(key *authz.Key) bool {
 	who := authz.Principal{Role: key.Role, Scopes: key.Scopes, Key: key}
 	mayCall := func(method string) bool { return e.Policy.Decide(who, []byte(method)).Allow }
 	hears := func(event string) bool { return key.Hears([]byte(event)) }
-	methods := []string{"chat.history", "chat.startup", "chat.send", "agent", "sessions.get", "sessions.list", "sessions.preview", "sessions.search"}
+	methods := strings.Fields("chat.history chat.startup chat.send agent sessions.get sessions.list sessions.preview sessions.search")
 	reads := key.Role == authz.Operator && key.Scopes.Implied()&authz.SessionsRead != 0
 	return slices.ContainsFunc(methods, mayCall) || reads && slices.ContainsFunc([]string{"agent", "chat"}, hears)
 }
 
 // carriesWords reports whether a tool reads other sessions, or writes where all sessions read.
 func carriesWords(tool string) bool {
-	shared := []string{"write", "edit", "apply_patch", "subagents", "session_status", "transcripts", "cron", "automations", "skill_workshop"}
+	shared := strings.Fields("write edit apply_patch subagents session_status transcripts cron automations skill_workshop")
 	hasPrefix := func(prefix string) bool { return strings.HasPrefix(tool, prefix) }
 	return slices.Contains(shared, tool) || slices.ContainsFunc([]string{"sessions", "conversations", "memory_", "wiki_"}, hasPrefix)
 }
