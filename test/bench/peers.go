@@ -79,8 +79,8 @@ func answer(id string, size int) []byte {
 func realisticHello() string {
 	policy, _ := authz.NewPolicy(authz.Config{Profile: authz.Auto}) // the profile exists
 	presence := strings.Repeat(
-		`{"host":"laptop","ip":"192.0.2.7","version":"2026.9.6","platform":"linux","mode":"cli","roles":["operator"],"scopes":["operator.write"],`+
-			`"ts":1797847323814},`,
+		`{"host":"laptop","ip":"192.0.2.7","version":"2026.9.6","platform":"linux","mode":"cli",`+
+			`"roles":["operator"],"scopes":["operator.write"],"ts":1797847323814},`,
 		12,
 	)
 	return fmt.Sprintf(

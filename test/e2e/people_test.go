@@ -148,8 +148,8 @@ func (g *gateway) testPeoplesMethods(t *testing.T) {
 	allowed(t, ann, "chat.send", `{"sessionKey":"busy","message":"`+hidden+` word-endless","idempotencyKey":"run1"}`)
 	awaitEvent(t, ann, "chat", `"runId":"run1"`, "more")
 
-	listed := allowed(t, owner, "sessions.list", `{"search":"`+uuid+`"}`)
-	gateways := field(t, listed[strings.Index(listed, `"sessions":`):], "key")
+	_, listed, _ := strings.Cut(allowed(t, owner, "sessions.list", `{"search":"`+uuid+`"}`), `"sessions":`)
+	gateways := field(t, listed, "key")
 	prefix := strings.Split(gateways, ":")[3]
 	contains(t, allowed(t, owner, "chat.history", `{"sessionKey":"`+gateways+`"}`), hidden)
 

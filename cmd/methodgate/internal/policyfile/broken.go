@@ -50,8 +50,8 @@ func entryAround(text string, offset int) (from, to int) {
 	}
 	// An entry's dash has a field beside it, or nothing. Any other is in one of its lists.
 	start := dashes[len(dashes)-1]
-	for _, dashe := range slices.Backward(dashes) {
-		start = dashe
+	for _, dash := range slices.Backward(dashes) {
+		start = dash
 		if line, _, _ := strings.Cut(text[start[1]:], "\n"); strings.Contains(line, ":") || strings.TrimSpace(line) == "" {
 			break
 		}
