@@ -28,7 +28,8 @@ func parseKeyName(text string) (string, error) {
 }
 
 func parseNote(text string) (string, error) {
-	if len(text) > maxNoteLen || !printable(text) || looksLikeKey(text) {
+	const joiner = "\u200d" // within an emoji
+	if len(text) > maxNoteLen || !printable(strings.ReplaceAll(text, joiner, "")) || looksLikeKey(text) {
 		return "", fmt.Errorf("unfit note %s: use one line of printable UTF-8, of up to %d bytes", quote(text), maxNoteLen)
 	}
 	return text, nil

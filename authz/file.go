@@ -17,7 +17,7 @@ import (
 )
 
 const (
-	maxKeys       = 10_000  // a reload of that many fits in 256 MiB
+	maxKeys       = 10_000  // a reload of that many, each with a preset's lists, fits in 256 MiB
 	maxFileValues = 1 << 20 // aliases can make a small file very large
 )
 
@@ -69,7 +69,7 @@ func parseFile(name string, data []byte) (*File, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s:%d: %w", name, line, err)
 	}
-	reader := &fileReader{name: name}
+	reader := &fileReader{name: name, lists: map[string]*list{}}
 	file := &File{}
 	file.removeKeys()
 	reader.fields(root, "the file", func(field string, at, value *yaml.Node) {
@@ -131,6 +131,7 @@ func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.ShortTag(
 type fileReader struct {
 	name   string
 	values int
+	lists map[string]*list // see sharedList
 	err    error
 }
 
@@ -212,6 +213,23 @@ func (r *fileReader) list(n *yaml.Node, what string) *list {
 	return l
 }
 
+// sharedList is list, but keys that have the same patterns share one table, which is half
+// of a preset key's memory. It is for lists of which a verdict names no line.
+func (r *fileReader) sharedList(n *yaml.Node, what string) *list {
+	read := r.list(n, what)
+	var patterns strings.Builder
+	for _, listed := range read.entries {
+		patterns.WriteString(listed.pattern.text + " ")
+	}
+	name := what + " " + patterns.String()
+	if first := r.lists[name]; first != nil {
+		read.origins = first.origins
+	} else {
+		r.lists[name] = read
+	}
+	return read
+}
+
 func (r *fileReader) keys(n *yaml.Node, file *File) {
 	devices := map[Hash]*Key{}
 	items := r.items(n, "keys")
@@ -219,7 +237,8 @@ func (r *fileReader) keys(n *yaml.Node, file *File) {
 		r.fail(items[maxKeys], fmt.Sprintf("too many keys: a policy holds at most %d, and this one has %d", maxKeys, len(items)))
 		return
 	}
-	for _, item := range items {
+	for i, item := range items {
+		items[i] = nil // the tree is larger than the keys, and a reload has the old ones too
 		key := r.key(item)
 		if file.byName[key.Name] != nil {
 			r.fail(item, "two keys are named "+quote(key.Name)+": give each its own name")
@@ -269,11 +288,11 @@ func (r *fileReader) key(node *yaml.Node) *Key {
 				parsed.Scopes |= scalar(r, item, ParseScope)
 			}
 		case "allow":
-			parsed.allow = r.list(value, "key allow")
+			parsed.allow = r.sharedList(value, "key allow")
 		case "deny":
 			parsed.deny = *r.list(value, "key deny")
 		case "events":
-			parsed.events = r.list(value, "key events")
+			parsed.events = r.sharedList(value, "key events")
 		case "rate":
 			parsed.Rate = scalar(r, value, parseRate)
 		case "expires":
