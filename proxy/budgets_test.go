@@ -41,7 +41,7 @@ func TestASpentBudgetStopsRunsAndNothingElse(t *testing.T) {
 	c.emit("chat", "al", `"n":1`)
 	al.text()
 	c.expectSpent(100)
-	for _, request := range []string{send("hi"), call("q", "agent", `{"idempotencyKey":"r","message":"hi"}`), call("q", "sessions.create", `{"titleSource":"hi"}`)} {
+	for _, request := range []string{send("hi"), call("q", "agent", `{"idempotencyKey":"r","message":"/stop"}`), call("q", "sessions.create", `{"titleSource":"hi"}`)} {
 		al.send(request)
 		answer := al.text()
 		contains(t, answer, `"code":"BUDGET_SPENT"`, "your token budget for this month is spent; it renews on 1 ")
@@ -56,9 +56,9 @@ func TestASpentBudgetStopsRunsAndNothingElse(t *testing.T) {
 		al.send(request)
 		own.text()
 	}
-	bo.send(send("hi"))
+	bo.send(send("see the /side folder"))
 	bos.text()
-	bo.send(send(`so \u002fBTW what`))
+	bo.send(send(`[now] Bo: \u002fBTW what`))
 	contains(t, bo.text(), "FORBIDDEN", "cannot use /BTW")
 	contains(t, c.post("/v1/embeddings", bearer("k"), `{}`), "403", "cannot use embeddings")
 

@@ -36,7 +36,7 @@ func (c *crowd) acceptFeed() {
 	feed := <-c.feeds
 	c.t.Cleanup(func() { feed.Close() })
 	feed.send(`{"type":"event","event":"connect.challenge","payload":{"nonce":"n","ts":1}}`)
-	lacks(c.t, feed.text(), "session-scoped-events", "operator.write")
+	lacks(c.t, feed.text(), "session-scoped-events")
 	feed.send(strings.Replace(keyHello, `"c"`, `"connect"`, 1))
 	contains(c.t, feed.text(), "sessions.subscribe")
 	feed.send(result("1", "{}"))

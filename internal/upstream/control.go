@@ -63,12 +63,12 @@ func (g *Gateway) controlClient(ctx context.Context, who func() frames.Identity)
 	return client, nil
 }
 
-// SignInToRead is [Gateway.SignIn] with who's device and the scope to read, which who must hold.
+// SignInToRead is [Gateway.SignIn] for a key that may read. It asks for all of the key's
+// scopes, or a gateway on another host would want one approval for this and one for the key.
 func (g *Gateway) SignInToRead(ctx context.Context, who frames.Identity, userAgent string, listener Listener) (*Client, error) {
 	if authz.KnownScopes(who.Scopes).Implied()&authz.Read == 0 {
 		return nil, errors.New("the key lacks operator.read")
 	}
-	who.Scopes = authz.Read.Names()
 	return g.signIn(ctx, who, http.Header{"User-Agent": {userAgent}}, listener)
 }
 

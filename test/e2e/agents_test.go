@@ -42,7 +42,7 @@ func agentGateway(t testing.TB, pod network, more ...string) *gateway {
 	writeFile(t, g.home+"/workspaces/main/AGENTS.md", secret)
 	configs := []string{recipe("docs/agents.md", "json", 0), recipe("docs/http.md", "json", 0),
 		`{"models":{"providers":{"mock":{"baseUrl":"` + model.URL + `/v1","apiKey":"x","api":"openai-completions","models":[{"id":"m","name":"m","contextWindow":200000,"maxTokens":4096,"compat":{"supportsUsageInStreaming":true}}]}}},
-		"agents":{"defaults":{"model":{"primary":"mock/m"}}}, "mcp":{"apps":{"enabled":true}},
+		"agents":{"defaults":{"model":{"primary":"mock/m"},"modelPolicy":{"allow":["mock/m"]}}}, "mcp":{"apps":{"enabled":true}},
 		"hooks":{"enabled":true,"token":"hook-secret","mappings":[{"match":{"path":"acme"},"action":"agent","deliver":false,"messageTemplate":"{{headers.x-github-event}} {{headers.x-acme-signature}}"}]},
 		"gateway":{"http":{"endpoints":{"chatCompletions":{"enabled":true},"responses":{"enabled":true}}}}}`}
 	return g.configure(t, trusting, append(configs, more...)...).start(t)

@@ -99,12 +99,14 @@ func TestExamples(t *testing.T) {
 			}
 			logs(t, &s.Stderr, "openclaw devices approve")
 			apart.expectDoctor(t, 1, s.Cmd.Env, "fail    key owner: awaits approval", "warn    bind")
-			pod.do(func() {
-				approve := g.command(soon(t), g.home, "devices", "approve", refusal.Details.RequestID, "--token", token)
-				if out, err := approve.CombinedOutput(); err != nil {
-					t.Errorf("%v\n%s", err, out)
-				}
-			})
+			approve := func(request string) {
+				pod.do(func() {
+					if out, err := g.command(soon(t), g.home, "devices", "approve", request, "--token", token).CombinedOutput(); err != nil {
+						t.Errorf("%v\n%s", err, out)
+					}
+				})
+			}
+			approve(refusal.Details.RequestID)
 			expectExample(t, holder, outsideAddr)
 			apart.expectDoctor(t, 0, s.Cmd.Env, "ok      key owner",
 				map[bool]string{true: "warn", false: "ok  "}[config == standalone]+"    trusted proxies")
@@ -112,6 +114,12 @@ func TestExamples(t *testing.T) {
 			if (ui == http.StatusOK) != (config != standalone) || ready != http.StatusOK {
 				t.Errorf("the Control UI's page has status %d, and /readyz %d", ui, ready)
 			}
+
+			// One approval also covers the connections that the sidecar opens for a person.
+			holder.Token = keyFile{g, s.Cmd.Env}.key(t, "add alice --for chat --agent main --sessions private")
+			logs(t, &s.Stderr, "cannot listen to the gateway")
+			approve(dial(t, "ws://"+outsideAddr+":18788", holder).Hello.Error.Details.RequestID)
+			allowed(t, connect(t, "ws://"+outsideAddr+":18788", holder), "sessions.create", `{"key":"mine"}`)
 		})
 	}
 }

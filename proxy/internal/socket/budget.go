@@ -15,6 +15,9 @@ func (p *requestPump) checkBudget(access *access, request *checkedRequest) *deni
 	if !runs || p.conn.person == nil {
 		return nil
 	}
+	if request.Method.Name == "chat.send" && string(message) == `"/stop"` { // which no other method takes for a command
+		return nil
+	}
 	wanted := usage.Request{SessionKey: sessionKey}
 	if access.Who.Key.Budgeted() {
 		wanted.Message = message.Unquoted()

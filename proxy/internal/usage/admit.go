@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"regexp"
 	"slices"
+	"strings"
 	"time"
 
 	"methodgate/authz"
@@ -54,10 +55,10 @@ type Run struct {
 	answered bool // the ledger's lock guards it
 }
 
-var (
-	stopCommand       = regexp.MustCompile(`(?i)^\s*/stop\s*$`)
-	unreportedCommand = regexp.MustCompile(`(?i)(?:^|[\s\pZ\x{feff}])/(btw|side|compact)(?:$|[\s\pZ\x{feff}:@])`)
-)
+// unreportedCommand also takes what the gateway skips before a command: a part in
+// brackets, a sender's name, or a mention.
+var unreportedCommand = regexp.MustCompile(strings.ReplaceAll(
+	`(?i)^(?:[_]|\[[^\]]*\]|[\w +()-]+:|@\S+)*/(btw|side|compact)(?:$|[_:@])`, "[_", `[\s\v\pZ\x{feff}`))
 
 // Admit decides whether a caller may run the model. The run is nil unless it holds a place.
 func (l *Ledger) Admit(ctx context.Context, caller *authn.Caller, request Request) (*Run, *Refusal) {
@@ -66,7 +67,7 @@ func (l *Ledger) Admit(ctx context.Context, caller *authn.Caller, request Reques
 		return nil, nil
 	}
 	defer l.name(caller)
-	if !key.Budgeted() || stopCommand.Match(request.Message) {
+	if !key.Budgeted() {
 		return nil, nil
 	}
 	if command := unreportedCommand.FindSubmatch(request.Message); command != nil {

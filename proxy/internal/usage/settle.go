@@ -27,6 +27,7 @@ type session struct {
 	due        time.Time // for its next reading
 	reading    bool
 	changes    int     // counts what makes a reading that has begun out of date
+	refusals   int     // of its readings, by the gateway
 	backlog    bool    // it counts in the ledger's
 	unanswered message // the last that the feed told of, if that is a user's
 	runs       []*Run
@@ -119,8 +120,7 @@ func (l *Ledger) settle(ctx context.Context, s *session) {
 	defer l.mu.Unlock()
 	defer l.wakeReader()
 	s.reading = false
-	// Asking again would not help with a refusal, such as that of an agent which is gone.
-	if why, refused := errors.AsType[*upstream.Rejection](err); err != nil && (!refused || !why.Final()) {
+	if s.worthRetrying(err) {
 		s.due = time.Now().Add(time.Second)
 		return
 	}
@@ -142,6 +142,18 @@ func (l *Ledger) settle(ctx context.Context, s *session) {
 	l.notify()
 }
 
+// worthRetrying reports whether a reading has failed, and another may not. One session that
+// the gateway keeps refusing, such as that of an agent which is gone, must not stop all runs.
+func (s *session) worthRetrying(err error) bool {
+	const maxRefusals = 30
+	why, refused := errors.AsType[*upstream.Rejection](err)
+	if !refused || why.AboutSecret() {
+		return err != nil
+	}
+	s.refusals++
+	return !why.Final() && s.refusals < maxRefusals
+}
+
 // read asks for a session's status, and then for its messages back to the given time.
 func (l *Ledger) read(ctx context.Context, sessionKey string, since time.Time) (status, []message, error) {
 	key := rawjson.String(sessionKey)
@@ -152,12 +164,13 @@ func (l *Ledger) read(ctx context.Context, sessionKey string, since time.Time) (
 	}
 	state := readStatus(history.Get("sessionInfo").Object())
 	const fewest, most = 8, 8 << 9
+	var messages []message
 	for limit := fewest; ; limit *= 8 {
 		answer, err := l.config.Ask(ctx, "sessions.get", rawjson.Object{}.With("key", key).With("limit", rawjson.Int(int64(limit))))
 		if err != nil {
-			return state, nil, err
+			return state, messages, err // the last few, if more are too large
 		}
-		var messages []message
+		messages = nil
 		for written := range answer.Get("messages").Items() {
 			messages = append(messages, readMessage(written))
 		}

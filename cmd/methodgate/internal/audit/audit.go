@@ -43,23 +43,24 @@ const (
 )
 
 type line struct {
-	Time     time.Time     `json:"time"`
-	Event    proxy.Kind    `json:"event"`
-	Conn     uint64        `json:"conn,omitempty"`
-	Client   netip.Addr    `json:"client,omitzero"`
-	Device   string        `json:"device,omitempty"`
-	Key      string        `json:"key,omitempty"`
-	User     string        `json:"user,omitempty"`
-	Agent    string        `json:"agent,omitempty"`
-	Role     string        `json:"role,omitempty"`
-	Scopes   []string      `json:"scopes,omitzero"`
-	Method   string        `json:"method,omitempty"`
-	Path     string        `json:"path,omitempty"`
-	ID       string        `json:"id,omitempty"`
-	Decision proxy.Outcome `json:"decision"`
-	Code     authz.Reason  `json:"code"`
-	Reason   string        `json:"reason,omitempty"`
-	Rule     string        `json:"rule,omitempty"`
+	Time     time.Time      `json:"time"`
+	Event    proxy.Kind     `json:"event"`
+	Conn     uint64         `json:"conn,omitempty"`
+	Client   netip.Addr     `json:"client,omitzero"`
+	Device   string         `json:"device,omitempty"`
+	Key      string         `json:"key,omitempty"`
+	User     string         `json:"user,omitempty"`
+	Agent    string         `json:"agent,omitempty"`
+	Sessions authz.Sessions `json:"sessions,omitempty"`
+	Role     string         `json:"role,omitempty"`
+	Scopes   []string       `json:"scopes,omitzero"`
+	Method   string         `json:"method,omitempty"`
+	Path     string         `json:"path,omitempty"`
+	ID       string         `json:"id,omitempty"`
+	Decision proxy.Outcome  `json:"decision"`
+	Code     authz.Reason   `json:"code"`
+	Reason   string         `json:"reason,omitempty"`
+	Rule     string         `json:"rule,omitempty"`
 
 	Suppressed int `json:"suppressed,omitempty"` // on a summary: the lines it stands for
 }
@@ -123,6 +124,9 @@ func newLine(event *proxy.Event, now time.Time) *line {
 	}
 	if client.Key != nil {
 		record.Agent = client.Key.Agent
+	}
+	if client.Key != nil && client.Key.Personal() {
+		record.Sessions = client.Key.Sessions
 	}
 	if client.Role != "" {
 		record.Scopes = client.Scopes.Names()
