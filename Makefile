@@ -1,5 +1,5 @@
 # What go install would stamp, so that an archive, an image and an installed binary agree.
-VERSION  ?= $(shell { go run -buildvcs=true ./cmd/methodgate version 2>/dev/null || go run ./cmd/methodgate version; } | cut -d' ' -f2)
+VERSION  ?= $(shell dir=$$(mktemp -d); GOOS= GOARCH= go build -o "$$dir" ./cmd/methodgate && "$$dir/methodgate" version | cut -d' ' -f2; rm -r "$$dir")
 REVISION ?= $(shell git rev-parse HEAD 2>/dev/null || echo unknown)
 BUILD     = CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X main.version=$(VERSION)'
 DIST     ?= dist

@@ -164,10 +164,12 @@ func TestNoAuthUnderABasePath(t *testing.T) {
 
 	const history = "/sessions/agent:main:diary/history"
 	expect(t, 200, "GET", "http://"+g.addr()+history, "", "")
-	for _, path := range []string{history, history + "/", "/" + history, base + "/../.." + history, "/assets/%2e%2e" + history, "/%73" + history[2:], "/SESSIONS" + history[9:], "/v1/models"} {
+	for _, path := range []string{history, history + "/", "/" + history, base + "/../.." + history, "/assets/%2e%2e" + history, "/%73" + history[2:], "/SESSIONS" + history[9:]} {
 		expect(t, 403, "GET", "http://"+keyed.Addr+path, "", "")
 		expect(t, 403, "GET", "http://"+plain.Addr+path, "", "")
 	}
+	expect(t, 403, "GET", "http://"+plain.Addr+"/v1/models", "", "")
+	expect(t, 401, "GET", "http://"+keyed.Addr+"/v1/models", "", "")
 	expect(t, 401, "GET", "http://"+keyed.Addr+base+"/control-ui-config.json", "", "")
 	for _, addr := range []string{g.addr(), plain.Addr} {
 		contains(t, expect(t, 200, "GET", "http://"+addr+base+"/control-ui-config.json", "", ""), base)

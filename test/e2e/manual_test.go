@@ -28,7 +28,7 @@ func TestFirstKey(t *testing.T) {
 	g := newGateway(t, current)
 	g.network, _ = twoNetworks(t)
 	g.port = 18789
-	g.configure(t, `"trustedProxies":null`, `{"plugins":{"enabled":true,"allow":["memory-core"]}}`).start(t)
+	g.configure(t, `"trustedProxies":[]`, `{"plugins":{"enabled":true,"allow":["memory-core"]}}`).start(t)
 	contains(t, g.paste(t, "README.md", g.home), "ok      people of agent family", "ok      sidecar")
 	contains(t, readFile("../../README.md"), recipe("docs/people.md", "json", 0))
 }
