@@ -110,3 +110,19 @@ func TestLongStringsWithEscapes(t *testing.T) {
 		}
 	}
 }
+
+func TestPiecesShareOnlyLargeValues(t *testing.T) {
+	large := `"` + strings.Repeat("x", 200) + `"`
+	original := Value(`{"ok":true,"text":` + large + `,"n":1}`)
+	alone := original.Object().Pieces()
+	nested := original.Object().PiecesWith("params", original.Object())
+	copy(original, bytes.ToUpper(original))
+
+	members := `"ok":true,"text":` + strings.ToUpper(large) + `,"n":1`
+	if got := string(alone.Join()); got != `{`+members+`}` {
+		t.Errorf("Pieces gives %s", got)
+	}
+	if got := string(nested.Join()); got != `{`+members+`,"params":{`+members+`}}` {
+		t.Errorf("PiecesWith gives %s", got)
+	}
+}

@@ -84,22 +84,38 @@ func AppendString(dst []byte, text string) []byte {
 	return append(dst, '"')
 }
 
-// Pieces writes the object out without copying its values.
+// maxCopied is the size of the largest value that [Object.Pieces] copies. A piece keeps all
+// that it was cut from alive, and an "ok":true must not do that to a whole answer.
+const maxCopied = 128
+
+// Pieces writes the object out without copying its large values.
 func (o Object) Pieces() Pieces {
-	text, glue := o.appendPieces(make(Pieces, 0, 2*len(o)+1), make([]byte, 0, 16*len(o)+2))
+	text, glue := o.appendPieces(make(Pieces, 0, 3), make([]byte, 0, o.glueSize()))
 	return append(text, append(glue, '}'))
 }
 
 // PiecesWith is Pieces with one more member at the end, whose value is an object.
 func (o Object) PiecesWith(name string, inner Object) Pieces {
-	members := len(o) + len(inner) + 1
-	text, glue := o.With(name, nil).appendPieces(make(Pieces, 0, 2*members+1), make([]byte, 0, 16*members))
+	outer := o.With(name, nil)
+	text, glue := outer.appendPieces(make(Pieces, 0, 3), make([]byte, 0, outer.glueSize()+inner.glueSize()))
 	text, glue = inner.appendPieces(text, glue)
 	return append(text, append(glue, "}}"...))
 }
 
-// appendPieces writes all but the closing brace. What stands between the values goes
-// into glue, and it returns what is left of that.
+// glueSize returns the size of the object without its large values, if no name needs an escape.
+func (o Object) glueSize() int {
+	size := len("{}")
+	for _, m := range o {
+		size += len(m.Name) + len(`"":,`)
+		if len(m.Value) <= maxCopied {
+			size += len(m.Value)
+		}
+	}
+	return size
+}
+
+// appendPieces writes all but the closing brace. What stands between the large values
+// goes into glue, and it returns what is left of that.
 func (o Object) appendPieces(text Pieces, glue []byte) (Pieces, []byte) {
 	glue = append(glue, '{')
 	for i, m := range o {
@@ -107,6 +123,10 @@ func (o Object) appendPieces(text Pieces, glue []byte) (Pieces, []byte) {
 			glue = append(glue, ',')
 		}
 		glue = append(AppendString(glue, string(m.Name)), ':')
+		if len(m.Value) <= maxCopied {
+			glue = append(glue, m.Value...)
+			continue
+		}
 		text = append(text, glue, m.Value)
 		glue = glue[len(glue):]
 	}

@@ -118,7 +118,13 @@ func (b *Book) Advance(watermark time.Time) {
 		return
 	}
 	b.watermark = watermark
-	maps.DeleteFunc(b.calls, func(_ CallID, until int64) bool { return until < watermark.Unix() })
+	recent := map[CallID]int64{} // a new map, since the old one would keep the size of its busiest minutes
+	for call, until := range b.calls {
+		if until >= watermark.Unix() {
+			recent[call] = until
+		}
+	}
+	b.calls = recent
 	b.newCalls = slices.DeleteFunc(b.newCalls, func(call CallID) bool { return b.calls[call] == 0 })
 	oldest := Oldest(watermark).Unix()
 	for person, account := range b.accounts {
