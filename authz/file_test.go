@@ -242,3 +242,17 @@ func TestValuesAsToolsWriteThem(t *testing.T) {
 		t.Errorf("single names read as %v and %v", one.Scopes, allow)
 	}
 }
+
+func TestValuesAtTheirLimitsAreTaken(t *testing.T) {
+	for _, file := range []string{
+		"deny: [azAZ09." + strings.Repeat("x", maxPatternLen-7) + "]",
+		"keys:\n" + keyLine(strings.Repeat("n", maxKeyNameLen), "scopes: [operator.read], rate: 1/s, note: "+strings.Repeat("n", maxNoteLen)),
+	} {
+		if _, err := ParseFile("p", []byte(file)); err != nil {
+			t.Error(err)
+		}
+	}
+	if _, err := ParseFile("p", []byte("keys: ["+strings.Repeat("{},", 10_000)+"]")); strings.Contains(fmt.Sprint(err), "at most") {
+		t.Error(err)
+	}
+}

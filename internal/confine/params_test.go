@@ -262,3 +262,15 @@ func FuzzParams(f *testing.F) {
 		}
 	})
 }
+
+func TestARunsMessageIsTheOneThatTheGatewayTakes(t *testing.T) {
+	for params, want := range map[string]string{`{"task":"t","message":"m"}`: `"t"`, `{"task":" ","message":"m"}`: `"m"`} {
+		checked, refusal := alice().Request(targets.Lookup([]byte("sessions.create")), rawjson.Value(params), heard)
+		if refusal != nil {
+			t.Fatal(refusal)
+		}
+		if runs, _, message := checked.Run(); !runs || string(message) != want {
+			t.Errorf("%s: got %v, %s", params, runs, message)
+		}
+	}
+}

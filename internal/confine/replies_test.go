@@ -19,6 +19,8 @@ func TestAnswers(t *testing.T) {
 	for _, c := range []struct{ method, payload, want string }{
 		{"sessions.list", `{"sessions":[` + foreignRow + `,` + ownRow + `]}`, `{"sessions":[` + cleanRow + `,` + ownRow + `]}`},
 		{"sessions.subscribe", `{"list":{"sessions":[` + foreignRow + `]}}`, `{"list":{"sessions":[` + cleanRow + `]}}`},
+		{"sessions.describe", `{"session":{"key":"agent:shop:k","spawnedBy":"agent:main:a"}}`, `{"session":{"key":"agent:shop:k"}}`},
+		{"sessions.resolve", `{"candidates":[{"key":"agent:main:a"}]}`, ``},
 		{"sessions.describe", `{"session":null}`, `{"session":null}`},
 		{"sessions.list", `{"sessions":{"a":` + foreignRow + `}}`, ``},
 		{"sessions.list", `[` + foreignRow + `]`, ``},

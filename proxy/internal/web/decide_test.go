@@ -98,3 +98,23 @@ func TestVerdictsForKeys(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyARouteThatTakesKeysAsksForOne(t *testing.T) {
+	stranger := client{policy: policyWith(t, "{}"), keyMode: true}
+	for request, want := range map[string]int{"GET /avatar/x": 401, "GET /v1/models": 401, "POST /tools/invoke": 403} {
+		if got := verdictFor(t, request, stranger); got.status != want {
+			t.Errorf("%s: got %+v", request, got)
+		}
+	}
+}
+
+func TestARouteOfNoKnownMethodNeedsAReader(t *testing.T) {
+	for scope, allowed := range map[string]bool{"operator.read": true, "operator.pairing": false} {
+		policy := policyWith(t, fmt.Sprintf("keys: [{name: k, hash: '%s', scopes: [%s]}]", authz.HashKey("k"), scope))
+		key := policy.KeyNamed("k")
+		caller, _ := authn.New(policy).Admit(authn.Login{Who: authz.Principal{Role: key.Role, Scopes: key.Scopes, Key: key}})
+		if got := decideKey(target{class: ui, method: "unheard.of"}, caller); got.decision.Allow != allowed {
+			t.Errorf("%s: got %+v", scope, got)
+		}
+	}
+}

@@ -2,6 +2,7 @@ package web
 
 import (
 	"net/http"
+	"net/http/httptest"
 	"net/url"
 	"path"
 	"strconv"
@@ -73,6 +74,55 @@ func BenchmarkWorstShapes(b *testing.B) {
 					strip(r, table, g.classify(r).ticket)
 				}
 			})
+		}
+	}
+}
+
+func TestParseRoute(t *testing.T) {
+	for text, want := range map[string]string{
+		"POST /hooks/*": "POST /hooks/*", " GET  /a ": "GET /a", "get /a": "", "GET /a/../b": "", "GET /a//b": "", "GET /*/a": "",
+	} {
+		if route, err := ParseRoute(text); (err == nil) != (want != "") || err == nil && route.String() != want {
+			t.Errorf("%q gives %q, %v", text, route, err)
+		}
+	}
+}
+
+func TestClassify(t *testing.T) {
+	exact, _ := ParseRoute("GET /open")
+	below, _ := ParseRoute("POST /below/*")
+	for _, c := range []struct {
+		base, request string
+		class         class
+		opened        bool
+	}{
+		{"", "GET /open", unlisted, true},
+		{"", "HEAD /open", unlisted, true},
+		{"", "POST /open", api, false},
+		{"", "GET /open/x", unlisted, false},
+		{"", "POST /below/x", api, true},
+		{"", "HEAD /below/x", unlisted, false},
+		{"", "POST /below/a%20b", api, true},
+		{"", "POST /below/a%1fb", api, false},
+		{"", "GET /claw/avatar/x", ui, false},
+		{"", "GET /claw/share/session", link, false},
+		{"", "GET /claw/v1/models", unlisted, false},
+		{"/claw", "GET /claw/avatar/x", ui, false},
+		{"/claw", "GET /clawx/avatar/x", unlisted, false},
+		{"/claw", "GET /other/avatar/x", unlisted, false},
+		// The API stays at the root, whatever a base path makes of the same words.
+		{"/hooks", "GET /hooks/avatar/x", api, false},
+		{"/v1/models", "GET /v1/models/plugins", openAI, false},
+		{"/methodgate", "POST /methodgate/v1/tokens", tokens, false},
+	} {
+		routes, err := NewRoutes(c.base, []Route{exact, below})
+		if err != nil {
+			t.Fatal(err)
+		}
+		verb, path, _ := strings.Cut(c.request, " ")
+		got := routes.classify(httptest.NewRequestWithContext(t.Context(), verb, path, nil))
+		if got.class != c.class || (got.openedBy != "") != c.opened {
+			t.Errorf("%s under %q: got %+v", c.request, c.base, got)
 		}
 	}
 }
