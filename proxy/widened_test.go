@@ -50,10 +50,12 @@ func TestNoWayIntoAWidenedSession(t *testing.T) {
 	}
 	r.saw("request deny widened_session chat.send", "http deny widened_session POST")
 
-	r.describe("agent:shop:wide", "fail")
-	c.send(call("q", "sessions.send", `{"key":"wide"}`))
-	contains(t, c.text(), "UNAVAILABLE", "cannot say")
-	contains(t, r.post("/v1/responses", bearer("k")+"\nX-OpenClaw-Session-Key: wide", `{}`), "503")
+	for _, description := range []string{"fail", `"no row"`} {
+		r.describe("agent:shop:wide", description)
+		c.send(call("q", "sessions.send", `{"key":"wide"}`))
+		contains(t, c.text(), "UNAVAILABLE", "cannot say")
+		contains(t, r.post("/v1/responses", bearer("k")+"\nX-OpenClaw-Session-Key: wide", `{}`), "503")
+	}
 
 	r.describe("agent:shop:wide", `{"spawnedCwd":"/w/shop/docs"}`)
 	c.send(call("q", "sessions.send", `{"key":"wide"}`))
