@@ -131,7 +131,7 @@ func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.ShortTag(
 type fileReader struct {
 	name   string
 	values int
-	lists map[string]*list // see sharedList
+	lists  map[string]*list // see sharedList
 	err    error
 }
 
