@@ -36,14 +36,18 @@ const (
 	fileName      = "usage.db"
 	formatVersion = 1
 
-	bucketName   = "usage"
+	// The name has 8 bytes, so that the bucket after it is aligned. bbolt copies a small bucket
+	// that is not onto the heap, where a damaged count would read other memory with no fault.
+	bucketName = "spending"
+
 	versionKey   = "version"
 	watermarkKey = "watermark"
 	sumKey       = "sum"
 	accountMark  = 'a'
 	callMark     = 'c'
 
-	accountBytes = 8 * (1 + len(periods))
+	accountBytes   = 8 * (1 + len(periods))
+	maxRecordBytes = 1024 // more than an account with the longest name
 )
 
 // An Entry is one account as the file has it.
@@ -94,6 +98,8 @@ func read(path string, into *Book, visit func(Entry)) error {
 		cursor := records.bucket.Cursor()
 		for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
 			switch {
+			case len(key)+len(value) > maxRecordBytes:
+				return errDamaged
 			case string(key) == sumKey:
 				continue
 			case string(key) == watermarkKey:
@@ -260,7 +266,12 @@ func (r *records) putEntry(entry Entry) {
 	for _, tokens := range entry.tokens {
 		value = appendNumber(value, tokens)
 	}
-	if old := r.bucket.Get(key); old != nil && entry.User == "" {
+	old := r.bucket.Get(key)
+	if len(old) > maxRecordBytes {
+		r.err = errDamaged
+		return
+	}
+	if old != nil && entry.User == "" {
 		entry.User = string(old[accountBytes:])
 	}
 	r.put(key, append(value, entry.User...))

@@ -111,7 +111,7 @@ func TestAFileThatIsLostOrUnwritableLosesNoTotal(t *testing.T) {
 }
 
 // TestDamageIsNeverAWrongTotal cuts and changes the file all over. Each version must be
-// refused, or read as it was.
+// refused, or read as it was, and no length in it may be taken on trust.
 func TestDamageIsNeverAWrongTotal(t *testing.T) {
 	dir := t.TempDir()
 	sample(dir).Close()
@@ -119,12 +119,14 @@ func TestDamageIsNeverAWrongTotal(t *testing.T) {
 	page := os.Getpagesize()
 	versions := [][]byte{{}, []byte("text"), make([]byte, len(good)), good[:2*page], good[:4*page], bytes.ReplaceAll(good, []byte("Zo"), []byte("Mo"))}
 	for start := 2 * page; start < len(good); start += page { // with one of its first two pages, bbolt goes back a transaction
-		for offset := 0; offset < 600; offset += 7 {
+		for offset := 0; offset < 600; offset += 3 {
 			changed := bytes.Clone(good)
 			changed[start+offset] ^= 0x55
 			versions = append(versions, changed)
 		}
 	}
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
 	refused := 0
 	for i, version := range versions {
 		must(0, os.WriteFile(dir+"/usage.db", version, 0o600))
@@ -138,6 +140,34 @@ func TestDamageIsNeverAWrongTotal(t *testing.T) {
 	if refused < 30 {
 		t.Errorf("only %d versions were refused", refused)
 	}
+	runtime.ReadMemStats(&after)
+	if allocated := after.TotalAlloc - before.TotalAlloc; allocated > 100<<20 {
+		t.Errorf("reading them allocated %d MiB", allocated>>20)
+	}
+}
+
+func TestARecordHoldsTheLongestNameAndLittleMore(t *testing.T) {
+	dir := t.TempDir()
+	book := sample(dir)
+	defer book.Close()
+	now := at("2026-12-24T10")
+	name := strings.Repeat("n", 256)
+	user := person(name)
+	book.Name(user, name, now)
+	must(0, book.Save())
+	if entries := fmt.Sprint(must(Read(dir))); !strings.Contains(entries, name) {
+		t.Errorf("got %s", entries)
+	}
+
+	db := must(bbolt.Open(dir+"/usage.db", 0o600, nil))
+	must(0, db.Update(func(tx *bbolt.Tx) error {
+		return tx.Bucket([]byte("spending")).Put(append([]byte("a"), user[:]...), make([]byte, 2000))
+	}))
+	must(0, db.Close())
+	book.Charge(user, CallID{30}, 1, now)
+	if err := book.Save(); err == nil || !strings.Contains(err.Error(), "damaged") {
+		t.Errorf("saving over a record that has grown gave %v", err)
+	}
 }
 
 func TestANewerFormatIsNamed(t *testing.T) {
@@ -145,7 +175,7 @@ func TestANewerFormatIsNamed(t *testing.T) {
 	sample(dir).Close()
 	db := must(bbolt.Open(dir+"/usage.db", 0o600, nil))
 	must(0, db.Update(func(tx *bbolt.Tx) error {
-		return tx.Bucket([]byte("usage")).Put([]byte("version"), appendNumber(nil, 2))
+		return tx.Bucket([]byte("spending")).Put([]byte("version"), appendNumber(nil, 2))
 	}))
 	must(0, db.Close())
 	if _, err := Open(dir, time.Now()); err == nil || !strings.Contains(err.Error(), "format 2") {
