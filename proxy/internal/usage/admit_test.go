@@ -31,3 +31,22 @@ func TestOfTwoSpentBudgetsTheRefusalNamesTheOneThatRenewsLast(t *testing.T) {
 		}
 	})
 }
+
+func TestUnreportedCommands(t *testing.T) {
+	for message, want := range map[string]bool{
+		"/btw":                 true,
+		"/SIDE: x":             true,
+		"/compact@bot":         true,
+		"\v\u00a0\ufeff/btw x": true,
+		"/btw\u2003x":          true,
+		"[now] /btw x":         true,
+		"Bo (2): /btw x":       true,
+		"@bot /btw x":          true,
+		"/btwx":                false,
+		"see the /side folder": false,
+	} {
+		if unreportedCommand.MatchString(message) != want {
+			t.Errorf("%q: want %v", message, want)
+		}
+	}
+}

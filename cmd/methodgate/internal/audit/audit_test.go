@@ -73,6 +73,22 @@ func TestLine(t *testing.T) {
 	}
 }
 
+func TestALineSaysWhetherSessionsArePrivate(t *testing.T) {
+	for sessions, want := range map[authz.Sessions]string{
+		authz.Shared:  `"agent":"shop","role"`,
+		authz.Private: `"agent":"shop","sessions":"private"`,
+		authz.PerUser: `"agent":"shop","sessions":"per-user"`,
+	} {
+		event := request(1, proxy.Deny, "m")
+		event.Client.Key = &authz.Key{Name: "k", Agent: "shop", Sessions: sessions}
+		l := New(Denied)
+		l.Observe(event)
+		if text, _ := written(t, l); !strings.Contains(text, want) {
+			t.Errorf("got %s", text)
+		}
+	}
+}
+
 func TestFloodIsSummarisedAndHidesNobody(t *testing.T) {
 	l := New(Denied)
 	for i := range 50_000 {
