@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"regexp"
 	"slices"
-	"strings"
 	"time"
 
 	"methodgate/authz"
@@ -55,10 +54,15 @@ type Run struct {
 	answered bool // the ledger's lock guards it
 }
 
-// unreportedCommand also takes what the gateway skips before a command: a part in
-// brackets, a sender's name, or a mention.
-var unreportedCommand = regexp.MustCompile(strings.ReplaceAll(
-	`(?i)^(?:[_]|\[[^\]]*\]|[\w +()-]+:|@\S+)*/(btw|side|compact)(?:$|[_:@])`, "[_", `[\s\v\pZ\x{feff}`))
+const (
+	spaces = `\s\v\pZ\x{feff}` // JavaScript's \s, for use in a class
+
+	// What the gateway skips before a command: a space, a part in brackets, a sender's name, or a mention.
+	skipped = `[` + spaces + `]|\[[^\]]*\]|[\w +()-]+:|@\S+`
+)
+
+// unreportedCommand matches a command that runs the model with no report of its usage.
+var unreportedCommand = regexp.MustCompile(`(?i)^(?:` + skipped + `)*/(btw|side|compact)(?:$|[` + spaces + `:@])`)
 
 // Admit decides whether a caller may run the model. The run is nil unless it holds a place.
 func (l *Ledger) Admit(ctx context.Context, caller *authn.Caller, request Request) (*Run, *Refusal) {

@@ -16,6 +16,7 @@ import (
 const (
 	pollPeriod  = 5 * time.Second // for a session whose run goes on, in case no event tells of its end
 	maxReadings = 4               // at once
+	maxRefusals = 30              // of one session's readings, before it is given up
 )
 
 // A session is one that has had a run since it was last read to its end.
@@ -120,7 +121,10 @@ func (l *Ledger) settle(ctx context.Context, s *session) {
 	defer l.mu.Unlock()
 	defer l.wakeReader()
 	s.reading = false
-	if s.worthRetrying(err) {
+	if refusalOf(err) != nil {
+		s.refusals++
+	}
+	if err != nil && s.worthRetrying(err) {
 		s.due = time.Now().Add(time.Second)
 		return
 	}
@@ -142,16 +146,23 @@ func (l *Ledger) settle(ctx context.Context, s *session) {
 	l.notify()
 }
 
-// worthRetrying reports whether a reading has failed, and another may not. One session that
+// worthRetrying reports whether another reading may succeed after err. One session that
 // the gateway keeps refusing, such as that of an agent which is gone, must not stop all runs.
 func (s *session) worthRetrying(err error) bool {
-	const maxRefusals = 30
+	why := refusalOf(err)
+	if why == nil {
+		return true
+	}
+	return !why.Final() && s.refusals < maxRefusals
+}
+
+// refusalOf returns the gateway's refusal of the reading itself, or nil for any other error.
+func refusalOf(err error) *upstream.Rejection {
 	why, refused := errors.AsType[*upstream.Rejection](err)
 	if !refused || why.AboutSecret() {
-		return err != nil
+		return nil
 	}
-	s.refusals++
-	return !why.Final() && s.refusals < maxRefusals
+	return why
 }
 
 // read asks for a session's status, and then for its messages back to the given time.

@@ -124,9 +124,9 @@ func newLine(event *proxy.Event, now time.Time) *line {
 	}
 	if client.Key != nil {
 		record.Agent = client.Key.Agent
-	}
-	if client.Key != nil && client.Key.Personal() {
-		record.Sessions = client.Key.Sessions
+		if client.Key.Personal() {
+			record.Sessions = client.Key.Sessions
+		}
 	}
 	if client.Role != "" {
 		record.Scopes = client.Scopes.Names()
