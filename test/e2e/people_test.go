@@ -97,7 +97,12 @@ func (g *gateway) twoPeople(t *testing.T, sessions string) (leaks []string) {
 	})
 
 	each(func(p *person) { p.tui = openTUI(t, "ws://"+p.tap.addr, p.key) })
-	each(func(p *person) { p.tui.say(planted(p, "TUI") + " word-tui" + p.name) })
+	each(func(p *person) {
+		p.tui.say(planted(p, "TUI") + " word-tui" + p.name)
+		if sessions == "shared" { // the gateway may give two messages at once in one session a single reply
+			p.tui.await("heard-tui" + p.name)
+		}
+	})
 	each(func(p *person) { p.tui.await("heard-tui" + p.name) })
 	each(func(p *person) {
 		contains(t, sdkSays(t, p.tap.addr, p.key, "same", planted(p, "SDK")+" word-sdk"), "I-am-shop heard-sdk")
