@@ -119,3 +119,9 @@ func TestRunsThatABoundKeyHasHeardOfAreBounded(t *testing.T) {
 		contains(t, g.text(), want)
 	}
 }
+
+func TestASharedKeyStartsARunInASessionThatTheGatewayNames(t *testing.T) {
+	_, c, g := boundRig(t)
+	c.send(call("q", "sessions.create", `{"message":"hi"}`))
+	g.expect(call("1", "sessions.create", `{"agentId":"shop","message":"hi"}`))
+}

@@ -2,6 +2,7 @@ package confine
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/sha256"
 	"slices"
 	"strings"
@@ -230,7 +231,8 @@ func (c *checker) newSessionID() string {
 }
 
 // Run reports whether the request may run the model. If it gives the agent a turn, it
-// also returns the gateway's key for that session, and the message.
+// also returns the message, and the gateway's key for that session. A shared key may leave
+// it to the gateway to name a new one, and the key is then empty.
 func (c Checked) Run() (runs bool, sessionKey string, message rawjson.Value) {
 	given := func(name string) bool { return c.Params.Get(name) != nil }
 	if !c.Method.Runs || c.Method.RunsWith != nil && !slices.ContainsFunc(c.Method.RunsWith, given) {
@@ -243,5 +245,5 @@ func (c Checked) Run() (runs bool, sessionKey string, message rawjson.Value) {
 	if len(bytes.TrimSpace(message.Unquoted())) == 0 {
 		message = c.Params.Get("message")
 	}
-	return true, c.Narrow[0], message
+	return true, cmp.Or(c.Params.Get("sessionKey").Text(), c.Params.Get("key").Text()), message
 }
