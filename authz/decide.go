@@ -47,7 +47,7 @@ func (p *Policy) Decide(who Principal, name []byte) Decision {
 		decision.refuse(WrongRole, "role is not allowed here", "allowed roles")
 	case method.deniedBy != "":
 		decision.refuse(Denied, "method is denied by policy", method.deniedBy)
-	case who.Key != nil && who.Key.refuses(name, method.guarded, &decision):
+	case who.Key != nil && p.keyRefuses(who.Key, name, method, &decision):
 	case who.Role == Node && !method.rule.nodes:
 		decision.refuse(WrongRole, "node role cannot access operator methods", decision.Rule)
 	case who.Role != Node && who.Role != Operator:

@@ -43,11 +43,23 @@ func ParseFile(name string, data []byte) (*File, error) {
 	if err == nil {
 		return file, nil
 	}
+	if line := codeFence(data); line > 0 {
+		return nil, fmt.Errorf("%s:%d: this line is Markdown's fence round a block of code: remove it, and its twin", name, line)
+	}
 	// To YAML such a comment is a value, and the error would be about that.
 	if line := slashComment(data); line > 0 {
 		return nil, fmt.Errorf("%s:%d: neither JSON nor YAML has comments that start with a slash: remove this one", name, line)
 	}
 	return nil, err
+}
+
+// codeFence returns the first line that starts or ends a block of code in Markdown, or 0.
+func codeFence(data []byte) int {
+	lines := strings.Split(plaintext.Normalize(plaintext.Decode(data)), "\n")
+	return 1 + slices.IndexFunc(lines, func(line string) bool {
+		line = strings.TrimSpace(line)
+		return strings.HasPrefix(line, "```") || strings.HasPrefix(line, "~~~")
+	})
 }
 
 // slashComment returns the first line of a JSON text that has a // or /* comment, or 0.
@@ -312,13 +324,15 @@ func (r *fileReader) key(node *yaml.Node) *Key {
 			parsed.Budget = scalar(r, value, parseBudget)
 		case "user_budget":
 			parsed.UserBudget = scalar(r, value, parseBudget)
+		case "user_rate":
+			parsed.UserRate = scalar(r, value, parseRate)
 		case "note":
 			parsed.Note = scalar(r, value, parseNote)
 		case "device":
 			parsed.Device = scalar(r, value, parseDevice)
 		default:
 			const known = "name, hash, scopes, role, allow, deny, events, rate, expires, unlock, agent, openai, " +
-				"sessions, budget, user_budget or note"
+				"sessions, budget, user_budget, user_rate or note"
 			r.fail(at, "unknown field "+quote(field)+": use "+known)
 		}
 	})

@@ -72,6 +72,7 @@ type Key struct {
 	Sessions   Sessions // whose conversations it sees, if it is bound
 	Budget     Budget   // for the key and all its users together
 	UserBudget Budget   // for each user
+	UserRate   Rate     // for each user; zero if unlimited
 
 	// Device is what its device at the gateway is derived from: the hash that it
 	// had before it was first rotated.
@@ -123,14 +124,9 @@ func (k *Key) Hears(event []byte) bool {
 	return ok
 }
 
-// refuses applies the key's own lists, and records a refusal in decision.
-func (k *Key) refuses(name []byte, guarded bool, decision *Decision) bool {
-	if k.Agent != "" && targets.Lookup(name) == nil && string(name) != WhoAmI {
-		decision.refuse(OutsideAgent, "method is not available to a key that is bound to an agent", k.origin)
-		return true
-	}
-	if k.Personal() && targets.SharedOnly(name) {
-		decision.refuse(OutsidePerson, "method is not available to a key with private sessions: it reaches what all people share", k.origin)
+// keyRefuses applies a key's binding and its own lists, and records a refusal in decision.
+func (p *Policy) keyRefuses(k *Key, name []byte, called *method, decision *Decision) bool {
+	if k.Agent != "" && string(name) != WhoAmI && p.bindingRefuses(k, called.bound, decision) {
 		return true
 	}
 	if origin, ok := k.deny.origins.match(name); ok {
@@ -146,10 +142,29 @@ func (k *Key) refuses(name []byte, guarded bool, decision *Decision) bool {
 		_, listed := k.allow.origins.exact[string(name)]
 		optedIn = optedIn || listed
 	}
-	if guarded && !optedIn {
+	if called.guarded && !optedIn {
 		decision.refuse(Credentials, "method can reveal gateway credentials or outlive the key; a key needs its exact name in unlock",
 			"guarded methods")
 		return true
 	}
 	return false
+}
+
+func (p *Policy) bindingRefuses(k *Key, row *targets.Method, decision *Decision) bool {
+	const (
+		outside = "method is not available to a key that is bound to an agent"
+		private = "method is not available to a key with private sessions: it reaches what all people share"
+		common  = "method is not available while this key's agent has people: it reaches their uploads or their spending"
+	)
+	switch {
+	case row == nil:
+		decision.refuse(OutsideAgent, outside, k.origin)
+	case row.SharedOnly && k.Personal():
+		decision.refuse(OutsidePerson, private, k.origin)
+	case row.Common && p.HasPeople(k.Agent):
+		decision.refuse(OutsidePerson, common, k.origin)
+	default:
+		return false
+	}
+	return true
 }

@@ -31,6 +31,14 @@ func (k *Key) Personal() bool { return k.Sessions == Private || k.Sessions == Pe
 // Budgeted reports whether the key has a budget of either kind.
 func (k *Key) Budgeted() bool { return k.Budget.Tokens > 0 || k.UserBudget.Tokens > 0 }
 
+// Limits are what one user of a per-user key is held to, besides the key's own rate and budget.
+type Limits struct {
+	Rate Rate
+}
+
+// LimitsFor returns the named user's limits.
+func (k *Key) LimitsFor(string) Limits { return Limits{Rate: k.UserRate} }
+
 // peopleProblem says which of the key's fields for people lacks what it needs, if any.
 func (k *Key) peopleProblem() string {
 	switch {
@@ -40,6 +48,8 @@ func (k *Key) peopleProblem() string {
 		return "sessions: " + string(k.Sessions) + " needs to read them: use scopes: [operator.write], or [operator.read]"
 	case k.UserBudget.Tokens > 0 && k.Sessions != PerUser:
 		return "user_budget needs sessions: per-user, since only then does a run have a user"
+	case k.UserRate.Requests > 0 && k.Sessions != PerUser:
+		return "user_rate needs sessions: per-user, since only then does a request have a user"
 	case k.Budget.Tokens > 0 && !k.Personal():
 		return "budget needs sessions: private or per-user, since only then is a run certainly the key's"
 	}

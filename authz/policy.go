@@ -5,6 +5,8 @@ import (
 	"iter"
 	"maps"
 	"slices"
+
+	"methodgate/internal/targets"
 )
 
 // Config is what a policy is built from. The zero value is the baseline.
@@ -46,6 +48,8 @@ type method struct {
 	rule     *rule
 	deniedBy string // the origin of the deny rule that matches, if any
 	guarded  bool   // a key must name it exactly
+
+	bound *targets.Method // nil unless a key that is bound to an agent may call it
 }
 
 // NewPolicy builds a policy. It fails only for an unknown profile.
@@ -100,7 +104,7 @@ func NewPolicy(config Config) (*Policy, error) {
 
 // resolve finds the rules for a name, in their order of precedence.
 func (p *Policy) resolve(name []byte) method {
-	resolved := method{guarded: p.guards.reasons[string(name)] != ""}
+	resolved := method{guarded: p.guards.reasons[string(name)] != "", bound: targets.Lookup(name)}
 	resolved.deniedBy, _ = p.deny.origins.match(name)
 	resolved.rule = cmp.Or(p.owner.exact[string(name)], p.profile[string(name)])
 	if resolved.rule != nil {
@@ -151,3 +155,6 @@ func (p *Policy) KeyNamed(name string) *Key { return p.file.byName[name] }
 
 // HasPeople reports whether an agent has a private or a per-user key.
 func (p *Policy) HasPeople(agent string) bool { return p.file.people[agent] }
+
+// HasAnyPeople reports whether any agent has.
+func (p *Policy) HasAnyPeople() bool { return len(p.file.people) > 0 }

@@ -116,6 +116,16 @@ func (h *Hello) SetScopes(scopes []string) {
 	h.edit("auth", func(auth rawjson.Object) rawjson.Object { return auth.With("scopes", rawjson.Strings(scopes)) })
 }
 
+// Auth returns one field of what the client is told about its sign-in, or nil.
+func (h *Hello) Auth(name string) json.RawMessage {
+	return json.RawMessage(h.payload.Get("auth").Get(name))
+}
+
+// SetAuth sets one such field. value must be valid JSON.
+func (h *Hello) SetAuth(name string, value json.RawMessage) {
+	h.edit("auth", func(auth rawjson.Object) rawjson.Object { return auth.With(name, rawjson.Value(value)) })
+}
+
 // Features returns the lists of methods and events, as they now stand.
 func (h *Hello) Features() json.RawMessage { return json.RawMessage(h.payload.Get("features")) }
 

@@ -118,7 +118,8 @@ const (
 	Stalled         = report.Stalled
 	TooManyRefusals = report.TooManyRefusals
 	NoMemory        = report.NoMemory
-	Displaced       = report.Displaced // by another key's connection, at the limit
+	Displaced       = report.Displaced     // by another's connection, at the limit
+	InternalError   = report.InternalError // a panic
 
 	// Invalid frames.
 	SecondConnect = report.SecondConnect
@@ -143,4 +144,5 @@ type Stats struct {
 	BytesFromClients uint64 // on WebSocket connections, framing included
 	BytesFromGateway uint64
 	UpstreamErrors   uint64 // failures to reach the gateway, and connections that it lost
+	Panics           uint64 // each of which ended one connection or request
 }

@@ -23,7 +23,7 @@ type Call struct {
 
 // socketHandlers returns the built-in handlers, with the owner's over them.
 func socketHandlers(owners map[string]Handler, ledger *usage.Ledger) map[string]socket.Handler {
-	handlers := map[string]socket.Handler{authz.WhoAmI: socket.WhoAmI(ledger)}
+	handlers := map[string]socket.Handler{authz.WhoAmI: whoAmI(ledger)}
 	for method, handler := range owners {
 		if handler == nil {
 			delete(handlers, method)

@@ -2,17 +2,25 @@ package proxy
 
 import (
 	"context"
+	"errors"
 	"sync"
 
 	"methodgate/authz"
-	"methodgate/internal/confine"
+	"methodgate/frames"
+	"methodgate/internal/people"
+	"methodgate/internal/rawjson"
+	"methodgate/internal/upstream"
+	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/events"
 	"methodgate/proxy/internal/feed"
+	"methodgate/proxy/internal/report"
 	"methodgate/proxy/internal/usage"
 )
 
-// people runs what private and per-user keys need. Nothing runs, and no file is made,
+// A household runs what private and per-user keys need. Nothing runs, and no file is made,
 // until the proxy serves a policy that has such a key.
-type people struct {
+type household struct {
+	events *events.Hub
 	feed   *feed.Feed
 	ledger *usage.Ledger
 
@@ -21,8 +29,21 @@ type people struct {
 	running sync.WaitGroup
 }
 
+func newHousehold(config Config, auth *authn.Authority, gateway *upstream.Gateway, reporter *report.Reporter) *household {
+	heard := feed.New(auth, gateway, reporter)
+	ask := func(ctx context.Context, method string, params rawjson.Object) (rawjson.Value, error) {
+		key := heard.Key()
+		if key == nil {
+			return nil, errors.New("the feed is not connected")
+		}
+		return gateway.Ask(ctx, func() frames.Identity { return gateway.Identity(key, auth.Policy()) }, method, params)
+	}
+	ledger := usage.New(usage.Config{Dir: config.StateDir, Ask: ask, Report: reporter, Observe: config.Observe})
+	return &household{events: events.NewHub(reporter), feed: heard, ledger: ledger}
+}
+
 // follow starts them if the policy needs them.
-func (p *people) follow(policy *authz.Policy) {
+func (p *household) follow(policy *authz.Policy) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.stop != nil {
@@ -35,11 +56,11 @@ func (p *people) follow(policy *authz.Policy) {
 	ctx, stop := context.WithCancel(context.Background())
 	p.stop = stop
 	p.running.Go(func() { p.ledger.Run(ctx) })
-	p.running.Go(func() { p.feed.Run(ctx, p.ledger) })
+	p.running.Go(func() { p.feed.Run(ctx, p.ledger, p.events) })
 }
 
 // close stops them for good, and waits until the totals have been saved.
-func (p *people) close() {
+func (p *household) close() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.stop == nil {
@@ -73,7 +94,7 @@ func (p *Proxy) Usage() Usage {
 	all := Usage{Counting: ledger.Counting()}
 	counted := ledger.Counted()
 	for _, key := range feed.Keys(p.Policy()) {
-		id := confine.NewPerson(key.Device, "").Key()
+		id := people.OfKey(key.Device)
 		tokens := counted[id]
 		of := KeyUsage{Key: key, Input: tokens.Input, Cached: tokens.Cached, Output: tokens.Output, Estimated: tokens.Estimated, Spent: -1}
 		if standing, known := ledger.Standing(id, key.Budget); known {

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"methodgate/authz"
-	"methodgate/internal/confine"
+	"methodgate/internal/people"
 	"methodgate/internal/usertoken"
 	"methodgate/proxy"
 )
@@ -54,7 +54,7 @@ func (c *crowd) join(user string) (client, gateway *wire) {
 	return client, gateway
 }
 
-func prefixOf(user string) string { return confine.NewPerson(authz.HashKey("k"), user).String() }
+func prefixOf(user string) string { return people.New(authz.HashKey("k"), user).String() }
 
 // emit sends an event about a user's main session through the feed.
 func (c *crowd) emit(name, user, members string) {

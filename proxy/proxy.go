@@ -14,23 +14,24 @@ import (
 	"sync"
 
 	"methodgate/authz"
+	"methodgate/internal/refusal"
 	"methodgate/internal/upstream"
+	"methodgate/proxy/internal/admit"
 	"methodgate/proxy/internal/authn"
-	"methodgate/proxy/internal/feed"
 	"methodgate/proxy/internal/headers"
 	"methodgate/proxy/internal/httperror"
 	"methodgate/proxy/internal/memory"
 	"methodgate/proxy/internal/preauth"
 	"methodgate/proxy/internal/report"
 	"methodgate/proxy/internal/socket"
-	"methodgate/proxy/internal/usage"
 	"methodgate/proxy/internal/web"
 )
 
 // A Proxy is an [http.Handler] for the gateway's whole port.
 type Proxy struct {
+	// Released programs may compare proxies, so no field is a slice, a map or a function.
 	limits   Limits
-	proxies  authn.Proxies
+	proxies  *authn.Proxies
 	auth     *authn.Authority
 	gateway  *upstream.Gateway
 	memory   *memory.Pool
@@ -38,7 +39,8 @@ type Proxy struct {
 	listener *preauth.Server
 	sockets  *socket.Server
 	web      *web.Server
-	people   people
+	gate     *admit.Gate
+	people   *household
 	serving  sync.Once
 }
 
@@ -55,6 +57,8 @@ func New(config Config) (*Proxy, error) {
 	if err != nil {
 		return nil, err
 	}
+	reporter := report.New(publish(config.Observer), config.Logger)
+	gateway.Health = reporter.Health
 	gateway.SetSecret(config.UpstreamToken)
 	headerTable, err := headers.New(config.HTTPHeaders)
 	if err != nil {
@@ -64,7 +68,7 @@ func New(config Config) (*Proxy, error) {
 	if err != nil {
 		return nil, err
 	}
-	auth := authn.New(config.Policy)
+	auth := authn.New(config.Policy, authn.VerifyKey, authn.VerifyToken(gateway.Secret))
 	if config.Observe && !keyMode {
 		auth = authn.NewObserving(config.Policy)
 	}
@@ -73,16 +77,14 @@ func New(config Config) (*Proxy, error) {
 
 	proxy := &Proxy{
 		limits:  limits,
-		proxies: config.TrustedProxies,
+		proxies: new(authn.Proxies(config.TrustedProxies)),
 		auth:    auth,
 		gateway: gateway,
 		memory:  memory.New(limits.BufferBytes, largest, limits.Stall),
-		report:  report.New(publish(config.Observer), config.Logger),
+		report:  reporter,
+		people:  newHousehold(config, auth, gateway, reporter),
 	}
-	events := feed.New(auth, gateway, proxy.report)
-	ledger := usage.New(usage.Config{Dir: config.StateDir, Ask: events.Ask, Report: proxy.report, Observe: config.Observe})
-	proxy.people.feed = events
-	proxy.people.ledger = ledger
+	proxy.gate = admit.New(admit.Config{Gateway: gateway, Ledger: proxy.people.ledger, Report: reporter, Observe: config.Observe})
 	proxy.listener = preauth.NewServer(proxy, limits.Connections, limits.Handshake, config.Logger)
 	proxy.sockets = socket.NewServer(socket.Config{
 		Auth:             auth,
@@ -90,9 +92,10 @@ func New(config Config) (*Proxy, error) {
 		Headers:          headerTable,
 		Memory:           proxy.memory,
 		Report:           proxy.report,
-		Handlers:         socketHandlers(config.Handlers, ledger),
-		Feed:             events,
-		Ledger:           ledger,
+		Handlers:         socketHandlers(config.Handlers, proxy.people.ledger),
+		Feed:             proxy.people.feed,
+		Events:           proxy.people.events,
+		Gate:             proxy.gate,
 		KeyMode:          keyMode,
 		MaxConnections:   limits.Connections,
 		MaxMessageBytes:  limits.MessageBytes,
@@ -106,7 +109,7 @@ func New(config Config) (*Proxy, error) {
 		Routes:       routes,
 		Memory:       proxy.memory,
 		Report:       proxy.report,
-		Ledger:       ledger,
+		Gate:         proxy.gate,
 		KeyMode:      keyMode,
 		CORSOrigins:  config.CORSOrigins,
 		MaxBodyBytes: limits.MessageBytes,
@@ -130,13 +133,14 @@ func (p *Proxy) followPolicy() {
 
 // ServeHTTP serves WebSocket upgrades and plain HTTP alike.
 func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	defer p.report.Recover("a request", func() { panic(http.ErrAbortHandler) }) // which closes its connection
 	p.serving.Do(p.followPolicy)
 	from, err := p.proxies.Locate(r)
 	if err == nil && !strings.HasPrefix(r.URL.Path, "/") {
 		err = errors.New("the request target must be a path")
 	}
 	if err != nil {
-		httperror.BadRequest(http.StatusBadRequest, err.Error()).Refuse(w, p.report, web.NewEvent(r, from))
+		httperror.Refuse(w, httperror.BadRequest(refusal.Invalid, err.Error()), p.report, web.NewEvent(r, from))
 		return
 	}
 	if from.Forwarded && !from.Trusted {
@@ -150,24 +154,27 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 			event = socket.NewEvent(from)
 		}
 		const message = "too many connections from this address have not signed in"
-		httperror.Unavailable(ConnectionLimit, message).Refuse(w, p.report, event)
+		httperror.Refuse(w, refusal.Postpone(ConnectionLimit, message), p.report, event)
 		return
 	}
-	if !upgrade {
-		defer undo()
-		p.web.Serve(w, r, from)
+	taken := false
+	defer func() {
+		if !taken {
+			undo()
+		}
+	}()
+	if upgrade {
+		taken = p.sockets.Upgrade(w, r, from, slot)
 		return
 	}
-	if taken := p.sockets.Upgrade(w, r, from, slot); !taken {
-		undo()
-	}
+	p.web.Serve(w, r, from)
 }
 
 // Shutdown stops accepting, and waits until the answers in flight have arrived
 // or ctx ends. Then it closes every client with 1012 and waits, for two seconds
 // at most, until the connections are gone.
 func (p *Proxy) Shutdown(ctx context.Context) {
-	p.sockets.Stop()
+	p.gate.Stop()
 	p.listener.Shutdown(ctx)
 	p.sockets.Drain(ctx)
 	p.people.close()
@@ -176,7 +183,7 @@ func (p *Proxy) Shutdown(ctx context.Context) {
 
 // Ready returns nil while the gateway takes traffic and the proxy is not stopping.
 func (p *Proxy) Ready(ctx context.Context) error {
-	if p.sockets.Stopping() {
+	if p.gate.Stopping() {
 		return errors.New("stopping")
 	}
 	return p.gateway.Ready(ctx)
@@ -189,8 +196,7 @@ func (p *Proxy) Policy() *authz.Policy { return p.auth.Policy() }
 // whose key is gone, has expired, or has another role or agent, or other scopes or sessions.
 func (p *Proxy) SetPolicy(policy *authz.Policy) {
 	p.auth.SetPolicy(policy)
-	p.sockets.Renew()
-	p.web.Renew()
+	p.gate.Forget(policy)
 	p.followPolicy()
 }
 
@@ -210,6 +216,7 @@ func (p *Proxy) Stats() Stats {
 		BytesFromClients: p.report.BytesFromClients.Load(),
 		BytesFromGateway: p.report.BytesFromGateway.Load(),
 		UpstreamErrors:   p.report.UpstreamErrors.Load(),
+		Panics:           p.report.Panics.Load(),
 	}
 }
 

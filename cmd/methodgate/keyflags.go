@@ -101,17 +101,24 @@ func fullScopes(names []string) []string {
 
 var daysOrWeeks = regexp.MustCompile(`^(\d{1,4})([dw])$`)
 
+// parseSpan reads a duration that may be in days or weeks. It returns 0 for any other text.
+func parseSpan(text string) time.Duration {
+	match := daysOrWeeks.FindStringSubmatch(text)
+	if match == nil {
+		span, _ := time.ParseDuration(text) // zero if it is none
+		return span
+	}
+	count, _ := strconv.Atoi(match[1]) // cannot fail
+	if match[2] == "w" {
+		count *= 7
+	}
+	return time.Duration(count) * 24 * time.Hour
+}
+
 // absoluteTime turns a span such as 24h or 30d into a time. It leaves any other text to
 // the policy file's parser.
 func absoluteTime(text string, now time.Time) string {
-	span, _ := time.ParseDuration(text) // zero if it is none
-	if match := daysOrWeeks.FindStringSubmatch(text); match != nil {
-		count, _ := strconv.Atoi(match[1]) // cannot fail
-		span = time.Duration(count) * 24 * time.Hour
-		if match[2] == "w" {
-			span *= 7
-		}
-	}
+	span := parseSpan(text)
 	if span <= 0 {
 		return text
 	}

@@ -18,10 +18,14 @@ func (p process) tokenCommand() *cobra.Command {
 
 		ValidArgsFunction: p.keyOperand,
 	}
-	life := cmd.Flags().Duration("expires-in", usertoken.DefaultLife, "how `LONG` it lasts, up to 24h")
+	expiresIn := cmd.Flags().String("expires-in", "1h", "how `LONG` it lasts, such as 10m, up to 1d")
 	file := fileFlag(cmd)
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		life := parseSpan(*expiresIn)
+		if life == 0 {
+			return misused("--expires-in: use a number with its unit, such as 90s, 10m, 12h or 1d")
+		}
 		loaded, err := load(p.withFile(*file))
 		if err != nil {
 			return err
@@ -33,7 +37,7 @@ func (p process) tokenCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		issued, err := usertoken.Issue(key, args[1], *life, *loaded.token.Load())
+		issued, err := usertoken.Issue(key, args[1], life, *loaded.token.Load())
 		if err != nil {
 			return err
 		}

@@ -15,7 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"methodgate/authz"
-	"methodgate/internal/confine"
+	"methodgate/internal/people"
 	"methodgate/internal/totals"
 )
 
@@ -78,13 +78,13 @@ func (p process) usageCommand() *cobra.Command {
 
 // usageOf puts each key's users in the order of what they have spent.
 func usageOf(keys []*authz.Key, entries []totals.Entry, now time.Time) []keyUsage {
-	byKey := map[confine.Person][]totals.Entry{}
+	byKey := map[people.Person][]totals.Entry{}
 	for _, entry := range entries {
 		byKey[entry.Person.Key()] = append(byKey[entry.Person.Key()], entry)
 	}
 	all := []keyUsage{}
 	for _, key := range keys {
-		id := confine.NewPerson(key.Device, "").Key()
+		id := people.OfKey(key.Device)
 		shown := keyUsage{Key: key.Name, Standing: totals.Account{}.Standing(key.Budget, now)}
 		if key.Sessions == authz.PerUser {
 			shown.Users = []userUsage{}

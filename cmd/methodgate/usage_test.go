@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"methodgate/authz"
-	"methodgate/internal/confine"
+	"methodgate/internal/people"
 	"methodgate/internal/totals"
 )
 
@@ -17,7 +17,7 @@ func TestUsageShowsNamesAsText(t *testing.T) {
 	book := must(totals.Open(dir, now))
 	defer book.Close()
 	for i, user := range []string{"山田", "a\x1b[2J\n\tb\u202e", "elsewhere"} {
-		person := confine.NewPerson(key.Device, user)
+		person := people.New(key.Device, user)
 		if user != "elsewhere" {
 			book.Name(person, user, now)
 		}
@@ -30,7 +30,7 @@ func TestUsageShowsNamesAsText(t *testing.T) {
 shop  2250   -       -                  2027-02-01 00:00  (all)
 shop  1250   1k/day  [##########] 125%  2027-01-16 00:00  "山田"
 shop  750    1k/day  [#######...]  75%  2027-01-16 00:00  "a\x1b[2J\n\tb\u202e"
-shop  250    1k/day  [##........]  25%  2027-01-16 00:00  (` + confine.NewPerson(key.Device, "elsewhere").String() + ")\n"
+shop  250    1k/day  [##........]  25%  2027-01-16 00:00  (` + people.New(key.Device, "elsewhere").String() + ")\n"
 	if out.String() != want {
 		t.Errorf("got\n%s", &out)
 	}

@@ -1,14 +1,32 @@
 // Package confine keeps a caller to one agent, and a person to their own sessions, on
 // the socket and on HTTP. It checks and rewrites a request, and filters an answer or an
-// event, by the tables of package targets. It has no state and does no I/O.
+// event, by the tables of package targets. It has no state, and does no I/O but through an [Asker].
 package confine
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/hex"
+	"errors"
 	"strings"
 	"unicode"
+
+	"methodgate/authz"
+	"methodgate/internal/people"
+	"methodgate/internal/rawjson"
+	"methodgate/internal/refusal"
 )
+
+// Rule names a confinement in the record of a refusal.
+const Rule = "key agent"
+
+// WidenedSession is the reason to refuse a session whose rights or folder are wider than its agent's.
+const WidenedSession authz.Reason = "widened_session"
+
+// refuseField names the field that a caller may not send as it did, and never its value.
+func refuseField(field, problem string) *refusal.Refusal {
+	return refusal.Forbid(authz.OutsideAgent, field+" "+problem).By(Rule)
+}
 
 // A Confinement is what one caller is kept to. It never changes.
 //
@@ -17,29 +35,68 @@ import (
 // A person's sessions and labels get one in the same way.
 type Confinement struct {
 	Agent  string
-	Person Person // zero for a shared key
+	Person people.Person // zero for a shared key
 
 	head         string // of the agent's session keys
 	prefix       string // the person's, or empty
 	runPrefix    string
-	besidePeople bool // it is a shared key's, and the agent has people too
+	besidePeople bool   // it is a shared key's, and the agent has people too
+	tracesForks  bool   // it is a shared key's, and some agent has people
+	mainKey      string // the gateway's key for a person's main session
+	ask          Asker  // for what an answer or an event does not say itself
 }
 
-// New confines a shared key to an agent. device is what stays the same when the key is
-// rotated, and besidePeople says whether the agent has people.
-func New(agent string, device [32]byte, besidePeople bool) *Confinement {
+// An Asker calls one of the gateway's methods, for the sidecar itself.
+type Asker func(method string, params rawjson.Object) (rawjson.Value, error)
+
+func askNobody(string, rawjson.Object) (rawjson.Value, error) {
+	return nil, errors.New("there is no gateway to ask")
+}
+
+// Asking returns a copy that can ask the gateway. Without that, whatever needs a question is hidden.
+func (c *Confinement) Asking(ask Asker) *Confinement {
+	asking := *c
+	asking.ask = ask
+	return &asking
+}
+
+// amongPeople reports whether the agent may have sessions with the words of another person than the caller.
+func (c *Confinement) amongPeople() bool { return c.IsPerson() || c.tracesForks }
+
+// A Company says where the policy has people, as a shared key sees it.
+type Company int
+
+// The companies.
+const (
+	NoPeople        Company = iota
+	PeopleElsewhere         // at other agents, from where the owner can fork their sessions
+	BesidePeople
+)
+
+// New confines a shared key to an agent. device is what stays the same when the key is rotated.
+func New(agent string, device [32]byte, company Company) *Confinement {
 	return &Confinement{
 		Agent:        agent,
 		head:         "agent:" + agent + ":",
 		runPrefix:    "mg" + hex.EncodeToString(device[:8]) + "-",
-		besidePeople: besidePeople,
+		besidePeople: company == BesidePeople,
+		tracesForks:  company != NoPeople,
+		ask:          askNobody,
 	}
 }
 
-// ForPerson confines a person to their own sessions with an agent.
-func ForPerson(agent string, person Person) *Confinement {
-	prefix := person.String()
-	return &Confinement{Agent: agent, Person: person, head: "agent:" + agent + ":", prefix: prefix, runPrefix: prefix + "-"}
+// ForPerson confines a person to their own sessions with an agent. main is the gateway's
+// name for a main session, or empty for the usual one.
+func ForPerson(agent string, person people.Person, main string) *Confinement {
+	c := &Confinement{Agent: agent, Person: person, head: "agent:" + agent + ":", prefix: person.String(), ask: askNobody}
+	c.runPrefix = c.prefix + "-"
+	c.mainKey = c.head + person.Session(cmp.Or(main, "main"))
+	return c
+}
+
+// IsMain reports whether the gateway's key is that of a person's main session.
+func (c *Confinement) IsMain(sessionKey string) bool {
+	return c.IsPerson() && strings.EqualFold(sessionKey, c.mainKey)
 }
 
 // IsPerson reports whether the caller is one.
@@ -54,14 +111,14 @@ func (c *Confinement) owns(sessionKey []byte) bool {
 		return false
 	}
 	if c.IsPerson() {
-		person, _ := PersonOf(sessionKey)
+		person, _ := people.OfSession(sessionKey)
 		return person == c.Person
 	}
 	// A sub-agent's key does not say whose it is, and may be a person's.
 	if c.besidePeople && bytes.HasPrefix(sessionKey[len(c.head):], []byte(subagent)) {
 		return false
 	}
-	return !namesOther(sessionKey, Person{})
+	return !people.NamesOther(sessionKey, people.Person{})
 }
 
 const subagent = "subagent:"
@@ -76,12 +133,12 @@ func (c *Confinement) SessionKey(name string) (string, bool) {
 	rest := strings.TrimPrefix(name, c.head)
 	folded := strings.ToLower(strings.TrimFunc(rest, trimmedByJavaScript))
 	switch {
-	case folded == "", folded[0] == ':', strings.HasPrefix(folded, "agent:"), hasPrefixInIt(folded):
+	case folded == "", folded[0] == ':', strings.HasPrefix(folded, "agent:"), people.NamesAnyone(folded):
 		return "", false
 	case c.besidePeople && strings.HasPrefix(folded, subagent):
 		return "", false
 	case c.IsPerson():
-		return c.head + withPrefix(c.prefix, rest), true
+		return c.head + c.Person.Session(rest), true
 	}
 	return c.head + rest, true
 }

@@ -19,9 +19,6 @@ type page struct {
 const (
 	defaultPageSize = 100  // as at the gateway
 	allRows         = 5000 // it archives the oldest beyond that
-
-	defaultHits = 10 // of a search in conversations
-	allHits     = 25
 )
 
 // takePaging moves the paging out of a listing's params.
@@ -40,7 +37,7 @@ func (c *Confinement) ownPage(written rawjson.Value, wanted *page) rawjson.Value
 	rows := slices.Collect(listing.Get("sessions").Items())
 	sent := len(rows)
 	rows = slices.DeleteFunc(rows, func(row rawjson.Value) bool {
-		return !c.ownsRow(row.Object(), "key") || wanted != nil && !c.matches(row, wanted.search)
+		return !c.ownsRow(row.Object()) || wanted != nil && !c.matches(row, wanted.search)
 	})
 	if wanted != nil {
 		total := len(rows)
@@ -62,8 +59,8 @@ func (c *Confinement) ownPage(written rawjson.Value, wanted *page) rawjson.Value
 		listing = listing.With("count", rawjson.Int(int64(len(rows))))
 		listing = listing.With("totalCount", rawjson.Int(max(listing.Get("totalCount").Int()-removed, 0)))
 	}
-	if c.IsPerson() || c.besidePeople {
-		listing = listing.Without("owners", "path") // which are about all of the agent's sessions
+	if c.amongPeople() { // any other member, such as owners, may be worked out over all of the agent's sessions
+		listing = listing.Pick("ts", "sessions", "defaults", "count", "totalCount", "limitApplied", "offset", "nextOffset", "hasMore")
 	}
 	for i, row := range rows {
 		rows[i] = c.unlink(row)
@@ -83,32 +80,13 @@ func (c *Confinement) matches(row rawjson.Value, search string) bool {
 	})
 }
 
-// ownsRow reports whether a row or an event, whose named member is a session's key, is
-// the caller's to see. That of a person's sub-agent has only their key in spawnedBy.
-func (c *Confinement) ownsRow(row rawjson.Object, name string) bool {
-	return c.owns(row.Get(name).Unquoted()) && !namesOther(row.Get("spawnedBy").Unquoted(), c.Person)
-}
-
-// ownFinding returns the outcome of a lookup by short id, label or slug, which the gateway
-// makes among all of the agent's sessions. found is false if none of it is the caller's.
-func (c *Confinement) ownFinding(written rawjson.Value) (_ rawjson.Value, found bool) {
-	finding := written.Object()
-	candidates := finding.Get("candidates")
-	if candidates == nil {
-		return written, c.ownsRow(finding, "key")
+// ownRows asks the gateway for the rows of all of the caller's sessions that pass a filter.
+func (c *Confinement) ownRows(filter rawjson.Object, ask Asker) ([]rawjson.Value, error) {
+	filter = filter.With("agentId", rawjson.String(c.Agent)).With("limit", rawjson.Int(allRows))
+	if c.IsPerson() {
+		filter = filter.With("search", rawjson.String(":"+c.prefix+":"))
 	}
-	own := slices.DeleteFunc(slices.Collect(candidates.Items()), func(row rawjson.Value) bool { return !c.ownsRow(row.Object(), "key") })
-	return finding.With("candidates", rawjson.Array(own)).Value(), len(own) > 0
-}
-
-// ownItems leaves those items of a list whose named member is a session of the caller's.
-func (c *Confinement) ownItems(list rawjson.Value, name string, wanted *page) rawjson.Value {
-	if !list.IsArray() {
-		return nil
-	}
-	own := slices.DeleteFunc(slices.Collect(list.Items()), func(item rawjson.Value) bool { return !c.ownsRow(item.Object(), name) })
-	if wanted != nil {
-		own = own[:min(len(own), wanted.limit)]
-	}
-	return rawjson.Array(own)
+	listing, err := ask("sessions.list", filter)
+	rows := slices.Collect(listing.Get("sessions").Items())
+	return slices.DeleteFunc(rows, func(row rawjson.Value) bool { return !c.ownsRow(row.Object()) }), err
 }

@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"strings"
 
+	"methodgate/internal/people"
 	"methodgate/internal/rawjson"
+	"methodgate/internal/refusal"
 )
 
 // A Completion is what a request on an OpenAI route says about its conversation.
@@ -32,7 +34,7 @@ type Placement struct {
 	User          string
 
 	// SessionKey is as the gateway will read it. Unless the session is fresh, it needs
-	// [Confinement.CheckSession].
+	// [Confinement.CheckSessions].
 	SessionKey string
 	Fresh      bool
 
@@ -46,7 +48,7 @@ type Placement struct {
 // The gateway remembers a response's session in a table that we cannot ask. So the id
 // that the client gets says how its session was named, and the gateway never sees one.
 // A made-up id can name no session that the header could not.
-func (c *Confinement) Place(completion Completion) (Placement, *Refusal) {
+func (c *Confinement) Place(completion Completion) (Placement, *refusal.Refusal) {
 	name := completion.SessionHeader
 	user := strings.TrimFunc(completion.User, trimmedByJavaScript)
 	if name == "" {
@@ -58,8 +60,8 @@ func (c *Confinement) Place(completion Completion) (Placement, *Refusal) {
 		}
 	}
 	if name == "" && user != "" && !c.IsPerson() {
-		if hasPrefixInIt(user) {
-			return Placement{}, &Refusal{Field: "user", Problem: "must not have a person's prefix in it"}
+		if people.NamesAnyone(user) {
+			return Placement{}, refuseField("user", "must not have a person's prefix in it")
 		}
 		existing := c.head + string(completion.Kind) + "-user:" + user
 		return Placement{User: user, SessionKey: existing, ResponseTag: responseTag(byUser, user)}, nil
@@ -70,7 +72,7 @@ func (c *Confinement) Place(completion Completion) (Placement, *Refusal) {
 	}
 	key, ok := c.SessionKey(name)
 	if _, okAsRead := c.SessionKey(latin1(name)); !ok || !okAsRead || strings.ContainsFunc(name, isControl) {
-		return Placement{}, &Refusal{Field: "x-openclaw-session-key", Problem: c.notOwnSession()}
+		return Placement{}, refuseField("x-openclaw-session-key", c.notOwnSession())
 	}
 	return Placement{SessionHeader: key, SessionKey: latin1(key), Fresh: fresh, ResponseTag: responseTag(bySession, name)}, nil
 }

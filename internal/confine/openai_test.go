@@ -22,13 +22,13 @@ func TestPlaceFollowsTheGatewaysOrder(t *testing.T) {
 		{Completion{PreviousResponse: "resp__00000000-0000-0000-0000-000000000000", User: "bo"}, "", "bo"},
 		{Completion{SessionHeader: "a b"}, "agent:shop:a b", ""},
 	} {
-		got, refusal := shop().Place(c.completion)
-		if refusal != nil || got.SessionHeader != c.header || got.User != c.user || got.Fresh {
-			t.Errorf("%+v: got %+v, %v", c.completion, got, refusal)
+		got, refused := shop().Place(c.completion)
+		if refused != nil || got.SessionHeader != c.header || got.User != c.user || got.Fresh {
+			t.Errorf("%+v: got %+v, %v", c.completion, got, refused)
 		}
 	}
 	for _, name := range []string{"a\nb", "a\x7fb"} {
-		if _, refusal := shop().Place(Completion{PreviousResponse: "resp_" + responseTag(bySession, name) + inKitchen[len(inKitchen)-36:]}); refusal == nil {
+		if _, refused := shop().Place(Completion{PreviousResponse: "resp_" + responseTag(bySession, name) + inKitchen[len(inKitchen)-36:]}); refused == nil {
 			t.Errorf("a made-up id puts %q in a header", name)
 		}
 	}

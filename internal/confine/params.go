@@ -7,20 +7,17 @@ import (
 	"slices"
 	"strings"
 
+	"methodgate/internal/people"
 	"methodgate/internal/rawjson"
+	"methodgate/internal/refusal"
 	"methodgate/internal/targets"
 )
 
 const (
 	maxFields      = 64       // in an object; no row has as many
 	maxTargetBytes = 64 << 10 // in a checked field, as written
-	maxNameBytes   = 64       // of a client's field name, in a refusal
+	maxNameBytes   = 64       // of a client's field name, in a refused
 )
-
-// A Refusal names the field that a caller may not send as it did. It holds no value.
-type Refusal struct{ Field, Problem string }
-
-func (r *Refusal) Error() string { return r.Field + " " + r.Problem }
 
 // A Checked is a request that has passed.
 type Checked struct {
@@ -30,8 +27,9 @@ type Checked struct {
 	// gateway cannot read them in another way.
 	Params rawjson.Object
 
-	// Narrow lists the sessions that must pass [Confinement.CheckSession] first.
-	Narrow []string
+	// These sessions must pass [Confinement.CheckSessions] first.
+	Narrow []string // it runs in them, reads files through them or forks them
+	named  []string // the others that a shared key names while there are people
 }
 
 // A Call is what [Confinement.Answer] needs to know of a request.
@@ -40,25 +38,30 @@ type Call struct {
 
 	page         *page // nil unless the sidecar cuts the page itself
 	allowMissing bool  // a lookup that finds nothing is no error
+	slug         string
+	severalWords bool // of a search
 }
 
 // Request checks a request's params, which may be absent. heard reports whether the
 // gateway chose a run id, and told this connection of it.
-func (c *Confinement) Request(method *targets.Method, params rawjson.Value, heard func(runID string) bool) (Checked, *Refusal) {
+func (c *Confinement) Request(method *targets.Method, params rawjson.Value, heard func(runID string) bool) (Checked, *refusal.Refusal) {
 	check := checker{Confinement: c, heard: heard, given: params}
-	out, refusal := check.object("params", method.Params, params)
-	if refusal != nil {
-		return Checked{}, refusal
+	out, refused := check.object("params", method.Params, params)
+	if refused != nil {
+		return Checked{}, refused
 	}
-	checked := Checked{Call: Call{Method: method}, Params: out, Narrow: check.narrow}
+	checked := Checked{Call: Call{Method: method}, Params: out, Narrow: check.narrow, named: check.named}
 	checked.allowMissing = out.Get("allowMissing").IsTrue()
 	switch {
-	case method.Edits(targets.PageEdit) && (c.besidePeople || check.search != ""):
+	case method.Edits(targets.PageEdit) && (c.tracesForks || check.search != ""):
 		checked.page, checked.Params = takePaging(out, check.search, defaultPageSize, allRows)
-	case method.Edits(targets.OwnEdit) && c.besidePeople:
-		checked.page, checked.Params = takePaging(out, "", defaultHits, allHits)
 	case check.search != "":
-		return Checked{}, &Refusal{Field: "params.scope.search", Problem: "is not allowed for a key with private sessions"}
+		return Checked{}, refuseField("params.scope.search", "is not allowed for a key with private sessions")
+	case method.Edits(targets.HitsEdit) && c.amongPeople():
+		checked.page, checked.Params = takePaging(out, "", defaultHits, allHits)
+		checked.severalWords = hasSeveralWords(out.Get("query").Text())
+	case method.Edits(targets.FoundEdit) && c.amongPeople():
+		checked.takeSlug()
 	}
 	return checked, nil
 }
@@ -69,32 +72,33 @@ type checker struct {
 	heard  func(runID string) bool
 	given  rawjson.Value // all of them
 	narrow []string
+	named  []string
 	search string // a person's own text
 }
 
-func (c *checker) object(path string, allowed targets.Fields, value rawjson.Value) (rawjson.Object, *Refusal) {
+func (c *checker) object(path string, allowed targets.Fields, value rawjson.Value) (rawjson.Object, *refusal.Refusal) {
 	given := value.ObjectUpTo(maxFields)
 	if given == nil && value != nil {
-		return nil, &Refusal{Field: path, Problem: "must be an object with only the method's fields"}
+		return nil, refuseField(path, "must be an object with only the method's fields")
 	}
 	var values [maxFields]rawjson.Value // in the order of allowed
 	for _, member := range given {
 		i := allowed.Index(string(member.Name))
 		if i < 0 {
 			name := strings.ToValidUTF8(string(member.Name[:min(len(member.Name), maxNameBytes)]), "")
-			return nil, &Refusal{Field: path + "." + name, Problem: "is not allowed for a key that is bound to an agent"}
+			return nil, refuseField(path+"."+name, "is not allowed for a key that is bound to an agent")
 		}
 		if values[i] != nil {
-			return nil, &Refusal{Field: path + "." + allowed[i].Name, Problem: "is given twice"}
+			return nil, refuseField(path+"."+allowed[i].Name, "is given twice")
 		}
 		values[i] = member.Value
 	}
 	out := make(rawjson.Object, 0, len(given)+1)
 	for i := range allowed {
 		field := &allowed[i]
-		checked, refusal := c.field(path, field, values[i])
-		if refusal != nil {
-			return nil, refusal
+		checked, refused := c.field(path, field, values[i])
+		if refused != nil {
+			return nil, refused
 		}
 		if checked != nil {
 			out = append(out, rawjson.Member{Name: []byte(field.Name), Value: checked})
@@ -104,17 +108,17 @@ func (c *checker) object(path string, allowed targets.Fields, value rawjson.Valu
 }
 
 // field returns the value to send, or nil for none.
-func (c *checker) field(path string, field *targets.Field, value rawjson.Value) (rawjson.Value, *Refusal) {
+func (c *checker) field(path string, field *targets.Field, value rawjson.Value) (rawjson.Value, *refusal.Refusal) {
 	if field.Inner != nil {
-		inner, refusal := c.object(path+"."+field.Name, field.Inner, value)
-		if refusal != nil || value == nil && len(inner) == 0 {
-			return nil, refusal
+		inner, refused := c.object(path+"."+field.Name, field.Inner, value)
+		if refused != nil || value == nil && len(inner) == 0 {
+			return nil, refused
 		}
 		return inner.Value(), nil
 	}
 	checked, problem := c.value(field, value)
 	if problem != "" {
-		return nil, &Refusal{Field: path + "." + field.Name, Problem: problem}
+		return nil, refuseField(path+"."+field.Name, problem)
 	}
 	return checked, nil
 }
@@ -130,7 +134,7 @@ func (c *checker) value(field *targets.Field, value rawjson.Value) (_ rawjson.Va
 	case field.Check == targets.Search:
 		return c.searchFor(value)
 	case value == nil && field.Check == targets.New && c.IsPerson():
-		return c.target(field.Check, rawjson.String(dashboard+c.newSessionID()))
+		return c.target(field.Check, rawjson.String(people.Dashboard+c.newSessionID()))
 	case value == nil && field.Default != "":
 		return c.target(field.Check, rawjson.String(field.Default))
 	case value == nil && field.Required:
@@ -183,6 +187,8 @@ func (c *checker) target(check targets.Check, value rawjson.Value) (_ rawjson.Va
 		}
 		if check != targets.Session {
 			c.narrow = append(c.narrow, key)
+		} else if c.tracesForks {
+			c.named = append(c.named, key)
 		}
 		text = key
 	case targets.Drop, targets.Search:
@@ -197,7 +203,7 @@ func (c *checker) target(check targets.Check, value rawjson.Value) (_ rawjson.Va
 func (c *checker) label(value rawjson.Value) (_ rawjson.Value, problem string) {
 	text := strings.TrimFunc(value.Text(), trimmedByJavaScript)
 	switch {
-	case hasPrefixInIt(text):
+	case people.NamesAnyone(text):
 		return nil, "must not have a person's prefix in it"
 	case !value.IsString() && !value.IsNull():
 		return nil, "must be a string"
@@ -230,10 +236,10 @@ func (c *checker) newSessionID() string {
 	return formatUUID([16]byte(sum[:]))
 }
 
-// Run reports whether the request may run the model. If it gives the agent a turn, it
+// Turn reports whether the request may run the model. If it gives the agent a turn, it
 // also returns the message, and the gateway's key for that session. A shared key may leave
 // it to the gateway to name a new one, and the key is then empty.
-func (c Checked) Run() (runs bool, sessionKey string, message rawjson.Value) {
+func (c Checked) Turn() (runs bool, sessionKey string, message rawjson.Value) {
 	given := func(name string) bool { return c.Params.Get(name) != nil }
 	if !c.Method.Runs || c.Method.RunsWith != nil && !slices.ContainsFunc(c.Method.RunsWith, given) {
 		return false, "", nil

@@ -22,7 +22,7 @@ import (
 
 const prefix = "mg0000000000000000-"
 
-func shop() *Confinement { return New("shop", [32]byte{}, false) }
+func shop() *Confinement { return New("shop", [32]byte{}, NoPeople) }
 
 func heard(id string) bool { return id == "chosen" }
 
@@ -54,9 +54,9 @@ func TestParams(t *testing.T) {
 		if c.params != "" {
 			params = rawjson.Value(c.params)
 		}
-		checked, refusal := shop().Request(targets.Lookup([]byte(c.method)), params, heard)
+		checked, refused := shop().Request(targets.Lookup([]byte(c.method)), params, heard)
 		out := checked.Params
-		if got := map[bool]string{true: string(out.Value()), false: fmt.Sprint(refusal)}[refusal == nil]; !strings.HasPrefix(got,
+		if got := map[bool]string{true: string(out.Value()), false: fmt.Sprint(refused)}[refused == nil]; !strings.HasPrefix(got,
 			c.want) {
 			t.Errorf("%s %.80s: got %.200s", c.method, c.params, got)
 		}
@@ -197,10 +197,10 @@ func decode(text []byte) (value any) {
 
 func agreesWithReference(t interface{ Fatalf(string, ...any) }, row []string, params []byte) {
 	want := reference(strings.Fields(row[1]+" "+row[2]), params)
-	checked, refusal := shop().Request(targets.Lookup([]byte(row[0])), params, heard)
+	checked, refused := shop().Request(targets.Lookup([]byte(row[0])), params, heard)
 	out := checked.Params
-	if (refusal == nil) != (want != nil) || want != nil && !reflect.DeepEqual(decode(out.Value()), any(want)) {
-		t.Fatalf("%s %s: got %s, %v; want %v", row[0], params, out.Value(), refusal, want)
+	if (refused == nil) != (want != nil) || want != nil && !reflect.DeepEqual(decode(out.Value()), any(want)) {
+		t.Fatalf("%s %s: got %s, %v; want %v", row[0], params, out.Value(), refused, want)
 	}
 }
 
@@ -265,11 +265,11 @@ func FuzzParams(f *testing.F) {
 
 func TestARunsMessageIsTheOneThatTheGatewayTakes(t *testing.T) {
 	for params, want := range map[string]string{`{"task":"t","message":"m"}`: `"t"`, `{"task":" ","message":"m"}`: `"m"`} {
-		checked, refusal := alice().Request(targets.Lookup([]byte("sessions.create")), rawjson.Value(params), heard)
-		if refusal != nil {
-			t.Fatal(refusal)
+		checked, refused := alice().Request(targets.Lookup([]byte("sessions.create")), rawjson.Value(params), heard)
+		if refused != nil {
+			t.Fatal(refused)
 		}
-		if runs, _, message := checked.Run(); !runs || string(message) != want {
+		if runs, _, message := checked.Turn(); !runs || string(message) != want {
 			t.Errorf("%s: got %v, %s", params, runs, message)
 		}
 	}

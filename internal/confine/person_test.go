@@ -10,6 +10,7 @@ import (
 	"pgregory.net/rapid"
 
 	"methodgate/authz"
+	"methodgate/internal/people"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/targets"
 	"methodgate/internal/tsv"
@@ -28,7 +29,7 @@ func TestSessionNamesNeverChange(t *testing.T) {
 	rows := 0
 	for row := range tsv.Rows(string(text)) {
 		rows++
-		if got, _ := ForPerson("shop", NewPerson(authz.HashKey(row[0]), row[1])).SessionKey(row[2]); got != row[3] {
+		if got, _ := ForPerson("shop", people.New(authz.HashKey(row[0]), row[1]), "").SessionKey(row[2]); got != row[3] {
 			t.Errorf("%s: got %s", row, got)
 		}
 	}
@@ -50,14 +51,14 @@ func TestTheMappingIsOneToOne(t *testing.T) {
 		var users, names, keys [2]string
 		for i := range keys {
 			users[i] = rapid.SampledFrom([]string{"alice", "Alice", "bob", ""}).Draw(t, "user")
-			caller := ForPerson("shop", NewPerson([32]byte{1}, users[i]))
+			caller := ForPerson("shop", people.New([32]byte{1}, users[i]), "")
 			name := strings.Join(rapid.SliceOfN(parts, 0, 4).Draw(t, "name"), "")
 			key, ok := caller.SessionKey(name)
 			if !ok {
 				return
 			}
 			names[i], keys[i] = read("agent:shop:"+strings.TrimPrefix(name, "agent:shop:")), read(key)
-			if person, _ := PersonOf([]byte(keys[i])); person != caller.Person || !caller.owns([]byte(keys[i])) || shop().owns([]byte(keys[i])) {
+			if person, _ := people.OfSession([]byte(keys[i])); person != caller.Person || !caller.owns([]byte(keys[i])) || shop().owns([]byte(keys[i])) {
 				t.Fatalf("%q leaves its prefix as %q", name, key)
 			}
 			if back := string(caller.Unprefix([]byte(keys[i]))); back != names[i] {
@@ -74,14 +75,14 @@ func TestTheMappingIsOneToOne(t *testing.T) {
 }
 
 func TestPeopleOfOtherKeysAreOthers(t *testing.T) {
-	a, b := NewPerson([32]byte{1}, "al"), NewPerson([32]byte{2}, "al")
-	if a == b || a.Key() == b.Key() || a.Key() != NewPerson([32]byte{1}, "").Key() || a.Key() == a {
+	a, b := people.New([32]byte{1}, "al"), people.New([32]byte{2}, "al")
+	if a == b || a.Key() == b.Key() || a.Key() != people.New([32]byte{1}, "").Key() || a.Key() == a {
 		t.Errorf("got %s and %s", a, b)
 	}
 }
 
 func TestPagesThatTheSidecarCuts(t *testing.T) {
-	beside := New("shop", [32]byte{}, true)
+	beside := New("shop", [32]byte{}, BesidePeople)
 	for _, c := range []struct {
 		caller                     *Confinement
 		method, params, sent, want string
@@ -90,14 +91,13 @@ func TestPagesThatTheSidecarCuts(t *testing.T) {
 		{beside, "sessions.list", `{"offset":9}`, `"limit":5000`, `{"sessions":[],"totalCount":3,"count":0,"limitApplied":100,"nextOffset":null,"hasMore":false`},
 		{alice(), "sessions.list", `{"search":" S2"}`, `"limit":5000`, `s2"}],"totalCount":1,"count":1`},
 		{alice(), "sessions.list", `{"limit":7}`, `"limit":7`, `s2"}],"totalCount":3,"count":3}`},
-		{beside, "sessions.search", `{"limit":2}`, `"limit":25`, `s1"}],"totalCount":4`},
 	} {
 		rows := []string{`{"key":"agent:shop:` + bobsPrefix() + `:s2"}`}
 		for i := range 3 {
 			key, _ := c.caller.SessionKey(fmt.Sprint("s", i))
 			rows = append(rows, `{"key":"`+key+`"}`)
 		}
-		secret := map[string]string{"sessions.list": "owners", "sessions.search": "truncated"}[c.method]
+		const secret = "owners"
 		checked, _ := c.caller.Request(targets.Lookup([]byte(c.method)), rawjson.Value(c.params), heard)
 		got, _ := c.caller.Answer(checked.Call, rawjson.Value(`{"sessions":[`+strings.Join(rows, ",")+`],"totalCount":4,"`+secret+`":1}`))
 		sent := string(checked.Params.Value())
@@ -110,11 +110,11 @@ func TestPagesThatTheSidecarCuts(t *testing.T) {
 func TestErrorsAndSubAgentsTellOfNobodyElse(t *testing.T) {
 	resolve, _ := request(alice(), "sessions.resolve", "", "")
 	_, foreign := alice().Answer(resolve.Call, rawjson.Value(`{"ok":true,"key":"agent:shop:main"}`))
-	if missing := alice().Error(resolve.Call, rawjson.Value(`{"message":"No session found: abc"}`)); *missing != *foreign {
+	if missing := alice().Error(resolve.Call, rawjson.Value(`{"message":"No session found: abc"}`)); missing.Get("message").Text() != foreign.Message {
 		t.Errorf("another's session gives %v, and none %v", foreign, missing)
 	}
 	for prefix, hidden := range map[string]bool{bobsPrefix(): true, alice().prefix: false} {
-		if got := alice().Error(resolve.Call, rawjson.Value(`{"message":"busy with `+prefix+`:x"}`)); (got != nil) != hidden {
+		if got := alice().Error(resolve.Call, rawjson.Value(`{"message":"busy with `+prefix+`:x"}`)); strings.Contains(string(got), "busy") == hidden {
 			t.Errorf("an error about %s gives %v", prefix, got)
 		}
 	}
@@ -122,10 +122,10 @@ func TestErrorsAndSubAgentsTellOfNobodyElse(t *testing.T) {
 	if _, hears := shop().Event([]byte("chat"), rawjson.Value(child)); hears {
 		t.Error("a shared key hears a person's sub-agent")
 	}
-	if _, ok := New("shop", [32]byte{}, true).SessionKey(" SubAgent:1"); ok {
+	if _, ok := New("shop", [32]byte{}, BesidePeople).SessionKey(" SubAgent:1"); ok {
 		t.Error("a shared key can enter a sub-agent that may be a person's")
 	}
-	if _, refusal := shop().Place(Completion{Kind: ChatCompletion, User: "x:" + bobsPrefix() + ":"}); refusal == nil {
+	if _, refused := shop().Place(Completion{Kind: ChatCompletion, User: "x:" + bobsPrefix() + ":"}); refused == nil {
 		t.Error("a shared key can make a session that a person's listing would count")
 	}
 }

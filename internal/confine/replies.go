@@ -2,53 +2,55 @@ package confine
 
 import (
 	"bytes"
+	"cmp"
 	"slices"
 	"strings"
 
+	"methodgate/internal/people"
 	"methodgate/internal/rawjson"
+	"methodgate/internal/refusal"
 	"methodgate/internal/targets"
 )
 
-// A Failure is an error to send in place of an answer.
-type Failure struct{ Code, Message string }
-
 // Unreadable stands for an answer that has not the shape which the tables expect.
-func Unreadable() *Failure {
-	return &Failure{Code: "UNAVAILABLE", Message: "the gateway's answer could not be read"}
+func Unreadable() *refusal.Refusal {
+	return refusal.New(refusal.BadGateway, "", "the gateway's answer could not be read")
 }
 
-// notFound is the same whether there is no such session, or it is another's.
-func notFound() *Failure { return &Failure{Code: "INVALID_REQUEST", Message: "No session found"} }
+// noSession is the same whether there is no such session, or it is another's.
+const noSession = "No session found"
+
+func notFound() *refusal.Refusal { return refusal.New(refusal.NotFound, "", noSession) }
 
 // Answer returns the payload of a successful answer as the caller may see it.
-func (c *Confinement) Answer(call Call, payload rawjson.Value) (rawjson.Value, *Failure) {
+func (c *Confinement) Answer(call Call, payload rawjson.Value) (rawjson.Value, *refusal.Refusal) {
 	if call.Method.Name == "agents.list" {
 		payload = c.onlyAgent(payload.Object())
 	}
-	// These would tell that people have written the words, and how many sessions they have.
-	if c.besidePeople && call.Method.Edits(targets.OwnEdit) {
-		payload = payload.Object().Without("truncated", "archivedTranscriptsExcluded").Value()
-	}
 	for _, edit := range call.Method.Answer {
-		found := true
+		var failure *refusal.Refusal
 		payload = editAt(edit.Path, payload, func(value rawjson.Value) rawjson.Value {
 			switch edit.Kind {
 			case targets.RowEdit:
 				return c.unlink(value)
-			case targets.OwnEdit:
-				return c.ownItems(value, edit.Names[0], call.page)
+			case targets.HitsEdit:
+				value, failure = c.ownHits(value, call)
+				return value
 			case targets.PageEdit:
 				return c.ownPage(value, call.page)
 			case targets.FoundEdit:
-				value, found = c.ownFinding(value)
+				value, failure = c.ownFinding(value, call)
 				return value
 			case targets.OnlyEdit:
 				return value.Pick(edit.Names...).Value()
 			}
 			return nil
 		})
-		if !found {
+		if failure != nil && failure.Kind == refusal.NotFound {
 			return nothingFound(call, edit.Path)
+		}
+		if failure != nil {
+			return nil, failure
 		}
 	}
 	if payload == nil {
@@ -58,7 +60,7 @@ func (c *Confinement) Answer(call Call, payload rawjson.Value) (rawjson.Value, *
 }
 
 // nothingFound returns what the gateway answers to a lookup that finds nothing.
-func nothingFound(call Call, at targets.Path) (rawjson.Value, *Failure) {
+func nothingFound(call Call, at targets.Path) (rawjson.Value, *refusal.Refusal) {
 	outcome := rawjson.Value(`{"ok":false}`)
 	if len(at) > 0 {
 		return rawjson.Object{}.With(at[0], outcome).Value(), nil
@@ -69,15 +71,29 @@ func nothingFound(call Call, at targets.Path) (rawjson.Value, *Failure) {
 	return nil, notFound()
 }
 
-// Error returns what to send in place of the gateway's error, or nil to send that.
-func (c *Confinement) Error(call Call, failure rawjson.Value) *Failure {
-	if call.Method.Edits(targets.FoundEdit) && strings.HasPrefix(failure.Get("message").Text(), notFound().Message) {
-		return notFound()
+// Error returns the gateway's error as the caller may see it.
+func (c *Confinement) Error(call Call, failure rawjson.Value) rawjson.Value {
+	if call.Method.Edits(targets.FoundEdit) && strings.HasPrefix(failure.Get("message").Text(), noSession) {
+		return failure.Pick("code").With("message", rawjson.String(noSession)).Value()
 	}
-	if namesOther(failure, c.Person) {
-		return &Failure{Code: failure.Get("code").Text(), Message: "the request failed"}
+	if people.NamesOther(failure, c.Person) {
+		return failure.Pick("code").With("message", rawjson.String("the request failed")).Value()
 	}
-	return nil
+	return failure
+}
+
+// EventText returns a whole event as the caller may see it, or nil. It changes envelope. If
+// the gateway chose the id of the event's run, it returns that too.
+func (c *Confinement) EventText(name []byte, envelope rawjson.Object) (text []byte, chosenRun string) {
+	payload, ok := c.Event(name, envelope.Get("payload"))
+	if !ok {
+		return nil, ""
+	}
+	if payload != nil {
+		envelope = envelope.With("payload", payload)
+	}
+	chosenRun = c.ChosenRun(payload)
+	return c.Unprefix(envelope.Value()), chosenRun
 }
 
 // Event returns an event's payload as the caller may see it, and whether it may.
@@ -86,7 +102,7 @@ func (c *Confinement) Event(name []byte, payload rawjson.Value) (rawjson.Value, 
 	if audience == targets.Always {
 		return payload, true
 	}
-	if audience != targets.Own || !c.ownsRow(payload.Pick("sessionKey", "spawnedBy"), "sessionKey") {
+	if audience != targets.Own || !c.ownsMention(payload.Pick("sessionKey", "spawnedBy", "parentSessionKey", "forkSource"), "sessionKey") {
 		return nil, false
 	}
 	payload = editAt(targets.Path{"session"}, payload, c.unlink)
@@ -162,6 +178,10 @@ func (c *Confinement) unlink(written rawjson.Value) rawjson.Value {
 	row := written.Object()
 	before := len(row)
 	row = row.Without("ancestorSessions") // whole rows, with their last messages
+	unarchived := row.Get("archived").IsTrue() && c.IsMain(cmp.Or(row.Get("key").Text(), row.Get("sessionKey").Text()))
+	if unarchived { // or the Control UI would take no message, and it is the message that restores the session
+		row = row.Without("archivedAt", "archivedBy", "archiveReason").With("archived", rawjson.Bool(false))
+	}
 	if c.foreign(row.Get("parentSessionKey")) {
 		row = row.Without("parentSessionKey", "parentSessionId")
 	}
@@ -176,7 +196,7 @@ func (c *Confinement) unlink(written rawjson.Value) rawjson.Value {
 	children := row.Get("childSessions")
 	if children.IsArray() {
 		row = row.With("childSessions", children.Filter(func(child rawjson.Value) bool { return !c.foreign(child) }))
-	} else if len(row) == before {
+	} else if len(row) == before && !unarchived {
 		return written
 	}
 	return row.Value()
@@ -187,9 +207,13 @@ func (c *Confinement) foreign(link rawjson.Value) bool {
 	return link != nil && !link.IsNull() && !c.owns(link.Unquoted())
 }
 
-// ChoseRun reports whether a run id that the gateway sent is not one of the caller's.
-func (c *Confinement) ChoseRun(id []byte) bool {
-	return len(id) > 0 && !strings.HasPrefix(string(id), c.runPrefix)
+// ChosenRun returns the run id in a payload of the gateway's, unless the caller chose it.
+func (c *Confinement) ChosenRun(payload rawjson.Value) string {
+	id := payload.Get("runId").Unquoted()
+	if bytes.HasPrefix(id, []byte(c.runPrefix)) {
+		return ""
+	}
+	return string(id)
 }
 
 // Unprefix removes the caller's prefixes from JSON, in place. Ids and keys come back in

@@ -7,7 +7,9 @@ import (
 	"strings"
 	"testing"
 
+	"methodgate/internal/people"
 	"methodgate/internal/rawjson"
+	"methodgate/internal/refusal"
 	"methodgate/internal/targets"
 )
 
@@ -38,7 +40,7 @@ func required() map[string]string {
 }
 
 // request sends a method with its required fields, and one more. An empty value leaves that field out.
-func request(c *Confinement, method, field, value string) (Checked, *Refusal) {
+func request(c *Confinement, method, field, value string) (Checked, *refusal.Refusal) {
 	var params rawjson.Object
 	for name := range strings.FieldsSeq(required()[method]) {
 		params = params.With(name, rawjson.Value(map[bool]string{true: `["own"]`, false: `"own"`}[strings.HasSuffix(name, "s")]))
@@ -52,9 +54,9 @@ func request(c *Confinement, method, field, value string) (Checked, *Refusal) {
 	return c.Request(targets.Lookup([]byte(method)), params.Value(), heard)
 }
 
-func alice() *Confinement { return ForPerson("shop", NewPerson([32]byte{1}, "alice")) }
+func alice() *Confinement { return ForPerson("shop", people.New([32]byte{1}, "alice"), "") }
 
-func bobsPrefix() string { return NewPerson([32]byte{1}, "bob").String() }
+func bobsPrefix() string { return people.New([32]byte{1}, "bob").String() }
 
 func TestNothingForeignGetsToTheGateway(t *testing.T) {
 	if listed := slices.Sorted(maps.Keys(required())); !slices.Equal(listed, targets.Methods()) {
@@ -76,23 +78,23 @@ func TestNothingForeignGetsToTheGateway(t *testing.T) {
 			for names, values := range hostile {
 				for field := range strings.FieldsSeq(names) {
 					for _, value := range values {
-						checked, refusal := request(caller, method, field, value)
+						checked, refused := request(caller, method, field, value)
 						isAWord := method == "commands.list" && field == "scope.agentId" // the gateway takes no object there
-						if refusal == nil && !isAWord && strings.Contains(string(checked.Params.Value()), ":"+value) {
+						if refused == nil && !isAWord && strings.Contains(string(checked.Params.Value()), ":"+value) {
 							t.Errorf("%s passes %s: %s", method, field, value)
 						}
 					}
 				}
 			}
 			for field := range strings.FieldsSeq(fields) {
-				if _, refusal := request(caller, method, field, ""); refusal == nil {
+				if _, refused := request(caller, method, field, ""); refused == nil {
 					t.Errorf("%s passes without %s", method, field)
 				}
 			}
-			checked, refusal := request(caller, method, "", "")
+			checked, refused := request(caller, method, "", "")
 			hasNoAgent := in("agent.wait agents.list health sessions.preview status themes.get themes.list", method)
-			if sent := string(checked.Params.Value()); refusal != nil || strings.Contains(sent, `"agentId":"shop"`) == hasNoAgent {
-				t.Errorf("%s is sent as %s, %v", method, sent, refusal)
+			if sent := string(checked.Params.Value()); refused != nil || strings.Contains(sent, `"agentId":"shop"`) == hasNoAgent {
+				t.Errorf("%s is sent as %s, %v", method, sent, refused)
 			}
 		}
 	}
@@ -101,8 +103,8 @@ func TestNothingForeignGetsToTheGateway(t *testing.T) {
 func TestOnlyAbortsAndHistoryTakeARunThatTheGatewayNamed(t *testing.T) {
 	for method := range required() {
 		for _, field := range []string{"runId", "idempotencyKey"} {
-			checked, refusal := request(shop(), method, field, `"chosen"`)
-			if refusal == nil && checked.Params.Get(field).Text() == "chosen" && !in("chat.abort sessions.abort", method) {
+			checked, refused := request(shop(), method, field, `"chosen"`)
+			if refused == nil && checked.Params.Get(field).Text() == "chosen" && !in("chat.abort sessions.abort", method) {
 				t.Errorf("%s takes another's run as %s", method, field)
 			}
 		}
@@ -131,15 +133,15 @@ func TestWhatAPersonSends(t *testing.T) {
 		if targets.SharedOnly([]byte(method)) != readsWhatAllShare {
 			t.Errorf("%s: people are refused it: %v", method, !readsWhatAllShare)
 		}
-		if checked, refusal := request(alice(), method, "label", `" Diary"`); refusal == nil && checked.Params.Get("label").Text() != own+"-Diary" {
+		if checked, refused := request(alice(), method, "label", `" Diary"`); refused == nil && checked.Params.Get("label").Text() != own+"-Diary" {
 			t.Errorf("%s sends %s", method, checked.Params.Value())
 		}
 		for _, field := range []string{"message", "task", "attachments", "titleSource"} {
-			checked, refusal := request(alice(), method, field, `"x"`)
-			if refusal != nil {
+			checked, refused := request(alice(), method, field, `"x"`)
+			if refused != nil {
 				continue
 			}
-			if runs, session, _ := checked.Run(); !runs || strings.Contains(session, own) == (field == "titleSource") {
+			if runs, session, _ := checked.Turn(); !runs || strings.Contains(session, own) == (field == "titleSource") {
 				t.Errorf("%s with %s runs: %v, in %q", method, field, runs, session)
 			}
 		}
@@ -149,7 +151,7 @@ func TestWhatAPersonSends(t *testing.T) {
 		"sessions.list": `"search":":` + own + `:"`, "sessions.subscribe": `"search":":` + own + `:"`, "sessions.search": `"search":":` + own + `:"`,
 	} {
 		checked, _ := request(alice(), method, "", "")
-		if runs, _, _ := checked.Run(); !strings.Contains(string(checked.Params.Value()), want) || runs != (method == "agent") {
+		if runs, _, _ := checked.Turn(); !strings.Contains(string(checked.Params.Value()), want) || runs != (method == "agent") {
 			t.Errorf("%s sends %s", method, checked.Params.Value())
 		}
 	}
@@ -173,9 +175,9 @@ func TestNothingForeignGetsToTheClient(t *testing.T) {
 	}
 	const row = `{"key":OWN,"parentSessionKey":THEIRS,"childSessions":[THEIRS],"forkSource":{"sessionKey":THEIRS},"controlOwnerSessionKey":THEIRS}`
 	for caller, foreign := range map[*Confinement][]string{
-		shop():                        {"agent:main:planted", "agent:shop2:planted", "agent:shop:" + bobsPrefix() + ":planted"},
-		New("shop", [32]byte{}, true): {"agent:shop:subagent:planted"},
-		alice():                       {"agent:shop:planted", "agent:shop:dashboard:" + bobsPrefix() + ":planted", "agent:shop:planted:" + alice().prefix + ":x"},
+		shop():                                {"agent:main:planted", "agent:shop2:planted", "agent:shop:" + bobsPrefix() + ":planted"},
+		New("shop", [32]byte{}, BesidePeople): {"agent:shop:subagent:planted"},
+		alice():                               {"agent:shop:planted", "agent:shop:dashboard:" + bobsPrefix() + ":planted", "agent:shop:planted:" + alice().prefix + ":x"},
 	} {
 		own, _ := caller.SessionKey("own")
 		for _, theirs := range foreign {

@@ -1,43 +1,20 @@
 package confine
 
 import (
-	"errors"
+	"fmt"
 	"path"
 	"strings"
 
 	"methodgate/internal/rawjson"
+	"methodgate/internal/refusal"
 )
 
 // The owner can give one session more than its agent has: full access, another
 // folder, no sandbox. Whoever runs in that session, reads files through it or forks it
 // gets the same. Only the gateway knows, so it is asked before each such call.
 
-// An Asker calls one of the gateway's methods, for the sidecar itself.
-type Asker func(method string, params rawjson.Object) (rawjson.Value, error)
-
-// A Widened is the refusal of a session that is wider than its agent.
-type Widened struct{ Cause string }
-
-func (w *Widened) Error() string {
-	return "this session is wider than its agent, since its owner gave it " + w.Cause +
-		"; a key that is bound to an agent must use another session"
-}
-
-// CheckSession returns a [*Widened] for such a session, and another error if the
-// gateway cannot say. A session that does not exist yet is as narrow as its agent.
-func (c *Confinement) CheckSession(sessionKey string, ask Asker) error {
-	answer, err := ask("sessions.describe", rawjson.Object{}.With("key", rawjson.String(sessionKey)))
-	if err != nil {
-		return err
-	}
-	session := answer.Get("session")
-	if session.IsNull() {
-		return nil
-	}
-	row := session.Object()
-	if row == nil {
-		return errors.New("the gateway's description of a session cannot be read")
-	}
+// checkWidth refuses a session that is wider than its agent.
+func (c *Confinement) checkWidth(row rawjson.Object, ask Asker) error {
 	workspace := ""
 	if len(folders(row)) > 0 {
 		agents, err := ask("agents.list", nil)
@@ -47,7 +24,9 @@ func (c *Confinement) CheckSession(sessionKey string, ask Asker) error {
 		workspace = Workspace(agents, c.Agent)
 	}
 	if cause := Widening(row, workspace); cause != "" {
-		return &Widened{Cause: cause}
+		const text = "this session is wider than its agent, since its owner gave it %s; " +
+			"a key that is bound to an agent must use another session"
+		return refusal.Forbid(WidenedSession, fmt.Sprintf(text, cause)).By(Rule)
 	}
 	return nil
 }

@@ -19,6 +19,7 @@ type Method struct {
 	Params Fields
 	Answer []Edit // in the order in which they apply
 
+	Common     bool     // it reads what all of an agent's people share
 	SharedOnly bool     // no person may call it
 	Runs       bool     // it may run the model
 	RunsWith   []string // if set, it does so only with one of these fields
@@ -33,7 +34,7 @@ func (m *Method) Edits(kind EditKind) bool {
 type Edit struct {
 	Kind  EditKind
 	Path  Path
-	Names []string // the members that OnlyEdit keeps, or the one that OwnEdit looks at
+	Names []string // the members that OnlyEdit keeps
 }
 
 // An EditKind is what stands before the colon.
@@ -42,7 +43,7 @@ type EditKind string
 // The kinds of edit.
 const (
 	RowEdit   EditKind = ""
-	OwnEdit   EditKind = "own"
+	HitsEdit  EditKind = "hits"
 	PageEdit  EditKind = "page"
 	FoundEdit EditKind = "found"
 	OnlyEdit  EditKind = "only"
@@ -131,7 +132,8 @@ func readMethods() map[string]*Method {
 			method.Answer = append(method.Answer, readEdit(spec))
 		}
 		forPeople, with, conditional := strings.Cut(row[4], ":")
-		method.SharedOnly = forPeople == "shared"
+		method.Common = forPeople == "common"
+		method.SharedOnly = forPeople == "shared" || method.Common
 		method.Runs = forPeople == "runs"
 		if conditional {
 			method.RunsWith = strings.Split(with, ",")
@@ -150,11 +152,6 @@ func readEdit(spec string) Edit {
 	if edit.Kind == OnlyEdit {
 		edit.Names = strings.Split(spec, ",")
 		return edit
-	}
-	if edit.Kind == OwnEdit {
-		list, name, _ := strings.Cut(spec, Each+".")
-		edit.Names = []string{name}
-		spec = list
 	}
 	if spec != "" {
 		edit.Path = strings.Split(strings.ReplaceAll(spec, Each, "."+Each), ".")
@@ -198,12 +195,6 @@ func (f Fields) Index(name string) int {
 
 // Lookup returns the method's row, or nil if a bound key may not call it.
 func Lookup(method []byte) *Method { return methods()[string(method)] }
-
-// SharedOnly reports whether the method has a row that keeps people from calling it.
-func SharedOnly(method []byte) bool {
-	row := Lookup(method)
-	return row != nil && row.SharedOnly
-}
 
 // Methods lists the methods that have a row, sorted.
 func Methods() []string { return slices.Sorted(maps.Keys(methods())) }

@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"methodgate/internal/confine"
+	"methodgate/internal/people"
 )
 
 // MaxAccounts bounds the people who have spent anything this week or month. One beyond
@@ -33,37 +33,37 @@ type Book struct {
 	saving sync.Mutex // held through a Save
 
 	mu        sync.Mutex // guards the rest
-	accounts  map[confine.Person]Account
+	accounts  map[people.Person]Account
 	watermark time.Time
 	calls     map[CallID]int64 // to the Unix second after which the watermark covers it
 
 	// Not yet saved.
-	changed  map[confine.Person]string // to the user's name, if that is new
+	changed  map[people.Person]string // to the user's name, if that is new
 	newCalls []CallID
 }
 
 func newBook(now time.Time) *Book {
 	return &Book{
-		accounts:  map[confine.Person]Account{},
+		accounts:  map[people.Person]Account{},
 		watermark: Oldest(now),
 		calls:     map[CallID]int64{},
-		changed:   map[confine.Person]string{},
+		changed:   map[people.Person]string{},
 	}
 }
 
 // Account returns a person's, or a key's. room is false if it has none, and cannot get one.
-func (b *Book) Account(person confine.Person) (_ Account, room bool) {
+func (b *Book) Account(person people.Person) (_ Account, room bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return b.account(person)
 }
 
-func (b *Book) account(person confine.Person) (_ Account, room bool) {
+func (b *Book) account(person people.Person) (_ Account, room bool) {
 	account, exists := b.accounts[person]
 	return account, exists || len(b.accounts) < MaxAccounts || person == person.Key()
 }
 
-func (b *Book) put(person confine.Person, account Account) {
+func (b *Book) put(person people.Person, account Account) {
 	b.accounts[person] = account
 	if _, listed := b.changed[person]; !listed && b.path != "" {
 		b.changed[person] = ""
@@ -72,7 +72,7 @@ func (b *Book) put(person confine.Person, account Account) {
 
 // Charge adds a call's tokens to a person and their key. It reports false, and does
 // nothing, for a call that has been counted. at is when the gateway recorded the call.
-func (b *Book) Charge(person confine.Person, call CallID, tokens int64, at time.Time) bool {
+func (b *Book) Charge(person people.Person, call CallID, tokens int64, at time.Time) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if _, counted := b.calls[call]; counted || at.Before(b.watermark) {
@@ -82,7 +82,7 @@ func (b *Book) Charge(person confine.Person, call CallID, tokens int64, at time.
 	if b.path != "" {
 		b.newCalls = append(b.newCalls, call)
 	}
-	for _, payer := range []confine.Person{person, person.Key()} {
+	for _, payer := range []people.Person{person, person.Key()} {
 		if account, room := b.account(payer); room {
 			account.add(tokens, at)
 			b.put(payer, account)
@@ -92,7 +92,7 @@ func (b *Book) Charge(person confine.Person, call CallID, tokens int64, at time.
 }
 
 // Name records who a user is, which their prefix does not tell. Names are kept only in the file.
-func (b *Book) Name(person confine.Person, user string, now time.Time) {
+func (b *Book) Name(person people.Person, user string, now time.Time) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if account, room := b.account(person); room && !account.named && b.path != "" {
@@ -186,7 +186,7 @@ func (b *Book) takeChanges() changes {
 	for _, call := range b.newCalls {
 		taken.calls[call] = b.calls[call]
 	}
-	b.changed = map[confine.Person]string{}
+	b.changed = map[people.Person]string{}
 	b.newCalls = nil
 	return taken
 }

@@ -13,10 +13,10 @@ import (
 	"slices"
 	"time"
 
+	"methodgate/internal/people"
+
 	"go.etcd.io/bbolt"
 	bbolterrors "go.etcd.io/bbolt/errors"
-
-	"methodgate/internal/confine"
 )
 
 // The file is a bbolt database with one bucket. Numbers take 8 bytes, big-endian, and
@@ -52,7 +52,7 @@ const (
 
 // An Entry is one account as the file has it.
 type Entry struct {
-	Person confine.Person
+	Person people.Person
 	User   string // empty for a key, and for a user who has only been to another replica
 	Account
 }
@@ -119,7 +119,7 @@ func read(path string, into *Book, visit func(Entry)) error {
 }
 
 func decodeEntry(key, value []byte) Entry {
-	entry := Entry{Person: confine.Person(key[1:]), User: string(value[accountBytes:])}
+	entry := Entry{Person: people.Person(key[1:]), User: string(value[accountBytes:])}
 	entry.named = entry.User != ""
 	entry.last = number(value)
 	for i := range entry.tokens {

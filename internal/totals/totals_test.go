@@ -12,7 +12,7 @@ import (
 	"go.etcd.io/bbolt"
 
 	"methodgate/authz"
-	"methodgate/internal/confine"
+	"methodgate/internal/people"
 )
 
 func must[T any](v T, err error) T {
@@ -24,9 +24,9 @@ func must[T any](v T, err error) T {
 
 func at(text string) time.Time { return must(time.Parse("2006-01-02T15", text)) }
 
-func person(user string) confine.Person { return confine.NewPerson(authz.HashKey("first"), user) }
+func person(user string) people.Person { return people.New(authz.HashKey("first"), user) }
 
-func spent(b *Book, who confine.Person, now time.Time) string {
+func spent(b *Book, who people.Person, now time.Time) string {
 	account, _ := b.Account(who)
 	return fmt.Sprint(account.Spent(authz.Hour, now), account.Spent(authz.Day, now), account.Spent(authz.Week, now), account.Spent(authz.Month, now))
 }
@@ -186,7 +186,7 @@ func TestANewerFormatIsNamed(t *testing.T) {
 func TestAccountsAreBounded(t *testing.T) {
 	book := must(Open("", time.Now()))
 	for i := range MaxAccounts {
-		book.accounts[confine.Person{15: byte(i), 14: byte(i >> 8), 13: byte(i >> 16)}] = Account{}
+		book.accounts[people.Person{15: byte(i), 14: byte(i >> 8), 13: byte(i >> 16)}] = Account{}
 	}
 	book.Charge(person("late"), CallID{}, 5, time.Now())
 	if _, room := book.Account(person("late")); room || spent(book, person("late").Key(), time.Now()) != "5 5 5 5" {

@@ -19,6 +19,7 @@ type control struct {
 	turn chan struct{} // a lock for the rest that a waiter can give up on
 
 	client *Client
+	token  string // that it signed in with
 	closed bool
 }
 
@@ -52,22 +53,30 @@ func (g *Gateway) controlClient(ctx context.Context, who func() frames.Identity)
 		select {
 		case <-control.client.Done():
 		default:
-			return control.client, nil
+			if control.token == g.Secret() {
+				return control.client, nil
+			}
+			control.client.Close()
 		}
 	}
-	client, err := g.SignInToRead(ctx, who(), ControlAgent, nil)
+	identity := who()
+	client, err := g.SignInToRead(ctx, identity, ControlAgent, nil)
 	if err != nil {
 		return nil, err
 	}
 	control.client = client
+	control.token = identity.Token
 	return client, nil
 }
+
+// ErrCannotRead says that a key is of no use for the sidecar's own questions.
+var ErrCannotRead = errors.New("the key lacks operator.read")
 
 // SignInToRead is [Gateway.SignIn] for a key that may read. It asks for all of the key's
 // scopes, or a gateway on another host would want one approval for this and one for the key.
 func (g *Gateway) SignInToRead(ctx context.Context, who frames.Identity, userAgent string, listener Listener) (*Client, error) {
 	if authz.KnownScopes(who.Scopes).Implied()&authz.Read == 0 {
-		return nil, errors.New("the key lacks operator.read")
+		return nil, ErrCannotRead
 	}
 	return g.signIn(ctx, who, http.Header{"User-Agent": {userAgent}}, listener)
 }

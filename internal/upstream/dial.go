@@ -13,6 +13,8 @@ import (
 	"net/url"
 	"time"
 
+	"methodgate/internal/health"
+
 	"github.com/gobwas/ws"
 )
 
@@ -79,6 +81,7 @@ func (g *Gateway) Dial(
 		_ = conn.Close()
 		return nil, cmp.Or(refusal, err)
 	}
+	g.Health.Set(health.GatewayUnreachable, nil)
 	dialled.Protocol = result.Protocol
 	return dialled, nil
 }
@@ -114,7 +117,7 @@ func (g *Gateway) Host(ctx context.Context, public string, clientsMinProtocol in
 	if clientsMinProtocol < 4 && g.protocol.Load() == 0 {
 		ctx, cancel := context.WithTimeout(ctx, time.Second)
 		defer cancel()
-		_ = g.Ready(ctx) // which may tell the protocol
+		_ = g.probe(ctx) // which may tell the protocol
 	}
 	if public == "" || max(clientsMinProtocol, g.protocol.Load()) < 4 {
 		return g.URL.Host

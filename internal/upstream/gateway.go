@@ -17,17 +17,20 @@ import (
 	"strings"
 	"sync/atomic"
 	"time"
+
+	"methodgate/internal/health"
 )
 
 // A Gateway is safe for concurrent use.
 type Gateway struct {
 	URL       *url.URL        // http or https, with a host only
 	Transport *http.Transport // ignores HTTP_PROXY: credentials go to the gateway and nowhere else
+	Health    *health.Board   // if set, it is told whether the gateway answers, and takes the secret
 
 	tls     *tls.Config
 	timeout time.Duration // for one dial or sign-in
 	secret  atomic.Pointer[secret]
-	logins  logins
+	logins  *logins
 	control control
 
 	protocol atomic.Int64 // of the last hello-ok to a key; 0 if unknown
@@ -46,6 +49,7 @@ func New(target *url.URL, config *tls.Config, timeout time.Duration) (*Gateway, 
 		URL:     &url.URL{Scheme: scheme, Host: target.Host},
 		tls:     config,
 		timeout: timeout,
+		logins:  newLogins(),
 	}
 	gateway.control.turn = make(chan struct{}, 1)
 	gateway.SetSecret("")
@@ -60,7 +64,7 @@ func New(target *url.URL, config *tls.Config, timeout time.Duration) (*Gateway, 
 		DialContext:            dial,
 		DialTLSContext:         dial,
 		DisableCompression:     true,
-		MaxIdleConnsPerHost:    16,
+		MaxIdleConnsPerHost:    64,
 		IdleConnTimeout:        4 * time.Second, // the gateway's own is five
 		MaxResponseHeaderBytes: 64 << 10,
 	}
@@ -118,6 +122,14 @@ func (g *Gateway) Send(ctx context.Context, verb, path string, header http.Heade
 
 // Ready returns nil while the gateway takes traffic.
 func (g *Gateway) Ready(ctx context.Context) error {
+	err := g.probe(ctx)
+	if !errors.Is(err, context.Canceled) {
+		g.Health.Set(health.GatewayUnreachable, err)
+	}
+	return err
+}
+
+func (g *Gateway) probe(ctx context.Context) error {
 	// The gateway's /readyz would also fail whenever one chat channel does.
 	resp, err := g.Send(ctx, http.MethodGet, "/startupz", nil)
 	if err != nil {
@@ -134,11 +146,19 @@ func (g *Gateway) Ready(ctx context.Context) error {
 }
 
 // WantsAttribution reports whether the gateway refused a request because of who
-// did, or did not, forward it. It peeks at the body, and leaves all of it to be read.
+// did, or did not, forward it.
 func WantsAttribution(resp *http.Response) bool {
-	if resp.StatusCode != http.StatusForbidden {
-		return false
-	}
+	return resp.StatusCode == http.StatusForbidden && startHas(resp, "proxy_attribution_required")
+}
+
+// ProviderRefused reports whether a 401 on an OpenAI route is the model provider's, which the
+// gateway passes on. Its own has the type "unauthorized".
+func ProviderRefused(resp *http.Response) bool {
+	return resp.StatusCode == http.StatusUnauthorized && startHas(resp, `"authentication_error"`)
+}
+
+// startHas peeks at an answer's body, and leaves all of it to be read.
+func startHas(resp *http.Response, text string) bool {
 	body := bufio.NewReader(resp.Body)
 	_, _ = body.Peek(1) // one read; an error comes back when the body is relayed
 	resp.Body = struct {
@@ -146,5 +166,5 @@ func WantsAttribution(resp *http.Response) bool {
 		io.Closer
 	}{Reader: body, Closer: resp.Body}
 	start, _ := body.Peek(body.Buffered()) // cannot fail
-	return bytes.Contains(start, []byte("proxy_attribution_required"))
+	return bytes.Contains(start, []byte(text))
 }

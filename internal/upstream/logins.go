@@ -7,6 +7,8 @@ import (
 	"sync"
 	"time"
 
+	lru "github.com/hashicorp/golang-lru/v2"
+
 	"methodgate/frames"
 )
 
@@ -28,12 +30,19 @@ func (g *Gateway) loginOf(hello *frames.Hello) Login {
 	}
 }
 
-// logins remembers what is costly to get again. Both maps are emptied when they
-// are full: keys that have been revoked leave no other way.
+// logins remembers what is costly to get again, for the keys that were used last.
 type logins struct {
-	mu      sync.Mutex
-	devices map[[ed25519.SeedSize]byte]ed25519.PrivateKey
-	entries map[string]*entry // by device and scopes
+	devices *lru.Cache[[ed25519.SeedSize]byte, ed25519.PrivateKey]
+	entries *lru.Cache[string, *entry] // by device and scopes
+
+	mu sync.Mutex
+}
+
+func newLogins() *logins {
+	// These fail only for a size below 1.
+	devices, _ := lru.New[[ed25519.SeedSize]byte, ed25519.PrivateKey](maxRemembered)
+	entries, _ := lru.New[string, *entry](maxRemembered)
+	return &logins{devices: devices, entries: entries}
 }
 
 const maxRemembered = 4096
@@ -50,28 +59,24 @@ type entry struct {
 }
 
 func (l *logins) device(seed [ed25519.SeedSize]byte) ed25519.PrivateKey {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.devices[seed] == nil {
-		if l.devices == nil || len(l.devices) >= maxRemembered {
-			l.devices = map[[ed25519.SeedSize]byte]ed25519.PrivateKey{}
-		}
-		l.devices[seed] = ed25519.NewKeyFromSeed(seed[:])
+	device, ok := l.devices.Get(seed)
+	if !ok {
+		device = ed25519.NewKeyFromSeed(seed[:])
+		l.devices.Add(seed, device)
 	}
-	return l.devices[seed]
+	return device
 }
 
 func (l *logins) entry(who frames.Identity) *entry {
 	name := string(who.Device[ed25519.SeedSize:]) + strings.Join(who.Scopes, ",")
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.entries[name] == nil {
-		if l.entries == nil || len(l.entries) >= maxRemembered {
-			l.entries = map[string]*entry{}
-		}
-		l.entries[name] = &entry{turn: make(chan struct{}, 1)}
+	found, ok := l.entries.Get(name)
+	if !ok {
+		found = &entry{turn: make(chan struct{}, 1)}
+		l.entries.Add(name, found)
 	}
-	return l.entries[name]
+	return found
 }
 
 func (l *logins) record(e *entry, login Login, err error) {

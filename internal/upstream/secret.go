@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"methodgate/frames"
+	"methodgate/internal/health"
 )
 
 // The gateway locks an address out for five minutes once it has sent ten wrong secrets
@@ -23,8 +24,10 @@ const (
 
 // A secret is one value of the gateway's token or password, and how it has fared.
 type secret struct {
-	text    string
-	signIns chan struct{} // a semaphore
+	text       string
+	signIns    chan struct{} // a semaphore
+	confirming chan struct{} // a lock that a waiter can give up on
+	health     *health.Board
 
 	mu         sync.Mutex // guards the rest
 	httpOffers int        // since the gateway last accepted it
@@ -35,7 +38,7 @@ type secret struct {
 // SetSecret sets the gateway's shared token or password.
 func (g *Gateway) SetSecret(text string) {
 	if old := g.secret.Load(); old == nil || old.text != text {
-		g.secret.Store(&secret{text: text, signIns: make(chan struct{}, maxSignIns)})
+		g.secret.Store(&secret{text: text, signIns: make(chan struct{}, maxSignIns), confirming: make(chan struct{}, 1), health: g.Health})
 	}
 }
 
@@ -59,6 +62,7 @@ func (s *secret) mayOffer() error {
 func (s *secret) accepted() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.health.Set(health.TokenRefused, nil)
 	s.refusal = nil
 	s.httpOffers = 0
 }
@@ -66,8 +70,15 @@ func (s *secret) accepted() {
 func (s *secret) refused(why *Rejection) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.health.Set(health.TokenRefused, why)
 	s.refusal = why
 	s.nextOffer = time.Now().Add(refusedInterval)
+}
+
+func (s *secret) hasHTTPOffer() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.refusal == nil && s.httpOffers < maxHTTPOffers
 }
 
 func (s *secret) takeHTTPOffer() bool {
@@ -120,7 +131,7 @@ func (t *Turn) End(hello *frames.Hello) {
 
 // OfferOnHTTP waits until a request may carry the secret. The caller must call accepted
 // if the gateway takes it. An answer can take minutes, so when too many are outstanding,
-// a sign-in as who confirms the secret in their place.
+// the sidecar confirms the secret in their place.
 func (g *Gateway) OfferOnHTTP(ctx context.Context, who frames.Identity) (accepted func(), err error) {
 	for {
 		secret := g.secret.Load()
@@ -128,8 +139,28 @@ func (g *Gateway) OfferOnHTTP(ctx context.Context, who frames.Identity) (accepte
 			return secret.accepted, nil
 		}
 		who.Token = secret.text
-		if _, err := g.Login(ctx, who, 0); err != nil {
+		if err := g.confirm(ctx, secret, who); err != nil {
 			return nil, err
 		}
 	}
+}
+
+// confirm asks any small question on the sidecar's own connection. The gateway answers none on a
+// connection that signed in with a secret which is no longer its own, so an answer is as good as a sign-in.
+func (g *Gateway) confirm(ctx context.Context, secret *secret, who frames.Identity) error {
+	select {
+	case secret.confirming <- struct{}{}:
+		defer func() { <-secret.confirming }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	if secret.hasHTTPOffer() { // it was confirmed while this request waited
+		return nil
+	}
+	if _, err := g.Ask(ctx, func() frames.Identity { return who }, "last-heartbeat", nil); err == nil {
+		secret.accepted()
+		return nil
+	}
+	_, err := g.Login(ctx, who, 0) // which tells why, if it is the secret
+	return err
 }

@@ -10,6 +10,7 @@ import (
 	"crypto/hkdf"
 	"crypto/sha256"
 	"errors"
+	"regexp"
 	"strings"
 	"time"
 	"unicode/utf8"
@@ -31,13 +32,26 @@ const (
 	maxTokenBytes = 4 << 10
 )
 
-// CheckUser returns an error unless the name can be a user's.
+// CheckUser returns an error unless the name can be a user's. The error does not repeat it.
 func CheckUser(name string) error {
-	if name == "" || len(name) > maxUserBytes || !utf8.ValidString(name) {
+	switch {
+	case !fits(name):
 		return errors.New("a user's name is 1 to 256 bytes of UTF-8")
+	case unfilled.MatchString(name):
+		return errors.New("the user's name is a template that was never filled in, which would make all users one person")
+	case absent.MatchString(name):
+		return errors.New("the user's name is what a program prints for a missing value, which would make all users one person")
 	}
 	return nil
 }
+
+func fits(name string) bool { return name != "" && len(name) <= maxUserBytes && utf8.ValidString(name) }
+
+var (
+	unfilled = regexp.MustCompile(`\{\{.*\}\}|[$#%]\{.*\}|\{%.*%\}|<%.*%>|(?i:%7B%7B)|` +
+		`^\s*(\$[A-Za-z_][\w.]*|\$\(.*\)|%[A-Za-z_]\w*%|%[sdv]|\{[A-Za-z_.]*\}|<[A-Za-z_ -]+>)\s*$`)
+	absent = regexp.MustCompile(`^\s*(undefined|null|NULL|None|NaN|\(null\)|\[object Object\]|""|'')?\s*$`)
+)
 
 // A Token is what a token says.
 type Token struct {
@@ -101,7 +115,7 @@ func Verify(text, gatewaySecret string, policy *authz.Policy) (token Token, ok b
 	}
 	_, err := jwt.ParseWithClaims(text, &claims, findKey,
 		jwt.WithValidMethods([]string{jwt.SigningMethodHS256.Name}), jwt.WithStrictDecoding(), jwt.WithoutClaimsValidation())
-	if err != nil || claims.ExpiresAt == nil || CheckUser(claims.Subject) != nil {
+	if err != nil || claims.ExpiresAt == nil || !fits(claims.Subject) {
 		return Token{}, false
 	}
 	token.User = claims.Subject

@@ -43,7 +43,7 @@ func main() {
 // the sidecar found, and the params that it would send for a key bound to shop.
 func report(w io.Writer, g generator, messages int) error {
 	out := bufio.NewWriter(w)
-	agent := confine.New("shop", [32]byte{}, false)
+	agent := confine.New("shop", [32]byte{}, confine.NoPeople)
 	for range messages {
 		var req frames.Request
 		text := g.message()

@@ -1,83 +1,38 @@
-// Package authn answers who a client is: its address behind proxies, the key that
+// Package authn answers who a client is: its address behind proxies, the credential that
 // it holds, and the caller that follows. The socket and HTTP both ask here.
 package authn
 
 import (
 	"errors"
-	"maps"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"methodgate/authz"
 	"methodgate/internal/confine"
-	"methodgate/internal/usertoken"
+	"methodgate/internal/people"
 	"methodgate/proxy/internal/report"
 )
 
 // An Authority holds the policy in force. It is safe for concurrent use.
 type Authority struct {
-	policy   atomic.Pointer[authz.Policy]
-	open     *authz.Policy // with no limits; nil except in observe mode
-	failures failures
+	policy    atomic.Pointer[authz.Policy]
+	open      *authz.Policy // with no limits; nil except in observe mode
+	verifiers []Verifier
 
-	mu       sync.Mutex
-	limiters map[string]*limiter // by key name, which a rotation keeps
+	mu     sync.Mutex
+	leases map[*Lease]struct{}
 }
 
-// New returns an authority that enforces a policy.
-func New(policy *authz.Policy) *Authority {
-	authority := &Authority{limiters: map[string]*limiter{}}
+// New returns an authority that enforces a policy, and takes the credentials that the verifiers know.
+func New(policy *authz.Policy, verifiers ...Verifier) *Authority {
+	authority := &Authority{verifiers: verifiers, leases: map[*Lease]struct{}{}}
 	authority.policy.Store(policy)
 	return authority
 }
 
 // Policy returns the policy in force.
 func (a *Authority) Policy() *authz.Policy { return a.policy.Load() }
-
-// SetPolicy puts a policy in force. Earlier callers need [Authority.Renew].
-func (a *Authority) SetPolicy(policy *authz.Policy) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	a.policy.Store(policy)
-	kept := map[string]bool{}
-	for key := range policy.Keys() {
-		kept[key.Name] = true
-	}
-	maps.DeleteFunc(a.limiters, func(name string, _ *limiter) bool { return !kept[name] })
-}
-
-// A Credential is what a client has shown.
-type Credential struct {
-	Key   *authz.Key // nil if it is none of the policy's; an expired one is here, for the record
-	Valid bool
-	User  User
-}
-
-// A User is one of a per-user key's. The zero value is none.
-type User struct {
-	Name  string
-	Until time.Time // the end of the user's token; zero if the key's holder has named the user
-}
-
-// Identify finds the key, or the user's token, among the secrets that a client has sent.
-func (a *Authority) Identify(secrets []string, gatewaySecret string) Credential {
-	policy := a.Policy()
-	now := time.Now()
-	var found Credential
-	for _, secret := range secrets {
-		if key := policy.Key(authz.HashKey(secret)); key != nil {
-			found = Credential{Key: key, Valid: !key.Expired(now)}
-		} else if token, ok := usertoken.Verify(secret, gatewaySecret, policy); ok {
-			valid := now.Before(token.Expires) && !token.Key.Expired(now)
-			found = Credential{Key: token.Key, Valid: valid, User: User{Name: token.User, Until: token.Expires}}
-		}
-		if found.Valid {
-			break
-		}
-	}
-	return found
-}
 
 // Why a key no longer makes a caller.
 var (
@@ -90,10 +45,15 @@ type Login struct {
 	Who  authz.Principal
 	User User
 
+	MainSession string // the gateway's name for an agent's main session, if it is known
+
 	// What hello-ok says beyond role and scopes: see [authz.Policy.LeaveToGateway].
 	Unlisted      []string
 	HeldAtGateway authz.Scopes
 }
+
+// AsPerson returns who the login is, if its key is private or per-user.
+func (l Login) AsPerson() people.Person { return people.New(l.Who.Key.Device, l.User.Name) }
 
 // A Caller is a client under one policy. It never changes.
 type Caller struct {
@@ -101,9 +61,9 @@ type Caller struct {
 	Policy      *authz.Policy
 	Scopes      authz.Scopes         // as enforced
 	Confinement *confine.Confinement // nil unless its key is bound to an agent
+	Person      people.Person        // zero unless its key is private or per-user
+	Limits      authz.Limits         // a user's own; zero for any other caller
 	Expires     time.Time            // zero if never
-
-	limiter *limiter // nil if there is no rate
 }
 
 // Admit puts a login under the policy in force. It fails if the login's key is no
@@ -130,22 +90,37 @@ func (a *Authority) Admit(login Login) (*Caller, error) {
 	if !caller.Expires.IsZero() && !time.Now().Before(caller.Expires) {
 		return nil, ErrExpired
 	}
-	caller.limiter = a.limiter(key)
 	if key.Personal() {
-		caller.Confinement = confine.ForPerson(key.Agent, confine.NewPerson(key.Device, login.User.Name))
+		caller.becomePerson()
 	} else if key.Agent != "" {
-		caller.Confinement = confine.New(key.Agent, key.Device, policy.HasPeople(key.Agent))
+		caller.Confinement = confine.New(key.Agent, key.Device, companyOf(key, policy))
 	}
 	return caller, nil
+}
+
+func (c *Caller) becomePerson() {
+	key := c.Who.Key
+	c.Person = c.AsPerson()
+	if c.User.Name != "" {
+		c.Limits = key.LimitsFor(c.User.Name)
+	}
+	c.Confinement = confine.ForPerson(key.Agent, c.Person, c.MainSession)
+}
+
+func companyOf(key *authz.Key, policy *authz.Policy) confine.Company {
+	switch {
+	case policy.HasPeople(key.Agent):
+		return confine.BesidePeople
+	case policy.HasAnyPeople():
+		return confine.PeopleElsewhere
+	}
+	return confine.NoPeople
 }
 
 // sameIdentity reports whether two versions of a key are the same client at the gateway.
 func sameIdentity(a, b *authz.Key) bool {
 	return a.Role == b.Role && a.Scopes == b.Scopes && a.Agent == b.Agent && a.Sessions == b.Sessions && a.Device == b.Device
 }
-
-// Renew is Admit for a caller under an earlier policy.
-func (a *Authority) Renew(caller *Caller) (*Caller, error) { return a.Admit(caller.Login) }
 
 // NeedsUser reports whether the caller holds a per-user key, and has named no user yet.
 func (c *Caller) NeedsUser() bool { return c.Who.Key.Sessions == authz.PerUser && c.User.Name == "" }
@@ -154,21 +129,35 @@ func (c *Caller) NeedsUser() bool { return c.Who.Key.Sessions == authz.PerUser &
 func (c *Caller) As(user string) *Caller {
 	named := *c
 	named.User = User{Name: user}
-	named.Confinement = confine.ForPerson(c.Who.Key.Agent, confine.NewPerson(c.Who.Key.Device, user))
+	named.becomePerson()
 	return &named
+}
+
+// A Holder is the unit of every limit: one user of a per-user key, or else a whole key. The
+// zero value is everyone who has no key.
+type Holder struct{ Key, User string }
+
+// HolderOf takes a key, which may be nil, and one of its users or none.
+func HolderOf(key *authz.Key, user User) Holder {
+	if key == nil {
+		return Holder{}
+	}
+	return Holder{Key: key.Name, User: user.Name}
+}
+
+// Holder returns whose limits the login counts against.
+func (l Login) Holder() Holder { return HolderOf(l.Who.Key, l.User) }
+
+// Account returns a text that is only this holder's, and is empty for the zero value.
+func (h Holder) Account() string {
+	if h.User == "" {
+		return h.Key
+	}
+	return h.Key + "\n" + h.User // a key's name is one line
 }
 
 // Decide says whether the caller may call a method.
 func (c *Caller) Decide(method []byte) authz.Decision { return c.Policy.Decide(c.Who, method) }
-
-// Throttle takes one request from the key's rate, or returns how long it is until
-// there is one.
-func (c *Caller) Throttle() time.Duration {
-	if c.limiter == nil {
-		return 0
-	}
-	return take(c.limiter.bucket, time.Now())
-}
 
 // ReasonFor returns what to record for an error of [Authority.Admit], or "" for any other.
 func ReasonFor(err error) authz.Reason {

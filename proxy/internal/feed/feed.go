@@ -2,20 +2,18 @@
 //
 // The gateway sends each turn to every connection, so its work grows with the square of
 // the crowd. People's own connections therefore ask for no runs. The feed gets each event
-// once, and hands it to the connections of the person whose it is, and to the ledger.
+// once, and hands it to its listeners: the ledger, and the hub of people's events.
 package feed
 
 import (
 	"context"
 	"errors"
-	"log/slog"
 	"slices"
 	"sync"
 	"time"
 
 	"methodgate/authz"
-	"methodgate/frames"
-	"methodgate/internal/confine"
+	"methodgate/internal/health"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/upstream"
 	"methodgate/proxy/internal/authn"
@@ -35,6 +33,7 @@ type Event struct {
 
 // A Listener is called on the goroutine that reads the gateway, and must not block.
 type Listener interface {
+	Found() // there is a new connection, and whatever came before it was not heard
 	Hear(*Event)
 	Missed() // some events before the next were not heard
 	Lost()   // the connection has ended
@@ -47,23 +46,14 @@ type Feed struct {
 	report  *report.Reporter
 	wake    chan struct{}
 
-	mu        sync.Mutex // guards the rest, and is never held while a listener is called
-	who       frames.Identity
-	connected bool
-	up        chan struct{}                 // closed while it is connected
-	people    map[confine.Person][]Listener // a list is replaced, and never changed
+	mu  sync.Mutex    // guards the rest
+	key *authz.Key    // whose device it has signed in with; nil unless it is connected
+	up  chan struct{} // closed while it is connected
 }
 
 // New returns a feed that is not running.
 func New(auth *authn.Authority, gateway *upstream.Gateway, reporter *report.Reporter) *Feed {
-	return &Feed{
-		auth:    auth,
-		gateway: gateway,
-		report:  reporter,
-		wake:    make(chan struct{}, 1),
-		up:      make(chan struct{}),
-		people:  map[confine.Person][]Listener{},
-	}
+	return &Feed{auth: auth, gateway: gateway, report: reporter, wake: make(chan struct{}, 1), up: make(chan struct{})}
 }
 
 // Wake makes the feed look at the policy, and connect now if it is waiting to.
@@ -85,24 +75,22 @@ func Keys(policy *authz.Policy) []*authz.Key {
 	return keys
 }
 
-// Run keeps the connection for as long as the policy has people, until ctx ends. all
-// hears every event, and misses some at each new connection.
-//
-// It signs in with a key's device, for the reason that [upstream.Gateway.Ask] gives, and
-// tries the next key after a failure: one may still await approval.
-func (f *Feed) Run(ctx context.Context, all Listener) {
+// Run keeps the connection for as long as the policy has people, until ctx ends. The listeners
+// hear each event in the order in which they are given.
+func (f *Feed) Run(ctx context.Context, listeners ...Listener) {
 	const shortestPause, longestPause = 100 * time.Millisecond, 2 * time.Second
-	for attempt := 0; ctx.Err() == nil; attempt++ {
+	var lastGood string
+	for ctx.Err() == nil {
 		var retry <-chan time.Time
-		policy := f.auth.Policy()
-		if keys := Keys(policy); len(keys) > 0 {
-			who := f.gateway.Identity(keys[attempt%len(keys)], policy)
-			if err := f.listen(ctx, who, all); err != nil && ctx.Err() == nil {
-				const message = "cannot listen to the gateway, so people cannot connect and no tokens are counted"
-				f.report.Advise(time.Minute, slog.LevelWarn, message, slog.Any("error", err))
+		if keys := Keys(f.auth.Policy()); len(keys) > 0 {
+			err := f.listenAsAny(ctx, keys, &lastGood, listeners)
+			if ctx.Err() == nil && len(Keys(f.auth.Policy())) > 0 {
+				f.report.Health.Set(health.FeedDown, err)
 			}
 			retry = time.After(longestPause)
 			time.Sleep(shortestPause)
+		} else {
+			f.report.Health.Set(health.FeedDown, nil)
 		}
 		select {
 		case <-retry:
@@ -112,12 +100,33 @@ func (f *Feed) Run(ctx context.Context, all Listener) {
 	}
 }
 
-// listen returns nil once a connection has been up and has ended.
-func (f *Feed) listen(ctx context.Context, who frames.Identity, all Listener) error {
+// listenAsAny signs in with a key's device, for the reason that [upstream.Gateway.Ask] gives. It starts
+// with the key that worked last, and goes straight on to the next if the gateway refuses that device.
+func (f *Feed) listenAsAny(ctx context.Context, keys []*authz.Key, lastGood *string, listeners []Listener) (err error) {
+	first := max(slices.IndexFunc(keys, func(key *authz.Key) bool { return key.Name == *lastGood }), 0)
+	for _, key := range slices.Concat(keys[first:], keys[:first]) {
+		err = f.listen(ctx, key, listeners)
+		if errors.Is(err, errEnded) {
+			*lastGood = key.Name
+		}
+		why, refused := errors.AsType[*upstream.Rejection](err)
+		aboutDevice := refused && !why.AboutSecret() && why.Cause() != upstream.Starting
+		if !aboutDevice && !errors.Is(err, upstream.ErrCannotRead) {
+			break
+		}
+	}
+	return err
+}
+
+var errEnded = errors.New("the connection has ended")
+
+// listen returns errEnded once a connection has been up.
+func (f *Feed) listen(ctx context.Context, key *authz.Key, listeners []Listener) (err error) {
+	defer f.report.Recover("the feed", func() { err = report.ErrPanic })
 	signingIn, cancel := context.WithTimeout(ctx, 30*time.Second)
 	defer cancel()
-	reader := reader{feed: f, all: all}
-	client, err := f.gateway.SignInToRead(signingIn, who, UserAgent, reader.read)
+	reader := reader{report: f.report, listeners: listeners}
+	client, err := f.gateway.SignInToRead(signingIn, f.gateway.Identity(key, f.auth.Policy()), UserAgent, reader.read)
 	if err != nil {
 		return err
 	}
@@ -125,117 +134,79 @@ func (f *Feed) listen(ctx context.Context, who frames.Identity, all Listener) er
 	if _, err := client.Call(signingIn, "sessions.subscribe", nil); err != nil {
 		return err
 	}
-	f.setUp(who)
-	all.Missed()
-	defer f.setDown(all)
+	defer f.setDown(listeners)
+	f.setUp(key, listeners)
 	for {
 		select {
 		case <-f.wake:
 			if len(Keys(f.auth.Policy())) == 0 {
-				return nil
+				return errEnded
 			}
 		case <-client.Done():
 			f.Wake()
-			return nil
+			return errEnded
 		case <-ctx.Done():
-			return nil
+			return errEnded
 		}
 	}
 }
 
-func (f *Feed) setUp(who frames.Identity) {
+func (f *Feed) setUp(key *authz.Key, listeners []Listener) {
 	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.who = who
-	f.connected = true
-	close(f.up)
+	f.key = key
+	up := f.up
+	f.mu.Unlock()
+	for _, listener := range listeners {
+		listener.Found()
+	}
+	f.report.Health.Set(health.FeedDown, nil)
+	close(up)
 }
 
-func (f *Feed) setDown(all Listener) {
+func (f *Feed) setDown(listeners []Listener) {
 	f.mu.Lock()
-	f.connected = false
+	f.key = nil
 	f.up = make(chan struct{})
 	f.mu.Unlock()
-	all.Lost()
-	for _, listener := range f.everyone() {
+	for _, listener := range listeners {
 		listener.Lost()
 	}
 }
 
-func (f *Feed) everyone() (all []Listener) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	for _, listeners := range f.people {
-		all = append(all, listeners...)
-	}
-	return all
-}
-
 // Await waits until the feed is connected, or ctx ends.
-func (f *Feed) Await(ctx context.Context) error {
+func (f *Feed) Await(ctx context.Context) {
 	f.mu.Lock()
 	up := f.up
-	connected := f.connected
-	f.mu.Unlock()
-	if connected {
-		return nil
-	}
-	f.Wake()
-	select {
-	case <-up:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-// Join lets listener hear a person's events until Leave. It reports false, and does
-// nothing, if the feed is not connected.
-func (f *Feed) Join(person confine.Person, listener Listener) bool {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.connected {
-		f.people[person] = append(slices.Clip(f.people[person]), listener)
-	}
-	return f.connected
-}
-
-// Leave undoes Join.
-func (f *Feed) Leave(person confine.Person, listener Listener) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.people[person] = slices.DeleteFunc(slices.Clone(f.people[person]), func(l Listener) bool { return l == listener })
-	if len(f.people[person]) == 0 {
-		delete(f.people, person)
-	}
-}
-
-// Ask calls a method that reads. It goes by another connection, where a long answer holds up no event.
-func (f *Feed) Ask(ctx context.Context, method string, params rawjson.Object) (rawjson.Value, error) {
-	f.mu.Lock()
-	who := f.who
-	connected := f.connected
+	connected := f.key != nil
 	f.mu.Unlock()
 	if !connected {
-		return nil, errors.New("the sidecar is not connected to the gateway")
+		f.Wake()
 	}
-	return f.gateway.Ask(ctx, func() frames.Identity { return who }, method, params)
+	select {
+	case <-up:
+	case <-ctx.Done():
+	}
+}
+
+// Key returns a key whose device the gateway lets in, or nil while the feed is not connected.
+func (f *Feed) Key() *authz.Key {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.key
 }
 
 // A reader takes the events of one connection.
 type reader struct {
-	feed    *Feed
-	all     Listener
-	lastSeq int64
+	report    *report.Reporter
+	listeners []Listener
+	lastSeq   int64
 }
 
 func (r *reader) read(envelope rawjson.Object) {
+	defer r.report.Recover("the feed", r.missed) // the ledger then finds what the event would have told
 	if seq := envelope.Get("seq").Int(); seq != 0 {
 		if r.lastSeq != 0 && seq != r.lastSeq+1 { // the gateway has found us slow
-			r.all.Missed()
-			for _, listener := range r.feed.everyone() {
-				listener.Missed()
-			}
+			r.missed()
 		}
 		r.lastSeq = seq
 	}
@@ -244,15 +215,13 @@ func (r *reader) read(envelope rawjson.Object) {
 	if len(event.SessionKey) == 0 {
 		return
 	}
-	r.all.Hear(event) // first, so that whoever hears of a reply finds it counted
-	person, ok := confine.PersonOf(event.SessionKey)
-	if !ok {
-		return
-	}
-	r.feed.mu.Lock()
-	listeners := r.feed.people[person]
-	r.feed.mu.Unlock()
-	for _, listener := range listeners {
+	for _, listener := range r.listeners {
 		listener.Hear(event)
+	}
+}
+
+func (r *reader) missed() {
+	for _, listener := range r.listeners {
+		listener.Missed()
 	}
 }

@@ -1,5 +1,4 @@
-// Package httperror is the sidecar's own answer to a plain request or an upgrade
-// that does not go through.
+// Package httperror spells a refusal as the answer to a plain request or an upgrade.
 package httperror
 
 import (
@@ -8,48 +7,35 @@ import (
 	"strconv"
 	"time"
 
-	"methodgate/authz"
 	"methodgate/frames"
+	"methodgate/internal/refusal"
 	"methodgate/proxy/internal/report"
 )
 
-// An Error is an HTTP status, with the reason to record and the words to send.
-type Error struct {
-	Status     int
-	Reason     authz.Reason
-	Message    string
-	RetryAfter time.Duration // if positive
-	Rule       string        // for the record, if it is not the one that allowed the route
+// BadRequest returns a refusal of what a client has sent.
+func BadRequest(kind refusal.Kind, message string) *refusal.Refusal {
+	return refusal.New(kind, report.BadRequest, message)
 }
 
-func (e *Error) Error() string { return e.Message }
-
-// Forbidden returns a 403.
-func Forbidden(reason authz.Reason, message string) *Error {
-	return &Error{Status: http.StatusForbidden, Reason: reason, Message: "unauthorized: " + message}
+// BadGateway returns the refusal for a gateway that does not answer.
+func BadGateway() *refusal.Refusal {
+	return refusal.New(refusal.BadGateway, report.GatewayDown, "the gateway is unavailable")
 }
 
-// BadRequest returns an error of the client's, with the given status.
-func BadRequest(status int, message string) *Error {
-	return &Error{Status: status, Reason: report.BadRequest, Message: message}
-}
-
-// Unavailable returns a 503, to be tried again in a second.
-func Unavailable(reason authz.Reason, message string) *Error {
-	return &Error{Status: http.StatusServiceUnavailable, Reason: reason, Message: message, RetryAfter: time.Second}
-}
-
-// BadGateway returns a 502.
-func BadGateway() *Error {
-	return &Error{Status: http.StatusBadGateway, Reason: report.GatewayDown, Message: "the gateway is unavailable"}
-}
-
-// Refuse records the error as the event's refusal, and sends it.
-func (e *Error) Refuse(w http.ResponseWriter, reporter *report.Reporter, event *report.Event) {
-	event.Outcome = report.Deny
-	event.Decision = authz.Decision{Reason: e.Reason, Message: e.Message, Rule: event.Decision.Rule}
+// Refuse records a refusal as the end of an event, and sends it.
+func Refuse(w http.ResponseWriter, refused *refusal.Refusal, reporter *report.Reporter, event *report.Event) {
+	event.Refuse(report.Deny, refused)
+	event.Decision.Message = Words(refused)
 	reporter.Record(event)
-	e.Write(w)
+	Write(w, refused)
+}
+
+// Words returns a refusal's message as HTTP has it.
+func Words(refused *refusal.Refusal) string {
+	if refused.Kind == refusal.Forbidden || refused.Kind == refusal.Unauthenticated {
+		return "unauthorized: " + refused.Message
+	}
+	return refused.Message
 }
 
 // An answer has a shape that the gateway's and OpenAI's clients both show.
@@ -62,22 +48,26 @@ type failure struct {
 	Code    frames.Code `json:"code"`
 	Message string      `json:"message"`
 	Type    string      `json:"type"`
+
+	RenewsAt time.Time `json:"renews_at,omitzero"`
 }
 
-// Write sends the error.
-func (e *Error) Write(w http.ResponseWriter) {
+// Write sends a refusal.
+func Write(w http.ResponseWriter, refused *refusal.Refusal) {
 	header := w.Header()
-	if e.RetryAfter > 0 {
-		seconds := (e.RetryAfter + time.Second - 1) / time.Second
+	wait := refused.Wait
+	if !refused.Renews.IsZero() {
+		wait = min(max(time.Until(refused.Renews), time.Second), time.Minute) // OpenAI's .NET library sleeps for all of it
+		header.Set("X-Should-Retry", "false")                                 // or its libraries would try again, as after any 429
+	}
+	if wait > 0 {
+		seconds := (wait + time.Second - 1) / time.Second
 		header.Set("Retry-After", strconv.Itoa(int(seconds)))
 	}
-	if e.Status == http.StatusUnauthorized {
+	if refused.Kind == refusal.Unauthenticated {
 		header.Set("WWW-Authenticate", `Bearer realm="methodgate"`) // RFC 9110, section 15.5.2
 	}
-	if e.Reason == report.BudgetSpent {
-		header.Set("X-Should-Retry", "false") // or OpenAI's libraries would try again, as after any 429
-	}
-	body, _ := json.Marshal(answer{Error: e.failure()}) // strings cannot fail
+	body, _ := json.Marshal(answer{Error: failureOf(refused)}) // strings cannot fail
 	body = append(body, '\n')
 	header.Set("Content-Type", "application/json")
 	header.Set("Content-Length", strconv.Itoa(len(body)))
@@ -85,22 +75,23 @@ func (e *Error) Write(w http.ResponseWriter) {
 	if header.Get("Upgrade") != "" {
 		header.Set("Connection", "close, Upgrade")
 	}
-	w.WriteHeader(e.Status)
+	w.WriteHeader(int(refused.Kind))
 	_, _ = w.Write(body) // a client that has left needs no answer
 }
 
-func (e *Error) failure() failure {
-	switch {
-	case e.Reason == report.BudgetSpent:
-		return failure{Code: "insufficient_quota", Message: e.Message, Type: "insufficient_quota"}
-	case e.Status == http.StatusUnauthorized:
-		return failure{Code: frames.Forbidden, Message: e.Message, Type: "authentication_error"}
-	case e.Status == http.StatusForbidden:
-		return failure{Code: frames.Forbidden, Message: e.Message, Type: "permission_error"}
-	case e.Status == http.StatusTooManyRequests:
-		return failure{Code: frames.Unavailable, Message: e.Message, Type: "rate_limit_error"}
-	case e.Status >= http.StatusInternalServerError:
-		return failure{Code: frames.Unavailable, Message: e.Message, Type: "api_error"}
+func failureOf(refused *refusal.Refusal) failure {
+	message := Words(refused)
+	switch kind := refused.Kind; {
+	case !refused.Renews.IsZero():
+		return failure{Code: "insufficient_quota", Message: message, Type: "insufficient_quota", RenewsAt: refused.Renews.UTC()}
+	case kind == refusal.Unauthenticated:
+		return failure{Code: frames.Forbidden, Message: message, Type: "authentication_error"}
+	case kind == refusal.Forbidden:
+		return failure{Code: frames.Forbidden, Message: message, Type: "permission_error"}
+	case kind == refusal.TooMany:
+		return failure{Code: frames.Unavailable, Message: message, Type: "rate_limit_error"}
+	case kind == refusal.Unavailable, kind == refusal.BadGateway:
+		return failure{Code: frames.Unavailable, Message: message, Type: "api_error"}
 	}
-	return failure{Code: frames.InvalidRequest, Message: e.Message, Type: "invalid_request_error"}
+	return failure{Code: frames.InvalidRequest, Message: message, Type: "invalid_request_error"}
 }

@@ -10,6 +10,7 @@ import (
 
 	"methodgate/authz"
 	"methodgate/frames"
+	"methodgate/internal/health"
 	"methodgate/internal/release"
 	"methodgate/internal/upstream"
 )
@@ -17,10 +18,9 @@ import (
 const day = 24 * time.Hour
 
 // Unreachable counts a failure to reach the gateway, and logs it.
-func (r *Reporter) Unreachable(gateway *upstream.Gateway, err error) {
+func (r *Reporter) Unreachable(err error) {
 	r.UpstreamErrors.Add(1)
-	r.Advise(time.Minute, slog.LevelError, "cannot reach the gateway",
-		slog.String("upstream", gateway.URL.Host), slog.Any("error", err))
+	r.Health.Set(health.GatewayUnreachable, err)
 }
 
 // UntrustedProxy tells the owner of a peer whose forwarding headers are ignored.
@@ -63,9 +63,26 @@ func SignInFailure(why *upstream.Rejection) (message string, wait time.Duration)
 	return CannotSignIn, time.Second
 }
 
+// ProviderRefused tells the owner that a run has failed at the model's provider.
+func (r *Reporter) ProviderRefused(key *authz.Key) {
+	const message = "the model's provider refuses the gateway's own key for it, so runs fail: the gateway's log names the provider"
+	r.Advise(time.Minute, slog.LevelError, message, slog.String("key", key.Name))
+}
+
+// SecretRefusedOnHTTP tells the owner of a secret that works only on the socket.
+func (r *Reporter) SecretRefusedOnHTTP() {
+	r.Advise(time.Minute, slog.LevelError, "the gateway takes METHODGATE_UPSTREAM_TOKEN on its socket, and not on HTTP; its log says why")
+}
+
 // SessionUnchecked logs why the gateway could not be asked about a session.
 func (r *Reporter) SessionUnchecked(err error) {
-	r.Advise(time.Minute, slog.LevelWarn, "refusing a bound key's call, since "+CannotCheckSession, slog.Any("error", err))
+	const message = "the gateway does not say whose a session is, or how wide, so a bound key is kept from it"
+	r.Advise(time.Minute, slog.LevelWarn, message, slog.Any("error", err))
+}
+
+// SessionUnrestored logs why a session that the gateway has archived could not be brought back.
+func (r *Reporter) SessionUnrestored(err error) {
+	r.Advise(time.Minute, slog.LevelWarn, "cannot restore an archived session for its next run", slog.Any("error", err))
 }
 
 // KeyRefused tells the owner why the gateway did not let a valid key in. It names a fix
@@ -76,8 +93,7 @@ func (r *Reporter) KeyRefused(key *authz.Key, who frames.Identity, why *upstream
 	name := slog.String("key", key.Name)
 	switch why.Cause() {
 	case upstream.WrongSecret:
-		r.Advise(time.Minute, slog.LevelError, "the gateway does not accept METHODGATE_UPSTREAM_TOKEN, so no key works: "+
-			"set it to the gateway's present token or password", code)
+		r.Health.Set(health.TokenRefused, why)
 	case upstream.LockedOut:
 		r.Advise(time.Minute, slog.LevelError, "the gateway has locked methodgate out after too many wrong tokens from its "+
 			"address or a page's origin; the present token may well be right", code, slog.Duration("wait", why.RetryAfter))

@@ -3,9 +3,12 @@
 package report
 
 import (
+	"cmp"
 	"net/netip"
 
 	"methodgate/authz"
+	"methodgate/internal/confine"
+	"methodgate/internal/refusal"
 )
 
 // An Event is one decision. It holds no params and no credentials. Package proxy publishes
@@ -20,6 +23,15 @@ type Event struct {
 	Method []byte // a request's method, or an HTTP verb
 	ID     []byte // a request's id, as JSON
 	Path   string // of an HTTP request, without the query
+}
+
+// Refuse makes a refusal the event's decision. The outcome says whether it is enforced.
+func (e *Event) Refuse(outcome Outcome, refused *refusal.Refusal) {
+	e.Outcome = outcome
+	e.Decision.Allow = false
+	e.Decision.Reason = refused.Reason
+	e.Decision.Message = refused.Message
+	e.Decision.Rule = cmp.Or(refused.Rule, e.Decision.Rule)
 }
 
 // A Kind is what an event is about.
@@ -63,7 +75,7 @@ const (
 
 	// Requests of a key that is bound to an agent.
 	TooManyOpen    authz.Reason = "too_many_open"
-	WidenedSession authz.Reason = "widened_session" // its rights or its folder are wider than its agent's
+	WidenedSession              = confine.WidenedSession
 
 	// Requests of a private or a per-user key.
 	NoUser      authz.Reason = "no_user"
@@ -78,7 +90,8 @@ const (
 	Stalled         authz.Reason = "stalled"
 	TooManyRefusals authz.Reason = "too_many_refusals"
 	NoMemory        authz.Reason = "no_memory"
-	Displaced       authz.Reason = "displaced" // by another key's connection, at the limit
+	Displaced       authz.Reason = "displaced"      // by another's connection, at the limit
+	InternalError   authz.Reason = "internal_error" // a panic
 
 	// Invalid frames.
 	SecondConnect authz.Reason = "second_connect"

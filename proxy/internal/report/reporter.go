@@ -6,15 +6,19 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"methodgate/internal/health"
 )
 
 // A Reporter is one proxy's. It is safe for concurrent use.
 type Reporter struct {
-	Log *slog.Logger
+	Log    *slog.Logger
+	Health *health.Board
 
 	BytesFromClients atomic.Uint64
 	BytesFromGateway atomic.Uint64
 	UpstreamErrors   atomic.Uint64
+	Panics           atomic.Uint64
 
 	observer func(*Event) // may be nil
 
@@ -27,7 +31,7 @@ type Reporter struct {
 
 // New returns a reporter. observer may be nil.
 func New(observer func(*Event), log *slog.Logger) *Reporter {
-	return &Reporter{Log: log, observer: observer, advised: map[string]time.Time{}}
+	return &Reporter{Log: log, Health: health.NewBoard(log), observer: observer, advised: map[string]time.Time{}}
 }
 
 // Record passes an event to the observer.

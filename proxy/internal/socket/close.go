@@ -38,6 +38,7 @@ type ending struct {
 	code    ws.StatusCode
 	message string
 	reason  authz.Reason
+	urgent  bool // nothing more may reach the client
 }
 
 func (e *ending) Error() string { return e.message }
@@ -46,8 +47,19 @@ func stopping() *ending {
 	return &ending{code: statusServiceRestart, message: "methodgate is stopping", reason: report.Stopping}
 }
 
+func internalError() *ending {
+	return &ending{code: ws.StatusInternalServerError, message: "methodgate has met a fault of its own", reason: report.InternalError}
+}
+
+// guard is deferred by whatever runs for a connection on a goroutine that is not a pump.
+func (c *connection) guard() {
+	if c.report.Panicked("a connection", recover()) {
+		c.hangUp()
+	}
+}
+
 func revoked(cause error) *ending {
-	return &ending{code: ws.StatusPolicyViolation, message: cause.Error(), reason: authn.ReasonFor(cause)}
+	return &ending{code: ws.StatusPolicyViolation, message: cause.Error(), reason: authn.ReasonFor(cause), urgent: true}
 }
 
 func evicted(cause error) *ending {
@@ -86,10 +98,11 @@ func (c *connection) setTimer(next *time.Timer) {
 
 // end closes the connection for a reason of the sidecar's own. It does not block.
 func (c *connection) end(why *ending) {
+	defer c.guard()
 	if c.beginEnding(why) {
 		go c.sendEnding(why)
 	}
-	if why.reason == report.Revoked || why.reason == report.Expired {
+	if why.urgent {
 		// The close frame may be behind a frame that is long, or slowly taken.
 		time.AfterFunc(shortGrace, func() {
 			if !c.client.Finished() {
@@ -114,25 +127,26 @@ func (c *connection) beginEnding(why *ending) bool {
 }
 
 func (c *connection) sendEnding(why *ending) {
+	defer c.guard()
 	const longest = 123 // RFC 6455, section 5.5
 	message := why.message[:min(len(why.message), longest)]
 	c.client.SendClose(ws.NewCloseFrameBody(why.code, message))
 	c.gateway.SendClose(ws.NewCloseFrameBody(ws.StatusGoingAway, message))
 }
 
-// endAfter replaces the connection's timer, unless the connection is closing. A nil
-// ending only stops the timer.
-func (c *connection) endAfter(delay time.Duration, why *ending) {
+// setDeadline ends the connection after a delay, unless it meets the deadline or is closing by then.
+func (c *connection) setDeadline(delay time.Duration, why *ending) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.state.Load() == closing {
-		return
-	}
-	if why == nil {
-		c.setTimer(nil)
-		return
-	}
 	c.setTimer(time.AfterFunc(delay, func() { c.end(why) }))
+}
+
+func (c *connection) meetDeadline() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.state.Load() != closing {
+		c.setTimer(nil)
+	}
 }
 
 // Evict ends a connection whose message has stalled, or holds memory that others need.
@@ -237,9 +251,10 @@ func (c *connection) release() {
 	for _, socket := range c.sockets {
 		wsconn.HangUp(socket)
 	}
-	if c.person != nil {
-		c.person.leave()
+	if c.confined != nil && c.confined.tab != nil {
+		c.confined.tab.Leave()
 	}
+	c.lease.Release()
 	c.slot.Release()
 	c.server.registry.remove(c)
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/gobwas/ws"
 
 	"methodgate/frames"
+	"methodgate/internal/confine"
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/memory"
 	"methodgate/proxy/internal/pending"
@@ -56,12 +57,13 @@ type connection struct {
 	pumps     atomic.Int32              // still running
 	ended     atomic.Bool               // the sidecar sends both close frames itself
 
-	// These are set before the state is open, if the caller has a confinement, or is a person.
-	confined *confined
-	person   *person
+	// These are set before the state is open.
+	confined *confined // nil unless the caller has a confinement
+	device   string
+	lease    *authn.Lease
 
 	mu      sync.Mutex  // guards the rest, and orders attach against beginClosing
-	timer   *time.Timer // what ends the present state: the handshake's limit, an expiry or the closing grace
+	timer   *time.Timer // what ends the present state: the handshake's limit, or the closing grace
 	sockets []net.Conn
 }
 
@@ -69,7 +71,9 @@ type connection struct {
 // reported. It is replaced whole.
 type access struct {
 	*authn.Caller
-	client report.Client
+	client  report.Client
+	view    *confine.Confinement // filters what it is sent; nil unless it has a confinement
+	account string               // in the memory pool
 }
 
 // newConnection registers a client that has just been upgraded. The caller must
@@ -100,7 +104,7 @@ func (s *Server) newConnection(client net.Conn, addr netip.Addr, slot *preauth.S
 	conn.pumps.Store(1)
 	conn.handshake.Store(newHandshake(conn, signIn))
 	timeout := &ending{code: ws.StatusPolicyViolation, message: "handshake timeout", reason: report.TimedOut}
-	conn.endAfter(s.config.HandshakeTimeout, timeout)
+	conn.setDeadline(s.config.HandshakeTimeout, timeout)
 	s.registry.add(conn)
 	return conn
 }
@@ -125,19 +129,34 @@ func (c *connection) attach(socket net.Conn, early []byte) {
 
 // run reads one peer to its end.
 func (c *connection) run(from *wsconn.Conn, pump wsconn.Consumer, held *memory.Assembly, early []byte) {
-	err := pump.Consume(early)
-	pump.Flush()
-	if err == nil {
-		err = from.Read(&c.server.buffers, pump)
-	}
+	err := c.read(from, pump, early)
 	if err == nil {
 		// A stack that has grown stays so. A new goroutine waits on the smallest,
 		// which saves a quiet connection 4.5 KiB, nearly a third of its memory.
 		go c.run(from, pump, held, nil)
 		return
 	}
+	defer c.leave()
+	defer c.guard()
 	held.Reset()
 	c.stopped(from, err)
+}
+
+// read returns nil when the peer has gone quiet. After a panic nothing more is read or
+// forwarded, since what the pump holds may be half judged.
+func (c *connection) read(from *wsconn.Conn, pump wsconn.Consumer, early []byte) (err error) {
+	defer c.report.Recover("a connection", func() { err = internalError() })
+	err = pump.Consume(early)
+	pump.Flush()
+	if err != nil {
+		return err
+	}
+	return from.Read(&c.server.buffers, pump)
+}
+
+// leave follows the end of a pump.
+func (c *connection) leave() {
+	defer c.guard()
 	if c.pumps.Add(-1) == 0 {
 		c.release()
 	}
@@ -147,7 +166,7 @@ func (c *connection) run(from *wsconn.Conn, pump wsconn.Consumer, held *memory.A
 // who is charged for it before the connection has signed in.
 func (c *connection) assemble(assembly *memory.Assembly, part *frames.Part, account string) (frames.Message, error) {
 	if access := c.access.Load(); access != nil {
-		account = access.client.KeyName()
+		account = access.account
 	}
 	message, err := assembly.Add(part, account)
 	if err != nil {

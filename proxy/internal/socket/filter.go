@@ -3,7 +3,6 @@ package socket
 import (
 	"methodgate/frames"
 	"methodgate/internal/rawjson"
-	"methodgate/proxy/internal/authn"
 )
 
 // A filter changes the messages of a connection whose key sees less than the gateway
@@ -14,14 +13,13 @@ import (
 type filter struct {
 	confined *confined // nil unless the caller has a confinement
 	dropped  uint64    // numbered events
-	lastSeq  int64     // on a person's own socket
 	reply    frames.Reply
 	pieces   [4][]byte
 }
 
 // apply returns what to send in place of a message, or nil. What it cannot read, it
 // drops. The result lasts until release.
-func (f *filter) apply(message frames.Message, caller *authn.Caller) frames.Message {
+func (f *filter) apply(message frames.Message, caller *access) frames.Message {
 	if f.confined != nil {
 		return f.confine(rawjson.Pieces(message).Join().Object(), caller)
 	}
@@ -45,33 +43,30 @@ func (f *filter) drop(seq uint64) {
 }
 
 // confine is apply for a caller with a confinement, whose messages are read member by member.
-func (f *filter) confine(envelope rawjson.Object, caller *authn.Caller) frames.Message {
+func (f *filter) confine(envelope rawjson.Object, caller *access) frames.Message {
 	kind := envelope.Get("type").Unquoted()
 	if string(kind) == "res" {
-		return f.confined.answer(caller.Confinement, envelope)
+		return f.confined.answer(caller.view, envelope)
 	}
 	if string(kind) != "event" {
 		return nil
 	}
 	name := envelope.Get("event").Unquoted()
-	seq := max(envelope.Get("seq").Int(), 0)
-	if person := f.confined.person; person != nil { // whose outbox numbers it with those of the feed
-		if seq != 0 && f.lastSeq != 0 && seq != f.lastSeq+1 {
-			person.Missed()
-		}
-		f.lastSeq = max(f.lastSeq, seq)
-		person.hearOwn(name, envelope)
+	if tab := f.confined.tab; tab != nil { // which numbers it with those of the feed
+		tab.HearOwn(name, envelope)
 		return nil
 	}
-	if uint64(seq) > f.dropped {
-		envelope = envelope.With("seq", rawjson.Int(seq-int64(f.dropped)))
+	seq := uint64(max(envelope.Get("seq").Int(), 0))
+	if seq > f.dropped {
+		envelope = envelope.With("seq", rawjson.Int(int64(seq-f.dropped)))
 	}
 	if caller.Who.Key.Hears(name) {
-		if event := f.confined.event(caller.Confinement, name, envelope); event != nil {
+		if event, chosenRun := caller.view.EventText(name, envelope); event != nil {
+			f.confined.hear(chosenRun)
 			return frames.Message{event}
 		}
 	}
-	f.drop(uint64(seq))
+	f.drop(seq)
 	return nil
 }
 

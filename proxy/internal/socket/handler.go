@@ -7,6 +7,7 @@ import (
 	"unicode/utf8"
 
 	"methodgate/frames"
+	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/report"
 )
 
@@ -15,15 +16,16 @@ type Handler func(ctx context.Context, call Call) (payload json.RawMessage, err 
 
 // A Call is an allowed request.
 type Call struct {
+	Caller *authn.Caller
 	Client report.Client
 	Params json.RawMessage // nil if the request has none
 }
 
 // answer runs the handler, and returns an answer whatever it does. The error is for the log.
-func (h Handler) answer(ctx context.Context, id frames.ID, call Call) (answer []byte, failure error) {
+func (h Handler) answer(ctx context.Context, id frames.ID, call Call, reporter *report.Reporter) (answer []byte, failure error) {
 	defer func() {
-		if recover() != nil {
-			failure = errors.New("panic") // whose value could hold params
+		if reporter.Panicked("a handler", recover()) {
+			failure = errors.New("panic")
 		}
 		if failure != nil {
 			answer = frames.AppendError(nil, id, &frames.Error{Code: frames.Unavailable, Message: "the method failed"})

@@ -3,8 +3,8 @@ package socket
 import (
 	"cmp"
 	"context"
-	"errors"
 	"net/http"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -12,7 +12,6 @@ import (
 
 	"methodgate/authz"
 	"methodgate/frames"
-	"methodgate/internal/confine"
 	"methodgate/internal/release"
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/report"
@@ -146,13 +145,15 @@ func (h *handshake) admit(hello *frames.Hello) (*authn.Caller, error) {
 	if err := h.confine(login); err != nil {
 		return nil, err
 	}
-	caller, err := h.registry.admit(h.conn, login, device)
-	if errors.Is(err, errFull) {
-		return nil, h.reject(report.ConnectionLimit, unavailable(err.Error()))
+	if !h.registry.admit(h.conn, login.Holder()) {
+		return nil, h.reject(report.ConnectionLimit, unavailable(errFull.Error()))
 	}
+	h.conn.device = device
+	h.conn.lease, err = h.auth.Lease(login, h.conn)
 	if err != nil {
 		return nil, h.reject(report.BadKey, frames.BadToken(0))
 	}
+	h.conn.meetDeadline()
 	h.conn.slot.Release()
 	h.conn.report.CheckMethods(policy, hello.Methods)
 
@@ -161,7 +162,7 @@ func (h *handshake) admit(hello *frames.Hello) (*authn.Caller, error) {
 		decision = authz.Decision{Reason: authz.WrongRole, Message: roleNotAllowed().Message}
 	}
 	h.record(h.conn.who(), outcome, decision)
-	return caller, nil
+	return h.conn.Caller(), nil
 }
 
 // confine gives the connection of a bound key what it needs for that.
@@ -175,10 +176,10 @@ func (h *handshake) confine(login authn.Login) error {
 	if !key.Personal() {
 		return nil
 	}
-	conn.person = newPerson(confine.NewPerson(key.Device, login.User.Name), conn, h.request.Load().Caps())
-	conn.confined.person = conn.person
 	h.awaitFeed(3 * time.Second)
-	if !conn.server.config.Feed.Join(conn.person.id, conn.person) {
+	toolEvents := slices.Contains(h.request.Load().Caps(), "tool-events")
+	conn.confined.tab = conn.server.config.Events.Join(login.AsPerson(), conn, toolEvents)
+	if conn.confined.tab == nil {
 		return h.reject(report.GatewayDown, unavailable("methodgate cannot listen to the gateway now; its log tells the owner why"))
 	}
 	return nil
@@ -188,7 +189,7 @@ func (h *handshake) confine(login authn.Login) error {
 func (h *handshake) awaitFeed(limit time.Duration) {
 	ctx, cancel := context.WithTimeout(h.conn.ctx, limit)
 	defer cancel()
-	_ = h.conn.server.config.Feed.Await(ctx) // joining it tells
+	h.conn.server.config.Feed.Await(ctx)
 }
 
 // checkRole ends the connection if the owner does not let its role in.

@@ -3,7 +3,12 @@ package socket
 import (
 	"bytes"
 	"cmp"
+	"crypto/sha256"
+	"encoding/base64"
+	"slices"
 	"sync"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
 
 	"methodgate/authz"
 	"methodgate/frames"
@@ -23,7 +28,7 @@ type hellos struct {
 	policy        *authz.Policy
 	features      []byte
 	leftToGateway []string
-	narrowed      map[authz.Principal][]byte
+	narrowed      *simplelru.LRU[authz.Principal, []byte]
 }
 
 // maxNarrowed bounds the principals whose lists are remembered, at some 10 KiB each.
@@ -33,11 +38,11 @@ const maxNarrowed = 256
 func (h *hellos) unlisted(policy *authz.Policy, hello *frames.Hello) []string {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if !h.remembers(policy, hello) || len(h.narrowed) >= maxNarrowed {
+	if !h.remembers(policy, hello) {
 		h.policy = policy
 		h.features = bytes.Clone(hello.Features())
 		h.leftToGateway = policy.Unlisted(hello.Methods)
-		h.narrowed = map[authz.Principal][]byte{}
+		h.narrowed, _ = simplelru.NewLRU[authz.Principal, []byte](maxNarrowed, nil) // it fails only for a size below 1
 	}
 	return h.leftToGateway
 }
@@ -70,7 +75,7 @@ func (h *hellos) narrowFeatures(hello *frames.Hello, policy *authz.Policy, who a
 	defer h.mu.Unlock()
 	// A connection that leaves methods to the gateway has a policy of its own.
 	shared := h.remembers(policy, hello)
-	if text := h.narrowed[who]; shared && text != nil {
+	if text, known := h.narrowed.Get(who); shared && known {
 		hello.SetFeatures(text)
 		return
 	}
@@ -79,7 +84,7 @@ func (h *hellos) narrowFeatures(hello *frames.Hello, policy *authz.Policy, who a
 		hello.KeepEvents(who.Key.Hears)
 	}
 	if shared {
-		h.narrowed[who] = bytes.Clone(hello.Features())
+		h.narrowed.Add(who, bytes.Clone(hello.Features()))
 	}
 }
 
@@ -89,6 +94,11 @@ func narrowForKey(hello *frames.Hello, caller *authn.Caller) {
 	hello.RemoveTokens()
 	// The snapshot's health is the whole of it, which names every agent.
 	hello.KeepSnapshot(func(method []byte) bool { return caller.Confinement == nil && caller.Decide(method).Allow })
+	// The Control UI keeps drafts and attachments under this name, which the gateway makes from the key's device.
+	if scope := hello.Auth("recoveryScope"); scope != nil && caller.User.Name != "" {
+		sum := sha256.Sum256(slices.Concat(scope, caller.Confinement.Person[:]))
+		hello.SetAuth("recoveryScope", []byte(rawjson.String(base64.RawURLEncoding.EncodeToString(sum[:]))))
+	}
 	defaults := rawjson.Value(hello.Snapshot("sessionDefaults"))
 	if caller.Who.Key.Confined() || caller.Confinement != nil {
 		hello.Minimize()

@@ -17,7 +17,7 @@ func TestRememberedHellosAreBounded(t *testing.T) {
 		h.unlisted(policy, hello)
 		h.narrowFeatures(hello, policy, authz.Principal{Role: authz.Operator, Scopes: scopes})
 	}
-	if n := len(h.narrowed); n == 0 || n > 256 {
+	if n := h.narrowed.Len(); n == 0 || n > 256 {
 		t.Errorf("%d are remembered", n)
 	}
 }

@@ -1,7 +1,6 @@
 package socket
 
 import (
-	"errors"
 	"log/slog"
 	"time"
 
@@ -11,29 +10,12 @@ import (
 	"methodgate/frames"
 	"methodgate/internal/confine"
 	"methodgate/internal/rawjson"
+	"methodgate/internal/refusal"
+	"methodgate/proxy/internal/admit"
 	"methodgate/proxy/internal/report"
 )
 
 const maxRefusals = 1000 // in a row
-
-// A denial is why a request that the policy allows is refused all the same.
-type denial struct {
-	reason  authz.Reason
-	message string // for the record
-	rule    string
-	answer  *frames.Error
-
-	chatEvent rawjson.Object // if set, the payload of one that follows the answer; only for a person
-}
-
-func forbid(reason authz.Reason, message, rule string) *denial {
-	return &denial{reason: reason, message: message, rule: rule, answer: frames.Unauthorized(message, "")}
-}
-
-func postpone(reason authz.Reason, message, rule string, wait time.Duration) *denial {
-	answer := &frames.Error{Code: frames.Unavailable, Message: message, RetryAfter: wait}
-	return &denial{reason: reason, message: message, rule: rule, answer: answer}
-}
 
 // judge forwards, answers or refuses one whole message.
 func (p *requestPump) judge(op ws.OpCode, message frames.Message) error {
@@ -56,7 +38,7 @@ func (p *requestPump) judge(op ws.OpCode, message frames.Message) error {
 	event.Outcome = config.Auth.Outcome(event.Decision.Allow)
 	if event.Outcome == report.Deny {
 		p.conn.report.Record(event)
-		return p.refuse(frames.Unauthorized(event.Decision.Message, event.Decision.Missing.String()))
+		return p.refuse(spell(refusal.Of(event.Decision)))
 	}
 
 	// Nothing stands behind a handler, so observe mode does not open one.
@@ -64,9 +46,9 @@ func (p *requestPump) judge(op ws.OpCode, message frames.Message) error {
 	if event.Decision.Allow {
 		handler = config.Handlers[string(method)]
 	}
-	out, denied := p.admit(access, message, handler != nil)
-	if denied != nil {
-		return p.deny(denied)
+	out, refused := p.admit(access, message, handler != nil)
+	if refused != nil {
+		return p.deny(refused, message)
 	}
 	p.conn.report.Record(event)
 	p.refusals = 0
@@ -86,65 +68,41 @@ func (p *requestPump) scan(op ws.OpCode, message frames.Message) frames.Fault {
 	return p.request.Scan(message)
 }
 
-// admit takes an allowed request through the steps after the policy: the caller's
-// confinement, and its rate. It returns the message for the gateway, unless the
-// request is handled here.
-func (p *requestPump) admit(access *access, message frames.Message, handled bool) (frames.Message, *denial) {
+// admit takes an allowed request to the gate, and returns the message for the gateway.
+func (p *requestPump) admit(access *access, message frames.Message, local bool) (frames.Message, *refusal.Refusal) {
+	gate := p.conn.server.config.Gate
 	confined := p.conn.confined
-	if confined == nil || string(p.request.Method) == authz.WhoAmI {
-		return message, p.throttle(access)
+	if confined == nil {
+		return message, gate.Count(access.Caller)
 	}
-	request, denied := confined.check(access.Confinement, &p.request, message)
-	if denied != nil {
-		return nil, denied
+	if !confined.hasRoom(p.request.ID) {
+		return nil, refusal.Postpone(report.TooManyOpen, "too many requests await an answer").By(confine.Rule)
 	}
-	if denied := p.throttle(access); denied != nil || handled {
-		return nil, denied
+	envelope := rawjson.Pieces(message).Join().Object()
+	pass, refused := gate.Admit(p.conn.ctx, access.Caller, &admit.Call{
+		Method:       p.request.Method,
+		Params:       envelope.Get("params"),
+		Heard:        confined.hasHeard,
+		Local:        local,
+		BeforeAsking: p.Flush, // the client's later requests wait meanwhile, and so keep their order
+	})
+	if refused != nil || local {
+		return nil, refused
 	}
-	for _, sessionKey := range request.Narrow {
-		if denied := p.checkSession(access, sessionKey); denied != nil {
-			return nil, denied
-		}
+	if pass.Method == nil { // whoami, whose handler the owner has taken away
+		return nil, refusal.Forbid(authz.OutsideAgent, "method is not available to a key that is bound to an agent").By(confine.Rule)
 	}
-	if denied := p.checkBudget(access, &request); denied != nil {
-		return nil, denied
+	if pass.Noted != nil {
+		p.event.Refuse(report.WouldDeny, pass.Noted)
 	}
-	return confined.open(request), nil
-}
-
-// checkSession refuses a session that is wider than its agent. The client's later
-// requests wait meanwhile, and so keep their order.
-func (p *requestPump) checkSession(access *access, sessionKey string) *denial {
-	p.Flush()
-	err := access.CheckSession(p.conn.ctx, p.conn.server.config.Gateway, sessionKey)
-	if widened, ok := errors.AsType[*confine.Widened](err); ok {
-		return forbid(report.WidenedSession, widened.Error(), agentRule)
-	}
-	if err != nil {
-		if p.conn.ctx.Err() == nil {
-			p.conn.report.SessionUnchecked(err)
-		}
-		return postpone(report.GatewayDown, report.CannotCheckSession, agentRule, time.Second)
-	}
-	return nil
-}
-
-// throttle refuses a request that cannot be served now.
-func (p *requestPump) throttle(access *access) *denial {
-	if p.conn.server.Stopping() && access.Who.Role != authz.Node { // a node's requests are answers in flight
-		return postpone(report.Stopping, "methodgate is stopping", "shutdown", time.Second)
-	}
-	if wait := access.Throttle(); wait > 0 {
-		return postpone(report.RateLimited, "rate limit exceeded for this key", "key rate", wait)
-	}
-	return nil
+	return confined.open(p.request.ID, envelope, pass), nil
 }
 
 // handle answers a request in the gateway's place.
 func (p *requestPump) handle(handler Handler, message frames.Message) {
 	p.Flush()
-	call := Call{Client: *p.event.Client, Params: p.request.Params(message)}
-	answer, err := handler.answer(p.conn.ctx, p.request.ID, call)
+	call := Call{Caller: p.conn.Caller(), Client: *p.event.Client, Params: p.request.Params(message)}
+	answer, err := handler.answer(p.conn.ctx, p.request.ID, call, p.conn.report)
 	if err != nil {
 		p.conn.report.Advise(time.Minute, slog.LevelError, "an extra handler failed",
 			slog.String("method", string(p.request.Method)), slog.Any("error", err))
@@ -152,20 +110,31 @@ func (p *requestPump) handle(handler Handler, message frames.Message) {
 	p.answers.Add(ws.OpText, frames.Message{answer})
 }
 
-func (p *requestPump) deny(denied *denial) error {
-	p.event.Outcome = report.Deny
-	decision := &p.event.Decision
-	decision.Allow = false
-	decision.Reason = denied.reason
-	decision.Message = denied.message
-	decision.Rule = denied.rule
+func (p *requestPump) deny(refused *refusal.Refusal, message frames.Message) error {
+	p.event.Refuse(report.Deny, refused)
 	p.conn.report.Record(&p.event)
-	err := p.refuse(denied.answer)
-	if denied.chatEvent != nil {
+	err := p.refuse(spell(refused))
+	if !refused.Renews.IsZero() && string(p.request.Method) == "chat.send" {
 		p.Flush()
-		p.conn.person.tell("chat", denied.chatEvent)
+		p.conn.confined.tellInChat(p.conn.Caller(), p.request.Params(message), refused)
 	}
 	return err
+}
+
+// spell returns a refusal as the gateway's clients expect it.
+func spell(refused *refusal.Refusal) *frames.Error {
+	if !refused.Renews.IsZero() {
+		details := `{"code":"BUDGET_SPENT","renewsAt":"` + refused.Renews.UTC().Format(time.RFC3339) + `"}`
+		return &frames.Error{Code: frames.Forbidden, Message: refused.Message, Details: []byte(details)}
+	}
+	switch refused.Kind {
+	case refusal.Forbidden, refusal.Unauthenticated:
+		return frames.Unauthorized(refused.Message, refused.Missing.String())
+	case refusal.TooMany, refusal.Unavailable, refusal.BadGateway:
+		return &frames.Error{Code: frames.Unavailable, Message: refused.Message, RetryAfter: refused.Wait}
+	default:
+		return invalidRequest(refused.Message)
+	}
 }
 
 func (p *requestPump) invalid(reason authz.Reason, message string) error {

@@ -12,6 +12,7 @@ import (
 	"github.com/gobwas/ws"
 
 	"methodgate/authz"
+	"methodgate/proxy/internal/admit"
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/memory"
 	"methodgate/proxy/internal/report"
@@ -37,6 +38,7 @@ func trip(tb testing.TB, n int) func() {
 		Auth:             authn.New(policy),
 		Memory:           memory.New(2<<20, 1<<20, time.Hour),
 		Report:           report.New(nil, slog.New(slog.DiscardHandler)),
+		Gate:             admit.New(admit.Config{}),
 		MaxConnections:   1,
 		MaxMessageBytes:  1 << 20,
 		HandshakeTimeout: time.Hour,
@@ -44,8 +46,7 @@ func trip(tb testing.TB, n int) func() {
 	client, gateway := new(sink), new(sink)
 	s := server.newConnection(client, netip.Addr{}, nil, directSignIn{})
 	s.gateway.Open(gateway, true, time.Second, s)
-	if _, err := server.registry.admit(s, authn.Login{Who: authz.Principal{Role: authz.Operator, Scopes: authz.Write}},
-		""); err != nil {
+	if _, err := server.config.Auth.Lease(authn.Login{Who: authz.Principal{Role: authz.Operator, Scopes: authz.Write}}, s); err != nil {
 		tb.Fatal(err)
 	}
 	s.replies.answered = true

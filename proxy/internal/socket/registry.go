@@ -5,26 +5,22 @@ import (
 	"maps"
 	"slices"
 	"sync"
-	"time"
 
 	"methodgate/authz"
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/report"
 )
 
-// A registry knows every connection. It keeps their callers under the policy in
-// force, and holds those that have signed in to the connection limit.
-//
-// A new policy is stored before renew takes the lock, and admit reads the policy
-// under the lock. So no connection stays under an old one.
+// A registry knows every connection, and holds those that have signed in to the limit.
 type registry struct {
 	auth  *authn.Authority
 	limit int
 
 	mu       sync.Mutex
 	all      map[*connection]struct{}
-	signedIn map[*connection]string // to its key's name, or ""
-	byKey    map[string]int         // of signedIn
+	signedIn map[*connection]authn.Holder
+	byHolder map[authn.Holder]int // of signedIn
+	byKey    map[string]int
 }
 
 func newRegistry(auth *authn.Authority, limit int) *registry {
@@ -32,7 +28,8 @@ func newRegistry(auth *authn.Authority, limit int) *registry {
 		auth:     auth,
 		limit:    limit,
 		all:      map[*connection]struct{}{},
-		signedIn: map[*connection]string{},
+		signedIn: map[*connection]authn.Holder{},
+		byHolder: map[authn.Holder]int{},
 		byKey:    map[string]int{},
 	}
 }
@@ -65,7 +62,7 @@ func (r *registry) count() int {
 var errFull = errors.New("too many connections (METHODGATE_MAX_CONNECTIONS)")
 
 // full reports whether no client at all could sign in now: the limit is reached,
-// and no key could displace another's connection.
+// and nobody could displace another's connection.
 func (r *registry) full() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -76,117 +73,91 @@ func (r *registry) full() bool {
 		return true
 	}
 	for key := range r.auth.Policy().Keys() {
-		if r.byKey[key.Name] < len(r.signedIn) {
+		if r.byKey[key.Name] < len(r.signedIn) || key.Sessions == authz.PerUser {
 			return false
 		}
 	}
 	return true
 }
 
-// hasRoom reports whether one of the key's connections could sign in now.
-func (r *registry) hasRoom(key *authz.Key) bool {
+// hasRoom reports whether one more of the holder's connections could sign in now.
+func (r *registry) hasRoom(holder authn.Holder) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return len(r.signedIn) < r.limit || r.overShare(key.Name) != ""
+	return len(r.signedIn) < r.limit || r.overShare(holder) != nil
 }
 
-// overShare returns the key that must give a connection up to the named one, if any.
-// So a key may fill the limit, but only until another one comes.
-func (r *registry) overShare(name string) (heaviest string) {
-	most := r.byKey[name] + 1
-	for key, count := range r.byKey {
-		if count > most {
-			heaviest = key
-			most = count
+// overShare returns the test for those connections of which one must give its place up to the
+// newcomer, or nil. So anyone may fill the limit, but only until somebody else comes.
+//
+// The person with the most loses one. A per-user key could fill the limit with one connection
+// for each of many users, so a newcomer who has none may also take one from the key with the most.
+func (r *registry) overShare(newcomer authn.Holder) func(authn.Holder) bool {
+	if heaviest, found := over(r.byHolder, r.byHolder[newcomer]+1); found && heaviest.Key != "" {
+		return func(holder authn.Holder) bool { return holder == heaviest }
+	}
+	if heaviest, found := over(r.byKey, r.byKey[newcomer.Key]+1); found && heaviest != "" && r.byHolder[newcomer] == 0 {
+		return func(holder authn.Holder) bool { return holder.Key == heaviest }
+	}
+	return nil
+}
+
+// over returns who has the most, if that is more than share.
+func over[K comparable](counts map[K]int, share int) (heaviest K, found bool) {
+	for who, count := range counts {
+		if count > share {
+			heaviest = who
+			share = count
+			found = true
 		}
 	}
-	return heaviest
+	return heaviest, found
 }
 
-// admit makes a connection a caller, and counts it against the limit.
-func (r *registry) admit(conn *connection, login authn.Login, device string) (*authn.Caller, error) {
+// admit counts a connection against the limit, and reports whether there was room.
+func (r *registry) admit(conn *connection, holder authn.Holder) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	caller, err := r.auth.Admit(login)
-	if err != nil {
-		return nil, err
+	if len(r.signedIn) >= r.limit {
+		loses := r.overShare(holder)
+		if loses == nil {
+			return false
+		}
+		r.displace(loses)
 	}
-	name := ""
-	if caller.Who.Key != nil {
-		name = caller.Who.Key.Name
-	}
-	if len(r.signedIn) >= r.limit && !r.displace(r.overShare(name)) {
-		return nil, errFull
-	}
-	r.signedIn[conn] = name
-	r.byKey[name]++
-	conn.setCaller(caller, device)
-	return caller, nil
+	r.signedIn[conn] = holder
+	r.byHolder[holder]++
+	r.byKey[holder.Key]++
+	return true
 }
 
-// displace ends the newest connection of the named key.
-func (r *registry) displace(name string) bool {
-	if name == "" {
-		return false
-	}
+// displace ends the newest connection that passes the test.
+func (r *registry) displace(loses func(authn.Holder) bool) {
 	var newest *connection
-	for conn, key := range r.signedIn {
-		if key == name && (newest == nil || conn.id > newest.id) {
+	for conn, holder := range r.signedIn {
+		if loses(holder) && (newest == nil || conn.id > newest.id) {
 			newest = conn
 		}
 	}
 	r.uncount(newest)
-	const message = "another key needs this connection's place (METHODGATE_MAX_CONNECTIONS)"
+	const message = "somebody else needs this connection's place (METHODGATE_MAX_CONNECTIONS)"
 	newest.end(&ending{code: statusTryAgainLater, message: message, reason: report.Displaced})
-	return true
 }
 
 // uncount takes a connection off the limit, if it is on it.
 func (r *registry) uncount(conn *connection) {
-	name, counted := r.signedIn[conn]
+	holder, counted := r.signedIn[conn]
 	if !counted {
 		return
 	}
 	delete(r.signedIn, conn)
-	r.byKey[name]--
-	if r.byKey[name] == 0 {
-		delete(r.byKey, name)
-	}
+	decrement(r.byHolder, holder)
+	decrement(r.byKey, holder.Key)
 }
 
-// renew puts every caller under the policy in force, or ends its connection.
-func (r *registry) renew() {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	for conn := range r.all {
-		access := conn.access.Load()
-		if access == nil {
-			continue
-		}
-		caller, err := r.auth.Renew(access.Caller)
-		if err != nil {
-			conn.end(revoked(err))
-			continue
-		}
-		conn.setCaller(caller, access.client.Device)
+func decrement[K comparable](counts map[K]int, who K) {
+	counts[who]--
+	if counts[who] == 0 {
+		delete(counts, who)
 	}
-}
-
-// setCaller replaces who the connection is, and when that ends.
-func (c *connection) setCaller(caller *authn.Caller, device string) {
-	client := report.Client{
-		Conn:   c.id,
-		Addr:   c.addr,
-		Device: device,
-		Key:    caller.Who.Key,
-		User:   caller.User.Name,
-		Role:   caller.Who.Role,
-		Scopes: caller.Scopes,
-	}
-	c.access.Store(&access{Caller: caller, client: client})
-	if caller.Expires.IsZero() {
-		c.endAfter(0, nil)
-		return
-	}
-	c.endAfter(time.Until(caller.Expires), revoked(authn.ErrExpired))
 }

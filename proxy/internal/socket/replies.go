@@ -31,8 +31,8 @@ func (p *replyPump) Consume(in []byte) error {
 func (p *replyPump) Flush() {
 	p.forward.Flush()
 	p.conn.pending.Delivered()
-	if person := p.conn.person; person != nil && p.answered {
-		person.flushed()
+	if confined := p.conn.confined; p.answered && confined != nil && confined.tab != nil {
+		confined.tab.Flushed()
 	}
 }
 
@@ -100,7 +100,7 @@ func (p *replyPump) hold(part *frames.Part) error {
 	if !p.answered {
 		return p.handshake(part.Op, message)
 	}
-	if out := p.filter.apply(message, p.conn.access.Load().Caller); out != nil {
+	if out := p.filter.apply(message, p.conn.access.Load()); out != nil {
 		p.forward.AddMessage(part.Op, out, &p.assembly)
 	}
 	p.filter.release()

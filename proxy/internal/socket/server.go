@@ -9,12 +9,13 @@ import (
 	"time"
 
 	"methodgate/internal/upstream"
+	"methodgate/proxy/internal/admit"
 	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/events"
 	"methodgate/proxy/internal/feed"
 	"methodgate/proxy/internal/headers"
 	"methodgate/proxy/internal/memory"
 	"methodgate/proxy/internal/report"
-	"methodgate/proxy/internal/usage"
 	"methodgate/proxy/internal/wsconn"
 )
 
@@ -26,7 +27,8 @@ type Config struct {
 	Memory   *memory.Pool
 	Report   *report.Reporter
 	Feed     *feed.Feed
-	Ledger   *usage.Ledger
+	Events   *events.Hub
+	Gate     *admit.Gate
 	Handlers map[string]Handler // by method
 
 	KeyMode          bool // only the policy's keys get in
@@ -44,9 +46,6 @@ type Server struct {
 	hellos    hellos
 	buffers   wsconn.Buffers
 	lastID    atomic.Uint64
-	stopping  atomic.Bool
-
-	outboxBytes atomic.Int64
 }
 
 // NewServer returns a server with no connections.
@@ -65,16 +64,7 @@ func NewServer(config Config) *Server {
 // Connections returns how many are open, whether or not they have signed in.
 func (s *Server) Connections() int { return s.registry.count() }
 
-// Renew puts every connection under the policy that is now in force.
-func (s *Server) Renew() { s.registry.renew() }
-
-// Stop makes the server refuse new requests and connections.
-func (s *Server) Stop() { s.stopping.Store(true) }
-
-// Stopping reports whether Stop has been called.
-func (s *Server) Stopping() bool { return s.stopping.Load() }
-
-// Drain follows Stop. It waits until the answers in flight have arrived or ctx ends.
+// Drain follows [admit.Gate.Stop]. It waits until the answers in flight have arrived or ctx ends.
 // Then it closes every connection, and waits for the closing handshakes.
 func (s *Server) Drain(ctx context.Context) {
 	const poll = 10 * time.Millisecond

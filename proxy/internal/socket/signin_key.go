@@ -8,6 +8,7 @@ import (
 
 	"methodgate/authz"
 	"methodgate/frames"
+	"methodgate/internal/rawjson"
 	"methodgate/internal/upstream"
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/headers"
@@ -55,7 +56,7 @@ func (*keySignIn) start(conn *connection) { conn.client.SendText(frames.NewChall
 func (*keySignIn) abandon() {}
 
 func (k *keySignIn) connect(h *handshake, request *frames.Connect) (forward bool, err error) {
-	k.credential = h.auth.Identify(request.Secrets, k.gateway.Secret())
+	k.credential = h.auth.Identify(request.Secrets)
 	key := k.credential.Key
 	h.shown.Store(&k.credential)
 	if !k.credential.Valid {
@@ -69,7 +70,7 @@ func (k *keySignIn) connect(h *handshake, request *frames.Connect) (forward bool
 	if _, err := h.checkRole(key.Role); err != nil {
 		return false, err
 	}
-	if !h.registry.hasRoom(key) {
+	if !h.registry.hasRoom(authn.HolderOf(key, k.credential.User)) {
 		return false, h.reject(report.ConnectionLimit, unavailable(errFull.Error()))
 	}
 	k.identity = k.gateway.Identity(key, h.auth.Policy())
@@ -113,8 +114,8 @@ func (k *keySignIn) rejectForSecret(h *handshake, why *upstream.Rejection) error
 }
 
 func (k *keySignIn) rejectWrongKey(h *handshake, request *frames.Connect) error {
-	if wait := h.auth.Fail(authn.Network(h.conn.addr)); wait > 0 {
-		return h.reject(report.RateLimited, frames.BadToken(wait))
+	if refused := h.conn.server.config.Gate.WrongKey(h.conn.addr); refused != nil {
+		return h.reject(refused.Reason, frames.BadToken(refused.Wait))
 	}
 	failure := frames.BadToken(0)
 	if request.SetupCode && k.credential.Key == nil {
@@ -130,7 +131,7 @@ func (k *keySignIn) dial(h *handshake, request *frames.Connect) error {
 	gateway, err := k.gateway.DialOwn(conn.ctx, host, k.header)
 	if err != nil {
 		if conn.ctx.Err() == nil {
-			conn.report.Unreachable(k.gateway, err)
+			conn.report.Unreachable(err)
 		}
 		return h.reject(report.GatewayDown, unavailable("the gateway is unavailable"))
 	}
@@ -171,6 +172,7 @@ func (k *keySignIn) accepted(h *handshake, hello *frames.Hello) (login authn.Log
 	}
 	login.Who = authz.Principal{Role: key.Role, Scopes: who.Scopes.Intersect(key.Scopes), Key: key}
 	login.User = k.credential.User
+	login.MainSession = rawjson.Value(hello.Snapshot("sessionDefaults")).Get("mainKey").Text()
 	login.HeldAtGateway = who.Scopes
 	if hasUnknownScope(hello) {
 		login.HeldAtGateway = authz.Admin

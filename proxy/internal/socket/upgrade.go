@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"methodgate/authz"
+	"methodgate/internal/refusal"
 	"methodgate/internal/upstream"
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/headers"
@@ -35,8 +36,8 @@ func IsUpgrade(r *http.Request) bool {
 // Upgrade reports whether it has taken the request's connection, and the slot with it.
 // It returns at once, so that an idle connection does not keep the HTTP server's buffers.
 func (s *Server) Upgrade(w http.ResponseWriter, r *http.Request, from authn.Source, slot *preauth.Slot) bool {
-	if failure := s.checkUpgrade(w, r); failure != nil {
-		failure.Refuse(w, s.config.Report, NewEvent(from))
+	if refused := s.checkUpgrade(w, r); refused != nil {
+		httperror.Refuse(w, refused, s.config.Report, NewEvent(from))
 		return false
 	}
 	signIn, err := s.newSignIn(&s.config, r, from)
@@ -53,7 +54,7 @@ func (s *Server) Upgrade(w http.ResponseWriter, r *http.Request, from authn.Sour
 	}
 	conn := s.newConnection(client, from.Addr, slot, signIn)
 	signIn.start(conn)
-	if s.Stopping() { // Drain may have missed this connection
+	if s.config.Gate.Stopping() { // Drain may have missed this connection
 		conn.end(stopping())
 	}
 	go conn.run(&conn.client, &conn.requests, &conn.requests.assembly, early)
@@ -67,18 +68,18 @@ func NewEvent(from authn.Source) *report.Event {
 
 // checkUpgrade applies RFC 6455, section 4.2.1. Like the gateway it also takes
 // HTTP/1.0, which nginx speaks unless it is told otherwise.
-func (s *Server) checkUpgrade(w http.ResponseWriter, r *http.Request) *httperror.Error {
+func (s *Server) checkUpgrade(w http.ResponseWriter, r *http.Request) *refusal.Refusal {
 	if r.Header.Get("Sec-WebSocket-Version") != "13" {
 		w.Header().Set("Sec-WebSocket-Version", "13")
 		w.Header().Set("Upgrade", "websocket") // RFC 9110, section 15.5.22
-		return httperror.BadRequest(http.StatusUpgradeRequired, "Sec-WebSocket-Version must be 13")
+		return httperror.BadRequest(refusal.WrongVersion, "Sec-WebSocket-Version must be 13")
 	}
 	nonce, err := base64.StdEncoding.DecodeString(r.Header.Get("Sec-WebSocket-Key"))
 	if err != nil || len(nonce) != 16 || r.ProtoMajor != 1 || r.Host == "" || r.ContentLength != 0 {
-		return httperror.BadRequest(http.StatusBadRequest, "malformed WebSocket upgrade (RFC 6455, section 4.1)")
+		return httperror.BadRequest(refusal.Invalid, "malformed WebSocket upgrade (RFC 6455, section 4.1)")
 	}
 	if s.registry.full() {
-		return httperror.Unavailable(report.ConnectionLimit, errFull.Error())
+		return refusal.Postpone(report.ConnectionLimit, errFull.Error())
 	}
 	return nil
 }
@@ -86,23 +87,23 @@ func (s *Server) checkUpgrade(w http.ResponseWriter, r *http.Request) *httperror
 // answerFailedDial relays the gateway's own refusal of an upgrade, if it gave one.
 func (s *Server) answerFailedDial(w http.ResponseWriter, r *http.Request, event *report.Event, err error) {
 	reporter := s.config.Report
-	refusal, refused := errors.AsType[*upstream.Refusal](err)
+	gateways, refused := errors.AsType[*upstream.Refusal](err)
 	if !refused {
 		if r.Context().Err() == nil {
-			reporter.Unreachable(s.config.Gateway, err)
+			reporter.Unreachable(err)
 		}
-		httperror.BadGateway().Refuse(w, reporter, event)
+		httperror.Refuse(w, httperror.BadGateway(), reporter, event)
 		return
 	}
 	event.Outcome = report.Deny
-	event.Decision = authz.Decision{Reason: report.GatewayRefused, Message: refusal.Error()}
+	event.Decision = authz.Decision{Reason: report.GatewayRefused, Message: gateways.Error()}
 	reporter.Record(event)
-	reporter.CheckAttribution(refusal.Response)
+	reporter.CheckAttribution(gateways.Response)
 
-	maps.Copy(w.Header(), s.config.Headers.EndToEnd(refusal.Header))
+	maps.Copy(w.Header(), s.config.Headers.EndToEnd(gateways.Header))
 	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(s.config.StallTimeout)) // or the server has its own
-	w.WriteHeader(refusal.StatusCode)
-	_, _ = io.Copy(w, refusal.Body) // the status is sent; a cut body shows by itself
+	w.WriteHeader(gateways.StatusCode)
+	_, _ = io.Copy(w, gateways.Body) // the status is sent; a cut body shows by itself
 }
 
 // accept answers 101 (RFC 6455, section 4.2.2). early is what the client has sent

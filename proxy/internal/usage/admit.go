@@ -8,7 +8,9 @@ import (
 	"time"
 
 	"methodgate/authz"
-	"methodgate/internal/confine"
+	"methodgate/internal/people"
+	"methodgate/internal/rawjson"
+	"methodgate/internal/refusal"
 	"methodgate/internal/totals"
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/report"
@@ -21,29 +23,11 @@ const (
 	longestWait = 2 * time.Second // for a place, or for a catch-up, before a run is refused
 )
 
-// A Refusal says why a run may not start.
-type Refusal struct {
-	Reason   authz.Reason
-	Message  string
-	Rule     string
-	Renews   time.Time // for [report.BudgetSpent]
-	Enforced bool      // false in observe mode, where the run starts all the same
-}
-
-// Note marks a request's event with a refusal that is not enforced.
-func (r *Refusal) Note(event *report.Event) {
-	event.Outcome = report.WouldDeny
-	event.Decision.Allow = false
-	event.Decision.Reason = r.Reason
-	event.Decision.Message = r.Message
-	event.Decision.Rule = r.Rule
-}
-
 // A Request is for something that runs the model.
 type Request struct {
-	SessionKey string // the gateway's; empty if the agent gets no turn
-	Message    []byte // which may be a command
-	Unreported string // if the gateway reports no usage for it, what to call it
+	SessionKey string        // the gateway's; empty if the agent gets no turn
+	Message    rawjson.Value // which may be a command
+	Unreported string        // if the gateway reports no usage for it, what to call it
 }
 
 // A Run holds one of a person's places. Its methods may be called on nil, and again.
@@ -64,34 +48,45 @@ const (
 // unreportedCommand matches a command that runs the model with no report of its usage.
 var unreportedCommand = regexp.MustCompile(`(?i)^(?:` + skipped + `)*/(btw|side|compact)(?:$|[` + spaces + `:@])`)
 
-// Admit decides whether a caller may run the model. The run is nil unless it holds a place.
-func (l *Ledger) Admit(ctx context.Context, caller *authn.Caller, request Request) (*Run, *Refusal) {
+// Check refuses what the caller's budgets do not cover. It asks nobody, and takes nothing.
+func (l *Ledger) Check(caller *authn.Caller, request Request) *refusal.Refusal {
 	key := caller.Who.Key
-	if !key.Personal() {
-		return nil, nil
-	}
-	defer l.name(caller)
 	if !key.Budgeted() {
-		return nil, nil
+		return nil
 	}
-	if command := unreportedCommand.FindSubmatch(request.Message); command != nil {
+	if command := unreportedCommand.FindSubmatch(request.Message.Unquoted()); command != nil {
 		request.Unreported = "/" + string(command[1])
+	}
+	if request.Unreported != "" {
+		message := "a key with a budget cannot use " + request.Unreported + ", since the gateway reports no usage for that"
+		return refusal.Forbid(report.Uncounted, message).By(keyRule)
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.checkBudgets(key, caller.Person)
+}
+
+// Admit gives a request that has passed [Ledger.Check] a place. The run is nil if it needs none.
+func (l *Ledger) Admit(ctx context.Context, caller *authn.Caller, request Request) (*Run, *refusal.Refusal) {
+	if !caller.Who.Key.Budgeted() {
+		l.name(caller)
+		return nil, nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, longestWait)
 	defer cancel()
 	for {
-		run, refusal, progress := l.tryAdmit(caller, request)
-		if refusal == nil {
+		run, refused, progress := l.tryAdmit(caller, request)
+		if refused == nil {
+			l.name(caller)
 			return run, nil
 		}
-		refusal.Enforced = !l.config.Observe
-		if progress == nil || !refusal.Enforced {
-			return nil, refusal
+		if progress == nil || l.config.Observe {
+			return nil, refused
 		}
 		select {
 		case <-progress:
 		case <-ctx.Done():
-			return nil, refusal
+			return nil, refused
 		}
 	}
 }
@@ -100,24 +95,17 @@ func (l *Ledger) name(caller *authn.Caller) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.book != nil && caller.User.Name != "" {
-		l.book.Name(caller.Confinement.Person, caller.User.Name, time.Now())
+		l.book.Name(caller.Person, caller.User.Name, time.Now())
 	}
 }
 
 // tryAdmit also returns a channel if the refusal may be over when that is closed.
-func (l *Ledger) tryAdmit(caller *authn.Caller, request Request) (*Run, *Refusal, <-chan struct{}) {
-	key := caller.Who.Key
-	person := caller.Confinement.Person
-	if request.Unreported != "" {
-		message := "a key with a budget cannot use " + request.Unreported + ", since the gateway reports no usage for that"
-		return nil, &Refusal{Reason: report.Uncounted, Message: message, Rule: keyRule}, nil
-	}
+func (l *Ledger) tryAdmit(caller *authn.Caller, request Request) (*Run, *refusal.Refusal, <-chan struct{}) {
+	person := caller.Person
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.book != nil {
-		if refusal := l.checkBudgets(key, person); refusal != nil {
-			return nil, refusal, nil
-		}
+	if refused := l.checkBudgets(caller.Who.Key, person); refused != nil {
+		return nil, refused, nil
 	}
 	switch {
 	case l.storeErr != nil:
@@ -126,7 +114,7 @@ func (l *Ledger) tryAdmit(caller *authn.Caller, request Request) (*Run, *Refusal
 		return nil, cannotCount("it is catching up with the gateway"), l.progress
 	case l.inFlight[person] >= maxInFlight:
 		message := fmt.Sprintf("you have %d runs in flight, which is the most under a budget; wait for one to end", maxInFlight)
-		return nil, &Refusal{Reason: report.TooManyRuns, Message: message, Rule: keyRule}, l.progress
+		return nil, refusal.Throttle(report.TooManyRuns, message, time.Second).By(keyRule), l.progress
 	case request.SessionKey == "":
 		return nil, nil, nil
 	}
@@ -143,7 +131,10 @@ const (
 )
 
 // checkBudgets refuses if a budget is spent. If both are, it names the one that renews last.
-func (l *Ledger) checkBudgets(key *authz.Key, person confine.Person) *Refusal {
+func (l *Ledger) checkBudgets(key *authz.Key, person people.Person) *refusal.Refusal {
+	if l.book == nil {
+		return nil
+	}
 	now := time.Now()
 	ofKey, _ := l.book.Account(person.Key())
 	ofUser, room := l.book.Account(person)
@@ -160,15 +151,15 @@ func (l *Ledger) checkBudgets(key *authz.Key, person confine.Person) *Refusal {
 	return nil
 }
 
-func spent(whose string, standing totals.Standing, rule string) *Refusal {
+func spent(whose string, standing totals.Standing, rule string) *refusal.Refusal {
 	const text = "%s token budget for this %s is spent; it renews on %s"
 	message := fmt.Sprintf(text, whose, standing.Period, standing.Renews.Format("2 January 2006 at 15:04 UTC"))
-	return &Refusal{Reason: report.BudgetSpent, Message: message, Rule: rule, Renews: standing.Renews}
+	return &refusal.Refusal{Kind: refusal.TooMany, Reason: report.BudgetSpent, Message: message, Rule: rule, Renews: standing.Renews}
 }
 
-func cannotCount(why string) *Refusal {
+func cannotCount(why string) *refusal.Refusal {
 	message := "methodgate cannot count tokens now, so a key with a budget cannot start a run: " + why
-	return &Refusal{Reason: report.CannotCount, Message: message, Rule: keyRule}
+	return refusal.Postpone(report.CannotCount, message).By(keyRule)
 }
 
 // Answered says that the gateway has taken the run, or refused it, or finished it.

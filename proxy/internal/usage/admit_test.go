@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"methodgate/authz"
-	"methodgate/internal/confine"
+	"methodgate/internal/people"
 	"methodgate/internal/totals"
 )
 
@@ -16,7 +16,7 @@ func TestOfTwoSpentBudgetsTheRefusalNamesTheOneThatRenewsLast(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		person := confine.NewPerson([32]byte{1}, "al")
+		person := people.New([32]byte{1}, "al")
 		book.Charge(person, totals.CallID{}, 1, time.Now())
 		ledger := Ledger{book: book}
 		hourly := authz.Budget{Tokens: 1, Per: authz.Hour}

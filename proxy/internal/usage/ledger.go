@@ -9,13 +9,13 @@ package usage
 import (
 	"context"
 	"crypto/rand"
-	"log/slog"
 	"maps"
 	"sync"
 	"time"
 
 	"methodgate/authz"
-	"methodgate/internal/confine"
+	"methodgate/internal/health"
+	"methodgate/internal/people"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/totals"
 	"methodgate/proxy/internal/feed"
@@ -47,11 +47,11 @@ type Ledger struct {
 	mended   int          // of those, how many have had their sessions listed
 	backlog  int          // of those sessions, how many are still to be read
 	skew     time.Duration
-	sessions map[string]*session       // that are still to be read, by the gateway's key
-	children map[string]confine.Person // whose each sub-agent's session is
-	inFlight map[confine.Person]int    // runs under a budget
-	progress chan struct{}             // closed and replaced when a run that waits may have become possible
-	counted  map[confine.Person]Tokens // since the start, by key
+	sessions map[string]*session      // that are still to be read, by the gateway's key
+	children map[string]people.Person // whose each sub-agent's session is
+	inFlight map[people.Person]int    // runs under a budget
+	progress chan struct{}            // closed and replaced when a run that waits may have become possible
+	counted  map[people.Person]Tokens // since the start, by key
 }
 
 // New returns a ledger that is not running. It touches no file.
@@ -61,10 +61,10 @@ func New(config Config) *Ledger {
 		started:  time.Now(),
 		wake:     make(chan struct{}, 1),
 		sessions: map[string]*session{},
-		children: map[string]confine.Person{},
-		inFlight: map[confine.Person]int{},
+		children: map[string]people.Person{},
+		inFlight: map[people.Person]int{},
 		progress: make(chan struct{}),
-		counted:  map[confine.Person]Tokens{},
+		counted:  map[people.Person]Tokens{},
 	}
 }
 
@@ -111,10 +111,7 @@ func (l *Ledger) open(ctx context.Context) *totals.Book {
 }
 
 func (l *Ledger) noteStore(book *totals.Book, err error) {
-	if err != nil {
-		const message = "cannot use the usage store in METHODGATE_STATE_DIR, so keys with a budget cannot start runs"
-		l.config.Report.Advise(time.Minute, slog.LevelError, message, slog.Any("error", err))
-	}
+	l.config.Report.Health.Set(health.StoreUnusable, err)
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.book = book
@@ -153,6 +150,9 @@ func (l *Ledger) advance() {
 	}
 	l.book.Advance(l.now().Add(-margin - min(held, longestHold)))
 }
+
+// Found starts a catch-up.
+func (l *Ledger) Found() { l.Missed() }
 
 // Missed starts a catch-up.
 func (l *Ledger) Missed() {
@@ -194,7 +194,7 @@ func (l *Ledger) Hear(event *feed.Event) {
 	}
 }
 
-func (l *Ledger) hearMessage(sessionKey string, person confine.Person, payload rawjson.Object) {
+func (l *Ledger) hearMessage(sessionKey string, person people.Person, payload rawjson.Object) {
 	heard := readMessage(payload.Get("message"))
 	if heard.id == "" {
 		heard.id = payload.Get("messageId").Text()
@@ -215,14 +215,14 @@ func (l *Ledger) hearMessage(sessionKey string, person confine.Person, payload r
 }
 
 // payer returns whose a session is. A sub-agent's key does not say, but its parent's does.
-func (l *Ledger) payer(sessionKey, spawnedBy []byte) (confine.Person, bool) {
-	if person, ok := confine.PersonOf(sessionKey); ok {
+func (l *Ledger) payer(sessionKey, spawnedBy []byte) (people.Person, bool) {
+	if person, ok := people.OfSession(sessionKey); ok {
 		return person, true
 	}
 	if person, ok := l.children[string(sessionKey)]; ok {
 		return person, true
 	}
-	person, ok := confine.PersonOf(spawnedBy)
+	person, ok := people.OfSession(spawnedBy)
 	if !ok {
 		person, ok = l.children[string(spawnedBy)]
 	}
@@ -237,7 +237,7 @@ func (l *Ledger) payer(sessionKey, spawnedBy []byte) (confine.Person, bool) {
 }
 
 // charge counts a call, unless it has been counted. The caller holds l.mu.
-func (l *Ledger) charge(person confine.Person, call charge) {
+func (l *Ledger) charge(person people.Person, call charge) {
 	if !l.book.Charge(person, call.id, call.tokens.total(), call.at) || call.at.Before(l.started.Add(l.skew)) {
 		return
 	}
@@ -246,8 +246,8 @@ func (l *Ledger) charge(person confine.Person, call charge) {
 	l.counted[person.Key()] = sum
 }
 
-// Counted returns the tokens since the start, by [confine.Person.Key].
-func (l *Ledger) Counted() map[confine.Person]Tokens {
+// Counted returns the tokens since the start, by [people.Person.Key].
+func (l *Ledger) Counted() map[people.Person]Tokens {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return maps.Clone(l.counted)
@@ -261,7 +261,7 @@ func (l *Ledger) Counting() bool {
 }
 
 // Standing measures a person, or a key, against a budget. known is false while the store is not open.
-func (l *Ledger) Standing(person confine.Person, budget authz.Budget) (_ totals.Standing, known bool) {
+func (l *Ledger) Standing(person people.Person, budget authz.Budget) (_ totals.Standing, known bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.book == nil {

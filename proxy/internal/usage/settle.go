@@ -8,7 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"methodgate/internal/confine"
+	"methodgate/internal/people"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/upstream"
 )
@@ -22,7 +22,7 @@ const (
 // A session is one that has had a run since it was last read to its end.
 type session struct {
 	key    string
-	person confine.Person
+	person people.Person
 	opened time.Time
 
 	due        time.Time // for its next reading
@@ -35,7 +35,7 @@ type session struct {
 }
 
 // session returns the named one, which is then read within pollPeriod. The caller holds l.mu.
-func (l *Ledger) session(key string, person confine.Person) *session {
+func (l *Ledger) session(key string, person people.Person) *session {
 	s := l.sessions[key]
 	if s == nil {
 		s = &session{key: key, person: person, opened: time.Now(), due: time.Now().Add(pollPeriod)}
@@ -71,6 +71,7 @@ func (l *Ledger) settleAll(ctx context.Context) {
 			places <- struct{}{}
 			readings.Go(func() {
 				defer func() { <-places }()
+				defer l.config.Report.Recover("the ledger", func() { l.abandon(s) })
 				l.settle(ctx, s)
 			})
 		}
@@ -80,6 +81,13 @@ func (l *Ledger) settleAll(ctx context.Context) {
 		case <-ctx.Done():
 		}
 	}
+}
+
+// abandon follows a reading that has panicked. The session is read again.
+func (l *Ledger) abandon(s *session) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	s.reading = false
 }
 
 func (l *Ledger) takeDue() (due []*session) {
@@ -194,6 +202,7 @@ func (l *Ledger) read(ctx context.Context, sessionKey string, since time.Time) (
 // catchUp has every person's session read that has changed since the watermark, if the
 // feed has missed anything.
 func (l *Ledger) catchUp(ctx context.Context) {
+	defer l.config.Report.Recover("the ledger", func() {}) // it is tried again
 	l.mu.Lock()
 	gaps := l.gaps
 	needed := l.listens && l.mended != gaps

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"methodgate/internal/confine"
+	"methodgate/internal/people"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/totals"
 	"methodgate/internal/upstream"
@@ -25,7 +25,7 @@ func behind(t *testing.T, ask Asker) (*Ledger, *session) {
 	ledger.book = book
 	ledger.listens = true
 	ledger.backlog = 1
-	s := ledger.session("agent:shop:k", confine.NewPerson([32]byte{1}, "al"))
+	s := ledger.session("agent:shop:k", people.New([32]byte{1}, "al"))
 	s.backlog = true
 	return ledger, s
 }

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"methodgate/internal/refusal"
 	"methodgate/proxy/internal/httperror"
 )
 
@@ -88,18 +89,18 @@ func (b *body) drain() {
 }
 
 // fault returns the answer to a body that could not be read, which is the client's fault, or nil.
-func (b *body) fault() *httperror.Error {
+func (b *body) fault() *refusal.Refusal {
 	failure := b.failure.Load()
 	if failure == nil {
 		return nil
 	}
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](*failure); tooLarge {
-		return httperror.BadRequest(http.StatusRequestEntityTooLarge, "the body is over METHODGATE_MAX_MESSAGE_BYTES")
+		return httperror.BadRequest(refusal.TooLarge, "the body is over METHODGATE_MAX_MESSAGE_BYTES")
 	}
 	if errors.Is(*failure, os.ErrDeadlineExceeded) {
-		return httperror.BadRequest(http.StatusRequestTimeout, "the request's body stalled")
+		return httperror.BadRequest(refusal.TooSlow, "the request's body stalled")
 	}
-	return httperror.BadRequest(http.StatusBadRequest, "the request's body is malformed or cut short")
+	return httperror.BadRequest(refusal.Invalid, "the request's body is malformed or cut short")
 }
 
 // A writer gives each write a deadline.

@@ -70,8 +70,15 @@ func secretsOf(r *http.Request) []string {
 	return slices.Concat(secrets, query["token"], query["password"])
 }
 
+// quotes are what a settings file or a web page leaves round a key.
+const quotes = "\"'`<>“”‘’"
+
 func anyKeyShaped(secrets []string) bool {
-	return slices.ContainsFunc(secrets, func(secret string) bool { return strings.HasPrefix(secret, "mg_") })
+	return slices.ContainsFunc(secrets, func(secret string) bool { return strings.HasPrefix(strings.TrimLeft(secret, quotes), "mg_") })
+}
+
+func anyQuoted(secrets []string) bool {
+	return slices.ContainsFunc(secrets, func(secret string) bool { return strings.Trim(secret, quotes) != secret })
 }
 
 // strip removes a request's credentials, except one ticket. It reports whether there

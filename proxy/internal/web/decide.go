@@ -1,11 +1,9 @@
 package web
 
 import (
-	"net/http"
-
 	"methodgate/authz"
+	"methodgate/internal/refusal"
 	"methodgate/proxy/internal/authn"
-	"methodgate/proxy/internal/httperror"
 	"methodgate/proxy/internal/report"
 )
 
@@ -15,6 +13,7 @@ type client struct {
 	keyMode   bool
 	hasSecret bool          // it has sent a credential of any kind
 	keyShaped bool          // one of them starts as a key does
+	quoted    bool          // one of them has quotes round it
 	knownKey  bool          // one of them is a key of the policy, valid or not
 	caller    *authn.Caller // nil unless that key is valid
 }
@@ -32,14 +31,14 @@ const (
 // A verdict says whether a request passes, and how it must be changed.
 type verdict struct {
 	decision    authz.Decision
-	status      int // of a refusal
+	kind        refusal.Kind // unless the decision allows
 	credentials treatment
 	ticket      ticket // the one credential to keep, if any
 	servePage   bool   // ask for the Control UI's page in place of the path
 }
 
-func (v verdict) refusal() *httperror.Error {
-	return &httperror.Error{Status: v.status, Reason: v.decision.Reason, Message: v.decision.Message}
+func (v verdict) refusal() *refusal.Refusal {
+	return refusal.New(v.kind, v.decision.Reason, v.decision.Message)
 }
 
 // The rules that are not the policy's.
@@ -53,13 +52,13 @@ func pass(reason authz.Reason, rule string, credentials treatment) verdict {
 }
 
 func forbid(reason authz.Reason, rule, message string) verdict {
-	decision := authz.Decision{Reason: reason, Rule: rule, Message: "unauthorized: " + message}
-	return verdict{decision: decision, status: http.StatusForbidden}
+	decision := authz.Decision{Reason: reason, Rule: rule, Message: message}
+	return verdict{decision: decision, kind: refusal.Forbidden}
 }
 
 func unauthenticated(message string) verdict {
 	refused := forbid(report.BadKey, defaultRule, message)
-	refused.status = http.StatusUnauthorized
+	refused.kind = refusal.Unauthenticated
 	return refused
 }
 
@@ -125,10 +124,11 @@ func refuse(route target, from client) verdict {
 	deadKey := from.caller == nil && (from.keyShaped || from.knownKey)
 	switch {
 	case from.caller != nil && route.meant != "":
-		refused := forbid(report.ClosedRoute, defaultRule, "")
-		refused.decision.Message = "there is no such route; use " + route.meant
-		refused.status = http.StatusNotFound
+		refused := forbid(report.ClosedRoute, defaultRule, "there is no such route; use "+route.meant)
+		refused.kind = refusal.NotFound
 		return refused
+	case from.caller == nil && from.quoted && takesKeys:
+		return unauthenticated("the key has quotes round it: send it without them")
 	case deadKey && (takesKeys || route.openedBy != ""), takesKeys && route.class == ui:
 		return unauthenticated("the key is missing, wrong, expired or revoked")
 	case takesKeys && !from.hasSecret:

@@ -93,7 +93,7 @@ func TestVerdictsForKeys(t *testing.T) {
 		}
 		caller, _ := authn.New(policy).Admit(login)
 		got := verdictFor(t, c.request, client{policy: policy, keyMode: true, hasSecret: true, keyShaped: true, knownKey: true, caller: caller})
-		if fmt.Sprint(got.status, " ", got.decision.Reason) != c.want {
+		if fmt.Sprint(int(got.kind), " ", got.decision.Reason) != c.want {
 			t.Errorf("%s with %s: got %+v", c.request, c.entry, got)
 		}
 	}
@@ -102,7 +102,7 @@ func TestVerdictsForKeys(t *testing.T) {
 func TestOnlyARouteThatTakesKeysAsksForOne(t *testing.T) {
 	stranger := client{policy: policyWith(t, "{}"), keyMode: true}
 	for request, want := range map[string]int{"GET /avatar/x": 401, "GET /v1/models": 401, "POST /tools/invoke": 403} {
-		if got := verdictFor(t, request, stranger); got.status != want {
+		if got := verdictFor(t, request, stranger); int(got.kind) != want {
 			t.Errorf("%s: got %+v", request, got)
 		}
 	}

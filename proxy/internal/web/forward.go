@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"net/http/httputil"
 
+	"methodgate/internal/refusal"
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/httperror"
 )
@@ -40,14 +41,13 @@ func (s *Server) forward(exchange *exchange) {
 
 // failed answers a request that got no answer from the gateway.
 func (s *Server) failed(exchange *exchange, err error) {
-	if own, ok := errors.AsType[*httperror.Error](err); ok {
+	if own, ok := errors.AsType[*refusal.Refusal](err); ok {
 		s.refuse(exchange, own)
 		return
 	}
 	cause := context.Cause(exchange.out.Context())
 	if authn.ReasonFor(cause) != "" { // which serveKey records
-		revoked := httperror.Error{Status: http.StatusUnauthorized, Message: cause.Error()}
-		revoked.Write(exchange.w)
+		httperror.Write(exchange.w, revoked(cause))
 		return
 	}
 	if clients := exchange.body.fault(); clients != nil {
@@ -55,7 +55,7 @@ func (s *Server) failed(exchange *exchange, err error) {
 		return
 	}
 	if cause == nil {
-		s.config.Report.Unreachable(s.config.Gateway, err)
+		s.config.Report.Unreachable(err)
 	}
-	httperror.BadGateway().Write(exchange.w)
+	httperror.Write(exchange.w, httperror.BadGateway())
 }

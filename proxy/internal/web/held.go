@@ -5,13 +5,12 @@ import (
 	"errors"
 	"io"
 	"net"
-	"net/http"
-	"slices"
 	"sync"
 	"sync/atomic"
 
 	"methodgate/frames"
 	"methodgate/internal/rawjson"
+	"methodgate/internal/refusal"
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/httperror"
 	"methodgate/proxy/internal/memory"
@@ -21,8 +20,9 @@ import (
 // A heldBody is a confined caller's JSON body, read whole into the pool's memory,
 // since any part of it may name a session. Reading it gives the body for the gateway.
 type heldBody struct {
-	user, previousResponse rawjson.Value // nil if absent
+	user, safetyIdentifier, previousResponse rawjson.Value // nil if absent
 
+	unknown rawjson.Span // the name safety_identifier, which the gateway's /v1/responses refuses
 	text    rawjson.Pieces
 	end     int // of the last member, or 0 if there is none
 	source  *body
@@ -35,19 +35,19 @@ type heldBody struct {
 }
 
 // holdBody reads and scans the request's body. Serve gives its memory back at the latest.
-func (s *Server) holdBody(exchange *exchange, caller *authn.Caller) (*heldBody, *httperror.Error) {
+func (s *Server) holdBody(exchange *exchange, caller *authn.Caller) (*heldBody, *refusal.Refusal) {
 	held := &heldBody{source: exchange.body, done: exchange.out.Context().Done()}
 	held.assembly = memory.Assembly{Pool: s.config.Memory, Owner: held}
 	exchange.held = held
-	err := held.fill(min(exchange.in.ContentLength, int64(s.config.MaxBodyBytes)), caller.Who.Key.Name)
+	err := held.fill(min(exchange.in.ContentLength, int64(s.config.MaxBodyBytes)), caller.Holder().Account())
 	if errors.Is(err, memory.ErrNoMemory) || held.evicted.Load() {
-		return nil, httperror.Unavailable(report.NoMemory, "the body came too slowly while others wait for memory")
+		return nil, refusal.Postpone(report.NoMemory, "the body came too slowly while others wait for memory")
 	}
 	if err != nil {
 		return nil, exchange.body.fault()
 	}
 	if !held.scan() {
-		return nil, httperror.BadRequest(http.StatusBadRequest, "the body must be one JSON object")
+		return nil, httperror.BadRequest(refusal.Invalid, "the body must be one JSON object, with safety_identifier once at most")
 	}
 	return held, nil
 }
@@ -69,10 +69,21 @@ func (h *heldBody) fill(declared int64, account string) error {
 		}
 		if last {
 			h.assembly.StopClock()
-			h.text = rawjson.Pieces(message)
+			h.text = withoutByteOrderMark(rawjson.Pieces(message))
 			return nil
 		}
 	}
+}
+
+// byteOrderMark starts what PowerShell and .NET send. The gateway skips it.
+const byteOrderMark = "\ufeff"
+
+func withoutByteOrderMark(text rawjson.Pieces) rawjson.Pieces {
+	start := rawjson.Pieces(text.AppendSpan(nil, rawjson.Span{To: len(byteOrderMark)}))
+	if string(start.Join()) != byteOrderMark {
+		return text
+	}
+	return text.AppendSpan(nil, rawjson.Span{From: len(byteOrderMark), To: frames.Message(text).Len()})
 }
 
 // scan finds the members that name a session, and reports whether the body is an object.
@@ -83,6 +94,12 @@ func (h *heldBody) scan() bool {
 		switch string(scanner.Text(&field.Name, nil)) {
 		case "user":
 			h.user = bytes.Clone(scanner.Bytes(field.Value.Span))
+		case "safety_identifier":
+			if h.safetyIdentifier != nil {
+				return false
+			}
+			h.safetyIdentifier = bytes.Clone(scanner.Bytes(field.Value.Span))
+			h.unknown = field.Name.Span
 		case "previous_response_id":
 			h.previousResponse = bytes.Clone(scanner.Bytes(field.Value.Span))
 		}
@@ -92,14 +109,20 @@ func (h *heldBody) scan() bool {
 }
 
 // override adds members after the body's own, and returns its new length. In JSON.parse
-// the last of two equal names counts.
+// the last of two equal names counts. The members include model, so giving that name to
+// safety_identifier removes it.
 func (h *heldBody) override(members rawjson.Object) int64 {
 	tail := members.Value()
 	if h.end > 0 {
 		tail[0] = ','
 	}
-	h.unsent = slices.Concat(h.text.AppendSpan(nil, rawjson.Span{To: h.end}), [][]byte{tail})
-	return int64(h.end + len(tail))
+	h.unsent = h.text.AppendSpan(nil, rawjson.Span{To: h.unknown.From})
+	if h.unknown.Len() > 0 {
+		h.unsent = append(h.unsent, []byte(`"model"`))
+	}
+	h.unsent = h.text.AppendSpan(h.unsent, rawjson.Span{From: h.unknown.To, To: h.end})
+	h.unsent = append(h.unsent, tail)
+	return int64(frames.Message(h.unsent).Len())
 }
 
 func (h *heldBody) Read(p []byte) (int, error) {

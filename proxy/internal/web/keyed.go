@@ -1,29 +1,29 @@
 package web
 
 import (
-	"cmp"
 	"context"
-	"net/http"
+	"strings"
 
 	"methodgate/authz"
+	"methodgate/internal/refusal"
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/headers"
-	"methodgate/proxy/internal/httperror"
 	"methodgate/proxy/internal/report"
 )
 
-// serveKey takes a key's allowed request through the steps after the policy, and
-// forwards it with a credential of the gateway's.
+// serveKey takes a key's allowed request to the gate, and forwards it with a credential of the gateway's.
 func (s *Server) serveKey(exchange *exchange, caller *authn.Caller) {
 	config := &s.config
-	if s.throttle(exchange, caller) {
+	ctx, cancel := context.WithCancelCause(exchange.out.Context())
+	defer cancel(nil)
+	defer s.recordCut(ctx, exchange.event)
+	exchange.tenant = &tenant{route: exchange.target, cancel: cancel}
+	exchange.out = exchange.out.WithContext(ctx)
+	if refused := s.follow(exchange, caller); refused != nil {
+		s.refuse(exchange, refused)
 		return
 	}
-	ctx, stop := s.streams.follow(exchange.out.Context(), exchange.target, caller)
-	defer stop()
-	defer s.recordCut(ctx, exchange.event)
 
-	exchange.out = exchange.out.WithContext(ctx)
 	options := headers.Options{Opened: exchange.target.class == openAI, Ceiling: config.Auth.Ceiling()}
 	exchange.out.Header = config.Headers.ForGateway(exchange.in, exchange.from, options)
 	strip(exchange.out, config.Headers, ticket{})
@@ -37,32 +37,53 @@ func (s *Server) serveKey(exchange *exchange, caller *authn.Caller) {
 		key:              caller.Who.Key,
 		who:              config.Gateway.Identity(caller.Who.Key, caller.Policy),
 	}
-	if caller.Confinement != nil {
-		if failure := s.confineRequest(exchange, caller); failure != nil {
-			exchange.event.Decision.Rule = cmp.Or(failure.Rule, "key agent")
-			s.refuse(exchange, failure)
-			return
-		}
+	if refused := s.admit(exchange, caller); refused != nil {
+		s.refuse(exchange, refused)
+		return
 	}
 	config.Report.Record(exchange.event)
 	s.forward(exchange)
 }
 
-// throttle reports whether it has refused a request that is over its key's rate.
-func (s *Server) throttle(exchange *exchange, caller *authn.Caller) bool {
-	wait := caller.Throttle()
-	if wait == 0 {
-		return false
+func (s *Server) admit(exchange *exchange, caller *authn.Caller) *refusal.Refusal {
+	if caller.Confinement == nil {
+		return s.config.Gate.Count(caller)
 	}
-	exchange.event.Decision.Rule = "key rate"
-	s.refuse(exchange, &httperror.Error{
-		Status:     http.StatusTooManyRequests,
-		Reason:     report.RateLimited,
-		Message:    "rate limit exceeded for this key",
-		RetryAfter: wait,
-	})
-	return true
+	return s.confineRequest(exchange, caller)
 }
+
+// follow has the request ended when the caller no longer could make it. It may be called again,
+// once the request has named its user.
+func (s *Server) follow(exchange *exchange, caller *authn.Caller) *refusal.Refusal {
+	exchange.lease.Release()
+	lease, err := s.config.Auth.Lease(caller.Login, exchange.tenant)
+	exchange.lease = lease
+	if err != nil {
+		return revoked(err)
+	}
+	return nil
+}
+
+// revoked returns the refusal for an error of [authn.Authority.Admit].
+func revoked(cause error) *refusal.Refusal {
+	return refusal.New(refusal.Unauthenticated, authn.ReasonFor(cause), strings.TrimPrefix(cause.Error(), "unauthorized: "))
+}
+
+// A tenant is a key's request while it lasts.
+type tenant struct {
+	route  target
+	cancel context.CancelCauseFunc
+}
+
+// Renewed ends a request that the new policy would refuse.
+func (t *tenant) Renewed(caller *authn.Caller) {
+	if !decideKey(t.route, caller).decision.Allow {
+		t.cancel(authn.ErrRevoked)
+	}
+}
+
+// Ended ends the request.
+func (t *tenant) Ended(cause error) { t.cancel(cause) }
 
 // recordCut reports a request that ended because its key did.
 func (s *Server) recordCut(ctx context.Context, event *report.Event) {

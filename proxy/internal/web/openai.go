@@ -10,13 +10,12 @@ import (
 	"strconv"
 	"strings"
 
-	"methodgate/authz"
 	"methodgate/internal/confine"
 	"methodgate/internal/rawjson"
+	"methodgate/internal/refusal"
+	"methodgate/proxy/internal/admit"
 	"methodgate/proxy/internal/authn"
-	"methodgate/proxy/internal/httperror"
 	"methodgate/proxy/internal/report"
-	"methodgate/proxy/internal/usage"
 )
 
 const (
@@ -31,44 +30,41 @@ const (
 
 // confineRequest makes a request on an OpenAI route reach the caller's agent, whatever
 // it names, and only a session that the caller may run in.
-func (s *Server) confineRequest(exchange *exchange, caller *authn.Caller) *httperror.Error {
+func (s *Server) confineRequest(exchange *exchange, caller *authn.Caller) *refusal.Refusal {
 	out := exchange.out
 	maps.DeleteFunc(out.Header, func(name string, _ []string) bool { return strings.HasPrefix(name, "X-Openclaw-") })
 	out.Header.Set(agentHeader, caller.Confinement.Agent) // which the gateway prefers to the model's name
 	out.Header.Del("Accept-Encoding")                     // some answers are edited
 	if out.Method != http.MethodPost {
 		confineModels(exchange, caller.Confinement)
-		return nil
+		return s.config.Gate.Count(asNamedUser(exchange, caller, &heldBody{}))
 	}
-	body, failure := s.holdBody(exchange, caller)
-	if failure != nil {
-		return failure
+	body, refused := s.holdBody(exchange, asNamedUser(exchange, caller, &heldBody{}))
+	if refused != nil {
+		return refused
+	}
+	call := &admit.Call{Embeddings: true}
+	if out.URL.Path == embeddingsPath {
+		caller = asNamedUser(exchange, caller, body)
+	} else {
+		call = &admit.Call{Completion: completionOf(exchange, body)}
+		caller, refused = s.nameUser(exchange, caller, body)
+		if refused != nil {
+			return refused
+		}
+	}
+	pass, refused := s.config.Gate.Admit(out.Context(), caller, call)
+	if refused != nil {
+		return refused
+	}
+	exchange.run = pass.Run
+	if pass.Noted != nil {
+		exchange.event.Refuse(report.WouldDeny, pass.Noted)
 	}
 	// The gateway refuses a name such as gpt-4o.
 	overrides := rawjson.Object{}.With("model", rawjson.String(caller.Confinement.Model()))
-	wanted := usage.Request{Unreported: "embeddings"}
-	if out.URL.Path != embeddingsPath {
-		caller, failure = nameUser(exchange, caller, body)
-		if failure != nil {
-			return failure
-		}
-		placement, failure := s.place(exchange, caller, body)
-		if failure != nil {
-			return failure
-		}
-		wanted = usage.Request{SessionKey: placement.SessionKey}
-		if placement.SessionHeader != "" {
-			out.Header.Set(sessionHeader, placement.SessionHeader)
-		} else {
-			overrides = overrides.With("user", rawjson.String(placement.User))
-		}
-		if out.URL.Path == responsesPath {
-			overrides = overrides.With("previous_response_id", rawjson.String(""))
-			exchange.editAnswer = func(resp *http.Response) error { return tagResponseIDs(resp, placement.ResponseTag) }
-		}
-	}
-	if failure := s.checkBudget(exchange, caller, wanted); failure != nil {
-		return failure
+	if call.Completion != nil {
+		overrides = nameSession(exchange, pass.Placement, overrides)
 	}
 	out.ContentLength = body.override(overrides)
 	out.TransferEncoding = nil
@@ -76,9 +72,8 @@ func (s *Server) confineRequest(exchange *exchange, caller *authn.Caller) *httpe
 	return nil
 }
 
-// place chooses a completion's session, and asks the gateway about it if it may exist.
-func (s *Server) place(exchange *exchange, caller *authn.Caller, body *heldBody) (confine.Placement, *httperror.Error) {
-	completion := confine.Completion{
+func completionOf(exchange *exchange, body *heldBody) *confine.Completion {
+	completion := &confine.Completion{
 		Kind:          confine.ChatCompletion,
 		SessionHeader: exchange.in.Header.Get(sessionHeader),
 		User:          body.user.Text(),
@@ -87,22 +82,21 @@ func (s *Server) place(exchange *exchange, caller *authn.Caller, body *heldBody)
 		completion.Kind = confine.Response
 		completion.PreviousResponse = body.previousResponse.Text()
 	}
-	placement, refusal := caller.Confinement.Place(completion)
-	if refusal != nil {
-		return placement, httperror.Forbidden(authz.OutsideAgent, refusal.Error())
+	return completion
+}
+
+// nameSession tells the gateway a completion's session, in a header or in more overrides of the body.
+func nameSession(exchange *exchange, placement confine.Placement, overrides rawjson.Object) rawjson.Object {
+	if placement.SessionHeader != "" {
+		exchange.out.Header.Set(sessionHeader, placement.SessionHeader)
+	} else {
+		overrides = overrides.With("user", rawjson.String(placement.User))
 	}
-	if placement.Fresh {
-		return placement, nil
+	if exchange.out.URL.Path == responsesPath {
+		overrides = overrides.With("previous_response_id", rawjson.String(""))
+		exchange.editAnswer = func(resp *http.Response) error { return tagResponseIDs(resp, placement.ResponseTag) }
 	}
-	err := caller.CheckSession(exchange.out.Context(), s.config.Gateway, placement.SessionKey)
-	if widened, ok := errors.AsType[*confine.Widened](err); ok {
-		return placement, httperror.Forbidden(report.WidenedSession, widened.Error())
-	}
-	if err != nil {
-		s.config.Report.SessionUnchecked(err)
-		return placement, httperror.Unavailable(report.GatewayDown, report.CannotCheckSession)
-	}
-	return placement, nil
+	return overrides
 }
 
 // confineModels makes the list of models, and any one of them, the caller's agent alone.

@@ -5,6 +5,7 @@
 package web
 
 import (
+	"cmp"
 	"net/http"
 	"sync/atomic"
 	"time"
@@ -12,13 +13,14 @@ import (
 	"github.com/rs/cors"
 
 	"methodgate/authz"
+	"methodgate/internal/refusal"
 	"methodgate/internal/upstream"
+	"methodgate/proxy/internal/admit"
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/headers"
 	"methodgate/proxy/internal/httperror"
 	"methodgate/proxy/internal/memory"
 	"methodgate/proxy/internal/report"
-	"methodgate/proxy/internal/usage"
 )
 
 // Config is what a [Server] needs.
@@ -29,7 +31,7 @@ type Config struct {
 	Routes  *Routes
 	Memory  *memory.Pool
 	Report  *report.Reporter
-	Ledger  *usage.Ledger
+	Gate    *admit.Gate
 
 	KeyMode      bool // only the policy's keys get in
 	CORSOrigins  []string
@@ -40,18 +42,14 @@ type Config struct {
 // A Server serves plain HTTP. It is safe for concurrent use.
 type Server struct {
 	config           Config
-	streams          streams
 	cors             *cors.Cors  // nil if no origin is listed
 	mediaNeedsSecret atomic.Bool // see keyedTransport
 }
 
 // NewServer returns a server.
 func NewServer(config Config) *Server {
-	return &Server{config: config, streams: streams{auth: config.Auth, open: map[*stream]struct{}{}}, cors: newCORS(config.CORSOrigins)}
+	return &Server{config: config, cors: newCORS(config.CORSOrigins)}
 }
-
-// Renew puts every request that a key has open under the policy that is now in force.
-func (s *Server) Renew() { s.streams.renewAll() }
 
 // NewEvent returns the start of the record of a request.
 func NewEvent(r *http.Request, from authn.Source) *report.Event {
@@ -70,10 +68,14 @@ type exchange struct {
 	out    *http.Request // as it will go
 	from   authn.Source
 	body   *body
-	held   *heldBody  // nil unless the body has been read whole
-	run    *usage.Run // nil unless it holds a place under a budget
+	held   *heldBody // nil unless the body has been read whole
 	target target
 	event  *report.Event
+
+	// For a key's request.
+	tenant *tenant
+	lease  *authn.Lease
+	run    admit.Run
 
 	transport  http.RoundTripper
 	editAnswer func(*http.Response) error // may be nil
@@ -102,8 +104,11 @@ func (s *Server) Serve(w http.ResponseWriter, r *http.Request, from authn.Source
 	verdict := decide(exchange.target, client)
 	exchange.event.Decision = verdict.decision
 	exchange.event.Outcome = config.Auth.Outcome(verdict.decision.Allow)
+	if !verdict.decision.Allow {
+		exchange.event.Decision.Message = httperror.Words(verdict.refusal())
+	}
 	if exchange.event.Outcome == report.Deny {
-		s.refuse(exchange, verdict.refusal())
+		s.refuse(exchange, s.countWrongKey(client, from, verdict.refusal()))
 		return
 	}
 	if verdict.credentials == exchangeKey {
@@ -119,10 +124,19 @@ func (s *Server) Serve(w http.ResponseWriter, r *http.Request, from authn.Source
 	s.forward(exchange)
 }
 
+// countWrongKey returns the refusal to send, which is another once an address has sent too many wrong keys.
+func (s *Server) countWrongKey(sender client, from authn.Source, refused *refusal.Refusal) *refusal.Refusal {
+	if !sender.hasSecret || refused.Reason != report.BadKey {
+		return refused
+	}
+	return cmp.Or(s.config.Gate.WrongKey(from.Addr), refused)
+}
+
 // finish frees what the exchange holds, once it has been answered.
 func (e *exchange) finish() {
 	_ = e.held.Close()
 	e.run.Answered()
+	e.lease.Release()
 	e.w.extend()
 	e.body.drain()
 }
@@ -135,9 +149,10 @@ func (s *Server) identify(exchange *exchange) client {
 		return found
 	}
 	secrets := secretsOf(exchange.in)
-	credential := auth.Identify(secrets, s.config.Gateway.Secret())
+	credential := auth.Identify(secrets)
 	found.hasSecret = len(secrets) > 0
 	found.keyShaped = anyKeyShaped(secrets)
+	found.quoted = anyQuoted(secrets)
 	found.knownKey = credential.Key != nil
 	record := exchange.event.Client
 	record.Key = credential.Key
@@ -189,6 +204,9 @@ func (s *Server) prepare(exchange *exchange, verdict verdict) {
 	exchange.out = stripped
 }
 
-func (s *Server) refuse(exchange *exchange, failure *httperror.Error) {
-	failure.Refuse(exchange.w, s.config.Report, exchange.event)
+func (s *Server) refuse(exchange *exchange, refused *refusal.Refusal) {
+	if exchange.target.class == openAI {
+		refused.Wait = min(refused.Wait, time.Minute) // OpenAI's .NET library sleeps for all of it
+	}
+	httperror.Refuse(exchange.w, refused, s.config.Report, exchange.event)
 }

@@ -11,9 +11,9 @@ import (
 
 	"methodgate/authz"
 	"methodgate/frames"
+	"methodgate/internal/refusal"
 	"methodgate/internal/upstream"
 	"methodgate/proxy/internal/headers"
-	"methodgate/proxy/internal/httperror"
 	"methodgate/proxy/internal/report"
 )
 
@@ -76,9 +76,8 @@ func (k *keyedTransport) withWeakest(r *http.Request) (*http.Response, error) {
 	return k.withSecret(r)
 }
 
-func deviceRefused() *httperror.Error {
-	const message = "unauthorized: the key is valid, but the gateway takes no device token on this route"
-	return &httperror.Error{Status: http.StatusUnauthorized, Reason: report.GatewayRefused, Message: message}
+func deviceRefused() *refusal.Refusal {
+	return refusal.New(refusal.Unauthenticated, report.GatewayRefused, "the key is valid, but the gateway takes no device token on this route")
 }
 
 // asDevice tries again if the device has a new token, as it may after the key has
@@ -110,7 +109,7 @@ func (k *keyedTransport) withSecret(r *http.Request) (*http.Response, error) {
 	}
 	if k.key.Agent != "" {
 		if err := k.report.CheckRelease(login.Version); err != nil {
-			return nil, httperror.Forbidden(report.GatewayTooOld, err.Error())
+			return nil, refusal.Forbid(report.GatewayTooOld, err.Error())
 		}
 	}
 	if login.LocalPassword {
@@ -130,11 +129,17 @@ func (k *keyedTransport) withSecret(r *http.Request) (*http.Response, error) {
 	if resp.StatusCode != http.StatusUnauthorized {
 		return resp, nil
 	}
+	if upstream.ProviderRefused(resp) {
+		accepted()
+		k.report.ProviderRefused(k.key)
+		return resp, nil
+	}
 	resp.Body.Close()
 	if _, err := k.login(r.Context(), refusedLoginMaxAge); err != nil { // which finds out why
 		return nil, err
 	}
-	return nil, httperror.Unavailable(report.GatewayRefused, report.CannotSignIn)
+	k.report.SecretRefusedOnHTTP()
+	return nil, refusal.Postpone(report.GatewayRefused, report.CannotSignIn)
 }
 
 func (k *keyedTransport) send(r *http.Request, secret string) (*http.Response, error) {
@@ -158,5 +163,5 @@ func (k *keyedTransport) explain(err error) error {
 	}
 	k.report.KeyRefused(k.key, k.who, why)
 	message, wait := report.SignInFailure(why)
-	return &httperror.Error{Status: http.StatusServiceUnavailable, Reason: report.GatewayRefused, Message: message, RetryAfter: wait}
+	return &refusal.Refusal{Kind: refusal.Unavailable, Reason: report.GatewayRefused, Message: message, Wait: wait}
 }

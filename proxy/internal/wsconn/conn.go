@@ -193,6 +193,17 @@ func (c *Conn) SendText(text []byte) {
 	c.interject(c.appendFrame(nil, ws.OpText, frames.Message{text}))
 }
 
+// SendShared is SendText for a client, and a message that other connections are sending too. A
+// large one is not copied. No relayed message may ever be streamed to this peer.
+func (c *Conn) SendShared(message frames.Message) {
+	const worthCopying = 4 << 10
+	if message.Len() <= worthCopying {
+		c.interject(c.appendFrame(nil, ws.OpText, message))
+		return
+	}
+	c.sendLarge(ws.OpText, message, func(int) {})
+}
+
 // SendClose writes a close frame, unless the peer has had one. It reports false
 // if that has to wait for the rest of a relayed frame.
 func (c *Conn) SendClose(body []byte) bool {

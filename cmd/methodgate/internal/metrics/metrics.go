@@ -105,6 +105,8 @@ func (m *Metrics) Watch(watched *proxy.Proxy, auditDropped func() uint64) {
 		func() uint64 { return watched.Stats().BytesFromGateway })
 	counter("upstream_errors_total", "Failures to reach the gateway, and connections that it lost.", nil,
 		func() uint64 { return watched.Stats().UpstreamErrors })
+	counter("panics_total", "Faults of the sidecar's own, each of which ended one connection or request.", nil,
+		func() uint64 { return watched.Stats().Panics })
 	counter("audit_dropped_total", "Audit lines lost because standard output did not take them.", nil, auditDropped)
 }
 

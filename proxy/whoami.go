@@ -1,16 +1,17 @@
-package socket
+package proxy
 
 import (
 	"context"
 	"encoding/json"
 
 	"methodgate/authz"
-	"methodgate/internal/confine"
+	"methodgate/internal/people"
 	"methodgate/internal/totals"
+	"methodgate/proxy/internal/socket"
 	"methodgate/proxy/internal/usage"
 )
 
-type whoAmI struct {
+type identity struct {
 	Role       authz.Role       `json:"role"`
 	Scopes     []string         `json:"scopes"`
 	Key        string           `json:"key,omitempty"`
@@ -22,16 +23,16 @@ type whoAmI struct {
 	UserBudget *totals.Standing `json:"userBudget,omitempty"`
 }
 
-// WhoAmI returns the handler of [authz.WhoAmI].
-func WhoAmI(ledger *usage.Ledger) Handler {
-	standing := func(person confine.Person, budget authz.Budget) *totals.Standing {
+// whoAmI returns the handler of [authz.WhoAmI].
+func whoAmI(ledger *usage.Ledger) socket.Handler {
+	standing := func(person people.Person, budget authz.Budget) *totals.Standing {
 		if found, known := ledger.Standing(person, budget); known && budget.Tokens > 0 {
 			return &found
 		}
 		return nil
 	}
-	return func(_ context.Context, call Call) (json.RawMessage, error) {
-		answer := whoAmI{Role: call.Client.Role, Scopes: call.Client.Scopes.Names(), User: call.Client.User}
+	return func(_ context.Context, call socket.Call) (json.RawMessage, error) {
+		answer := identity{Role: call.Client.Role, Scopes: call.Client.Scopes.Names(), User: call.Client.User}
 		key := call.Client.Key
 		if key != nil {
 			answer.Key = key.Name
@@ -39,12 +40,11 @@ func WhoAmI(ledger *usage.Ledger) Handler {
 			answer.OpenAI = key.OpenAI
 		}
 		if key != nil && key.Personal() {
-			person := confine.NewPerson(key.Device, call.Client.User)
 			answer.Sessions = key.Sessions
-			answer.UserBudget = standing(person, key.UserBudget)
+			answer.UserBudget = standing(call.Caller.Person, key.UserBudget)
 			// What is left of a per-user key's budget would tell one user what the others spend.
 			if key.Sessions == authz.Private {
-				answer.Budget = standing(person.Key(), key.Budget)
+				answer.Budget = standing(call.Caller.Person.Key(), key.Budget)
 			}
 		}
 		return json.Marshal(answer)

@@ -1,4 +1,5 @@
-package confine
+// Package people says who a person is, and how the names of their sessions show it.
+package people
 
 import (
 	"bytes"
@@ -20,15 +21,18 @@ const (
 	personLen    = len(personMarker) + 2*len(Person{})
 )
 
-// NewPerson takes what stays the same when a key is rotated, and a user's name. That is
+// New takes what stays the same when a key is rotated, and a user's name. That is
 // empty for a private key.
-func NewPerson(device [32]byte, user string) (person Person) {
+func New(device [32]byte, user string) (person Person) {
 	ofKey := sha256.Sum256(append([]byte("methodgate key v1\x00"), device[:]...))
 	ofUser := sha256.Sum256(append(append([]byte("methodgate person v1\x00"), device[:]...), user...))
 	copy(person[:keyBytes], ofKey[:])
 	copy(person[keyBytes:], ofUser[:])
 	return person
 }
+
+// OfKey returns what stands for all people of a key together.
+func OfKey(device [32]byte) Person { return New(device, "").Key() }
 
 // Key returns what stands for all people of the same key together.
 func (p Person) Key() Person {
@@ -39,23 +43,23 @@ func (p Person) Key() Person {
 // String returns the person's prefix.
 func (p Person) String() string { return personMarker + hex.EncodeToString(p[:]) }
 
-// The gateway gives a session a title only if its name starts with this, so there the
+// Dashboard starts the names of the sessions to which the gateway gives a title. So there the
 // prefix comes second: dashboard:X becomes dashboard:PREFIX:X, and any other X PREFIX:X.
-const dashboard = "dashboard:"
+const Dashboard = "dashboard:"
 
-// withPrefix returns the gateway's name for a person's session.
-func withPrefix(prefix, name string) string {
-	if len(name) >= len(dashboard) && strings.ToLower(name[:len(dashboard)]) == dashboard {
-		return dashboard + prefix + ":" + name[len(dashboard):]
+// Session returns the gateway's name for the person's session of the given name.
+func (p Person) Session(name string) string {
+	if len(name) >= len(Dashboard) && strings.ToLower(name[:len(Dashboard)]) == Dashboard {
+		return Dashboard + p.String() + ":" + name[len(Dashboard):]
 	}
-	return prefix + ":" + name
+	return p.String() + ":" + name
 }
 
-// PersonOf returns whose a session is, by the gateway's key for it.
-func PersonOf(sessionKey []byte) (person Person, ok bool) {
+// OfSession returns whose a session is, by the gateway's key for it.
+func OfSession(sessionKey []byte) (person Person, ok bool) {
 	rest, isKey := bytes.CutPrefix(sessionKey, []byte("agent:"))
 	_, name, _ := bytes.Cut(rest, []byte(":"))
-	name = bytes.TrimPrefix(name, []byte(dashboard))
+	name = bytes.TrimPrefix(name, []byte(Dashboard))
 	if !isKey || len(name) <= personLen || name[personLen] != ':' {
 		return Person{}, false
 	}
@@ -73,8 +77,8 @@ func parsePerson(text []byte) (person Person, ok bool) {
 	return person, true
 }
 
-// namesOther reports whether text has the prefix of anyone but self in it.
-func namesOther(text []byte, self Person) bool {
+// NamesOther reports whether text has the prefix of anyone but self in it.
+func NamesOther(text []byte, self Person) bool {
 	for {
 		at := bytes.Index(text, []byte(personMarker))
 		if at < 0 {
@@ -87,6 +91,6 @@ func namesOther(text []byte, self Person) bool {
 	}
 }
 
-// hasPrefixInIt reports whether a client's text has anyone's prefix, as the gateway
+// NamesAnyone reports whether a client's text has anyone's prefix, as the gateway
 // would read it. No client needs one, and with one it could pass for that person.
-func hasPrefixInIt(text string) bool { return namesOther([]byte(strings.ToLower(text)), Person{}) }
+func NamesAnyone(text string) bool { return NamesOther([]byte(strings.ToLower(text)), Person{}) }

@@ -1,0 +1,69 @@
+// Package refusal is the one way in which the sidecar says no. Each step makes a [Refusal], and
+// each wire spells it in its own way.
+package refusal
+
+import (
+	"time"
+
+	"methodgate/authz"
+)
+
+// A Refusal says why a call goes no further. It holds no params and no credential.
+type Refusal struct {
+	Kind    Kind
+	Reason  authz.Reason // for the record
+	Message string       // for the caller, and the record
+	Rule    string       // for the record; empty if it is the one that the policy named
+
+	Missing authz.Scopes  // the scope that would have let the call through, if any
+	Wait    time.Duration // until it is worth trying again; 0 if that is not known
+	Renews  time.Time     // of a spent budget; zero for any other refusal
+}
+
+func (r *Refusal) Error() string { return r.Message }
+
+// By names the rule that refuses, and returns r.
+func (r *Refusal) By(rule string) *Refusal {
+	r.Rule = rule
+	return r
+}
+
+// A Kind tells the caller what to do next. The kinds have HTTP's numbers, which are the finer of the two wires'.
+type Kind int
+
+// The kinds.
+const (
+	Invalid         Kind = 400
+	Unauthenticated Kind = 401
+	Forbidden       Kind = 403
+	NotFound        Kind = 404
+	TooSlow         Kind = 408
+	TooLarge        Kind = 413
+	WrongVersion    Kind = 426
+	TooMany         Kind = 429
+	BadGateway      Kind = 502
+	Unavailable     Kind = 503
+)
+
+// New returns a refusal that says nothing of trying again.
+func New(kind Kind, reason authz.Reason, message string) *Refusal {
+	return &Refusal{Kind: kind, Reason: reason, Message: message}
+}
+
+// Forbid refuses what the caller may not do.
+func Forbid(reason authz.Reason, message string) *Refusal { return New(Forbidden, reason, message) }
+
+// Throttle refuses a caller who must wait, by their own doing.
+func Throttle(reason authz.Reason, message string, wait time.Duration) *Refusal {
+	return &Refusal{Kind: TooMany, Reason: reason, Message: message, Wait: wait}
+}
+
+// Postpone refuses what cannot be done now, and may be possible in a second.
+func Postpone(reason authz.Reason, message string) *Refusal {
+	return &Refusal{Kind: Unavailable, Reason: reason, Message: message, Wait: time.Second}
+}
+
+// Of returns the refusal in a decision that does not allow.
+func Of(decision authz.Decision) *Refusal {
+	return &Refusal{Kind: Forbidden, Reason: decision.Reason, Message: decision.Message, Rule: decision.Rule, Missing: decision.Missing}
+}

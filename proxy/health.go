@@ -1,0 +1,27 @@
+package proxy
+
+import (
+	"slices"
+
+	"methodgate/internal/health"
+)
+
+// A Condition is something that is wrong with a running proxy, until it is put right.
+type Condition struct {
+	Name    string // such as feed_down
+	Message string // what it means for the proxy's users
+	Holds   bool
+}
+
+// Conditions lists every condition, each before those that it can cause.
+func (p *Proxy) Conditions() []Condition {
+	var all []Condition
+	holding := p.report.Health.Holding()
+	for _, condition := range health.All() {
+		all = append(all, Condition{Name: string(condition), Message: condition.Message(), Holds: slices.Contains(holding, condition)})
+	}
+	return all
+}
+
+// SetPolicyError says why the policy in force is not the one that its owner has written, or with nil that it is.
+func (p *Proxy) SetPolicyError(err error) { p.report.Health.Set(health.PolicyStale, err) }

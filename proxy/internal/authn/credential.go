@@ -1,0 +1,62 @@
+package authn
+
+import (
+	"time"
+
+	"methodgate/authz"
+	"methodgate/internal/usertoken"
+)
+
+// A Credential is what a client has shown.
+type Credential struct {
+	Key   *authz.Key // nil if it is none of the policy's; an expired one is here, for the record
+	Valid bool
+	User  User
+}
+
+// A User is one of a per-user key's. The zero value is none.
+type User struct {
+	Name  string
+	Until time.Time // the end of the user's token; zero if the key's holder has named the user
+}
+
+// A Verifier knows one kind of credential. It returns the zero value for a secret of any other.
+type Verifier func(secret string, policy *authz.Policy, now time.Time) Credential
+
+// VerifyKey is the verifier of the policy's keys.
+func VerifyKey(secret string, policy *authz.Policy, now time.Time) Credential {
+	key := policy.Key(authz.HashKey(secret))
+	return Credential{Key: key, Valid: key != nil && !key.Expired(now)}
+}
+
+// VerifyToken returns the verifier of users' tokens, which are signed with the gateway's secret.
+func VerifyToken(gatewaySecret func() string) Verifier {
+	return func(secret string, policy *authz.Policy, now time.Time) Credential {
+		token, ok := usertoken.Verify(secret, gatewaySecret(), policy)
+		if !ok {
+			return Credential{}
+		}
+		valid := now.Before(token.Expires) && !token.Key.Expired(now)
+		return Credential{Key: token.Key, Valid: valid, User: User{Name: token.User, Until: token.Expires}}
+	}
+}
+
+// Identify returns the first valid credential among the secrets that a client has sent, or
+// else the last that is known.
+func (a *Authority) Identify(secrets []string) Credential {
+	policy := a.Policy()
+	now := time.Now()
+	var known Credential
+	for _, secret := range secrets {
+		for _, verify := range a.verifiers {
+			found := verify(secret, policy, now)
+			if found.Valid {
+				return found
+			}
+			if found.Key != nil {
+				known = found
+			}
+		}
+	}
+	return known
+}

@@ -1,0 +1,80 @@
+package authn
+
+import (
+	"time"
+
+	"methodgate/authz"
+)
+
+// A Tenant is a connection or a request that lasts, and must follow the policy meanwhile. Its
+// methods must not block, or call the authority.
+type Tenant interface {
+	Renewed(*Caller)   // at the start, and under each new policy
+	Ended(cause error) // the login no longer makes a caller; it may be called again
+}
+
+// A Lease keeps a tenant under the policy in force, and ends it when its credential expires.
+//
+// A policy is put in force, and a lease begun, under one lock. So no tenant stays under an old policy.
+type Lease struct {
+	auth   *Authority
+	login  Login
+	tenant Tenant
+	expiry *time.Timer // nil if it never expires
+}
+
+// Lease admits a login for as long as its tenant lasts. Its errors are those of [Authority.Admit].
+func (a *Authority) Lease(login Login, tenant Tenant) (*Lease, error) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	lease := &Lease{auth: a, login: login, tenant: tenant}
+	if err := lease.renew(); err != nil {
+		return nil, err
+	}
+	a.leases[lease] = struct{}{}
+	return lease, nil
+}
+
+// SetPolicy puts a policy in force, for every tenant too.
+func (a *Authority) SetPolicy(policy *authz.Policy) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.policy.Store(policy)
+	for lease := range a.leases {
+		if err := lease.renew(); err != nil {
+			lease.tenant.Ended(err)
+		}
+	}
+}
+
+func (l *Lease) renew() error {
+	l.stopTimer()
+	caller, err := l.auth.Admit(l.login)
+	if err != nil {
+		return err
+	}
+	l.login = caller.Login // which lets go of the old policy's key
+	l.tenant.Renewed(caller)
+	if !caller.Expires.IsZero() {
+		l.expiry = time.AfterFunc(time.Until(caller.Expires), func() { l.tenant.Ended(ErrExpired) })
+	}
+	return nil
+}
+
+func (l *Lease) stopTimer() {
+	if l.expiry != nil {
+		l.expiry.Stop()
+		l.expiry = nil
+	}
+}
+
+// Release follows the tenant's end. It may be called on nil.
+func (l *Lease) Release() {
+	if l == nil {
+		return
+	}
+	l.auth.mu.Lock()
+	defer l.auth.mu.Unlock()
+	l.stopTimer()
+	delete(l.auth.leases, l)
+}

@@ -1,0 +1,61 @@
+package events
+
+import (
+	"slices"
+	"sync/atomic"
+
+	"methodgate/internal/confine"
+	"methodgate/internal/rawjson"
+)
+
+// An event is one as a person may see it. All of their tabs share it, and each adds its own number.
+type event struct {
+	text      []byte // with no seq, and no closing brace
+	numbered  bool
+	endsRun   bool
+	chosenRun string // the id of its run, if the gateway chose that
+
+	holders atomic.Int32 // outboxes
+}
+
+// A source is an event of the gateway's, with what has been made of it so far.
+type source struct {
+	name     []byte
+	envelope rawjson.Object
+	made     map[string]*event // by the name under which it is sent; nil for one that is hidden
+}
+
+// as returns the event under the given name, or nil if the person may not see it.
+func (s *source) as(name []byte, confinement *confine.Confinement) *event {
+	if made, ok := s.made[string(name)]; ok {
+		return made
+	}
+	envelope := slices.Clone(s.envelope).Without("seq").With("event", rawjson.String(string(name)))
+	text, chosenRun := confinement.EventText(name, envelope)
+	var made *event
+	if text != nil {
+		made = &event{
+			text:      text[:len(text)-1],
+			numbered:  s.envelope.Get("seq") != nil,
+			endsRun:   endsRun(name, s.envelope.Get("payload")),
+			chosenRun: chosenRun,
+		}
+	}
+	if s.made == nil {
+		s.made = map[string]*event{}
+	}
+	s.made[string(name)] = made
+	return made
+}
+
+// endsRun reports whether an event is one after which a client stops waiting for a reply.
+func endsRun(name []byte, payload rawjson.Value) bool {
+	switch string(name) {
+	case "chat":
+		return slices.Contains([]string{"final", "error", "aborted"}, payload.Get("state").Text())
+	case "agent":
+		fields := payload.Pick("stream", "data")
+		return fields.Get("stream").Text() == "lifecycle" && slices.Contains([]string{"end", "error"}, fields.Get("data").Get("phase").Text())
+	}
+	return false
+}

@@ -1,0 +1,114 @@
+package events
+
+import (
+	"sync/atomic"
+
+	"methodgate/frames"
+	"methodgate/internal/people"
+	"methodgate/internal/rawjson"
+	"methodgate/internal/targets"
+	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/report"
+)
+
+// A Peer is the connection behind a tab. Only Send may block.
+type Peer interface {
+	Caller() *authn.Caller // nil until it has signed in
+	HearRun(id string)     // it is about to be told of a run whose id the gateway chose
+	Send(frames.Message)   // which it must not change
+	Drop(cause error)      // it must close
+}
+
+// A Tab is one of a person's connections. Its own socket to the gateway is quiet, and the
+// events of its runs come from the feed, as events.tsv says.
+type Tab struct {
+	person     people.Person
+	peer       Peer
+	outbox     *outbox
+	toolEvents bool
+	subscribed atomic.Bool
+
+	// The goroutine that reads the connection's own socket owns these.
+	lastSeq   int64
+	answering []uint64 // the requests whose answers are being written; 0 stands for connect
+}
+
+func newTab(person people.Person, of *member, peer Peer, toolEvents bool) *Tab {
+	return &Tab{person: person, peer: peer, outbox: newOutbox(of, peer), toolEvents: toolEvents, answering: []uint64{0}}
+}
+
+// Subscribe makes the tab hear what the gateway sends to those who have called sessions.subscribe.
+func (t *Tab) Subscribe() { t.subscribed.Store(true) }
+
+func (t *Tab) fromFeed(name []byte) bool {
+	from := targets.SourceOf(name)
+	return from == targets.Feed || from == targets.Subscription && t.subscribed.Load()
+}
+
+func (t *Tab) hearFeed(heard *source) {
+	defer t.outbox.member.hub.report.Recover("a connection", func() { t.peer.Drop(report.ErrPanic) })
+	name := heard.name
+	if string(name) == "session.tool" && t.toolEvents {
+		name = []byte("agent") // such a client would have had the same payload from the gateway, under this name
+	}
+	if t.fromFeed(name) {
+		t.add(name, heard)
+		t.outbox.flushLater()
+	}
+}
+
+// HearOwn takes an event from the connection's own socket.
+func (t *Tab) HearOwn(name []byte, envelope rawjson.Object) {
+	seq := envelope.Get("seq").Int()
+	if seq > 0 && t.lastSeq != 0 && seq != t.lastSeq+1 {
+		t.outbox.skip()
+	}
+	t.lastSeq = max(t.lastSeq, seq)
+	if !t.fromFeed(name) {
+		t.add(name, &source{name: name, envelope: envelope})
+	}
+}
+
+// Tell sends an event of the sidecar's own, to this tab alone.
+func (t *Tab) Tell(name string, payload rawjson.Object) {
+	envelope := rawjson.Object{}.With("type", rawjson.String("event")).With("event", rawjson.String(name))
+	t.add([]byte(name), &source{envelope: envelope.With("payload", payload.Value())})
+	t.outbox.flush()
+}
+
+func (t *Tab) add(name []byte, heard *source) {
+	caller := t.peer.Caller()
+	if caller == nil || !caller.Who.Key.Hears(name) {
+		return
+	}
+	made := heard.as(name, caller.Confinement)
+	if made == nil {
+		return
+	}
+	t.peer.HearRun(made.chosenRun)
+	t.outbox.member.hub.makeRoom()
+	if !t.outbox.add(made) {
+		t.peer.Drop(ErrBehind)
+	}
+}
+
+// Asked makes later events wait for the answer to the request with that id, which is above all earlier ones.
+func (t *Tab) Asked(id uint64) { t.outbox.asked(id) }
+
+// Answering says that the answer to that request will have been written by the next call of Flushed.
+func (t *Tab) Answering(id uint64) { t.answering = append(t.answering, id) }
+
+// Flushed follows each write of what the connection's own socket has brought.
+func (t *Tab) Flushed() {
+	for _, id := range t.answering {
+		t.outbox.answered(id)
+	}
+	t.answering = t.answering[:0]
+	t.outbox.flush()
+}
+
+// Leave follows the end of the connection.
+func (t *Tab) Leave() {
+	t.outbox.member.hub.leave(t)
+	t.outbox.close()
+}

@@ -1,0 +1,59 @@
+package socket
+
+import (
+	"errors"
+	"time"
+
+	"methodgate/frames"
+	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/events"
+	"methodgate/proxy/internal/report"
+)
+
+// This file makes a connection an [authn.Tenant], and a person's an [events.Peer].
+
+// Renewed replaces who the connection is.
+func (c *connection) Renewed(caller *authn.Caller) {
+	client := report.Client{
+		Conn:   c.id,
+		Addr:   c.addr,
+		Device: c.device,
+		Key:    caller.Who.Key,
+		User:   caller.User.Name,
+		Role:   caller.Who.Role,
+		Scopes: caller.Scopes,
+	}
+	view := c.server.config.Gate.View(c.ctx, caller)
+	c.access.Store(&access{Caller: caller, client: client, view: view, account: caller.Holder().Account()})
+}
+
+// Ended closes a connection whose credential no longer makes a caller.
+func (c *connection) Ended(cause error) { c.end(revoked(cause)) }
+
+// Caller returns nil until the connection has signed in.
+func (c *connection) Caller() *authn.Caller {
+	if access := c.access.Load(); access != nil {
+		return access.Caller
+	}
+	return nil
+}
+
+// HearRun lets the client abort a run whose id the gateway chose.
+func (c *connection) HearRun(id string) { c.confined.hear(id) }
+
+// Send writes an event that the person's other connections get too.
+func (c *connection) Send(event frames.Message) { c.client.SendShared(event) }
+
+// Drop closes a connection that can no longer be given its events.
+func (c *connection) Drop(cause error) {
+	switch {
+	case errors.Is(cause, events.ErrFeedLost):
+		// If the gateway is stopping, its own close frame is on its way, and says more.
+		why := &ending{code: statusServiceRestart, message: cause.Error(), reason: report.GatewayDown}
+		time.AfterFunc(shortGrace, func() { c.end(why) })
+	case errors.Is(cause, report.ErrPanic):
+		c.end(internalError())
+	default:
+		c.Evict(cause)
+	}
+}
