@@ -20,7 +20,7 @@ EXAMPLES = deploy/chatbox deploy/grafana deploy/prometheus deploy/compose/existi
 
 APIDIFF  := $(TOOLS)/apidiff/apidiff
 
-.PHONY: api build demo test e2e examples lint bench crowd mutate soak fuzz jsonparse image dist
+.PHONY: api api-baseline build demo test e2e examples lint bench crowd mutate soak fuzz jsonparse image dist
 
 build:
 	$(BUILD) -o bin/methodgate ./cmd/methodgate
@@ -50,7 +50,14 @@ lint: $(LINT)
 	$(LINT) run
 	cd test/examples && $(LINT) run
 
-# Compares the exported API with the released one, as `apidiff -w` recorded it.
+# Records the exported API of the commit RELEASED, for make api. Change that after each release, and run this.
+RELEASED := 771dd4b
+api-baseline: $(APIDIFF)
+	@set -e; dir=$$(mktemp -d); git archive $(RELEASED) | tar -x -C "$$dir"; for package in authz frames proxy; do \
+		(cd "$$dir" && GOFLAGS=-trimpath $(APIDIFF) -w "$(CURDIR)/$$package/testdata/released.api" methodgate/$$package); \
+	done; rm -r "$$dir"
+
+# Compares the exported API with the released one.
 api: $(APIDIFF)
 	@set -e; for package in authz frames proxy; do \
 		broken=$$($(APIDIFF) -incompatible $$package/testdata/released.api methodgate/$$package); \

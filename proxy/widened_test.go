@@ -112,12 +112,15 @@ func TestWhatOpenAIClientsMeet(t *testing.T) {
 		t.Errorf("got %s, and then %s", resp.Status, final.Status)
 	}
 
+	r.post("/v1/responses", bearer("k"), `{}`) // the last within the rate, which the 403 did not touch
+	contains(t, r.post("/v1/responses", bearer("k"), `{}`), "429", "Retry-After:[60]")
+
 	// As Python does, it sends all of a large body before it reads.
 	c = r.connect()
 	const size = 8 << 20
 	_ = c.SetDeadline(time.Now().Add(tooLong))
-	must(fmt.Fprintf(c, "POST /v1/responses HTTP/1.1\r\nHost: x\r\n%s\r\nContent-Length: %d\r\n\r\n%s", bearer("k"), size, make([]byte, size)))
-	contains(t, must(c.in.ReadString('\n')), "429")
+	must(fmt.Fprintf(c, "POST /v1/responses HTTP/1.1\r\nHost: x\r\n%s\r\nContent-Length: %d\r\n\r\n%s", bearer("mg_wrong"), size, make([]byte, size)))
+	contains(t, must(c.in.ReadString('\n')), "401")
 }
 
 func TestABoundKeyHasItsRateOnTheSocket(t *testing.T) {

@@ -23,9 +23,15 @@ func (s *sidecar) adminServer() *http.Server {
 		defer cancel()
 		if err := s.proxy.Ready(ctx); err != nil {
 			http.Error(w, err.Error(), http.StatusServiceUnavailable)
-			return
+		} else {
+			fmt.Fprintln(w, "ready")
 		}
-		fmt.Fprintln(w, "ready")
+		// None of these makes the sidecar unready: it still serves somebody, and a restart would cure none.
+		for _, condition := range s.proxy.Conditions() {
+			if condition.Holds {
+				fmt.Fprintf(w, "%s: %s\n", condition.Name, condition.Message)
+			}
+		}
 	})
 	return &http.Server{
 		Handler:        mux,

@@ -88,11 +88,12 @@ func examine(ctx context.Context, environ map[string]string) ([]doctor.Finding, 
 	defer gateway.Close()
 	gateway.SetSecret(*loaded.token.Load())
 	examined := doctor.Examine(ctx, doctor.Setup{
-		Gateway: gateway,
-		Admin:   loaded.AdminListen.dialable(),
-		Profile: loaded.Profile,
-		Policy:  loaded.policy.Load(),
-		Now:     time.Now(),
+		Gateway:  gateway,
+		Admin:    loaded.AdminListen.dialable(),
+		Patience: 2 * time.Second,
+		Profile:  loaded.Profile,
+		Policy:   loaded.policy.Load(),
+		Now:      time.Now(),
 	})
 	return append(findings, examined...), nil
 }

@@ -25,6 +25,7 @@ func addFieldFlags(cmd *cobra.Command) {
 	flags.String("sessions", "", "`WHOSE` conversations it sees: shared (the default), private or per-user")
 	flags.String("budget", "", "an `AMOUNT` of model tokens for the key, such as 50k/day or 20M/month")
 	flags.String("user-budget", "", "an `AMOUNT` for each user of a per-user key")
+	flags.String("user-rate", "", "a `RATE` of requests for each user of a per-user key")
 	flags.Bool("openai", false, "work as an OpenAI API key too")
 	flags.StringArray("allow", nil, "call only the methods `P,Q`; a name may end in .*")
 	flags.StringArray("deny", nil, "never call the methods `P,Q`")

@@ -28,6 +28,7 @@ type keySummary struct {
 	Unlock     []string       `json:"unlock,omitempty"`
 	Events     []string       `json:"events,omitzero"`
 	Rate       string         `json:"rate,omitempty"`
+	UserRate   string         `json:"user_rate,omitempty"`
 	Expires    time.Time      `json:"expires,omitzero"`
 	Expired    bool           `json:"expired"`
 	Note       string         `json:"note,omitempty"`
@@ -44,6 +45,7 @@ func summarize(key *authz.Key, now time.Time) keySummary {
 		UserBudget: key.UserBudget.String(),
 		OpenAI:     key.OpenAI,
 		Rate:       key.Rate.String(),
+		UserRate:   key.UserRate.String(),
 		Expires:    key.Expires.UTC(),
 		Expired:    key.Expired(now),
 		Note:       key.Note,
@@ -77,6 +79,7 @@ func (s keySummary) limits(longest int) (limits []string) {
 	list("unlock", s.Unlock)
 	list("events", s.Events)
 	text("rate", s.Rate)
+	text("user_rate", s.UserRate)
 	if s.OpenAI {
 		limits = append(limits, "openai: true")
 	}

@@ -154,6 +154,9 @@ func (s *sidecar) reloaded(file watched) func(error) {
 	record := s.metrics.Reloads(string(file))
 	return func(err error) {
 		defer record(err)
+		if file == policyFile {
+			s.proxy.SetPolicyError(err)
+		}
 		if err != nil {
 			s.log.Error("reload failed; the last good content stays in force", "file", file, "error", err)
 			return

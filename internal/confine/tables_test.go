@@ -130,7 +130,7 @@ func TestWhatAPersonSends(t *testing.T) {
 	for method := range required() {
 		readsWhatAllShare := in(`agents.files.get agents.files.list agents.workspace.get agents.workspace.list sessions.files.get
 			sessions.files.list sessions.fork usage.cost`, method)
-		if targets.SharedOnly([]byte(method)) != readsWhatAllShare {
+		if targets.Lookup([]byte(method)).SharedOnly != readsWhatAllShare {
 			t.Errorf("%s: people are refused it: %v", method, !readsWhatAllShare)
 		}
 		if checked, refused := request(alice(), method, "label", `" Diary"`); refused == nil && checked.Params.Get("label").Text() != own+"-Diary" {
@@ -169,7 +169,7 @@ func TestNothingForeignGetsToTheClient(t *testing.T) {
 		`chat.startup {"resolution":{"ok":true,"key":THEIRS},"messages":[{"text":"planted"}]}`,
 		`sessions.create {"entry":ROW}`, `sessions.patch {"entry":ROW}`, `sessions.describe {"session":ROW}`,
 		`sessions.list {"sessions":[ROW,{"key":THEIRS}]}`, `sessions.subscribe {"list":{"sessions":[ROW,{"key":THEIRS}]}}`,
-		`sessions.search {"sessions":[ROW,{"key":THEIRS}],"results":[{"sessionKey":THEIRS}]}`,
+		`sessions.search {"sessions":[ROW,{"key":THEIRS}],"results":[{"sessionKey":THEIRS},{"sessionKey":OWN}]}`,
 		`sessions.resolve {"ok":true,"key":THEIRS}`, `sessions.resolve {"ok":true,"candidates":[{"key":OWN},{"key":THEIRS}]}`,
 		`health {"ok":true,"agents":["planted"]}`, `status {"sessions":["planted"]}`,
 	}
@@ -179,6 +179,7 @@ func TestNothingForeignGetsToTheClient(t *testing.T) {
 		New("shop", [32]byte{}, BesidePeople): {"agent:shop:subagent:planted"},
 		alice():                               {"agent:shop:planted", "agent:shop:dashboard:" + bobsPrefix() + ":planted", "agent:shop:planted:" + alice().prefix + ":x"},
 	} {
+		caller = caller.Asking(func(string, rawjson.Object) (rawjson.Value, error) { return rawjson.Value(`{"session":null}`), nil })
 		own, _ := caller.SessionKey("own")
 		for _, theirs := range foreign {
 			fill := strings.NewReplacer("OWN", `"`+own+`"`, "THEIRS", `"`+theirs+`"`).Replace
@@ -186,7 +187,9 @@ func TestNothingForeignGetsToTheClient(t *testing.T) {
 				method, payload, _ := strings.Cut(fill(strings.ReplaceAll(answer, "ROW", row)), " ")
 				checked, _ := request(caller, method, "", "")
 				got, _ := caller.Answer(checked.Call, rawjson.Value(payload))
-				if keepsOwn := strings.Contains(payload, own); strings.Contains(string(got), "planted") || strings.Contains(string(got), own) != keepsOwn {
+				forkOfAPersons := strings.Contains(theirs, bobsPrefix()) && in("sessions.list sessions.subscribe", method)
+				keepsOwn := strings.Contains(payload, own) && !forkOfAPersons
+				if strings.Contains(string(got), "planted") || strings.Contains(string(got), own) != keepsOwn {
 					t.Errorf("%s gives %s", answer, got)
 				}
 			}

@@ -240,7 +240,7 @@ func (c *client) next() (*answer, error) {
 		a := new(answer)
 		switch {
 		case !h.Fin || json.Unmarshal(payload, a) != nil:
-			return nil, fmt.Errorf("%w: it is fragmented or not JSON", errGarbled)
+			return nil, fmt.Errorf("%w: it is fragmented or not JSON: %.200s", errGarbled, payload)
 		case c.narrow && bytes.Contains(payload, []byte("agent:main")):
 			return nil, fmt.Errorf("%w: it names another agent", errGarbled)
 		case a.Seq != 0 && a.Seq != c.seq+1:

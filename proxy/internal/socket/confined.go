@@ -97,8 +97,8 @@ func (c *confined) open(clientsID frames.ID, envelope rawjson.Object, pass *admi
 // run, since that is what a client shows in the conversation.
 func (c *confined) tellInChat(caller *authn.Caller, params []byte, refused *refusal.Refusal) {
 	checked, _ := caller.Confinement.Request(targets.Lookup([]byte("chat.send")), params, c.hasHeard) // it has passed once
-	event := checked.Params.Pick("sessionKey")
-	event = event.With("runId", checked.Params.Get("idempotencyKey"))
+	event := rawjson.Object{}.With("runId", checked.Params.Get("idempotencyKey"))
+	event = event.With("sessionKey", checked.Params.Get("sessionKey"))
 	event = event.With("seq", rawjson.Int(1))
 	event = event.With("state", rawjson.String("error"))
 	event = event.With("errorMessage", rawjson.String(refused.Message))

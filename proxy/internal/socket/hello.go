@@ -75,7 +75,7 @@ func (h *hellos) narrowFeatures(hello *frames.Hello, policy *authz.Policy, who a
 	defer h.mu.Unlock()
 	// A connection that leaves methods to the gateway has a policy of its own.
 	shared := h.remembers(policy, hello)
-	if text, known := h.narrowed.Get(who); shared && known {
+	if text, _ := h.narrowed.Get(who); shared && text != nil {
 		hello.SetFeatures(text)
 		return
 	}

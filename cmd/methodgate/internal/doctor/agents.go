@@ -29,6 +29,10 @@ func (e *exam) checkAgents(ctx context.Context) {
 		before := len(e.findings)
 		if e.checkAgent(key) {
 			e.checkWidened(ctx, check, key.Agent)
+			e.checkFirstRun(check, e.filesOf(ctx, key.Agent))
+		}
+		if len(e.findings) == before {
+			e.add(check, OK, key.Agent+" exists, and its settings keep it in", "")
 		}
 		told := Finding{Status: e.findings[before].Status, Detail: "as for key " + key.Name}
 		if slices.ContainsFunc(e.findings[before:], func(f Finding) bool { return f.Status == Fail }) {
@@ -42,7 +46,6 @@ func (e *exam) checkAgents(ctx context.Context) {
 // reports whether the agent exists.
 func (e *exam) checkAgent(key *authz.Key) (exists bool) {
 	check := "agent of key " + key.Name
-	before := len(e.findings)
 	if e.release != "" && release.Compare(e.release) < 0 {
 		e.add(check, Fail, "this gateway is too old for a key that is bound to an agent", "use gateway "+release.Tested+" or later")
 		return false
@@ -59,7 +62,7 @@ func (e *exam) checkAgent(key *authz.Key) (exists bool) {
 	for agent := range e.agents.Get("agents").Items() {
 		workspaces[agent.Get("id").Text()] = strings.TrimSuffix(agent.Get("workspace").Text(), "/") + "/"
 	}
-	at := "agents.entries." + key.Agent
+	at := entryOf(key.Agent)
 	own, exists := workspaces[key.Agent]
 	if exists && e.isOwners(key.Agent) && e.hasEveryTool(at) {
 		e.add(check, Fail, key.Agent+" is your own agent, and has every tool: whoever holds the key can have it run commands",
@@ -70,13 +73,12 @@ func (e *exam) checkAgent(key *authz.Key) (exists bool) {
 		// The checks below then find every setting missing, which makes the patch whole.
 		e.add(check, Fail, "the gateway has no agent "+key.Agent, "correct the key's agent, or add "+at+" with the settings below")
 	}
-	e.checkTools(check, at)
-	e.checkModels(check, at)
-	if !commandsAreClosed(e.setting("commands")) {
-		owners := slices.DeleteFunc(e.setting("commands.ownerAllowFrom").Texts(), claimable)
-		closed := setting{path: "commands.ownerAllowFrom", value: rawjson.Strings(append(owners, "nobody"))}
-		e.ask(check, Fail, "slash commands in a message can change every agent's settings", closed)
+	if !exists {
+		e.checkFirstRun(check, nil)
 	}
+	e.checkTools(check, key.Agent)
+	e.checkModels(check, at)
+	e.checkCommands(check)
 	if e.setting("session.scope").Text() == "global" {
 		e.ask(check, Fail, "all agents share one main session, so the key would hear no reply", set("session.scope", "null"))
 	}
@@ -89,76 +91,38 @@ func (e *exam) checkAgent(key *authz.Key) (exists bool) {
 	if e.setting(at+".skills") == nil {
 		e.ask(check, Warn, "it can use the skills that all agents share", set(at+".skills", "[]"))
 	}
-	if len(e.findings) == before {
-		e.add(check, OK, key.Agent+" exists, and its settings keep it in", "")
-	}
 	return exists
+}
+
+// entryOf returns the path of an agent's settings.
+func entryOf(agent string) string { return "agents.entries." + agent }
+
+// filesOf returns the gateway's list of the files that go into an agent's prompt, or nil.
+func (e *exam) filesOf(ctx context.Context, agent string) rawjson.Value {
+	reader := func() frames.Identity { return e.reader }
+	answer, _ := e.Gateway.Ask(ctx, reader, "agents.files.list", rawjson.Object{}.With("agentId", rawjson.String(agent)))
+	return answer.Get("files") // after a failure, the workspace counts as one that is still to be made
+}
+
+// checkFirstRun looks for the gateway's first-run set-up. While that is pending, the model is told to
+// work through BOOTSTRAP.md and not to reply normally. An agent with no shell never gets past it.
+func (e *exam) checkFirstRun(check string, files rawjson.Value) {
+	const problem = "the gateway's first-run set-up, in which its model is told not to reply normally"
+	present := map[string]string{}
+	for file := range files.Items() {
+		if !file.Get("missing").IsTrue() {
+			present[file.Get("name").Text()] = file.Get("path").Text()
+		}
+	}
+	if path, pending := present["BOOTSTRAP.md"]; pending {
+		e.add(check, Fail, "it is stuck in "+problem, fmt.Sprintf("on the gateway's host, delete %.300q", path))
+	} else if len(present) == 0 && !e.setting("agents.defaults.skipBootstrap").IsTrue() {
+		e.ask(check, Fail, "its first turn would start "+problem, set("agents.defaults.skipBootstrap", "true"))
+	}
 }
 
 func (e *exam) isOwners(agent string) bool {
 	return agent == e.agents.Get("defaultId").Text() || agent == "main"
-}
-
-// allowedTools returns the agent's list of tools, or else that of all agents.
-func (e *exam) allowedTools(at string) []string {
-	if own := e.setting(at + ".tools.allow").Texts(); len(own) > 0 {
-		return own
-	}
-	return e.setting("tools.allow").Texts()
-}
-
-func (e *exam) hasEveryTool(at string) bool {
-	return len(e.allowedTools(at)) == 0 && !slices.Contains(e.setting(at+".tools.deny").Texts(), "*")
-}
-
-// tools returns the tools that an agent's lists name, in lower case.
-func (e *exam) tools(at string) []string {
-	names := slices.Concat(e.allowedTools(at), e.setting(at+".tools.alsoAllow").Texts())
-	for i, name := range names {
-		names[i] = strings.ToLower(name)
-	}
-	return names
-}
-
-// onlyTools returns the settings that take from an agent each tool that is not safe.
-func (e *exam) onlyTools(at string, safe func(tool string) bool) []setting {
-	kept := slices.DeleteFunc(e.tools(at), func(tool string) bool { return !safe(tool) })
-	if len(kept) == 0 { // to the gateway, an empty list is no limit
-		kept = []string{"read"}
-	}
-	settings := []setting{{path: at + ".tools.allow", value: rawjson.Strings(kept)}}
-	if e.setting(at+".tools.alsoAllow") != nil {
-		settings = append(settings, set(at+".tools.alsoAllow", "null"))
-	}
-	return settings
-}
-
-func reachesPastAgent(tool string) bool {
-	return slices.Contains([]string{"exec", "bash", "process", "openclaw", "gateway"}, tool) || strings.ContainsAny(tool, "*:")
-}
-
-func (e *exam) checkTools(check, at string) {
-	workspaceOnly := e.setting(at + ".tools.fs.workspaceOnly")
-	if workspaceOnly == nil {
-		workspaceOnly = e.setting("tools.fs.workspaceOnly")
-	}
-	if !workspaceOnly.IsTrue() {
-		e.ask(check, Fail, "its tools and replies can reach any file", set(at+".tools.fs.workspaceOnly", "true"))
-	}
-	fix := e.onlyTools(at, func(tool string) bool { return !reachesPastAgent(tool) })
-	if e.hasEveryTool(at) {
-		e.ask(check, Fail, "it has every tool, and so can run commands and read other agents' sessions", fix...)
-	}
-	for _, tool := range e.tools(at) {
-		switch {
-		case slices.Contains([]string{"read", "write", "edit", "apply_patch"}, tool): // workspaceOnly holds these
-		case reachesPastAgent(tool):
-			e.ask(check, Fail, fmt.Sprintf("its tool %.40q can reach past the binding", tool), fix...)
-		default:
-			e.add(check, Warn, fmt.Sprintf("its tool %.40q may reach past the binding", tool), "if it needs a session or spawn tool, "+
-				"set tools.agentToAgent.enabled to false and list only itself in "+at+".subagents.allowAgents")
-		}
-	}
 }
 
 // checkModels warns if a key can choose any model. To the gateway, an empty list is no limit.
@@ -208,19 +172,29 @@ func (e *exam) checkWidened(ctx context.Context, check, agent string) {
 
 // claimable reports whether a key can pass for an owner. It chooses its own client id.
 func claimable(owner string) bool {
-	owner = strings.TrimPrefix(strings.ToLower(owner), "webchat:")
+	owner = strings.TrimPrefix(strings.ToLower(strings.TrimSpace(owner)), "webchat:")
 	clientIDs := []string{"*", "cli", "test", "webchat", "webchat-ui", "gateway-client", "node-host", "fingerprint"}
 	return slices.Contains(clientIDs, owner) || strings.HasPrefix(owner, "openclaw-")
 }
 
-// commandsAreClosed reports whether slash commands are left to admins and listed owners.
-// An entry with a channel does not cover a key.
-func commandsAreClosed(commands rawjson.Value) bool {
-	allowFrom := commands.Get("allowFrom").Object()
-	if everywhere := allowFrom.Get("*"); len(allowFrom) == 1 && everywhere.IsArray() && len(everywhere.Texts()) == 0 {
-		return true
+// checkCommands wants slash commands left to admins and listed owners.
+func (e *exam) checkCommands(check string) {
+	const problem = "slash commands in a message can change every agent's settings"
+	// An entry of allowFrom that applies to a sender takes the place of ownerAllowFrom.
+	allowFrom := e.setting("commands.allowFrom").Object()
+	for _, entry := range allowFrom {
+		channel := strings.ToLower(strings.TrimSpace(string(entry.Name)))
+		if (channel == "*" || channel == "webchat") && slices.ContainsFunc(entry.Value.Texts(), claimable) {
+			senders := rawjson.Strings(slices.DeleteFunc(entry.Value.Texts(), claimable))
+			e.ask(check, Fail, problem+", since commands.allowFrom lets a key in", setting{path: "commands.allowFrom." + string(entry.Name), value: senders})
+		}
 	}
-	owners := commands.Get("ownerAllowFrom").Texts()
-	coversKeys := slices.ContainsFunc(owners, func(owner string) bool { return !strings.Contains(owner, ":") })
-	return coversKeys && !slices.ContainsFunc(owners, claimable)
+	// An owner with a channel does not cover a key.
+	owners := e.setting("commands.ownerAllowFrom").Texts()
+	coversKeys := slices.ContainsFunc(owners, func(owner string) bool { return strings.TrimSpace(owner) != "" && !strings.Contains(owner, ":") })
+	if (coversKeys || allowFrom.Get("*").IsArray()) && !slices.ContainsFunc(owners, claimable) {
+		return
+	}
+	closed := append(slices.DeleteFunc(owners, claimable), "nobody")
+	e.ask(check, Fail, problem, setting{path: "commands.ownerAllowFrom", value: rawjson.Strings(slices.Compact(closed))})
 }

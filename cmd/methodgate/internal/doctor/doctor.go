@@ -43,11 +43,12 @@ type Finding struct {
 
 // A Setup is what the sidecar would run with.
 type Setup struct {
-	Gateway *upstream.Gateway // with its secret, if there is one
-	Admin   string            // where a running sidecar would answer
-	Profile authz.Profile
-	Policy  *authz.Policy
-	Now     time.Time
+	Gateway  *upstream.Gateway // with its secret, if there is one
+	Admin    string            // where a running sidecar would answer
+	Patience time.Duration     // with a sidecar that does not answer yet
+	Profile  authz.Profile
+	Policy   *authz.Policy
+	Now      time.Time
 }
 
 // An exam gathers what the gateway tells, and what follows from it.

@@ -39,6 +39,15 @@ func (e *exam) setting(path string) rawjson.Value {
 	return value
 }
 
+func (e *exam) isOff(path string) bool { return string(e.setting(path)) == "false" }
+
+// turnOff asks for a switch that is on, or is by default, to be turned off.
+func (e *exam) turnOff(check, path, problem string) {
+	if !e.isOff(path) {
+		e.ask(check, Fail, problem, set(path, "false"))
+	}
+}
+
 // Patch gathers the gateway settings that findings ask for, as `openclaw config patch`
 // takes them. It returns nil if there are none.
 func Patch(findings []Finding) json.RawMessage {
@@ -60,6 +69,12 @@ func withValueAt(object rawjson.Value, path string, value rawjson.Value) rawjson
 	name, rest, deeper := strings.Cut(path, ".")
 	if deeper {
 		value = withValueAt(object.Get(name), rest, value)
+	} else if members := value.Object(); members != nil { // which joins those that are there
+		joined := object.Get(name).Object()
+		for _, member := range members {
+			joined = joined.With(string(member.Name), member.Value)
+		}
+		value = joined.Value()
 	}
 	return object.Object().With(name, value).Value()
 }

@@ -3,46 +3,65 @@ package doctor
 import (
 	"bufio"
 	"context"
+	"errors"
 	"io"
 	"net/http"
 	"regexp"
 	"strings"
+	"syscall"
+	"time"
+
+	"methodgate/internal/health"
 )
 
-var failingReload = regexp.MustCompile(`^methodgate_reload_failing\{file="(\w+)"\} 1$`)
+var (
+	failingReload = regexp.MustCompile(`^methodgate_reload_failing\{file="(\w+)"\} 1$`)
+	holding       = regexp.MustCompile(`^methodgate_condition\{name="(\w+)"\} 1$`)
+)
 
-// checkSidecar says whether a sidecar is running, and whether it can read its files. It
-// may see other files than doctor does, as in a container.
+// scrape gives a sidecar that was started a moment ago the time to open its port.
+func (e *exam) scrape(ctx context.Context) (*http.Response, error) {
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+e.Admin+"/metrics", nil)
+	if err != nil {
+		return nil, err
+	}
+	req.Close = true
+	for deadline := time.Now().Add(e.Patience); ; time.Sleep(50 * time.Millisecond) {
+		resp, err := new(http.Transport).RoundTrip(req) // which ignores HTTP_PROXY
+		if !errors.Is(err, syscall.ECONNREFUSED) || time.Now().After(deadline) {
+			return resp, err
+		}
+	}
+}
+
+// checkSidecar says whether a sidecar is running, and what is wrong with it. It may see other
+// files than doctor does, as in a container.
 func (e *exam) checkSidecar(ctx context.Context) {
 	const check = "sidecar"
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	var resp *http.Response
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+e.Admin+"/metrics", nil)
-	if err == nil {
-		req.Close = true
-		resp, err = new(http.Transport).RoundTrip(req) // which ignores HTTP_PROXY
-	}
+	resp, err := e.scrape(ctx)
 	if err != nil {
 		e.add(check, Warn, "none is running with its admin port at "+e.Admin, "run methodgate with these settings")
 		return
 	}
+	before := len(e.findings)
 	defer resp.Body.Close()
 	isOurs := false
 	for lines := bufio.NewScanner(io.LimitReader(resp.Body, 64<<20)); lines.Scan(); {
 		isOurs = isOurs || strings.HasPrefix(lines.Text(), "methodgate_build_info")
-		if lines.Text() == "methodgate_usage_counting 0" {
-			e.add("usage", Warn, "the running sidecar is not counting tokens now, so keys with a budget cannot start runs",
-				"if that lasts, its log says why")
+		if name := holding.FindStringSubmatch(lines.Text()); name != nil && name[1] != string(health.PolicyStale) {
+			e.add(check, Fail, "the running sidecar says: "+health.Condition(name[1]).Message(), "its log says why, beside "+name[1])
 		}
 		if file := failingReload.FindStringSubmatch(lines.Text()); file != nil {
 			e.add(check, Fail, "the running sidecar cannot load its "+file[1]+" file", "its log says why, after \"reload failed\"")
-			return
 		}
 	}
 	if !isOurs {
 		e.add(check, Warn, "another program answers at "+e.Admin, "give METHODGATE_ADMIN_LISTEN a free port")
 		return
 	}
-	e.add(check, OK, "one is running, with its admin port at "+e.Admin, "")
+	if len(e.findings) == before {
+		e.add(check, OK, "one is running, with its admin port at "+e.Admin, "")
+	}
 }

@@ -97,6 +97,11 @@ func (m *Metrics) Watch(watched *proxy.Proxy, auditDropped func() uint64) {
 		}
 		return 1
 	})
+	for i, condition := range watched.Conditions() {
+		const help = "1 while the named thing is wrong with the sidecar."
+		options := prometheus.GaugeOpts{Namespace: "methodgate", Name: "condition", Help: help, ConstLabels: prometheus.Labels{"name": condition.Name}}
+		m.factory.NewGaugeFunc(options, func() float64 { return oneIf(watched.Conditions()[i].Holds) })
+	}
 	m.registry.MustRegister(newUsageCollector(watched.Usage))
 	const bytesHelp = "Bytes read from WebSocket connections."
 	counter("received_bytes_total", bytesHelp, prometheus.Labels{"from": "client"},
@@ -147,4 +152,11 @@ func (m *Metrics) Observe(event *proxy.Event) {
 		m.http.WithLabelValues(string(event.Outcome), reason).Inc()
 		m.keyRequest(m.table.Load(), event)
 	}
+}
+
+func oneIf(holds bool) float64 {
+	if holds {
+		return 1
+	}
+	return 0
 }
