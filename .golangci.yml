@@ -28,11 +28,17 @@ linters:
     depguard:
       rules:
         leaves:
-          files: ["${base-path}/internal/**/*.go", "!**/upstream/*.go", "!**/usertoken/*.go", "!**/totals/*.go", "!**/testrig/**", "!$test"]
+          files: ["${base-path}/internal/**/*.go", "!**/upstream/*.go", "!**/usertoken/*.go", "!**/totals/*.go", "!**/testrig/**", "!**/health/*.go", "!$test"]
           list-mode: lax
-          allow: [methodgate/internal/rawjson, methodgate/internal/targets, methodgate/internal/tsv]
+          allow:
+            - methodgate/authz
+            - methodgate/internal/people
+            - methodgate/internal/rawjson
+            - methodgate/internal/refusal
+            - methodgate/internal/targets
+            - methodgate/internal/tsv
           deny:
-            - {pkg: methodgate, desc: a leaf imports only other leaves}
+            - {pkg: methodgate, desc: a leaf imports only authz and other leaves}
             - {pkg: net, desc: a leaf does no I/O}
             - {pkg: log, desc: a leaf does no I/O}
         pure:
@@ -59,6 +65,10 @@ linters:
             - {pkg: methodgate/proxy$, desc: proxy wires the packages below it}
             - {pkg: methodgate/proxy/internal/socket, desc: only proxy imports socket}
             - {pkg: methodgate/proxy/internal/web, desc: only proxy imports web}
+        wires:
+          files: ["**/proxy/internal/socket/*.go", "**/proxy/internal/web/*.go", "!$test"]
+          deny:
+            - {pkg: methodgate/proxy/internal/usage, desc: only admit asks the ledger}
         product:
           files: ["!**/test/**", "!**/cmd/demo/**", "!$test"]
           deny:

@@ -2,7 +2,9 @@ package authz
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
+	"math"
 	"regexp"
 	"strconv"
 	"strings"
@@ -74,9 +76,23 @@ func (r Rate) String() string {
 }
 
 func parseRate(text string) (Rate, error) {
-	count, unit, _ := strings.Cut(text, "/")
+	rate, err := readRate(strings.TrimPrefix(text, "+"))
+	if err != nil {
+		return Rate{}, fmt.Errorf("malformed rate %s: %w; use a whole number over s, min, hour or day, such as 20/s", quote(text), err)
+	}
+	return rate, nil
+}
+
+func readRate(text string) (Rate, error) {
+	parsed, err := parseQuantity(text)
+	if err != nil {
+		return Rate{}, err
+	}
+	if parsed.unit != "" && parsed.unit != "requests" {
+		return Rate{}, errors.New("dollars and tokens are limited by budget")
+	}
 	var per time.Duration
-	switch strings.TrimSpace(unit) {
+	switch parsed.period {
 	case "s", "sec", "second":
 		per = time.Second
 	case "m", "min", "minute":
@@ -85,12 +101,11 @@ func parseRate(text string) (Rate, error) {
 		per = time.Hour
 	case "d", "day":
 		per = day
+	default:
+		return Rate{}, errors.New("a rate has no such period")
 	}
-	requests, err := strconv.ParseInt(strings.TrimSpace(count), 10, 32)
-	if err != nil || requests < 1 || per == 0 {
-		return Rate{}, fmt.Errorf("malformed rate %s: use a whole number over s, min, hour or day, such as 20/s", quote(text))
-	}
-	return Rate{Requests: int(requests), Per: per}, nil
+	requests, err := parsed.count(1, math.MaxInt32)
+	return Rate{Requests: int(requests), Per: per}, err
 }
 
 // timeSyntax takes RFC 3339, and what YAML libraries, date(1) and databases write.

@@ -69,10 +69,14 @@ type Key struct {
 	OpenAI  bool      // it also works on the gateway's OpenAI-compatible endpoints
 	Note    string    // the owner's own words, on one line
 
-	Sessions   Sessions // whose conversations it sees, if it is bound
-	Budget     Budget   // for the key and all its users together
-	UserBudget Budget   // for each user
-	UserRate   Rate     // for each user; zero if unlimited
+	Sessions    Sessions // whose conversations it sees, if it is bound
+	Budgets     Budgets  // for the key and all its users together
+	UserBudgets Budgets  // for each user
+	Models      Models   // nil if it may run any
+	Users       []UserRule
+	Budget      Budget // the first of Budgets that is in tokens
+	UserBudget  Budget // the first of UserBudgets that is in tokens
+	UserRate    Rate   // for each user; zero if unlimited
 
 	// Device is what its device at the gateway is derived from: the hash that it
 	// had before it was first rotated.

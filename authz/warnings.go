@@ -138,6 +138,7 @@ func (w *warner) key(parsed *Key, now time.Time) {
 	} else if policy.Narrow(parsed.Scopes).Implied() != parsed.Scopes.Implied() {
 		w.add(parsed.origin, "the ceiling narrows its scopes to ["+policy.Narrow(parsed.Scopes).String()+"]")
 	}
+	w.people(parsed)
 	w.unmatched(parsed.deny.entries)
 	may := func(method []byte) bool {
 		return policy.Decide(Principal{Role: parsed.Role, Scopes: parsed.Scopes, Key: parsed}, method).Allow
@@ -159,6 +160,24 @@ func (w *warner) key(parsed *Key, now time.Time) {
 	if sends && !parsed.OpenAI && !parsed.Hears([]byte("chat")) && !parsed.Hears([]byte("agent")) &&
 		!parsed.Hears([]byte("session.message")) {
 		w.add(parsed.origin, "may send a message but would hear no reply: add chat to its events")
+	}
+}
+
+// people looks at a key's budgets and its rules for users.
+func (w *warner) people(key *Key) {
+	for _, budget := range key.AllBudgets() {
+		if budget.Tokens > 0 && budget.Tokens < 1000 {
+			w.add(key.origin, "the budget "+budget.String()+" is in tokens, and less than one turn; for dollars write a $, in single quotes in a shell")
+		}
+	}
+	if key.Agent != "" && key.Scopes&(Approvals|Pairing) != 0 {
+		w.add(key.origin, "a key that is bound to an agent cannot use "+(key.Scopes&(Approvals|Pairing)).String()+": remove that from its scopes")
+	}
+	for i, rule := range key.Users {
+		first := key.RuleFor(User{Name: string(rule.Match)})
+		if first != &key.Users[i] && !first.Blocked && !strings.HasPrefix(string(rule.Match), groupMark) {
+			w.add(key.origin, "the rule for "+quote(string(rule.Match))+" never applies, since that for "+quote(string(first.Match))+" comes first")
+		}
 	}
 }
 

@@ -84,7 +84,7 @@ func TestObserveModeOnlyNotesASpentBudget(t *testing.T) {
 	c.saw("request would_deny budget_spent chat.send", "http would_deny budget_spent POST")
 }
 
-func TestRunsInFlightAreBounded(t *testing.T) {
+func TestARunWaitsItsTurnAndHoldsUpNothingElse(t *testing.T) {
 	c := newCrowd(t, proxy.Config{}, ", user_budget: 1M/month")
 	c.expectSpent(0)
 	c.say("chat.history", `{"sessionInfo":{"hasActiveRun":true}}`)
@@ -95,8 +95,12 @@ func TestRunsInFlightAreBounded(t *testing.T) {
 		own.send(result(fmt.Sprint(i+1), "{}"))
 		al.text()
 	}
-	al.send(send("hi"))
+	for i := range 16 {
+		al.send(send(fmt.Sprint("number ", i)))
+	}
+	al.send(send("one too many"), req("h", "health"))
 	contains(t, al.text(), "UNAVAILABLE", "4 runs in flight")
+	contains(t, own.text(), "health")
 	contains(t, c.post("/v1/responses", bearer("k"), `{"user":"al"}`), "429", "4 runs in flight")
 	contains(t, c.post("/v1/responses", bearer("k"), `{"user":"bo"}`), "200")
 
@@ -104,8 +108,16 @@ func TestRunsInFlightAreBounded(t *testing.T) {
 	c.say("sessions.get", `{"messages":[`+reply("silent", 70)+`]}`)
 	c.say("chat.history", `{"sessionInfo":{"status":"done"}}`)
 	c.emit("sessions.changed", "al", `"phase":"end"`)
+	for i := range 4 {
+		contains(t, own.text(), fmt.Sprintf(`"number %d"`, i))
+	}
 	c.expectSpent(70)
-	eventually(t, "a place", func() bool { return strings.HasPrefix(c.post("/v1/responses", bearer("k"), `{"user":"al"}`), "200") })
+
+	// Those that still wait are refused once the budget is spent, and nothing is sent for a client that has left.
+	c.emit("session.message", "al", `"message":`+reply("large", 1e6))
+	contains(t, al.text(), "BUDGET_SPENT")
+	al.Close()
+	own.expectClose(1001)
 }
 
 func TestDeletingASessionDoesNotUndoItsCost(t *testing.T) {
@@ -113,7 +125,7 @@ func TestDeletingASessionDoesNotUndoItsCost(t *testing.T) {
 	c.expectSpent(0)
 	c.emit("session.message", "al", `"message":`+strings.Replace(reply("u", 0), "assistant", "user", 1))
 	c.emit("sessions.changed", "al", `"phase":"error"`)
-	c.expectSpent(11_000)
+	c.expectSpent(5_100)
 }
 
 func TestNoRunStartsUntilTheLedgerHasCaughtUp(t *testing.T) {
@@ -130,28 +142,79 @@ func TestNoRunStartsUntilTheLedgerHasCaughtUp(t *testing.T) {
 	c.say("sessions.get", "fail")
 	c.feed.Close()
 	c.acceptFeed()
-	contains(t, c.post("/v1/responses", bearer("k"), `{"user":"al"}`), "503", "UNAVAILABLE", "catching up")
+	al, own := c.join("al")
+	al.send(send("hi"), req("h", "health"))
+	contains(t, own.text(), "health")
 	c.say("sessions.get", `{"messages":[`+heard+","+reply("missed", 20)+`]}`)
+	contains(t, own.text(), "chat.send")
 	c.expectSpent(21)
 
+	// A gap in the feed's numbers starts a catch-up too.
+	c.say("sessions.get", `{"messages":[`+reply("skipped", 300)+`]}`)
+	c.say("sessions.list", strings.Replace(listing, ":main", ":other", 1))
+	c.say("chat.history", `{"sessionInfo":{"status":"done"}}`)
+	c.emit("chat", "bo", `"n":1`)
+	c.seq++
+	c.emit("chat", "bo", `"n":2`)
+	c.expectSpent(321)
+
 	c.Shutdown(t.Context())
-	newCrowd(t, proxy.Config{StateDir: dir}, "").expectSpent(21)
+	newCrowd(t, proxy.Config{StateDir: dir}, "").expectSpent(321)
 }
 
-func TestADamagedStoreStopsOnlyKeysWithABudget(t *testing.T) {
+func TestAnUnusableStoreStopsOnlyKeysWithABudget(t *testing.T) {
 	dir := t.TempDir()
-	must(0, os.WriteFile(dir+"/usage.db", []byte("damage"), 0o600))
+	must(0, os.WriteFile(dir+"/usage.db", []byte("methodgate usage 99\n"), 0o600))
 	c := newCrowd(t, proxy.Config{StateDir: dir}, "")
 	al, own := c.join("al")
 	al.send(send("hi"))
 	own.text()
-	eventually(t, "the log", func() bool { return strings.Contains(c.log.String(), "usage.db: it is damaged") })
+	eventually(t, "the log", func() bool { return strings.Contains(c.log.String(), "usage.db: it has format 99") })
+	c.expectConditions("store_unusable")
 	c.SetPolicy(boundPolicy(perUser + ", budget: 1M/month"))
 	al.send(send("hi"))
 	contains(t, al.text(), "UNAVAILABLE", "usage store")
 
 	must(0, os.Remove(dir+"/usage.db"))
 	c.expectSpent(0)
+	c.expectConditions("")
 	al.send(send("hi"))
 	own.text()
+}
+
+func (r *rig) expectConditions(want string) {
+	r.t.Helper()
+	eventually(r.t, "the conditions "+want, func() bool {
+		var holding []string
+		for _, condition := range r.Conditions() {
+			if condition.Holds {
+				holding = append(holding, condition.Name)
+			}
+		}
+		return strings.Join(holding, " ") == want
+	})
+}
+
+func TestALostFeedShows(t *testing.T) {
+	c := newCrowd(t, proxy.Config{}, "")
+	c.expectSpent(0)
+	c.feed.Close()
+	c.expectConditions("feed_down")
+	if c.Usage().Counting {
+		t.Error("the ledger does not know")
+	}
+	c.acceptFeed()
+	c.expectConditions("")
+}
+
+func TestWhoAmIShowsAUserOnlyTheirOwn(t *testing.T) {
+	c := newCrowd(t, proxy.Config{TimeZone: time.FixedZone("X", 3600)}, ", budget: 7777/month, user_budget: [$2/day, 5k/week]")
+	c.expectSpent(0)
+	al, _ := c.join("al")
+	c.emit("session.message", "al", `"message":`+strings.Replace(reply("a", 50), `"usage":{`, `"usage":{"cost":{"total":0.25},`, 1))
+	c.expectSpent(50)
+	al.send(req("w", authz.WhoAmI))
+	answer := al.text()
+	contains(t, answer, `{"unit":"usd","spent":0.25,"budget":2,"left":1.75,"period":"day"`, `T23:00:00Z"`, `"userBudget":{"spent":50,"budget":5000`)
+	lacks(t, answer, "7777")
 }

@@ -56,6 +56,9 @@ type Config struct {
 	// memory, and are counted again from the gateway at each start.
 	StateDir string
 
+	// TimeZone says where budgets' days and months begin. If nil, it is UTC.
+	TimeZone *time.Location
+
 	// Handlers answer allowed requests in the gateway's place, by method. A
 	// handler does not change who may call its method.
 	Handlers map[string]Handler
@@ -85,6 +88,7 @@ const (
 
 func (c Config) withDefaults() (Config, error) {
 	c.Upstream = cmp.Or(c.Upstream, &url.URL{Scheme: "ws", Host: "127.0.0.1:18789"})
+	c.TimeZone = cmp.Or(c.TimeZone, time.UTC)
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 
 	limits := &c.Limits

@@ -103,10 +103,12 @@ const (
 
 	// Requests of a key that is bound to an agent.
 	TooManyOpen    = report.TooManyOpen
+	OutsideModels  = report.OutsideModels
 	WidenedSession = report.WidenedSession // its rights or its folder are wider than its agent's
 
 	// Requests of a private or a per-user key.
 	NoUser      = report.NoUser
+	Blocked     = report.Blocked
 	BudgetSpent = report.BudgetSpent
 	TooManyRuns = report.TooManyRuns
 	CannotCount = report.CannotCount // the proxy cannot count tokens now

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"time"
 
 	"methodgate/authz"
 	"methodgate/frames"
@@ -38,7 +39,8 @@ func newHousehold(config Config, auth *authn.Authority, gateway *upstream.Gatewa
 		}
 		return gateway.Ask(ctx, func() frames.Identity { return gateway.Identity(key, auth.Policy()) }, method, params)
 	}
-	ledger := usage.New(usage.Config{Dir: config.StateDir, Ask: ask, Report: reporter, Observe: config.Observe})
+	clock := func() time.Time { return time.Now().In(config.TimeZone) }
+	ledger := usage.New(usage.Config{Dir: config.StateDir, Clock: clock, Ask: ask, Report: reporter})
 	return &household{events: events.NewHub(reporter), feed: heard, ledger: ledger}
 }
 
@@ -74,31 +76,49 @@ func (p *household) close() {
 type Usage struct {
 	Counting bool // nothing has been missed, and the totals can be saved
 	Keys     []KeyUsage
+
+	// Since the proxy started.
+	Estimates map[string]int64 // the calls that were not charged as the gateway reports, by cause
+	Unpriced  []string         // the models whose last call had tokens and no cost
 }
 
-// KeyUsage is what one key has spent, in model tokens.
+// KeyUsage is what one key has spent.
 type KeyUsage struct {
 	Key *authz.Key
 
-	// Since the proxy started. Estimated stands for calls whose usage the gateway does not report.
+	// Tokens since the proxy started. Estimated stands for calls whose usage the gateway does not report.
 	Input, Cached, Output, Estimated int64
 
-	// Spent is for the present period of its budget, or else for the month. It is -1
+	// Spent is the tokens in the period of [authz.Key.Budget], or else for the month. It is -1
 	// while the store cannot be read.
 	Spent int64
+
+	Cost authz.Money // since the proxy started
+
+	// Used is the share that is spent of the fullest of its budgets. It is -1 with none, or while
+	// the store cannot be read.
+	Used float64
 }
 
 // Usage returns what each private and per-user key of the policy has spent.
 func (p *Proxy) Usage() Usage {
 	ledger := p.people.ledger
-	all := Usage{Counting: ledger.Counting()}
-	counted := ledger.Counted()
+	tally := ledger.Tally()
+	all := Usage{Counting: ledger.Counting(), Estimates: map[string]int64{}, Unpriced: tally.Unpriced}
+	for _, cause := range usage.Causes() {
+		all.Estimates[string(cause)] = tally.Estimates[cause]
+	}
 	for _, key := range feed.Keys(p.Policy()) {
 		id := people.OfKey(key.Device)
-		tokens := counted[id]
-		of := KeyUsage{Key: key, Input: tokens.Input, Cached: tokens.Cached, Output: tokens.Output, Estimated: tokens.Estimated, Spent: -1}
-		if standing, known := ledger.Standing(id, key.Budget); known {
-			of.Spent = standing.Spent
+		counted := tally.ByKey[id]
+		of := KeyUsage{Key: key, Input: counted.Input, Cached: counted.Cached, Output: counted.Output, Spent: -1, Used: -1}
+		of.Estimated = counted.Estimated
+		of.Cost = counted.Cost
+		for _, standing := range ledger.Standings(id, authz.Budgets{key.Budget}) {
+			of.Spent = standing.Spent.Tokens
+		}
+		for _, standing := range ledger.Standings(id, key.Budgets) {
+			of.Used = max(of.Used, standing.Share())
 		}
 		all.Keys = append(all.Keys, of)
 	}

@@ -103,7 +103,7 @@ type rig struct {
 func newRig(t *testing.T, c proxy.Config) *rig {
 	r := &rig{t: t, rows: map[string]string{}, says: map[string]string{}, feeds: make(chan *wire, 64), gateways: make(chan *wire, 64), web: make(chan *http.Request, 64)}
 	r.upstream = httptest.NewServer(http.HandlerFunc(r.serveGateway))
-	c.Upstream, c.Observer = cmp.Or(c.Upstream, must(url.Parse(r.upstream.URL))), r
+	c.Upstream, c.Observer = cmp.Or(c.Upstream, must(url.Parse(r.upstream.URL))), cmp.Or[proxy.Observer](c.Observer, r)
 	c.Logger = slog.New(slog.NewTextHandler(&r.log, nil))
 	r.Proxy = must(proxy.New(c))
 	l := must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
@@ -314,7 +314,7 @@ func (r *rig) open(scopes string) (client, gateway *wire) {
 	return client, gateway
 }
 
-// describe sets what the gateway says of a session: a row, or "fail".
+// describe sets what the gateway says of a session, or with no key of any: a row, or "fail".
 func (r *rig) describe(key, row string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -339,7 +339,7 @@ func (r *rig) serveControl(w http.ResponseWriter, req *http.Request) {
 			return
 		}
 		r.mu.Lock()
-		row := cmp.Or(r.rows[call.Params.Key], "null")
+		row := cmp.Or(r.rows[call.Params.Key], r.rows[""], "null")
 		said := r.says[call.Method]
 		r.asked = append(r.asked, call.Params.Key)
 		r.mu.Unlock()

@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"methodgate/authz"
+	"methodgate/internal/targets"
 	"methodgate/proxy"
 )
 
@@ -18,6 +19,7 @@ import (
 type query struct {
 	policy *authz.Policy
 	who    authz.Principal
+	user   string // of a per-user key; may be empty
 }
 
 // queryFlags declares the flags that name a caller, and returns what reads them.
@@ -25,6 +27,7 @@ func (p process) queryFlags(cmd *cobra.Command) func() (query, error) {
 	role := cmd.Flags().String("role", "", "the caller's `ROLE`: operator (the default) or node")
 	scopes := cmd.Flags().String("scopes", "", "the caller's scopes `A,B`, such as read or operator.write")
 	key := cmd.Flags().String("key", "", "the `NAME` of the caller's key, in place of those two")
+	user := cmd.Flags().String("user", "", "the `NAME` of one of that key's users")
 	completeFlag(cmd, "key", p.keyNames)
 	completeFlag(cmd, "role", oneOfWords("operator", "node"))
 	file := fileFlag(cmd)
@@ -37,7 +40,10 @@ func (p process) queryFlags(cmd *cobra.Command) func() (query, error) {
 		if err != nil {
 			return query{}, misuse{error: err}
 		}
-		return query{policy: loaded.policy.Load(), who: who}, nil
+		if *user != "" && (who.Key == nil || who.Key.Sessions != authz.PerUser) {
+			return query{}, misused("--user needs --key, with a key that has sessions: per-user")
+		}
+		return query{policy: loaded.policy.Load(), who: who, user: *user}, nil
 	}
 }
 
@@ -68,7 +74,23 @@ func (q query) decide(method string) authz.Decision {
 	if key := q.who.Key; key != nil && key.Expired(time.Now()) {
 		return authz.Decision{Reason: proxy.BadKey, Message: "the key has expired", Rule: "key " + key.Name + " expires"}
 	}
+	if limits := q.limits(); limits != nil && limits.Blocked {
+		return authz.Decision{Reason: proxy.Blocked, Message: "this user is blocked", Rule: fmt.Sprintf("key users %q", limits.Match)}
+	}
 	return q.policy.Decide(q.who, []byte(method))
+}
+
+// limits returns the user's, or nil if the query names none.
+func (q query) limits() *ruleSummary {
+	if q.user == "" {
+		return nil
+	}
+	user := userOf(q.who.Key, q.user)
+	limits := summarizeRule("", q.who.Key.LimitsFor(user))
+	if rule := q.who.Key.RuleFor(user); rule != nil {
+		limits.Match = rule.Match
+	}
+	return &limits
 }
 
 // An explanation is a verdict as explain prints it.
@@ -86,6 +108,9 @@ type explanation struct {
 	Agent        string         `json:"agent,omitempty"`
 	Sessions     authz.Sessions `json:"sessions,omitempty"`
 	OpenAI       bool           `json:"openai,omitempty"`
+	Budget       string         `json:"budget,omitempty"`
+	Models       []string       `json:"models,omitempty"`
+	User         *ruleSummary   `json:"user,omitempty"`
 	IfAdvertised authz.Reason   `json:"ifAdvertised,omitempty"`
 }
 
@@ -110,6 +135,9 @@ func (q query) explain(method string) explanation {
 		explained.Key = key.Name
 		explained.Agent = key.Agent
 		explained.OpenAI = key.OpenAI
+		explained.Budget = key.Budgets.String()
+		explained.Models = key.Models
+		explained.User = q.limits()
 		if key.Personal() {
 			explained.Sessions = key.Sessions
 		}
@@ -136,6 +164,17 @@ func (e explanation) String() string {
 	}
 	if e.Sessions != "" {
 		text += "sessions: " + string(e.Sessions) + "; it reaches only the caller's own\n"
+	}
+	if row := targets.Lookup([]byte(e.Method)); row != nil && row.Runs {
+		if e.Budget != "" {
+			text += "budget: " + e.Budget + "\n"
+		}
+		if e.Models != nil && e.User == nil {
+			text += "models: " + strings.Join(e.Models, ", ") + " only\n"
+		}
+	}
+	if e.User != nil {
+		text += "user: " + e.User.String() + "\n"
 	}
 	if e.OpenAI && e.Method == "chat.send" {
 		text += "openai: the key also works on /v1/chat/completions and /v1/responses\n"

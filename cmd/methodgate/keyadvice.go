@@ -1,7 +1,9 @@
 package main
 
 import (
+	"fmt"
 	"net"
+	"slices"
 
 	"methodgate/authz"
 )
@@ -65,6 +67,10 @@ func cautions(key *authz.Key, policy *authz.Policy) (lines []string) {
 	if mayCall(key, policy, "config.get") || mayCall(key, policy, "agents.workspace.get") && key.Agent == "" {
 		lines = append(lines, "it can read secrets in the gateway's config (config.get) and in a workspace's files, such as .env")
 	}
+	if alone := onlyPersonBefore(key, policy); alone != nil {
+		lines = append(lines, fmt.Sprintf("until now %q had the agent %s to itself, and this key gets any notes that it keeps there: "+
+			"give each an agent of their own, or run methodgate doctor", alone.Name, key.Agent))
+	}
 	if key.Personal() {
 		lines = append(lines, "the agent's own tools and memory can still carry one person's words to another: run methodgate doctor")
 	} else if key.Agent != "" && mayCall(key, policy, "chat.history") {
@@ -75,4 +81,13 @@ func cautions(key *authz.Key, policy *authz.Policy) (lines []string) {
 		lines = append(lines, "its holder can add to the agent's system prompt, in their own runs")
 	}
 	return lines
+}
+
+// onlyPersonBefore returns the private key that is the only other one of a key's agent, if there is such a key.
+func onlyPersonBefore(key *authz.Key, policy *authz.Policy) *authz.Key {
+	others := slices.DeleteFunc(slices.Collect(policy.Keys()), func(other *authz.Key) bool { return other == key || other.Agent != key.Agent })
+	if len(others) == 1 && others[0].Sessions == authz.Private {
+		return others[0]
+	}
+	return nil
 }

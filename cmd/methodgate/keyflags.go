@@ -23,8 +23,9 @@ func addFieldFlags(cmd *cobra.Command) {
 	flags.String("role", "", "the `ROLE`: operator (the default) or node")
 	flags.String("agent", "", "reach only the agent with this `ID`")
 	flags.String("sessions", "", "`WHOSE` conversations it sees: shared (the default), private or per-user")
-	flags.String("budget", "", "an `AMOUNT` of model tokens for the key, such as 50k/day or 20M/month")
-	flags.String("user-budget", "", "an `AMOUNT` for each user of a per-user key")
+	flags.String("budget", "", "`AMOUNTS` for the key, such as '$1/day,$10/month' or 50k/day")
+	flags.String("user-budget", "", "`AMOUNTS` for each user of a per-user key")
+	flags.StringArray("models", nil, "run only the models `M,N`, each as provider/id; the first is the default")
 	flags.String("user-rate", "", "a `RATE` of requests for each user of a per-user key")
 	flags.Bool("openai", false, "work as an OpenAI API key too")
 	flags.StringArray("allow", nil, "call only the methods `P,Q`; a name may end in .*")
@@ -84,11 +85,16 @@ func fieldOf(flag *pflag.Flag, now time.Time) (policyfile.Field, error) {
 		return policyfile.Bool(name, true), nil
 	case isSwitch, name == "expires" && text == "never":
 		return policyfile.Field{Name: name}, nil
+	case strings.HasSuffix(name, "budget") && afterPeriod.MatchString(text):
+		return policyfile.List(name, strings.Split(afterPeriod.ReplaceAllString(text, "$1\n"), "\n")), nil
 	case name == "expires":
 		text = absoluteTime(text, now)
 	}
 	return policyfile.Text(name, text), nil
 }
+
+// afterPeriod matches a comma between two budgets, and none that groups thousands.
+var afterPeriod = regexp.MustCompile(`([A-Za-z]) *, *`)
 
 // fullScopes takes read for operator.read.
 func fullScopes(names []string) []string {

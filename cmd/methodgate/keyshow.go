@@ -22,6 +22,8 @@ type keySummary struct {
 	Sessions   authz.Sessions `json:"sessions,omitempty"`
 	Budget     string         `json:"budget,omitempty"`
 	UserBudget string         `json:"user_budget,omitempty"`
+	Models     []string       `json:"models,omitempty"`
+	Users      []ruleSummary  `json:"users,omitempty"`
 	OpenAI     bool           `json:"openai"`
 	Allow      []string       `json:"allow,omitzero"`
 	Deny       []string       `json:"deny,omitempty"`
@@ -35,14 +37,41 @@ type keySummary struct {
 	Secret     string         `json:"key,omitempty"` // only of a key that has just been made
 }
 
+// A ruleSummary is one of a key's rules for users, or what a user is held to.
+type ruleSummary struct {
+	Match   authz.Match `json:"match,omitempty"`
+	Blocked bool        `json:"blocked,omitempty"`
+	Budget  string      `json:"budget,omitempty"`
+	Rate    string      `json:"rate,omitempty"`
+	Models  []string    `json:"models,omitempty"`
+}
+
+func summarizeRule(match authz.Match, limits authz.Limits) ruleSummary {
+	return ruleSummary{Match: match, Blocked: limits.Blocked, Budget: limits.Budgets.String(), Rate: limits.Rate.String(), Models: limits.Models}
+}
+
+func (r ruleSummary) String() string {
+	if r.Blocked {
+		return "blocked"
+	}
+	var parts []string
+	for _, part := range [][2]string{{"budget", r.Budget}, {"rate", r.Rate}, {"models", strings.Join(r.Models, ", ")}} {
+		if part[1] != "" {
+			parts = append(parts, part[0]+" "+part[1])
+		}
+	}
+	return cmp.Or(strings.Join(parts, "; "), "no limits of their own")
+}
+
 func summarize(key *authz.Key, now time.Time) keySummary {
 	s := keySummary{
 		Name:       key.Name,
 		Role:       key.Role,
 		Scopes:     key.Scopes.Names(),
 		Agent:      key.Agent,
-		Budget:     key.Budget.String(),
-		UserBudget: key.UserBudget.String(),
+		Budget:     key.Budgets.String(),
+		UserBudget: key.UserBudgets.String(),
+		Models:     key.Models,
 		OpenAI:     key.OpenAI,
 		Rate:       key.Rate.String(),
 		UserRate:   key.UserRate.String(),
@@ -52,6 +81,9 @@ func summarize(key *authz.Key, now time.Time) keySummary {
 	}
 	if key.Personal() {
 		s.Sessions = key.Sessions
+	}
+	for _, rule := range key.Users {
+		s.Users = append(s.Users, summarizeRule(rule.Match, rule.Limits))
 	}
 	s.Allow, s.Deny, s.Unlock, s.Events = key.Lists()
 	return s
@@ -74,6 +106,12 @@ func (s keySummary) limits(longest int) (limits []string) {
 	text("sessions", string(s.Sessions))
 	text("budget", s.Budget)
 	text("user_budget", s.UserBudget)
+	list("models", s.Models)
+	var rules []string
+	for _, rule := range s.Users {
+		rules = append(rules, fmt.Sprintf("%q (%s)", rule.Match, rule))
+	}
+	list("users", rules)
 	list("allow", s.Allow)
 	list("deny", s.Deny)
 	list("unlock", s.Unlock)

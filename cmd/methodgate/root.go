@@ -30,7 +30,7 @@ func (p process) run(args []string) error {
 	}
 	root.AddCommand(
 		p.checkCommand(), p.doctorCommand(), p.explainCommand(), p.healthcheckCommand(),
-		p.keyCommand(), p.methodsCommand(), p.tokenCommand(), p.usageCommand(), p.versionCommand(),
+		p.keyCommand(), p.methodsCommand(), p.tokenCommand(), p.usageCommand(), p.userCommand(), p.versionCommand(),
 	)
 	root.SetOut(p.stdout)
 	root.SetErr(p.stderr)

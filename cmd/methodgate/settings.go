@@ -38,6 +38,8 @@ type settings struct {
 	UpstreamTokenFile string `env:"UPSTREAM_TOKEN_FILE" example:"/run/secrets/gateway_token" help:"the same, from a file"`
 	StateDir          string `env:"STATE_DIR" example:"/var/lib/methodgate" help:"where people's token totals are kept; by default ~/.local/state/methodgate"`
 
+	TimeZone timeZone `env:"TIME_ZONE" envDefault:"UTC" example:"Europe/Berlin" help:"where budgets' days and months begin"`
+
 	TrustedProxies networks    `env:"TRUSTED_PROXIES" example:"10.0.0.0/8,192.0.2.7" help:"peers whose forwarding and identity headers are believed"`
 	HTTPAllow      routes      `env:"HTTP_ALLOW" example:"POST /hooks/*" help:"HTTP routes that pass with their credentials"`
 	HTTPHeaders    headerNames `env:"HTTP_HEADERS" example:"X-Acme-Signature" help:"more request headers that pass on those routes"`
@@ -85,6 +87,7 @@ func parsers() map[reflect.Type]env.ParserFunc {
 	parser(m, listOf[origins](proxy.ParseOrigin))
 	parser(m, parseBasePath)
 	parser(m, upstream.ParseFingerprint)
+	parser(m, parseTimeZone)
 	parser(m, parseCount)
 	parser(m, parseSize)
 	parser(m, parseTimeout)

@@ -195,6 +195,7 @@ func (s *setup) proxyConfig() proxy.Config {
 		BasePath:       string(s.BasePath),
 		CORSOrigins:    s.CORSOrigins,
 		StateDir:       s.StateDir,
+		TimeZone:       s.TimeZone.Location,
 		Limits: proxy.Limits{
 			Connections:  int(s.MaxConnections),
 			MessageBytes: int(s.MaxMessageBytes),

@@ -1,10 +1,12 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
 
+	"methodgate/authz"
 	"methodgate/internal/usertoken"
 )
 
@@ -36,6 +38,9 @@ func (p process) tokenCommand() *cobra.Command {
 		key, err := loaded.keyNamed(args[0])
 		if err != nil {
 			return err
+		}
+		if key.LimitsFor(authz.User{Name: args[1]}).Blocked {
+			return errors.New("that user is blocked: `methodgate key show` lists the key's rules")
 		}
 		issued, err := usertoken.Issue(key, args[1], life, *loaded.token.Load())
 		if err != nil {

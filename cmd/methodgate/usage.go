@@ -4,12 +4,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"slices"
-	"strconv"
-	"strings"
-	"text/tabwriter"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -19,33 +15,87 @@ import (
 	"methodgate/internal/totals"
 )
 
-// A keyUsage is what usage shows of one key.
+// A spending is what usage shows of one account. Its tokens and its cost are those in the period of
+// its first budget in tokens, or else in the month.
+type spending struct {
+	totals.Report[int64]
+	Cost     authz.Money       `json:"cost_usd"`
+	Unpriced int64             `json:"unpriced_tokens,omitempty"`
+	Budgets  []totals.Standing `json:"budgets,omitempty"`
+	Prefix   string            `json:"prefix,omitempty"` // of a person's sessions at the gateway
+
+	main totals.Standing
+}
+
 type keyUsage struct {
 	Key string `json:"key"`
-	totals.Standing
+	spending
 	Users []userUsage `json:"users,omitzero"`
 }
 
 type userUsage struct {
-	User   string `json:"user,omitempty"` // missing if this sidecar has never met them
-	Prefix string `json:"prefix"`         // of their sessions at the gateway
-	totals.Standing
+	User string `json:"user,omitempty"` // missing if this sidecar has never met them
+	spending
+}
+
+// A view says which periods usage shows.
+type view struct {
+	now   time.Time // in the zone of the calendar
+	month time.Time // if set, only that month counts, and no budget
+}
+
+func (v view) of(account totals.Account, budgets authz.Budgets) spending {
+	shown := spending{main: account.Standing(budgets.InTokens(), v.now), Budgets: account.Standings(budgets, v.now)}
+	if !v.month.IsZero() {
+		shown = spending{main: account.Standing(authz.Budget{}, v.month)}
+		shown.main.Spent = account.Between(authz.Month.StartIn(v.month, v.now.Location()), shown.main.Renews)
+	}
+	shown.Report = shown.main.InTokens()
+	shown.Cost = shown.main.Spent.Cost
+	shown.Unpriced = shown.main.Spent.Unpriced
+	return shown
+}
+
+// viewOf reads --month, which is empty for the present.
+func viewOf(month string, forCSV bool, now time.Time) (view, error) {
+	if month == "" && !forCSV {
+		return view{now: now}, nil
+	}
+	first, err := time.ParseInLocation("2006-1", cmp.Or(month, now.Format("2006-01")), now.Location())
+	if err != nil {
+		return view{}, misused("--month: use a year and a month, such as 2027-01")
+	}
+	asked := first.AddDate(0, 0, 14)
+	lastMonth := authz.Month.StartIn(now, now.Location()).AddDate(0, 0, -1)
+	if asked.Before(authz.Month.StartIn(lastMonth, now.Location())) || asked.After(authz.Month.NextIn(now, now.Location())) {
+		return view{}, misused("--month: the store has only " + lastMonth.Format("2006-01") + " and " + now.Format("2006-01"))
+	}
+	return view{now: now, month: asked}, nil
 }
 
 func (p process) usageCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "usage",
-		Short: "Show the tokens that each key and user has spent",
-		Long: "Show the model tokens that each private or per-user key, and each user, has spent in the period\n" +
-			"of its budget, or else this month. It reads METHODGATE_STATE_DIR, with the sidecar running or not.",
-		Example: "  methodgate usage\n  methodgate usage --key storefront --json",
+		Short: "Show what each key and user has spent",
+		Long: "Show the tokens and dollars that each private or per-user key, and each user, has spent in the period\n" +
+			"of each budget, or else this month. It reads METHODGATE_STATE_DIR, with the sidecar running or not.",
+		Example: "  methodgate usage\n  methodgate usage --key storefront --json\n  methodgate usage --month 2027-01 --csv",
 	}
 	only := cmd.Flags().String("key", "", "show only the key with this `NAME`")
+	month := cmd.Flags().String("month", "", "show this `MONTH` or the last, written as 2027-01")
+	asCSV := cmd.Flags().Bool("csv", false, "print a month as CSV, with a row for each person")
 	completeFlag(cmd, "key", p.keyNames)
 	file := fileFlag(cmd)
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		if *asCSV && *asJSON {
+			return misused("give --csv or --json, not both")
+		}
 		loaded, err := p.loadKeys(*file)
+		if err != nil {
+			return err
+		}
+		periods, err := viewOf(*month, *asCSV, time.Now().In(loaded.TimeZone.Location))
 		if err != nil {
 			return err
 		}
@@ -67,17 +117,30 @@ func (p process) usageCommand() *cobra.Command {
 		} else if err != nil && keys != nil {
 			return err
 		}
-		shown := usageOf(keys, entries, time.Now())
-		if *asJSON {
+		shown := usageOf(keys, entries, periods)
+		p.warnOfUnpriced(shown)
+		switch {
+		case *asJSON:
 			return printJSON(p.stdout, shown)
+		case *asCSV:
+			return printCSV(p.stdout, shown, periods.month.Format("2006-01"))
 		}
-		return printUsage(p.stdout, shown)
+		return printUsage(p.stdout, shown, loaded.TimeZone.String())
 	}
 	return cmd
 }
 
+func (p process) warnOfUnpriced(keys []keyUsage) {
+	for _, key := range keys {
+		if key.Unpriced > 0 {
+			p.warn(fmt.Sprintf("%d tokens of the key %q had no known price, and were charged $100 a million: "+
+				"methodgate doctor names each model that needs a cost in models.providers", key.Unpriced, key.Key))
+		}
+	}
+}
+
 // usageOf puts each key's users in the order of what they have spent.
-func usageOf(keys []*authz.Key, entries []totals.Entry, now time.Time) []keyUsage {
+func usageOf(keys []*authz.Key, entries []totals.Entry, periods view) []keyUsage {
 	byKey := map[people.Person][]totals.Entry{}
 	for _, entry := range entries {
 		byKey[entry.Person.Key()] = append(byKey[entry.Person.Key()], entry)
@@ -85,52 +148,24 @@ func usageOf(keys []*authz.Key, entries []totals.Entry, now time.Time) []keyUsag
 	all := []keyUsage{}
 	for _, key := range keys {
 		id := people.OfKey(key.Device)
-		shown := keyUsage{Key: key.Name, Standing: totals.Account{}.Standing(key.Budget, now)}
+		shown := keyUsage{Key: key.Name, spending: periods.of("", key.Budgets)}
 		if key.Sessions == authz.PerUser {
 			shown.Users = []userUsage{}
 		}
 		for _, entry := range byKey[id] {
 			if entry.Person == id {
-				shown.Standing = entry.Standing(key.Budget, now)
+				shown.spending = periods.of(entry.Account, key.Budgets)
 			} else if key.Sessions == authz.PerUser {
-				user := userUsage{User: entry.User, Prefix: entry.Person.String(), Standing: entry.Standing(key.UserBudget, now)}
+				user := userUsage{User: entry.User, spending: periods.of(entry.Account, key.LimitsFor(userOf(key, entry.User)).Budgets)}
+				user.Prefix = entry.Person.String()
 				shown.Users = append(shown.Users, user)
 			}
+		}
+		if key.Sessions == authz.Private {
+			shown.Prefix = people.New(key.Device, "").String()
 		}
 		slices.SortFunc(shown.Users, func(a, b userUsage) int { return cmp.Or(cmp.Compare(b.Spent, a.Spent), cmp.Compare(a.User, b.User)) })
 		all = append(all, shown)
 	}
 	return all
-}
-
-// printUsage has the user's name last, where its width moves no column.
-func printUsage(w io.Writer, keys []keyUsage) error {
-	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "KEY\tSPENT\tBUDGET\tUSED\tRENEWS (UTC)\tUSER")
-	row := func(key string, standing totals.Standing, user string) {
-		budget := cmp.Or(authz.Budget{Tokens: standing.Budget, Per: standing.Period}.String(), "-")
-		renews := standing.Renews.Format("2006-01-02 15:04")
-		fmt.Fprintf(table, "%s\t%d\t%s\t%s\t%s\t%s\n", key, standing.Spent, budget, bar(standing), renews, user)
-	}
-	for _, key := range keys {
-		row(key.Key, key.Standing, "(all)")
-		for _, user := range key.Users {
-			name := strconv.Quote(user.User) // which escapes whatever could move a cursor or turn the text round
-			if user.User == "" {
-				name = "(" + user.Prefix + ")"
-			}
-			row(key.Key, user.Standing, name)
-		}
-	}
-	return table.Flush()
-}
-
-func bar(standing totals.Standing) string {
-	if standing.Budget == 0 {
-		return "-"
-	}
-	const width = 10
-	share := float64(standing.Spent) / float64(standing.Budget)
-	filled := int(min(share, 1) * width)
-	return fmt.Sprintf("[%s%s] %3d%%", strings.Repeat("#", filled), strings.Repeat(".", width-filled), int64(share*100))
 }

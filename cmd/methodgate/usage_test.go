@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 	"time"
@@ -11,28 +12,52 @@ import (
 )
 
 func TestUsageShowsNamesAsText(t *testing.T) {
-	now := time.Date(2027, 1, 15, 9, 0, 0, 0, time.UTC)
-	key := &authz.Key{Name: "shop", Sessions: authz.PerUser, UserBudget: authz.Budget{Tokens: 1000, Per: authz.Day}}
+	now := time.Date(2027, 1, 15, 9, 0, 0, 0, must(time.LoadLocation("Asia/Tokyo")))
+	key := &authz.Key{Name: "shop", Sessions: authz.PerUser, UserBudgets: authz.Budgets{{Cost: authz.Dollar, Per: authz.Day}}}
 	dir := t.TempDir()
-	book := must(totals.Open(dir, now))
+	book := must(totals.Open(dir, now, nil))
 	defer book.Close()
-	for i, user := range []string{"山田", "a\x1b[2J\n\tb\u202e", "elsewhere"} {
-		person := people.New(key.Device, user)
-		if user != "elsewhere" {
-			book.Name(person, user, now)
-		}
-		book.Charge(person, totals.CallID{byte(i)}, int64(1250-500*i), now)
+	var prefixes []string
+	for i, user := range []string{"山田", "a\x1b[2J\n\tb\u202e", ""} {
+		person := people.New(key.Device, fmt.Sprint(i))
+		prefixes = append(prefixes, fmt.Sprint("P", i, strings.Repeat("_", 33)), person.String())
+		tokens := int64(1250 - 500*i)
+		book.Charge(totals.Charge{Person: person, User: user, Amount: totals.Amount{Tokens: tokens, Cost: authz.Money(tokens * 1e6)}, At: now})
 	}
+	newYear := time.Date(2027, 1, 1, 0, 0, 0, 0, now.Location())
+	book.Charge(totals.Charge{Person: people.New(key.Device, "0"), Amount: totals.Amount{Tokens: 7, Cost: 5, Unpriced: 2}, At: newYear.Add(-time.Second)})
 	ok(t, book.Save())
 	var out strings.Builder
-	ok(t, printUsage(&out, usageOf([]*authz.Key{key}, must(totals.Read(dir)), now)))
-	want := `KEY   SPENT  BUDGET  USED               RENEWS (UTC)      USER
-shop  2250   -       -                  2027-02-01 00:00  (all)
-shop  1250   1k/day  [##########] 125%  2027-01-16 00:00  "山田"
-shop  750    1k/day  [#######...]  75%  2027-01-16 00:00  "a\x1b[2J\n\tb\u202e"
-shop  250    1k/day  [##........]  25%  2027-01-16 00:00  (` + people.New(key.Device, "elsewhere").String() + ")\n"
-	if out.String() != want {
+	ok(t, printUsage(&out, usageOf([]*authz.Key{key}, must(totals.Read(dir)), view{now: now}), "Asia/Tokyo"))
+	want := `KEY   TOKENS  COST   BUDGET  USED               RENEWS (Asia/Tokyo)  PREFIX                               USER
+shop  2250    $2.25  -       -                  2027-02-01 00:00     -                                    (all)
+shop  1250    $1.25  $1/day  [##########] 125%  2027-01-16 00:00     P0_________________________________  "山田"
+shop  750     $0.75  $1/day  [#######...]  75%  2027-01-16 00:00     P1_________________________________  "a\x1b[2J\n\tb\u202e"
+shop  250     $0.25  $1/day  [##........]  25%  2027-01-16 00:00     P2_________________________________  (unknown)
+`
+	if out.String() != strings.NewReplacer(prefixes...).Replace(want) {
 		t.Errorf("got\n%s", &out)
+	}
+	out.Reset()
+	ok(t, printCSV(&out, usageOf([]*authz.Key{key}, must(totals.Read(dir)), must(viewOf("2026-12", true, now))), "2026-12"))
+	if want := "2026-12,shop,山田," + prefixes[1] + ",7,0.000000005,2\n"; !strings.Contains(out.String(), want) {
+		t.Errorf("last month is\n%s", &out)
+	}
+	for _, month := range []string{"2026-11", "2027-02", "January"} {
+		if _, err := viewOf(month, false, now); err == nil {
+			t.Errorf("%s would show as nothing spent", month)
+		}
+	}
+}
+
+func TestANameStaysTextInASpreadsheet(t *testing.T) {
+	for name, want := range map[string]string{
+		"=1+1": "'=1+1", "+1555": "'+1555", "-2": "'-2", "@SUM(A1)": "'@SUM(A1)", "007": "'007", "\t=1": `'\t=1`, " =1": "' =1", "＝1": "'＝1",
+		"x;=1": "x;'=1", "TRUE": "'TRUE", "Mar1": "'Mar1", "maria@example.com": "maria@example.com", `Zoë "Z"`: `Zoë "Z"`,
+	} {
+		if got := asText(name); got != want {
+			t.Errorf("%q becomes %q", name, got)
+		}
 	}
 }
 

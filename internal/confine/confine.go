@@ -36,6 +36,7 @@ func refuseField(field, problem string) *refusal.Refusal {
 type Confinement struct {
 	Agent  string
 	Person people.Person // zero for a shared key
+	Models authz.Models  // nil if it may run any
 
 	head         string // of the agent's session keys
 	prefix       string // the person's, or empty

@@ -16,6 +16,7 @@ type Completion struct {
 	Kind             Kind
 	SessionHeader    string // x-openclaw-session-key, byte for byte
 	User             string // the body's
+	Model            string // the body's
 	PreviousResponse string // the body's previous_response_id
 }
 
@@ -132,9 +133,9 @@ func formatUUID(b [16]byte) string {
 // Model returns the agent's name as a model.
 func (c *Confinement) Model() string { return "openclaw/" + c.Agent }
 
-// Models leaves only the agent in the answer to GET /v1/models. It returns nil if
+// OwnListing leaves only the agent in the answer to GET /v1/models. It returns nil if
 // that cannot be read.
-func (c *Confinement) Models(answer rawjson.Value) rawjson.Value {
+func (c *Confinement) OwnListing(answer rawjson.Value) rawjson.Value {
 	list := answer.Pick("object", "data")
 	models := list.Get("data")
 	if !models.IsArray() {

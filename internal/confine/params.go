@@ -116,6 +116,9 @@ func (c *checker) field(path string, field *targets.Field, value rawjson.Value) 
 		}
 		return inner.Value(), nil
 	}
+	if field.Check == targets.Model {
+		return c.model(path+"."+field.Name, value, field.Required)
+	}
 	checked, problem := c.value(field, value)
 	if problem != "" {
 		return nil, refuseField(path+"."+field.Name, problem)
@@ -191,7 +194,7 @@ func (c *checker) target(check targets.Check, value rawjson.Value) (_ rawjson.Va
 			c.named = append(c.named, key)
 		}
 		text = key
-	case targets.Drop, targets.Search:
+	case targets.Drop, targets.Search, targets.Model:
 		return nil, ""
 	default:
 		return nil, "has a check that the table misspells"
@@ -236,20 +239,46 @@ func (c *checker) newSessionID() string {
 	return formatUUID([16]byte(sum[:]))
 }
 
-// Turn reports whether the request may run the model. If it gives the agent a turn, it
-// also returns the message, and the gateway's key for that session. A shared key may leave
-// it to the gateway to name a new one, and the key is then empty.
-func (c Checked) Turn() (runs bool, sessionKey string, message rawjson.Value) {
+// A Turn is what a request asks of a model. The zero value is nothing.
+type Turn struct {
+	Runs       bool
+	SessionKey string        // the gateway's; empty if a shared key leaves it to the gateway to name a new one
+	RunID      string        // likewise; empty if the gateway will choose it
+	Message    rawjson.Value // nil if it asks only for a title, or has only attachments
+}
+
+// Turn returns what the request asks of a model.
+func (c Checked) Turn() Turn {
 	given := func(name string) bool { return c.Params.Get(name) != nil }
 	if !c.Method.Runs || c.Method.RunsWith != nil && !slices.ContainsFunc(c.Method.RunsWith, given) {
-		return false, "", nil
+		return Turn{}
 	}
-	if !given("message") && !given("task") && !given("attachments") {
-		return true, "", nil
+	turn := Turn{Runs: true, SessionKey: cmp.Or(c.Params.Get("sessionKey").Text(), c.Params.Get("key").Text())}
+	if c.Method.Name != "sessions.create" { // where that names the request
+		turn.RunID = c.Params.Get("idempotencyKey").Text()
 	}
-	message = c.Params.Get("task") // which the gateway prefers
-	if len(bytes.TrimSpace(message.Unquoted())) == 0 {
-		message = c.Params.Get("message")
+	turn.Message = c.Params.Get("task") // which the gateway prefers
+	if len(bytes.TrimFunc(turn.Message.Unquoted(), trimmedByJavaScript)) == 0 {
+		turn.Message = c.Params.Get("message")
 	}
-	return true, cmp.Or(c.Params.Get("sessionKey").Text(), c.Params.Get("key").Text()), message
+	return turn
+}
+
+// TitleSource returns the words from which the gateway will have a title made for the session with
+// that row, or nil. It does so for one of the Control UI's that has no name.
+func (c Checked) TitleSource(row rawjson.Object) rawjson.Value {
+	turn := c.Turn()
+	for _, named := range []rawjson.Object{row, c.Params} {
+		if strings.TrimSpace(named.Get("label").Text()+named.Get("displayName").Text()) != "" {
+			return nil
+		}
+	}
+	source := c.Params.Get("titleSource")
+	if source == nil && c.Method.Name != "agent" && strings.Contains(turn.SessionKey, ":"+people.Dashboard) {
+		source = turn.Message
+	}
+	if text := bytes.TrimSpace(source.Unquoted()); len(text) == 0 || text[0] == '/' {
+		return nil
+	}
+	return source
 }

@@ -124,6 +124,9 @@ func reference(specs []string, text json.RawMessage) map[string]any {
 		}
 		name, rule, _ := strings.Cut(spec, ":")
 		rule, fallback, _ := strings.Cut(rule, "=")
+		if strings.HasPrefix(rule, "model") { // this caller has no list
+			rule = ""
+		}
 		raw, present := given[name]
 		if !present && fallback != "" {
 			raw, present = []byte(`"`+fallback+`"`), true
@@ -269,8 +272,8 @@ func TestARunsMessageIsTheOneThatTheGatewayTakes(t *testing.T) {
 		if refused != nil {
 			t.Fatal(refused)
 		}
-		if runs, _, message := checked.Turn(); !runs || string(message) != want {
-			t.Errorf("%s: got %v, %s", params, runs, message)
+		if turn := checked.Turn(); !turn.Runs || string(turn.Message) != want {
+			t.Errorf("%s: got %+v", params, turn)
 		}
 	}
 }

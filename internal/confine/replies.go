@@ -41,6 +41,10 @@ func (c *Confinement) Answer(call Call, payload rawjson.Value) (rawjson.Value, *
 			case targets.FoundEdit:
 				value, failure = c.ownFinding(value, call)
 				return value
+			case targets.ModelsEdit:
+				return c.ownModels(value)
+			case targets.DefaultEdit:
+				return c.ownDefault(value)
 			case targets.OnlyEdit:
 				return value.Pick(edit.Names...).Value()
 			}
@@ -117,11 +121,24 @@ func (c *Confinement) onlyAgent(listing rawjson.Object) rawjson.Value {
 	if !agents.IsArray() {
 		return nil
 	}
-	kept := agents.Filter(func(agent rawjson.Value) bool { return agent.Get("id").Text() == c.Agent })
-	listing = listing.With("agents", kept)
+	var kept []rawjson.Value
+	for agent := range agents.Items() {
+		if agent.Get("id").Text() == c.Agent {
+			kept = append(kept, c.ownAgent(agent.Object()))
+		}
+	}
+	listing = listing.With("agents", rawjson.Array(kept))
 	listing = listing.With("defaultId", rawjson.String(c.Agent))
 	listing = listing.With("selectionRequired", rawjson.Bool(false))
 	return listing.Value()
+}
+
+func (c *Confinement) ownAgent(agent rawjson.Object) rawjson.Value {
+	if c.Models != nil {
+		agent = agent.With("model", rawjson.Object{}.With("primary", rawjson.String(c.Models[0])).Value())
+	}
+	// That follows the policy for commands, and says "full" of an agent that has no tool to run one.
+	return agent.Without("defaultPermissionMode").Value()
 }
 
 // editAt replaces each value at a path with what edit makes of it. It returns nil
@@ -175,6 +192,7 @@ func (c *Confinement) unlink(written rawjson.Value) rawjson.Value {
 	if written.IsArray() {
 		return nil
 	}
+	written = c.ownDefault(written)
 	row := written.Object()
 	before := len(row)
 	row = row.Without("ancestorSessions") // whole rows, with their last messages

@@ -11,7 +11,7 @@ import (
 
 // AsksFirst reports whether the request needs [Confinement.CheckSessions].
 func (c *Confinement) AsksFirst(request *Checked) bool {
-	return len(request.Narrow) > 0 || len(request.named) > 0 || c.searchesByKeys(request)
+	return len(request.Narrow) > 0 || len(request.named) > 0 || c.searchesByKeys(request) || c.MayHaveDirective(request)
 }
 
 func (c *Confinement) searchesByKeys(request *Checked) bool {
@@ -21,8 +21,14 @@ func (c *Confinement) searchesByKeys(request *Checked) bool {
 // CheckSessions asks the gateway about the sessions that a request names. Its error is a
 // [*refusal.Refusal], or says why the gateway cannot tell. A session that does not exist yet passes.
 //
-// It returns the ids of those sessions in Narrow that are archived, by their keys.
-func (c *Confinement) CheckSessions(request *Checked, ask Asker) (archived map[string]string, err error) {
+// It returns the rows of the sessions in Narrow, by their keys.
+func (c *Confinement) CheckSessions(request *Checked, ask Asker) (rows map[string]rawjson.Object, err error) {
+	if c.MayHaveDirective(request) {
+		if err := c.CheckDirectives(request, ask); err != nil {
+			return nil, err
+		}
+	}
+	rows = map[string]rawjson.Object{}
 	for i, key := range slices.Concat(request.Narrow, request.named) {
 		row, err := describe(key, ask)
 		if err != nil {
@@ -37,17 +43,12 @@ func (c *Confinement) CheckSessions(request *Checked, ask Asker) (archived map[s
 		if err := c.checkWidth(row, ask); err != nil {
 			return nil, err
 		}
-		if row.Get("archived").IsTrue() {
-			if archived == nil {
-				archived = map[string]string{}
-			}
-			archived[key] = row.Get("sessionId").Text()
-		}
+		rows[key] = row
 	}
 	if c.searchesByKeys(request) {
 		err = c.searchOwnSessions(request, ask)
 	}
-	return archived, err
+	return rows, err
 }
 
 func (c *Confinement) checkOrigin(row rawjson.Object, ask Asker) error {

@@ -141,8 +141,8 @@ func TestWhatAPersonSends(t *testing.T) {
 			if refused != nil {
 				continue
 			}
-			if runs, session, _ := checked.Turn(); !runs || strings.Contains(session, own) == (field == "titleSource") {
-				t.Errorf("%s with %s runs: %v, in %q", method, field, runs, session)
+			if turn := checked.Turn(); !turn.Runs || !strings.Contains(turn.SessionKey, own) {
+				t.Errorf("%s with %s gives %+v", method, field, turn)
 			}
 		}
 	}
@@ -151,7 +151,7 @@ func TestWhatAPersonSends(t *testing.T) {
 		"sessions.list": `"search":":` + own + `:"`, "sessions.subscribe": `"search":":` + own + `:"`, "sessions.search": `"search":":` + own + `:"`,
 	} {
 		checked, _ := request(alice(), method, "", "")
-		if runs, _, _ := checked.Turn(); !strings.Contains(string(checked.Params.Value()), want) || runs != (method == "agent") {
+		if runs := checked.Turn().Runs; !strings.Contains(string(checked.Params.Value()), want) || runs != (method == "agent") {
 			t.Errorf("%s sends %s", method, checked.Params.Value())
 		}
 	}

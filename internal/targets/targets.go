@@ -42,11 +42,13 @@ type EditKind string
 
 // The kinds of edit.
 const (
-	RowEdit   EditKind = ""
-	HitsEdit  EditKind = "hits"
-	PageEdit  EditKind = "page"
-	FoundEdit EditKind = "found"
-	OnlyEdit  EditKind = "only"
+	RowEdit     EditKind = ""
+	HitsEdit    EditKind = "hits"
+	PageEdit    EditKind = "page"
+	FoundEdit   EditKind = "found"
+	OnlyEdit    EditKind = "only"
+	ModelsEdit  EditKind = "models"
+	DefaultEdit EditKind = "default"
 )
 
 // A Path leads into a JSON value: a name into an object, and [Each] into a list.
@@ -81,6 +83,7 @@ const (
 	Search   Check = "search"
 	Run      Check = "run"
 	HeardRun Check = "heard-run"
+	Model    Check = "model"
 	False    Check = "false"
 	Drop     Check = "drop"
 )

@@ -1,73 +1,105 @@
-// Package totals keeps how many tokens each person and each key has spent, in memory
-// and in a file. It does not know where the numbers come from.
+// Package totals keeps what each person and each key has spent, in memory and in a file.
+// It does not know where the numbers come from.
 package totals
 
 import (
+	"cmp"
+	"encoding/binary"
+	"iter"
+	"math"
 	"slices"
 	"time"
 
 	"methodgate/authz"
 )
 
-// periods are those that an account has a total for. Keeping all of them lets the owner
-// change a budget's period, and lose nothing.
-var periods = [...]authz.Period{authz.Hour, authz.Day, authz.Week, authz.Month}
-
-// An Account is what one person, or one key, has spent.
-type Account struct {
-	last   int64               // the latest charge, in Unix seconds
-	tokens [len(periods)]int64 // in the periods that have that time in them
-	named  bool                // the file has, or is about to get, the user's name
+// An Amount is what some model calls have taken.
+type Amount struct {
+	Tokens   int64
+	Cost     authz.Money
+	Unpriced int64 // of the tokens, those whose model had no price
 }
 
-func (a *Account) add(tokens int64, at time.Time) {
-	last := time.Unix(a.last, 0)
-	for i, period := range periods {
-		switch period.Start(at).Compare(period.Start(last)) {
-		case 1:
-			a.tokens[i] = tokens
-		case 0:
-			a.tokens[i] += tokens
+// Plus returns the sum, which stops at the largest number.
+func (a Amount) Plus(b Amount) Amount {
+	return Amount{Tokens: sum(a.Tokens, b.Tokens), Cost: sum(a.Cost, b.Cost), Unpriced: sum(a.Unpriced, b.Unpriced)}
+}
+
+func sum[N ~int64](a, b N) N { return a + min(b, math.MaxInt64-a) }
+
+// A quarter is a quarter of an hour, counted from 1970. Every time zone begins its hours and
+// days with one, so an owner can change the zone or a budget's period, and lose nothing.
+type quarter int64
+
+const quarterSeconds = 15 * 60
+
+func quarterOf(t time.Time) quarter { return quarter(max(t.Unix(), 0) / quarterSeconds) }
+
+// An Account is what one person, or one key, has spent. The zero value is nothing.
+//
+// Most people spend in few quarters, and there may be 100,000 of them. So an account is a string
+// of varints. Each quarter, in order, has its distance from the one before, and then its amount.
+type Account string
+
+// A span is one quarter's spending.
+type span struct {
+	at quarter
+	Amount
+}
+
+// spans stops at the first that cannot be read.
+func (a Account) spans() iter.Seq[span] {
+	return func(yield func(span) bool) {
+		var at quarter
+		for in := (decoder{rest: []byte(a)}); len(in.rest) > 0; {
+			at += quarter(in.number())
+			amount := in.amount()
+			if in.failed || !yield(span{at: at, Amount: amount}) {
+				return
+			}
 		}
 	}
-	a.last = max(a.last, at.Unix())
 }
 
-// Spent returns the tokens of the period that has now in it.
-func (a Account) Spent(period authz.Period, now time.Time) int64 {
-	if a.last < period.Start(now).Unix() {
-		return 0
+// accountOf takes spans in any order, and joins those of one quarter.
+func accountOf(spans []span) Account {
+	slices.SortStableFunc(spans, func(a, b span) int { return cmp.Compare(a.at, b.at) })
+	var text []byte
+	var last quarter
+	for i, next := range spans {
+		if i+1 < len(spans) && spans[i+1].at == next.at {
+			spans[i+1].Amount = spans[i+1].Plus(next.Amount)
+			continue
+		}
+		text = appendAmount(binary.AppendUvarint(text, uint64(next.at-last)), next.Amount)
+		last = next.at
 	}
-	return a.tokens[slices.Index(periods[:], period)]
+	return Account(text)
 }
 
-// Oldest returns the start of the earliest period that has now in it.
-func Oldest(now time.Time) time.Time {
-	week := authz.Week.Start(now)
-	if month := authz.Month.Start(now); month.Before(week) {
-		return month
+func (a Account) with(added span) Account { return accountOf(append(slices.Collect(a.spans()), added)) }
+
+// within drops the quarters before oldest, and moves those after newest into it.
+func (a Account) within(oldest, newest quarter) Account {
+	var kept []span
+	for next := range a.spans() {
+		if next.at >= oldest {
+			kept = append(kept, span{at: min(next.at, newest), Amount: next.Amount})
+		}
 	}
-	return week
+	return accountOf(kept)
 }
 
-// A Standing is a budget with what has been spent of it.
-type Standing struct {
-	Spent  int64        `json:"spent"`
-	Budget int64        `json:"budget,omitempty"`
-	Left   *int64       `json:"left,omitempty"`
-	Period authz.Period `json:"period"`
-	Renews time.Time    `json:"renews"`
-}
-
-// Standing measures the account against a budget. With none, it tells of the month.
-func (a Account) Standing(budget authz.Budget, now time.Time) Standing {
-	if budget.Tokens == 0 {
-		return Standing{Spent: a.Spent(authz.Month, now), Period: authz.Month, Renews: authz.Month.Next(now)}
+// Between returns what was spent from one time until before another.
+func (a Account) Between(from, until time.Time) (spent Amount) {
+	first, end := quarterOf(from), quarterOf(until)
+	for next := range a.spans() {
+		if first <= next.at && next.at < end {
+			spent = spent.Plus(next.Amount)
+		}
 	}
-	spent := a.Spent(budget.Per, now)
-	left := max(budget.Tokens-spent, 0)
-	return Standing{Spent: spent, Budget: budget.Tokens, Left: &left, Period: budget.Per, Renews: budget.Per.Next(now)}
+	return spent
 }
 
-// Exhausted reports whether there is a budget, and nothing is left of it.
-func (s Standing) Exhausted() bool { return s.Budget > 0 && s.Spent >= s.Budget }
+// Since includes what seems to lie in the future, as it does after the clock has been put back.
+func (a Account) Since(from time.Time) Amount { return a.Between(from, time.Unix(1<<50, 0)) }

@@ -1,53 +1,78 @@
 package totals
 
 import (
-	"errors"
-	"io"
-	"io/fs"
+	"crypto/rand"
+	"encoding/binary"
 	"maps"
-	"slices"
 	"sync"
 	"time"
 
+	"methodgate/authz"
 	"methodgate/internal/people"
 )
 
-// MaxAccounts bounds the people who have spent anything this week or month. One beyond
-// that counts only toward their key.
-const MaxAccounts = 200_000
+const (
+	// MaxUsers bounds one key's people who have spent anything this month or last. One beyond
+	// that counts only toward the key.
+	MaxUsers = 200_000
 
-// A CallID names one model call.
-type CallID [12]byte
+	maxFacts  = 4 << 20 // beyond this, the floor rises early
+	maxPrices = 1000
+
+	// margin is how far the floor stays behind the clocks. One that steps back by less changes nothing.
+	margin = 48 * time.Hour
+	day    = 24 * time.Hour
+)
+
+// A Fact names something that is done with: a call that has been counted, or a part of a
+// transcript that has been read.
+type Fact uint64
+
+// A Price is what a model's tokens cost, by the million.
+type Price struct{ Input, Output authz.Money }
 
 // A Book is all accounts. It is safe for concurrent use.
 //
-// A call may be offered many times: live, when its session is read afterwards, after a
-// restart, and in each fork. So the book has a watermark, before which every call has been
-// counted, and remembers the calls since. The accounts, the watermark and those calls are
-// saved in one transaction. Whatever a crash loses is therefore after the saved watermark
-// and not among the saved calls, and is counted when it is offered again.
+// A call may be offered many times: live, when its session is read afterwards, after a restart,
+// and in each fork. So the book remembers facts. A charge and its facts are saved together.
+// Whatever a crash or an older file has lost is therefore not among the facts, and is counted
+// when it is offered again.
+//
+// No clock decides whether a call has been counted. Clocks only let facts be forgotten, once they
+// are before the floor: see [Book.Advance] and [Book.Wants].
 type Book struct {
-	path string    // empty if there is no file
-	lock io.Closer // nil if there is no file
+	file *file // nil if there is none
 
-	saving sync.Mutex // held through a Save
+	mu       sync.Mutex // guards the rest
+	state    state
+	accounts map[people.Person]Account
+	users    map[people.Person]int // by key, how many of the accounts are its people's
+	facts    map[Fact]int32        // to the last day on which the floor must be, counted from 1970
+	prices   map[string]Price
+	unnamed  map[people.Person]struct{} // users with an account, whose name the file lacks
+	unsaved  changes
+	doubted  time.Duration // for how long the clock has been before the floor
+}
 
-	mu        sync.Mutex // guards the rest
-	accounts  map[people.Person]Account
-	watermark time.Time
-	calls     map[CallID]int64 // to the Unix second after which the watermark covers it
-
-	// Not yet saved.
-	changed  map[people.Person]string // to the user's name, if that is new
-	newCalls []CallID
+// state is what a book holds besides its maps.
+type state struct {
+	lineage  int64     // the same in each version of one book
+	floor    time.Time // facts about what came before may have been forgotten
+	imported time.Time // an earlier format has counted everything before this, and kept no facts of it
+	complete time.Time // when nothing was known to be missing; zero until the first catch-up has ended
+	latest   time.Time // the last charge
 }
 
 func newBook(now time.Time) *Book {
+	var random [8]byte
+	_, _ = rand.Read(random[:]) // documented never to fail
 	return &Book{
-		accounts:  map[people.Person]Account{},
-		watermark: Oldest(now),
-		calls:     map[CallID]int64{},
-		changed:   map[people.Person]string{},
+		state:    state{lineage: int64(binary.BigEndian.Uint64(random[:]) >> 1), floor: now.Add(-margin).Round(0)},
+		accounts: map[people.Person]Account{},
+		users:    map[people.Person]int{},
+		facts:    map[Fact]int32{},
+		prices:   map[string]Price{},
+		unnamed:  map[people.Person]struct{}{},
 	}
 }
 
@@ -60,161 +85,145 @@ func (b *Book) Account(person people.Person) (_ Account, room bool) {
 
 func (b *Book) account(person people.Person) (_ Account, room bool) {
 	account, exists := b.accounts[person]
-	return account, exists || len(b.accounts) < MaxAccounts || person == person.Key()
+	return account, exists || person == person.Key() || b.users[person.Key()] < MaxUsers
 }
 
+// put sets an account, or removes an empty one.
 func (b *Book) put(person people.Person, account Account) {
-	b.accounts[person] = account
-	if _, listed := b.changed[person]; !listed && b.path != "" {
-		b.changed[person] = ""
-	}
-}
-
-// Charge adds a call's tokens to a person and their key. It reports false, and does
-// nothing, for a call that has been counted. at is when the gateway recorded the call.
-func (b *Book) Charge(person people.Person, call CallID, tokens int64, at time.Time) bool {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if _, counted := b.calls[call]; counted || at.Before(b.watermark) {
-		return false
-	}
-	b.calls[call] = at.Unix() + 1
-	if b.path != "" {
-		b.newCalls = append(b.newCalls, call)
-	}
-	for _, payer := range []people.Person{person, person.Key()} {
-		if account, room := b.account(payer); room {
-			account.add(tokens, at)
-			b.put(payer, account)
-		}
-	}
-	return true
-}
-
-// Name records who a user is, which their prefix does not tell. Names are kept only in the file.
-func (b *Book) Name(person people.Person, user string, now time.Time) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if account, room := b.account(person); room && !account.named && b.path != "" {
-		account.named = true
-		account.add(0, now)
+	_, existed := b.accounts[person]
+	isUser := person != person.Key()
+	if account != "" {
 		b.accounts[person] = account
-		b.changed[person] = user
-	}
-}
-
-// Watermark returns the time before which every call has been counted.
-func (b *Book) Watermark() time.Time {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.watermark
-}
-
-// Advance moves the watermark forward, and forgets the calls and the periods before it.
-func (b *Book) Advance(watermark time.Time) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if !watermark.After(b.watermark) {
+		if !existed && isUser {
+			b.users[person.Key()]++
+		}
 		return
 	}
-	b.watermark = watermark
-	recent := map[CallID]int64{} // a new map, since the old one would keep the size of its busiest minutes
-	for call, until := range b.calls {
-		if until >= watermark.Unix() {
-			recent[call] = until
+	delete(b.accounts, person)
+	delete(b.unnamed, person)
+	if existed && isUser {
+		b.users[person.Key()]--
+	}
+}
+
+// Knows reports whether a fact has been noted.
+func (b *Book) Knows(fact Fact) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	_, known := b.facts[fact]
+	return known
+}
+
+// A Charge is one model call, or only facts.
+type Charge struct {
+	Person people.Person
+	User   string // their name, if it is known
+	Amount Amount
+	At     time.Time // by the sidecar's clock
+	Facts  []Fact
+
+	// Stamped is the gateway's time for the call. Its facts are kept while [Book.Wants] could ask for it.
+	Stamped time.Time
+}
+
+// Charge notes the facts, and adds the amount to the person and their key.
+func (b *Book) Charge(charge Charge) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	until := dayOf(later(charge.Stamped, b.state.floor.Add(margin)))
+	for _, fact := range charge.Facts {
+		if _, known := b.facts[fact]; !known {
+			b.facts[fact] = until
+			b.unsaved.log = appendFact(b.unsaved.log, fact, until)
 		}
 	}
-	b.calls = recent
-	b.newCalls = slices.DeleteFunc(b.newCalls, func(call CallID) bool { return b.calls[call] == 0 })
-	oldest := Oldest(watermark).Unix()
+	if charge.Amount != (Amount{}) {
+		b.spend(charge)
+	}
+	b.limitUnsaved()
+}
+
+func (b *Book) spend(charge Charge) {
+	spent := span{at: quarterOf(charge.At), Amount: charge.Amount}
+	for _, payer := range []people.Person{charge.Person, charge.Person.Key()} {
+		account, room := b.account(payer)
+		if !room {
+			continue
+		}
+		if account == "" && payer != payer.Key() {
+			b.unnamed[payer] = struct{}{}
+		}
+		b.put(payer, account.with(spent))
+		b.unsaved.log = appendSpending(b.unsaved.log, payer, spent)
+	}
+	b.state.latest = later(b.state.latest, charge.At)
+	b.name(charge.Person, charge.User)
+}
+
+// Name records who a user with an account is, which their prefix does not tell. Names are kept only in the file.
+func (b *Book) Name(person people.Person, user string) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.name(person, user)
+}
+
+func (b *Book) name(person people.Person, user string) {
+	if _, lacking := b.unnamed[person]; lacking && user != "" {
+		b.rename(person, user)
+	}
+}
+
+// Rename is Name for a user whose name may have changed.
+func (b *Book) Rename(person people.Person, user string) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.accounts[person] != "" {
+		b.rename(person, user)
+	}
+}
+
+func (b *Book) rename(person people.Person, user string) {
+	delete(b.unnamed, person)
+	if b.unsaved.names == nil {
+		b.unsaved.names = map[people.Person]string{}
+	}
+	b.unsaved.names[person] = user
+}
+
+// Price returns what a model's last reported call cost.
+func (b *Book) Price(model string) Price {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.prices[model]
+}
+
+// SetPrice replaces a model's price.
+func (b *Book) SetPrice(model string, price Price) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	old, known := b.prices[model]
+	if price != old && len(model) <= maxTextBytes && (known || len(b.prices) < maxPrices) {
+		b.prices[model] = price
+		b.unsaved.log = appendPrice(b.unsaved.log, model, price)
+	}
+}
+
+func (b *Book) forget() {
+	floor := dayOf(b.state.floor)
+
+	maps.DeleteFunc(b.facts, func(_ Fact, until int32) bool { return until < floor })
+	b.facts = maps.Collect(maps.All(b.facts)) // a new map, since the old one would keep the size of its busiest days
+	b.trim(quarterOf(oldestKept(b.state.floor)), quarterOf(b.state.latest))
+}
+
+func (b *Book) trim(oldest, newest quarter) {
 	for person, account := range b.accounts {
-		if account.last < oldest {
-			b.put(person, account)
-			delete(b.accounts, person)
-		}
+		b.put(person, account.within(oldest, newest))
 	}
+	b.unsaved.whole = true
 }
 
-// Unsaved reports whether an account has changed since the last Save that succeeded.
-func (b *Book) Unsaved() bool {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return len(b.changed) > 0
-}
-
-// Save writes what has changed. If the file has gone, it writes a new one, without users' names.
-func (b *Book) Save() error {
-	if b.path == "" {
-		return nil
-	}
-	b.saving.Lock()
-	defer b.saving.Unlock()
-	err := b.saveChanges()
-	if !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	b.changeAll()
-	if err := create(b.path); err != nil {
-		return err
-	}
-	return b.saveChanges()
-}
-
-func (b *Book) saveChanges() error {
-	taken := b.takeChanges()
-	err := write(b.path, taken)
-	if err != nil {
-		b.putBack(taken)
-	}
-	return err
-}
-
-// changes are what one transaction writes.
-type changes struct {
-	entries   []Entry // one with a zero account is removed, and one with no name keeps the file's
-	calls     map[CallID]int64
-	watermark time.Time
-}
-
-func (b *Book) takeChanges() changes {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	taken := changes{calls: map[CallID]int64{}, watermark: b.watermark}
-	for person, user := range b.changed {
-		taken.entries = append(taken.entries, Entry{Person: person, User: user, Account: b.accounts[person]})
-	}
-	for _, call := range b.newCalls {
-		taken.calls[call] = b.calls[call]
-	}
-	b.changed = map[people.Person]string{}
-	b.newCalls = nil
-	return taken
-}
-
-func (b *Book) putBack(taken changes) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	for _, entry := range taken.entries {
-		if b.changed[entry.Person] == "" {
-			b.changed[entry.Person] = entry.User
-		}
-	}
-	b.newCalls = slices.AppendSeq(b.newCalls, maps.Keys(taken.calls))
-}
-
-func (b *Book) changeAll() {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	for person, account := range b.accounts {
-		account.named = false
-		b.put(person, account)
-	}
-	b.newCalls = slices.Collect(maps.Keys(b.calls))
-}
-
-// Close lets another sidecar use the file. It does not save.
-func (b *Book) Close() {
-	if b.lock != nil {
-		_ = b.lock.Close() // which only unlocks
-	}
+// oldestKept returns a time before the start of last month, in any time zone.
+func oldestKept(now time.Time) time.Time {
+	return authz.Month.Start(now.Add(-day)).AddDate(0, -1, -1)
 }

@@ -1,54 +1,179 @@
 package totals
 
 import (
+	"bufio"
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"hash/crc32"
+	"io"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
-	"runtime/debug"
-	"slices"
+	"sync"
 	"time"
 
 	"methodgate/internal/people"
-
-	"go.etcd.io/bbolt"
-	bbolterrors "go.etcd.io/bbolt/errors"
 )
 
-// The file is a bbolt database with one bucket. Numbers take 8 bytes, big-endian, and
-// times are Unix seconds. Format 1 has these records:
-//
-//	"version"            1
-//	"watermark"          a time
-//	"a", person          the last charge's time; the hour's, day's, week's and month's tokens; the user's name
-//	"c", time, call id   nothing
-//	"sum"                the sum of the CRC-32 of each other record's key and value
-//
-// bbolt checks only its own two first pages. The sum shows a record that is changed or missing.
-//
-// bbolt lets one process have a file at a time. So it is open only for a transaction, which
-// lets `methodgate usage` read it, and a lock on another file keeps a second sidecar out.
 const (
-	fileName      = "usage.db"
-	formatVersion = 1
+	fileName = "usage.db"
+	lockName = "usage.lock" // keeps a second sidecar out; a reader needs no lock
 
-	// The name has 8 bytes, so that the bucket after it is aligned. bbolt copies a small bucket
-	// that is not onto the heap, where a damaged count would read other memory with no fault.
-	bucketName = "spending"
-
-	versionKey   = "version"
-	watermarkKey = "watermark"
-	sumKey       = "sum"
-	accountMark  = 'a'
-	callMark     = 'c'
-
-	accountBytes   = 8 * (1 + len(periods))
-	maxRecordBytes = 1024 // more than an account with the longest name
+	maxLogBytes = 1 << 20 // in one save; more is saved as a snapshot
 )
+
+// ErrReplaced says that the file is now another book's, which must be opened in this one's place.
+var ErrReplaced = errors.New("the file has been replaced by another store's")
+
+// A file is where a book is saved.
+type file struct {
+	dir    string
+	notice func(string) // of what has been put right
+
+	mu       sync.Mutex // held through a save, and guards the rest
+	lock     *os.File
+	left     fs.FileInfo // the file as the last save left it; nil if that failed
+	checksum uint32
+	snapshot int64 // bytes
+}
+
+func (f *file) path() string { return filepath.Join(f.dir, fileName) }
+
+// changes are what a book has that its file lacks.
+type changes struct {
+	log   []byte
+	names map[people.Person]string
+	whole bool // the log does not tell them all
+}
+
+// limitUnsaved bounds the changes while they cannot be saved. The caller holds b.mu.
+func (b *Book) limitUnsaved() {
+	if len(b.unsaved.log) > maxLogBytes {
+		b.unsaved.log = nil
+		b.unsaved.whole = true
+	}
+}
+
+// Open reads the book in a folder, and makes both if they are missing. With no folder, the book
+// is only in memory. notice is told of each fault of the file's that the book gets over.
+//
+// Of a damaged file it keeps a copy, and takes the last book in it that is whole, or else an empty
+// one. Either is only older than the true one, so reading the gateway brings it up to date.
+func Open(dir string, now time.Time, notice func(string)) (*Book, error) {
+	if dir == "" {
+		return newBook(now), nil
+	}
+	saved := &file{dir: dir, notice: notice}
+	if err := saved.takeLock(); err != nil {
+		return nil, err
+	}
+	book, err := saved.load(now)
+	if err == nil {
+		book.file = saved
+		err = book.Save() // which shows now whether it can be written
+	}
+	if err != nil {
+		saved.lock.Close()
+		return nil, err
+	}
+	return book, nil
+}
+
+// takeLock makes the folder and takes its lock, unless it holds the one that is there.
+func (f *file) takeLock() error {
+	path := filepath.Join(f.dir, lockName)
+	if f.lock != nil {
+		held, _ := f.lock.Stat()  // nil is the same as no file
+		there, _ := os.Stat(path) // likewise
+		if os.SameFile(held, there) {
+			return nil
+		}
+	}
+	if err := os.MkdirAll(f.dir, 0o700); err != nil {
+		return err
+	}
+	lock, err := lockFile(path)
+	if err != nil {
+		return err
+	}
+	if f.lock != nil {
+		f.lock.Close()
+	}
+	f.lock = lock
+	return nil
+}
+
+func (f *file) load(now time.Time) (*Book, error) {
+	found, info, err := read(f.path(), func(people.Person, []byte) {})
+	book := found.book
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		book = newBook(now)
+	case errors.Is(err, errDamaged) && !found.whole:
+		book = newBook(now)
+		err = f.keepCopy(".damaged", "is damaged, so all is counted again from what the gateway still has")
+	case errors.Is(err, errDamaged):
+		err = f.keepCopy(".damaged", "is damaged, so its later part is counted again from what the gateway still has")
+	case err == nil && found.snapshot == 0:
+		err = f.keepCopy(".format1", "is written anew in format 2, which earlier releases cannot read")
+	case err == nil:
+		f.left = info
+		f.checksum = found.checksum
+		f.snapshot = found.snapshot
+	}
+	if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, io.ErrUnexpectedEOF) { // a crash cuts the last save short
+		return nil, err
+	}
+	book.unsaved.whole = f.left == nil
+	return book, nil
+}
+
+func (f *file) keepCopy(suffix, what string) error {
+	original, err := os.Open(f.path())
+	if err != nil {
+		return err
+	}
+	defer original.Close()
+	if _, err := replace(f.path()+suffix, original); err != nil {
+		return err
+	}
+	f.notice(fmt.Sprintf("%s %s; a copy is in %s", f.path(), what, fileName+suffix))
+	return nil
+}
+
+// read returns what is good of a file, even with an error.
+func read(path string, name func(people.Person, []byte)) (*reading, fs.FileInfo, error) {
+	found := &reading{book: newBook(time.Time{}), name: name}
+	info, err := os.Stat(path)
+	if err == nil && !info.Mode().IsRegular() { // opening a pipe would never end
+		err = fmt.Errorf("%s is not a file: move it away", path)
+	}
+	if err != nil {
+		return found, nil, err
+	}
+	opened, err := os.Open(path)
+	if err != nil {
+		return found, nil, err
+	}
+	defer opened.Close()
+	if err := found.read(opened, info.Size()); err != nil {
+		return found, info, fmt.Errorf("%s: %w", path, err)
+	}
+	return found, info, nil
+}
+
+func (r *reading) read(content io.ReaderAt, size int64) error {
+	in := bufio.NewReader(io.NewSectionReader(content, 0, size))
+	if start, _ := in.Peek(pageHeader + 4); isFormat1(start) {
+		return r.readFormat1(content, size)
+	}
+	err := r.readFormat2(in)
+	if !r.whole && (err == nil || errors.Is(err, io.ErrUnexpectedEOF)) {
+		return errDamaged
+	}
+	return err
+}
 
 // An Entry is one account as the file has it.
 type Entry struct {
@@ -57,237 +182,148 @@ type Entry struct {
 	Account
 }
 
-// Open reads the book in a folder, and makes both if they are missing. With no folder, the
-// book is only in memory.
-func Open(dir string, now time.Time) (*Book, error) {
-	book := newBook(now)
-	if dir == "" {
-		return book, nil
-	}
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return nil, err
-	}
-	lock, err := lockFile(filepath.Join(dir, "usage.lock"))
-	if err != nil {
-		return nil, err
-	}
-	book.lock = lock
-	book.path = filepath.Join(dir, fileName)
-	err = read(book.path, book, func(entry Entry) { book.accounts[entry.Person] = entry.Account })
-	if err == nil || errors.Is(err, fs.ErrNotExist) {
-		err = book.Save() // which shows now whether it can be written
-	}
-	if err != nil {
-		book.Close()
-		return nil, err
-	}
-	return book, nil
-}
-
 // Read returns the accounts in a folder, whether or not a sidecar is using it.
 func Read(dir string) (entries []Entry, err error) {
-	err = read(filepath.Join(dir, fileName), newBook(time.Time{}), func(entry Entry) { entries = append(entries, entry) })
-	return entries, err
+	names := map[people.Person]string{}
+	found, _, err := read(filepath.Join(dir, fileName), func(person people.Person, user []byte) { names[person] = string(user) })
+	if errors.Is(err, errDamaged) {
+		return nil, fmt.Errorf("%w: a sidecar that starts on it counts again from what the gateway still has", err)
+	}
+	if err != nil && !errors.Is(err, io.ErrUnexpectedEOF) { // which a save that is under way gives too
+		return nil, err
+	}
+	for person, account := range found.book.accounts {
+		entries = append(entries, Entry{Person: person, User: names[person], Account: account})
+	}
+	return entries, nil
 }
 
-var errDamaged = errors.New("it is damaged: restore it, or move it away to count again from what the gateway still has")
-
-func read(path string, into *Book, visit func(Entry)) error {
-	return transact(path, false, func(records *records) error {
-		var sum uint64
-		cursor := records.bucket.Cursor()
-		for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
-			switch {
-			case len(key)+len(value) > maxRecordBytes:
-				return errDamaged
-			case string(key) == sumKey:
-				continue
-			case string(key) == watermarkKey:
-				into.watermark = time.Unix(number(value), 0)
-			case key[0] == callMark:
-				into.calls[CallID(key[9:])] = number(key[1:])
-			case key[0] == accountMark:
-				visit(decodeEntry(key, value))
-			}
-			sum += checksum(key, value)
-		}
-		if sum != records.sum {
-			return errDamaged
-		}
+// Save writes what has changed. It first looks whether the file is as it left it. If not, the
+// book in memory has all that any earlier version of it has, and so it writes the file anew.
+func (b *Book) Save() error {
+	saved := b.file
+	if saved == nil {
+		b.takeChanges()
 		return nil
-	})
-}
-
-func decodeEntry(key, value []byte) Entry {
-	entry := Entry{Person: people.Person(key[1:]), User: string(value[accountBytes:])}
-	entry.named = entry.User != ""
-	entry.last = number(value)
-	for i := range entry.tokens {
-		entry.tokens[i] = number(value[8*(i+1):])
 	}
-	return entry
-}
-
-func write(path string, changed changes) error {
-	// bbolt splits pages only at the commit, and takes quadratic time over keys out of order.
-	slices.SortFunc(changed.entries, func(a, b Entry) int { return bytes.Compare(a.Person[:], b.Person[:]) })
-	var calls [][]byte
-	for call, until := range changed.calls {
-		calls = append(calls, append(appendNumber([]byte{callMark}, until), call[:]...))
+	saved.mu.Lock()
+	defer saved.mu.Unlock()
+	info, _ := os.Stat(saved.path()) // nil is the same as no file
+	untouched := os.SameFile(info, saved.left) && info.Size() == saved.left.Size() && info.ModTime().Equal(saved.left.ModTime())
+	if saved.left != nil && !untouched {
+		saved.notice(saved.path() + " was changed or removed while the sidecar ran")
+		saved.left = nil
 	}
-	slices.SortFunc(calls, bytes.Compare)
-
-	return transact(path, true, func(records *records) error {
-		for _, entry := range changed.entries {
-			records.putEntry(entry)
-		}
-		for _, key := range calls {
-			records.put(key, []byte{})
-		}
-		watermark := changed.watermark.Unix()
-		records.put([]byte(watermarkKey), appendNumber(nil, watermark))
-		var covered [][]byte
-		cursor := records.bucket.Cursor()
-		for key, _ := cursor.Seek([]byte{callMark}); key[0] == callMark && number(key[1:]) < watermark; key, _ = cursor.Next() {
-			covered = append(covered, key)
-		}
-		for _, key := range covered {
-			records.put(key, nil)
-		}
-		return records.finish()
-	})
+	taken, now := b.takeChanges()
+	if untouched && !taken.whole && len(taken.log)+len(taken.names) == 0 {
+		return nil
+	}
+	records := taken.log
+	for person, name := range taken.names {
+		records = appendText(appendAbout(records, 'n', person), name)
+	}
+	var err error
+	if untouched && !taken.whole && len(records) <= maxLogBytes && info.Size() < 2*saved.snapshot+maxLogBytes {
+		err = saved.append(appendState(records, now))
+	} else {
+		err = b.rewrite(taken.names)
+	}
+	if err != nil {
+		saved.left = nil
+		b.putBack(taken.names)
+	}
+	return err
 }
 
-// create makes a new file under another name first, so that an empty one is always damage.
-// Its watermark says that nothing has been counted.
-func create(path string) error {
-	draft := path + ".new"
-	_ = os.Remove(draft) // one that cannot be removed fails below
-	db, err := bbolt.Open(draft, 0o600, nil)
+func (b *Book) takeChanges() (changes, state) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	taken := b.unsaved
+	b.unsaved = changes{}
+	return taken, b.state
+}
+
+func (b *Book) putBack(names map[people.Person]string) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for person, name := range names {
+		b.rename(person, name)
+	}
+}
+
+func (f *file) append(records []byte) error {
+	opened, err := os.OpenFile(f.path(), os.O_WRONLY|os.O_APPEND, 0)
 	if err != nil {
 		return err
 	}
-	err = db.Update(func(tx *bbolt.Tx) error {
-		bucket, err := tx.CreateBucket([]byte(bucketName))
-		if err != nil {
-			return err
-		}
-		records := records{bucket: bucket}
-		records.put([]byte(versionKey), appendNumber(nil, formatVersion))
-		records.put([]byte(watermarkKey), appendNumber(nil, Oldest(time.Now()).Unix()))
-		return records.finish()
-	})
-	if err := errors.Join(err, db.Close()); err != nil {
+	defer opened.Close()
+	frame, checksum := appendFrame(nil, f.checksum, records)
+	if _, err := opened.Write(frame); err != nil {
 		return err
 	}
-	return os.Rename(draft, path)
+	if err := opened.Sync(); err != nil {
+		return err
+	}
+	size := f.left.Size() + int64(len(frame))
+	f.checksum = checksum
+	f.left, err = opened.Stat()
+	if err == nil && f.left.Size() != size {
+		f.left = nil // somebody else has written too
+	}
+	return err
 }
 
-// transact opens the file for one transaction. bbolt maps it into memory, and meets
-// damage with a panic or a fault.
-func transact(path string, writable bool, work func(*records) error) (err error) {
-	info, err := os.Stat(path)
+// rewrite saves a snapshot, with the names that the present file has and the given ones.
+func (b *Book) rewrite(newNames map[people.Person]string) error {
+	saved := b.file
+	if err := saved.takeLock(); err != nil {
+		return err
+	}
+	names := map[people.Person]string{}
+	found, _, err := read(saved.path(), func(person people.Person, user []byte) { names[person] = string(user) })
+	if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, errDamaged) && !errors.Is(err, io.ErrUnexpectedEOF) {
+		return err
+	}
+	maps.Copy(names, newNames)
+
+	b.mu.Lock()
+	if found.whole && found.book.state.lineage != b.state.lineage {
+		b.mu.Unlock()
+		return ErrReplaced
+	}
+	maps.Copy(names, b.unsaved.names)
+	b.unsaved = changes{names: b.unsaved.names}
+	made := b.snapshot(names)
+	b.mu.Unlock()
+
+	saved.checksum = made.checksum
+	saved.snapshot = int64(len(made.text))
+	saved.left, err = replace(saved.path(), bytes.NewReader(made.text))
+	return err
+}
+
+// replace writes a file under another name first, so that a crash leaves the old one or the new.
+func replace(path string, content io.Reader) (fs.FileInfo, error) {
+	draft, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	var file *os.File
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
-	defer func() {
-		if recover() != nil {
-			err = errDamaged
-			unlock(file)
-		}
-		if _, named := errors.AsType[*fs.PathError](err); err != nil && !named {
-			err = fmt.Errorf("%s: %w", path, err)
-		}
-	}()
-	if info.Size() < 16<<10 { // less than bbolt's first four pages
-		return errDamaged
+	defer draft.Close()
+	_, err = io.Copy(draft, content)
+	if err := errors.Join(err, draft.Sync()); err != nil {
+		_ = os.Remove(draft.Name()) // it only takes room
+		return nil, err
 	}
-	options := &bbolt.Options{ReadOnly: !writable, Timeout: 10 * time.Second}
-	options.OpenFile = func(name string, flag int, mode fs.FileMode) (_ *os.File, err error) {
-		file, err = os.OpenFile(name, flag&^os.O_CREATE, mode)
-		return file, err
-	}
-	db, err := bbolt.Open(path, 0o600, options)
-	if errors.Is(err, bbolterrors.ErrInvalid) || errors.Is(err, bbolterrors.ErrChecksum) || errors.Is(err, bbolterrors.ErrVersionMismatch) {
-		return errDamaged
-	}
+	info, err := draft.Stat()
 	if err != nil {
-		return err
+		return nil, err
 	}
-	defer db.Close()
-	run := db.View
-	if writable {
-		run = db.Update
-	}
-	return run(func(tx *bbolt.Tx) error {
-		bucket := tx.Bucket([]byte(bucketName))
-		if bucket == nil || tx.Size() > info.Size() {
-			return errDamaged
-		}
-		if version := number(bucket.Get([]byte(versionKey))); version != formatVersion {
-			return fmt.Errorf("it has format %d, and this methodgate reads format %d: use a newer one", version, formatVersion)
-		}
-		return work(&records{bucket: bucket, sum: uint64(number(bucket.Get([]byte(sumKey))))})
-	})
+	return info, os.Rename(draft.Name(), path)
 }
 
-// records is the bucket with its sum. It keeps the first error.
-type records struct {
-	bucket *bbolt.Bucket
-	sum    uint64
-	err    error
+// Close lets another sidecar use the file. It does not save.
+func (b *Book) Close() {
+	if b.file != nil {
+		_ = b.file.lock.Close() // which only unlocks
+	}
 }
-
-// put sets a record, or removes it if value is nil.
-func (r *records) put(key, value []byte) {
-	if r.err != nil {
-		return
-	}
-	if found, old := r.bucket.Cursor().Seek(key); bytes.Equal(found, key) {
-		r.sum -= checksum(key, old)
-	}
-	if value == nil {
-		r.err = r.bucket.Delete(key)
-		return
-	}
-	r.sum += checksum(key, value)
-	r.err = r.bucket.Put(key, value)
-}
-
-func (r *records) putEntry(entry Entry) {
-	key := append([]byte{accountMark}, entry.Person[:]...)
-	if entry.last == 0 {
-		r.put(key, nil)
-		return
-	}
-	value := appendNumber(nil, entry.last)
-	for _, tokens := range entry.tokens {
-		value = appendNumber(value, tokens)
-	}
-	old := r.bucket.Get(key)
-	if len(old) > maxRecordBytes {
-		r.err = errDamaged
-		return
-	}
-	if old != nil && entry.User == "" {
-		entry.User = string(old[accountBytes:])
-	}
-	r.put(key, append(value, entry.User...))
-}
-
-func (r *records) finish() error {
-	if r.err != nil {
-		return r.err
-	}
-	return r.bucket.Put([]byte(sumKey), appendNumber(nil, int64(r.sum)))
-}
-
-func checksum(key, value []byte) uint64 {
-	return uint64(crc32.Update(crc32.ChecksumIEEE(key), crc32.IEEETable, value))
-}
-
-func number(b []byte) int64 { return int64(binary.BigEndian.Uint64(b)) }
-
-func appendNumber(b []byte, n int64) []byte { return binary.BigEndian.AppendUint64(b, uint64(n)) }

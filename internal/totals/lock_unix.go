@@ -25,9 +25,3 @@ func lockFile(path string) (*os.File, error) {
 	}
 	return file, nil
 }
-
-// unlock lets go of a file that bbolt has left open. Its mapping would keep the lock.
-func unlock(file *os.File) {
-	_ = syscall.Flock(int(file.Fd()), syscall.LOCK_UN) // it may be closed already
-	file.Close()
-}

@@ -4,20 +4,21 @@
 //  1. Is it the caller's own agent and session? (package confine)
 //  2. Is there anything left of their budget?
 //  3. Are they, and then their key, within the rate?
-//  4. Does the gateway say that the session is fit for them?
-//  5. Is there a place for one more run of theirs?
+//  4. Is there a place for one more run of theirs? It may wait for one.
+//  5. Does the gateway say that the session is fit for them, and will it run one of their models?
 //
 // A refusal for a user's own fault comes before the key's rate is touched, and the rate comes
 // before the gateway is asked anything. The package knows nothing of frames or of HTTP.
 package admit
 
 import (
+	"cmp"
 	"context"
+	"slices"
 	"sync/atomic"
 
 	"methodgate/authz"
 	"methodgate/internal/confine"
-	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
 	"methodgate/internal/targets"
 	"methodgate/internal/upstream"
@@ -39,50 +40,20 @@ type Gate struct {
 	config   Config
 	rates    *rates
 	rows     *rowCache
+	pins     pins
 	stopping atomic.Bool
 }
 
 // New returns a gate that is open.
-func New(config Config) *Gate { return &Gate{config: config, rates: newRates(), rows: newRowCache()} }
+func New(config Config) *Gate {
+	return &Gate{config: config, rates: newRates(), rows: newRowCache(), pins: pins{held: map[string]int{}}}
+}
 
 // Stop makes the gate refuse every new call.
 func (g *Gate) Stop() { g.stopping.Store(true) }
 
 // Stopping reports whether Stop has been called.
 func (g *Gate) Stopping() bool { return g.stopping.Load() }
-
-// A Call is what a confined caller asks for. The zero value only counts toward the rate.
-type Call struct {
-	// A request on the socket.
-	Method []byte
-	Params rawjson.Value           // nil if it has none
-	Heard  func(runID string) bool // whether the gateway chose that id, and told this connection
-	Local  bool                    // the sidecar answers it itself
-
-	// A request on an OpenAI route.
-	Completion *confine.Completion
-	Embeddings bool
-
-	// BeforeAsking, if set, is called before the gate waits for the gateway.
-	BeforeAsking func()
-}
-
-// A Pass is a confined caller's call as it may be sent.
-type Pass struct {
-	confine.Checked                   // for a request on the socket
-	Placement       confine.Placement // for a completion
-
-	Runs  bool             // it may run the model
-	Noted *refusal.Refusal // what a budget would have said, in observe mode
-
-	Run Run
-}
-
-// A Run is a call's place under a budget. The zero value is none.
-type Run struct{ place *usage.Run }
-
-// Answered says that the gateway has taken the call, or refused it, or finished it. It may be called again.
-func (r Run) Answered() { r.place.Answered() }
 
 // Count admits a call that goes as it came, and so has only the rate to pass. It allocates nothing.
 func (g *Gate) Count(caller *authn.Caller) *refusal.Refusal {
@@ -92,9 +63,11 @@ func (g *Gate) Count(caller *authn.Caller) *refusal.Refusal {
 	return g.rates.take(caller)
 }
 
-// Admit returns a pass or a refusal, for a caller who has a confinement.
-func (g *Gate) Admit(ctx context.Context, caller *authn.Caller, call *Call) (*Pass, *refusal.Refusal) {
-	pass, wanted, refused := confineCall(caller.Confinement, call)
+// Admit takes the call of a caller who has a confinement as far as it can without waiting. A pass
+// then needs [Gate.Clear], unless the call is local.
+func (g *Gate) Admit(caller *authn.Caller, call *Call) (*Pass, *refusal.Refusal) {
+	pass := &Pass{caller: caller, completion: call.Completion, beforeAsking: call.BeforeAsking}
+	wanted, refused := pass.confine(call)
 	if refused != nil {
 		return nil, refused
 	}
@@ -103,14 +76,11 @@ func (g *Gate) Admit(ctx context.Context, caller *authn.Caller, call *Call) (*Pa
 			return nil, refused
 		}
 	}
-	if refused := g.Count(caller); refused != nil || call.Local {
+	if refused := g.Count(caller); refused != nil {
 		return nil, refused
 	}
-	if refused := g.checkSessions(ctx, caller, call, pass); refused != nil {
-		return nil, refused
-	}
-	if wanted != nil && pass.Noted == nil {
-		pass.Run.place, refused = g.config.Ledger.Admit(ctx, caller, *wanted)
+	if wanted != nil {
+		pass.Run.place, refused = g.config.Ledger.Admit(caller, *wanted, !g.config.Observe)
 	}
 	if refused := g.enforce(pass, refused); refused != nil {
 		return nil, refused
@@ -118,45 +88,74 @@ func (g *Gate) Admit(ctx context.Context, caller *authn.Caller, call *Call) (*Pa
 	return pass, nil
 }
 
+// Clear waits for the pass's place, and asks the gateway what only that knows. current returns who
+// the caller is by then.
+func (g *Gate) Clear(ctx context.Context, pass *Pass, current func() *authn.Caller) (refused *refusal.Refusal) {
+	cleared := false
+	defer func() {
+		if !cleared {
+			pass.Run.Withdraw()
+		}
+	}()
+	if refused := pass.Run.place.Await(ctx); refused != nil {
+		return refused
+	}
+	if !slices.Equal(current().Confinement.Models, pass.caller.Confinement.Models) {
+		return refusal.Postpone(confine.OutsideModels, "this key's models have just changed; try again").By("key models")
+	}
+	refused = g.checkSessions(ctx, pass)
+	cleared = refused == nil
+	return refused
+}
+
 // enforce returns a budget's refusal, unless the gate only observes.
 func (g *Gate) enforce(pass *Pass, refused *refusal.Refusal) *refusal.Refusal {
 	if refused != nil && g.config.Observe {
-		pass.Noted = refused
+		pass.Noted = cmp.Or(pass.Noted, refused)
 		return nil
 	}
 	return refused
 }
 
-// confineCall also returns what the call wants of a budget, or nil if it costs nothing.
-func confineCall(confinement *confine.Confinement, call *Call) (pass *Pass, wanted *usage.Request, refused *refusal.Refusal) {
-	pass = &Pass{}
+// confine fills the pass in, and returns what the call wants of a budget, or nil if that is nothing.
+func (p *Pass) confine(call *Call) (wanted *usage.Request, refused *refusal.Refusal) {
+	confinement := p.caller.Confinement
 	switch {
 	case call.Embeddings:
-		return pass, &usage.Request{Unreported: "embeddings"}, nil
+		return &usage.Request{Unreported: "embeddings"}, nil
 	case call.Completion != nil:
-		pass.Runs = true
-		pass.Placement, refused = confinement.Place(*call.Completion)
-		if !pass.Placement.Fresh {
-			pass.Narrow = []string{pass.Placement.SessionKey}
-		}
-		return pass, &usage.Request{SessionKey: pass.Placement.SessionKey}, refused
+		return p.place(call)
 	case call.Method == nil, string(call.Method) == authz.WhoAmI:
-		return pass, nil, nil
+		return nil, nil
 	}
 	method := targets.Lookup(call.Method)
 	if method == nil {
 		const problem = "method is not available to a key that is bound to an agent"
-		return nil, nil, refusal.Forbid(authz.OutsideAgent, problem).By(confine.Rule)
+		return nil, refusal.Forbid(authz.OutsideAgent, problem).By(confine.Rule)
 	}
-	pass.Checked, refused = confinement.Request(method, call.Params, call.Heard)
+	p.Checked, refused = confinement.Request(method, call.Params, call.Heard)
 	if refused != nil {
-		return nil, nil, refused
+		return nil, refused
 	}
-	runs, sessionKey, message := pass.Turn()
-	pass.Runs = runs
-	stops := method.Name == "chat.send" && string(message) == `"/stop"` // which no other method takes for a command
-	if !runs || stops || call.Local {
-		return pass, nil, nil
+	turn := p.Turn()
+	p.Runs = turn.Runs
+	stops := method.Name == "chat.send" && string(turn.Message) == `"/stop"` // which no other method takes for a command
+	if !turn.Runs || stops || call.Local || !confinement.IsPerson() {
+		return nil, nil
 	}
-	return pass, &usage.Request{SessionKey: sessionKey, Message: message}, nil
+	prompt := usage.Size(turn.Message) + usage.Size(p.Params.Get("extraSystemPrompt"))
+	return &usage.Request{SessionKey: turn.SessionKey, RunID: turn.RunID, Message: turn.Message, Prompt: prompt, Bytes: len(call.Params)}, nil
+}
+
+func (p *Pass) place(call *Call) (wanted *usage.Request, refused *refusal.Refusal) {
+	p.Runs = true
+	p.Placement, refused = p.caller.Confinement.Place(*call.Completion)
+	if !p.Placement.Fresh {
+		p.Narrow = []string{p.Placement.SessionKey}
+	}
+	if refused != nil || !p.caller.Confinement.IsPerson() {
+		return nil, refused
+	}
+	body := call.Body.Join()
+	return &usage.Request{SessionKey: p.Placement.SessionKey, Prompt: usage.Size(body), Bytes: len(body)}, nil
 }

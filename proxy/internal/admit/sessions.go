@@ -13,48 +13,91 @@ import (
 	"methodgate/internal/refusal"
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/report"
+	"methodgate/proxy/internal/usage"
 )
 
-// checkSessions asks the gateway about the sessions that a call names.
-func (g *Gate) checkSessions(ctx context.Context, caller *authn.Caller, call *Call, pass *Pass) *refusal.Refusal {
-	if !caller.Confinement.AsksFirst(&pass.Checked) {
-		return nil
+// checkSessions asks the gateway about the sessions that a call names, and makes the one that it runs in ready.
+func (g *Gate) checkSessions(ctx context.Context, pass *Pass) (refused *refusal.Refusal) {
+	caller := pass.caller
+	turn := pass.turn()
+	limited := caller.Confinement.Models != nil && pass.Method != nil
+	if limited && pass.Method.Name == "sessions.delete" {
+		pass.Run.unpin, refused = g.pins.pin(pass.Params.Get("key").Text(), forDeletion)
 	}
-	if call.BeforeAsking != nil {
-		call.BeforeAsking()
+	needsModel := limited && turn.Runs && pass.Params.Get("model") == nil
+	if needsModel {
+		pass.Run.unpin, refused = g.pins.pin(turn.SessionKey, forMessage)
 	}
-	ask := g.asker(ctx, caller)
-	archived, err := caller.Confinement.Asking(ask).CheckSessions(&pass.Checked, ask)
-	if refused, ok := errors.AsType[*refusal.Refusal](err); ok {
+	if refused != nil {
 		return refused
 	}
-	if err != nil {
-		return refusal.Postpone(report.GatewayDown, report.CannotCheckSession).By(confine.Rule)
+	rows, refused := g.describe(ctx, pass)
+	if refused != nil || !turn.Runs {
+		return refused
 	}
+	row := rows[turn.SessionKey]
 	// The gateway archives what has been idle, and then runs nothing there. It spares the owner's main
 	// session, and a person's must fare as well. A client on HTTP has no way to restore any.
-	for key, id := range archived {
-		if pass.Runs && (call.Completion != nil || caller.Confinement.IsMain(key)) {
-			g.restore(ctx, caller, key, id)
-		}
+	if row.Get("archived").IsTrue() && (pass.completion != nil || caller.Confinement.IsMain(turn.SessionKey)) {
+		g.restore(ctx, caller, turn.SessionKey, row)
+	}
+	if pass.completion != nil {
+		pass.Model = caller.Confinement.ModelFor(pass.completion.Model, row)
+		return nil
+	}
+	if source := pass.TitleSource(row); source != nil {
+		pass.Run.place.AsksForTitle(usage.Size(source))
+	}
+	if needsModel {
+		return g.setModel(ctx, caller, turn.SessionKey, row)
 	}
 	return nil
 }
 
-// restore signs in as the caller, since the sidecar's own connection may only read. After a
-// failure the call still goes on, and gets the gateway's own answer.
-func (g *Gate) restore(ctx context.Context, caller *authn.Caller, key, id string) {
+func (p *Pass) turn() confine.Turn {
+	if p.Method == nil {
+		return confine.Turn{Runs: p.Runs, SessionKey: p.Placement.SessionKey}
+	}
+	return p.Turn()
+}
+
+func (g *Gate) describe(ctx context.Context, pass *Pass) (map[string]rawjson.Object, *refusal.Refusal) {
+	confinement := pass.caller.Confinement
+	if !confinement.AsksFirst(&pass.Checked) {
+		return nil, nil
+	}
+	if pass.beforeAsking != nil {
+		pass.beforeAsking()
+	}
+	ask := g.asker(ctx, pass.caller)
+	rows, err := confinement.Asking(ask).CheckSessions(&pass.Checked, ask)
+	if refused, ok := errors.AsType[*refusal.Refusal](err); ok {
+		return nil, refused
+	}
+	if err != nil {
+		return nil, refusal.Postpone(report.GatewayDown, report.CannotCheckSession).By(confine.Rule)
+	}
+	return rows, nil
+}
+
+// restore brings an archived session back. After a failure the call still goes on, and gets the gateway's own answer.
+func (g *Gate) restore(ctx context.Context, caller *authn.Caller, key string, row rawjson.Object) {
+	change := rawjson.Object{}.With("expectedSessionId", rawjson.String(row.Get("sessionId").Text()))
+	if _, err := g.patch(ctx, caller, key, change.With("archived", rawjson.Bool(false))); err != nil {
+		g.config.Report.SessionUnrestored(err)
+	}
+}
+
+// patch signs in as the caller, since the sidecar's own connection may only read.
+func (g *Gate) patch(ctx context.Context, caller *authn.Caller, key string, change rawjson.Object) (rawjson.Value, error) {
 	ctx, cancel := context.WithTimeout(ctx, 15*time.Second)
 	defer cancel()
 	client, err := g.config.Gateway.SignIn(ctx, g.config.Gateway.Identity(caller.Who.Key, caller.Policy), nil)
-	if err == nil {
-		defer client.Close()
-		params := rawjson.Object{}.With("key", rawjson.String(key)).With("expectedSessionId", rawjson.String(id))
-		_, err = client.Call(ctx, "sessions.patch", params.With("archived", rawjson.Bool(false)))
-	}
 	if err != nil {
-		g.config.Report.SessionUnrestored(err)
+		return nil, err
 	}
+	defer client.Close()
+	return client.Call(ctx, "sessions.patch", change.With("key", rawjson.String(key)))
 }
 
 // asker calls the gateway on the sidecar's own connection, and logs a failure.

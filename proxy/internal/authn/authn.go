@@ -4,6 +4,7 @@ package authn
 
 import (
 	"errors"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -11,6 +12,7 @@ import (
 	"methodgate/authz"
 	"methodgate/internal/confine"
 	"methodgate/internal/people"
+	"methodgate/internal/refusal"
 	"methodgate/proxy/internal/report"
 )
 
@@ -38,6 +40,7 @@ func (a *Authority) Policy() *authz.Policy { return a.policy.Load() }
 var (
 	ErrRevoked = errors.New("unauthorized: the key was revoked or changed")
 	ErrExpired = errors.New("unauthorized: the key has expired")
+	ErrBlocked = errors.New("unauthorized: this user is blocked")
 )
 
 // A Login is what signing in has settled about a client. No policy changes it.
@@ -62,7 +65,7 @@ type Caller struct {
 	Scopes      authz.Scopes         // as enforced
 	Confinement *confine.Confinement // nil unless its key is bound to an agent
 	Person      people.Person        // zero unless its key is private or per-user
-	Limits      authz.Limits         // a user's own; zero for any other caller
+	Limits      authz.Limits         // a user's own; for any other caller, only the key's models
 	Expires     time.Time            // zero if never
 }
 
@@ -90,22 +93,30 @@ func (a *Authority) Admit(login Login) (*Caller, error) {
 	if !caller.Expires.IsZero() && !time.Now().Before(caller.Expires) {
 		return nil, ErrExpired
 	}
-	if key.Personal() {
-		caller.becomePerson()
-	} else if key.Agent != "" {
-		caller.Confinement = confine.New(key.Agent, key.Device, companyOf(key, policy))
-	}
-	return caller, nil
+	return caller, caller.confine()
 }
 
-func (c *Caller) becomePerson() {
+// confine works out what the caller's key, and its rules for their user, hold them to.
+func (c *Caller) confine() error {
 	key := c.Who.Key
-	c.Person = c.AsPerson()
+	c.Limits = authz.Limits{Models: key.Models}
 	if c.User.Name != "" {
-		c.Limits = key.LimitsFor(c.User.Name)
+		c.Limits = key.LimitsFor(authz.User{Name: c.User.Name})
 	}
-	c.Confinement = confine.ForPerson(key.Agent, c.Person, c.MainSession)
+	switch {
+	case c.Limits.Blocked:
+		return ErrBlocked
+	case key.Personal():
+		c.Person = c.AsPerson()
+		c.Confinement = confine.ForPerson(key.Agent, c.Person, c.MainSession).WithModels(c.Limits.Models)
+	case key.Agent != "":
+		c.Confinement = confine.New(key.Agent, key.Device, companyOf(key, c.Policy)).WithModels(c.Limits.Models)
+	}
+	return nil
 }
+
+// Budgeted reports whether the caller, or their key, has a budget.
+func (c *Caller) Budgeted() bool { return c.Who.Key.Budgets != nil || c.Limits.Budgets != nil }
 
 func companyOf(key *authz.Key, policy *authz.Policy) confine.Company {
 	switch {
@@ -125,12 +136,11 @@ func sameIdentity(a, b *authz.Key) bool {
 // NeedsUser reports whether the caller holds a per-user key, and has named no user yet.
 func (c *Caller) NeedsUser() bool { return c.Who.Key.Sessions == authz.PerUser && c.User.Name == "" }
 
-// As returns the holder of a per-user key as one of its users.
-func (c *Caller) As(user string) *Caller {
+// As returns the holder of a per-user key as one of its users, unless they are blocked.
+func (c *Caller) As(user string) (*Caller, error) {
 	named := *c
 	named.User = User{Name: user}
-	named.becomePerson()
-	return &named
+	return &named, named.confine()
 }
 
 // A Holder is the unit of every limit: one user of a per-user key, or else a whole key. The
@@ -166,6 +176,17 @@ func ReasonFor(err error) authz.Reason {
 		return report.Revoked
 	case errors.Is(err, ErrExpired):
 		return report.Expired
+	case errors.Is(err, ErrBlocked):
+		return report.Blocked
 	}
 	return ""
+}
+
+// Refusal returns the refusal for an error of [Authority.Admit].
+func Refusal(err error) *refusal.Refusal {
+	kind := refusal.Unauthenticated
+	if errors.Is(err, ErrBlocked) {
+		kind = refusal.Forbidden
+	}
+	return refusal.New(kind, ReasonFor(err), strings.TrimPrefix(err.Error(), "unauthorized: "))
 }

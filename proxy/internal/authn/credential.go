@@ -14,6 +14,11 @@ type Credential struct {
 	User  User
 }
 
+// Login returns who the holder of a valid credential is, before the gateway has granted anything.
+func (c Credential) Login() Login {
+	return Login{Who: authz.Principal{Role: c.Key.Role, Scopes: c.Key.Scopes, Key: c.Key}, User: c.User}
+}
+
 // A User is one of a per-user key's. The zero value is none.
 type User struct {
 	Name  string

@@ -85,6 +85,12 @@ func (r *Reporter) SessionUnrestored(err error) {
 	r.Advise(time.Minute, slog.LevelWarn, "cannot restore an archived session for its next run", slog.Any("error", err))
 }
 
+// ModelUnset logs why a session could not be given a key's model. err is nil if the gateway chose another.
+func (r *Reporter) ModelUnset(model string, err error) {
+	const message = "the gateway does not give a session the first of a key's models, so its runs are refused: methodgate doctor checks the name"
+	r.Advise(time.Minute, slog.LevelError, message, slog.String("model", model), slog.Any("error", err))
+}
+
 // KeyRefused tells the owner why the gateway did not let a valid key in. It names a fix
 // only for a cause that it knows.
 func (r *Reporter) KeyRefused(key *authz.Key, who frames.Identity, why *upstream.Rejection) {

@@ -75,10 +75,12 @@ const (
 
 	// Requests of a key that is bound to an agent.
 	TooManyOpen    authz.Reason = "too_many_open"
+	OutsideModels               = confine.OutsideModels
 	WidenedSession              = confine.WidenedSession
 
 	// Requests of a private or a per-user key.
 	NoUser      authz.Reason = "no_user"
+	Blocked     authz.Reason = "blocked"
 	BudgetSpent authz.Reason = "budget_spent"
 	TooManyRuns authz.Reason = "too_many_runs"
 	CannotCount authz.Reason = "cannot_count" // the sidecar cannot count tokens now

@@ -10,9 +10,7 @@ import (
 	"methodgate/internal/confine"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
-	"methodgate/internal/targets"
 	"methodgate/proxy/internal/admit"
-	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/events"
 )
 
@@ -30,7 +28,8 @@ const (
 // method that an answer belongs to, and with it the filter, does not depend on
 // any id that the client chose.
 type confined struct {
-	tab *events.Tab // nil for a shared key
+	tab  *events.Tab // nil for a shared key
+	line line
 
 	mu      sync.Mutex // guards the rest
 	lastID  uint64
@@ -93,10 +92,12 @@ func (c *confined) open(clientsID frames.ID, envelope rawjson.Object, pass *admi
 	return frames.Message(envelope.PiecesWith("params", params))
 }
 
-// tellInChat follows the refusal of a person's chat.send with the event that ends a failed
+// tellInChat follows a spent budget's refusal of chat.send with the event that ends a failed
 // run, since that is what a client shows in the conversation.
-func (c *confined) tellInChat(caller *authn.Caller, params []byte, refused *refusal.Refusal) {
-	checked, _ := caller.Confinement.Request(targets.Lookup([]byte("chat.send")), params, c.hasHeard) // it has passed once
+func (c *confined) tellInChat(checked confine.Checked, refused *refusal.Refusal) {
+	if refused.Renews.IsZero() || checked.Method == nil || checked.Method.Name != "chat.send" {
+		return
+	}
 	event := rawjson.Object{}.With("runId", checked.Params.Get("idempotencyKey"))
 	event = event.With("sessionKey", checked.Params.Get("sessionKey"))
 	event = event.With("seq", rawjson.Int(1))
@@ -113,7 +114,9 @@ func (c *confined) answer(view *confine.Confinement, envelope rawjson.Object) fr
 	if !ok {
 		return nil
 	}
-	call.run.Answered()
+	if call.run.Holds() {
+		call.run.Answered(envelope.Get("ok").IsTrue(), envelope.Get("payload").Get("runId").Text())
+	}
 	if call.holdsEvents {
 		c.tab.Answering(id)
 	}

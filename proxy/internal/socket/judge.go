@@ -11,6 +11,7 @@ import (
 	"methodgate/internal/confine"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
+	"methodgate/internal/targets"
 	"methodgate/proxy/internal/admit"
 	"methodgate/proxy/internal/report"
 )
@@ -50,8 +51,11 @@ func (p *requestPump) judge(op ws.OpCode, message frames.Message) error {
 	if refused != nil {
 		return p.deny(refused, message)
 	}
-	p.conn.report.Record(event)
 	p.refusals = 0
+	if out == nil && handler == nil { // it waits, and is recorded when its turn comes
+		return nil
+	}
+	p.conn.report.Record(event)
 	if handler != nil {
 		p.handle(handler, message)
 		return nil
@@ -79,7 +83,7 @@ func (p *requestPump) admit(access *access, message frames.Message, local bool) 
 		return nil, refusal.Postpone(report.TooManyOpen, "too many requests await an answer").By(confine.Rule)
 	}
 	envelope := rawjson.Pieces(message).Join().Object()
-	pass, refused := gate.Admit(p.conn.ctx, access.Caller, &admit.Call{
+	pass, refused := gate.Admit(access.Caller, &admit.Call{
 		Method:       p.request.Method,
 		Params:       envelope.Get("params"),
 		Heard:        confined.hasHeard,
@@ -94,6 +98,14 @@ func (p *requestPump) admit(access *access, message frames.Message, local bool) 
 	}
 	if pass.Noted != nil {
 		p.event.Refuse(report.WouldDeny, pass.Noted)
+	}
+	if confined.line.takes(pass) {
+		p.forward.Flush()
+		p.conn.wait(pass, envelope, p.event)
+		return nil, nil
+	}
+	if refused := gate.Clear(p.conn.ctx, pass, p.conn.Caller); refused != nil {
+		return nil, refused
 	}
 	return confined.open(p.request.ID, envelope, pass), nil
 }
@@ -114,9 +126,12 @@ func (p *requestPump) deny(refused *refusal.Refusal, message frames.Message) err
 	p.event.Refuse(report.Deny, refused)
 	p.conn.report.Record(&p.event)
 	err := p.refuse(spell(refused))
-	if !refused.Renews.IsZero() && string(p.request.Method) == "chat.send" {
+	if !refused.Renews.IsZero() {
 		p.Flush()
-		p.conn.confined.tellInChat(p.conn.Caller(), p.request.Params(message), refused)
+		confined := p.conn.confined
+		method := targets.Lookup(p.request.Method)
+		checked, _ := p.conn.Caller().Confinement.Request(method, p.request.Params(message), confined.hasHeard) // it has passed once
+		confined.tellInChat(checked, refused)
 	}
 	return err
 }

@@ -67,6 +67,9 @@ func (k *keySignIn) connect(h *handshake, request *frames.Connect) (forward bool
 			"with POST /methodgate/v1/tokens or `methodgate token KEY_NAME USER`, and connect with that"
 		return false, h.reject(report.NoUser, frames.Unauthorized(advice, ""))
 	}
+	if _, err := h.auth.Admit(k.credential.Login()); errors.Is(err, authn.ErrBlocked) {
+		return false, h.reject(report.Blocked, spell(authn.Refusal(err)))
+	}
 	if _, err := h.checkRole(key.Role); err != nil {
 		return false, err
 	}

@@ -2,6 +2,7 @@ package usage
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"log/slog"
 	"slices"
@@ -9,37 +10,47 @@ import (
 	"time"
 
 	"methodgate/internal/people"
-	"methodgate/internal/rawjson"
+	"methodgate/internal/totals"
 	"methodgate/internal/upstream"
 )
 
 const (
 	pollPeriod  = 5 * time.Second // for a session whose run goes on, in case no event tells of its end
-	maxReadings = 4               // at once
-	maxRefusals = 30              // of one session's readings, before it is given up
+	maxFailures = 12              // of one session's readings, in about eight minutes, before it is given up
+
+	// The gateway has one thread, so more readings at once would only hold up its runs. Half of them
+	// are kept for people who have a run, and nobody can take many.
+	maxReadings    = 8
+	maxOwnReadings = 2
 )
 
 // A session is one that has had a run since it was last read to its end.
 type session struct {
 	key    string
-	person people.Person
-	opened time.Time
+	person *person
 
-	due        time.Time // for its next reading
-	reading    bool
-	changes    int     // counts what makes a reading that has begun out of date
-	refusals   int     // of its readings, by the gateway
-	backlog    bool    // it counts in the ledger's
-	unanswered message // the last that the feed told of, if that is a user's
-	runs       []*Run
+	due      time.Time // for its next reading
+	reading  bool
+	changes  int  // counts what makes a reading that has begun out of date
+	failures int  // of its readings, in a row
+	backlog  bool // a gap may have changed it
+	active   int  // runs, at its last reading
+	runs     []*Run
+
+	// From the feed.
+	seen       sighting
+	streamed   int64   // bytes of the reply that is being written
+	unanswered message // the last, if that is a user's
+	titled     bool
 }
 
 // session returns the named one, which is then read within pollPeriod. The caller holds l.mu.
-func (l *Ledger) session(key string, person people.Person) *session {
-	s := l.sessions[key]
+func (l *Ledger) session(key string, payer people.Person) *session {
+	p := l.person(payer)
+	s := p.sessions[key]
 	if s == nil {
-		s = &session{key: key, person: person, opened: time.Now(), due: time.Now().Add(pollPeriod)}
-		l.sessions[key] = s
+		s = &session{key: key, person: p, due: time.Now().Add(pollPeriod)}
+		p.sessions[key] = s
 	}
 	return s
 }
@@ -62,18 +73,11 @@ func (l *Ledger) wakeReader() {
 
 // settleAll lists what has been missed, and reads each session that is due, until ctx ends.
 func (l *Ledger) settleAll(ctx context.Context) {
-	var readings sync.WaitGroup
-	defer readings.Wait()
-	places := make(chan struct{}, maxReadings)
-	for tick := time.Tick(500 * time.Millisecond); ctx.Err() == nil; {
-		l.catchUp(ctx)
-		for _, s := range l.takeDue() {
-			places <- struct{}{}
-			readings.Go(func() {
-				defer func() { <-places }()
-				defer l.config.Report.Recover("the ledger", func() { l.abandon(s) })
-				l.settle(ctx, s)
-			})
+	var asking sync.WaitGroup
+	defer asking.Wait()
+	for tick := time.Tick(250 * time.Millisecond); ctx.Err() == nil; {
+		for _, job := range l.takeJobs() {
+			asking.Go(func() { job(ctx) })
 		}
 		select {
 		case <-l.wake:
@@ -83,195 +87,202 @@ func (l *Ledger) settleAll(ctx context.Context) {
 	}
 }
 
-// abandon follows a reading that has panicked. The session is read again.
-func (l *Ledger) abandon(s *session) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	s.reading = false
-}
+// A job asks the gateway something, and takes note of the answer.
+type job func(context.Context)
 
-func (l *Ledger) takeDue() (due []*session) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	now := time.Now()
-	for _, s := range l.sessions {
-		if l.listens && !s.reading && !s.due.After(now) {
-			s.reading = true
-			due = append(due, s)
-		}
-	}
-	return due
-}
-
-// settle reads one session, counts what it finds, and ends the runs that are over.
-//
-// A run is over if the gateway had taken it before the reading began, and then says that
-// the session has none. So a person gets a run's place back only once it has been counted.
-func (l *Ledger) settle(ctx context.Context, s *session) {
-	l.mu.Lock()
-	s.due = time.Now().Add(pollPeriod)
-	changes := s.changes
-	unanswered := s.unanswered
-	taken := slices.DeleteFunc(slices.Clone(s.runs), func(run *Run) bool { return !run.taken() })
-	since := l.book.Watermark()
-	l.mu.Unlock()
-
-	state, messages, err := l.read(ctx, s.key, since)
-	found := charges(messages, state)
-	if err == nil && len(messages) == 0 && !state.active && unanswered.role != "" { // deleted, right after an abort
-		found = append(found, unanswered.cutOff(systemPromptTokens+unanswered.size+lostReplyTokens))
-	}
-	if err != nil && ctx.Err() == nil {
-		l.config.Report.Advise(time.Minute, slog.LevelWarn, "cannot read a session to count its tokens", slog.Any("error", err))
-	}
-
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	defer l.wakeReader()
-	s.reading = false
-	if refusalOf(err) != nil {
-		s.refusals++
-	}
-	if err != nil && s.worthRetrying(err) {
-		s.due = time.Now().Add(time.Second)
-		return
-	}
-	for _, call := range found {
-		l.charge(s.person, call)
-	}
-	if s.backlog {
-		s.backlog = false
-		l.backlog--
-	}
-	if !state.active {
-		for _, run := range taken {
-			l.release(run)
-		}
-		if changes == s.changes && len(s.runs) == 0 {
-			delete(l.sessions, s.key)
-		}
-	}
-	l.notify()
-}
-
-// worthRetrying reports whether another reading may succeed after err. One session that
-// the gateway keeps refusing, such as that of an agent which is gone, must not stop all runs.
-func (s *session) worthRetrying(err error) bool {
-	why := refusalOf(err)
-	if why == nil {
-		return true
-	}
-	return !why.Final() && s.refusals < maxRefusals
-}
-
-// refusalOf returns the gateway's refusal of the reading itself, or nil for any other error.
-func refusalOf(err error) *upstream.Rejection {
-	why, refused := errors.AsType[*upstream.Rejection](err)
-	if !refused || why.AboutSecret() {
-		return nil
-	}
-	return why
-}
-
-// read asks for a session's status, and then for its messages back to the given time.
-func (l *Ledger) read(ctx context.Context, sessionKey string, since time.Time) (status, []message, error) {
-	key := rawjson.String(sessionKey)
-	// Of all methods, only this one knows of a run whose session has yet to be stored.
-	history, err := l.config.Ask(ctx, "chat.history", rawjson.Object{}.With("sessionKey", key).With("limit", rawjson.Int(1)))
-	if err != nil {
-		return status{}, nil, err
-	}
-	state := readStatus(history.Get("sessionInfo").Object())
-	const fewest, most = 8, 8 << 9
-	var messages []message
-	for limit := fewest; ; limit *= 8 {
-		answer, err := l.config.Ask(ctx, "sessions.get", rawjson.Object{}.With("key", key).With("limit", rawjson.Int(int64(limit))))
-		if err != nil {
-			return state, messages, err // the last few, if more are too large
-		}
-		messages = nil
-		for written := range answer.Get("messages").Items() {
-			messages = append(messages, readMessage(written))
-		}
-		if len(messages) < limit || messages[0].at.Before(since) || limit >= most {
-			return state, messages, nil
-		}
-	}
-}
-
-// catchUp has every person's session read that has changed since the watermark, if the
-// feed has missed anything.
-func (l *Ledger) catchUp(ctx context.Context) {
+// takeJobs also gives places to the runs that no longer need to wait. A map is gone through in
+// another order each time, so everybody gets their turn.
+func (l *Ledger) takeJobs() (jobs []job) {
 	defer l.config.Report.Recover("the ledger", func() {}) // it is tried again
 	l.mu.Lock()
-	gaps := l.gaps
-	needed := l.listens && l.mended != gaps
-	since := l.book.Watermark()
-	l.mu.Unlock()
-	if !needed {
-		return
-	}
-	rows, skew, err := l.list(ctx, since)
-	if err != nil {
-		if ctx.Err() == nil {
-			l.config.Report.Advise(time.Minute, slog.LevelWarn, "cannot list sessions to count their tokens", slog.Any("error", err))
-		}
-		return
-	}
-	slices.SortFunc(rows, func(a, b row) int { return a.created.Compare(b.created) }) // a parent before its sub-agents
-
-	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.skew = skew
-	for _, listed := range rows {
-		person, ok := l.payer([]byte(listed.key), []byte(listed.spawnedBy))
-		if !ok {
-			continue
-		}
-		s := l.session(listed.key, person)
-		l.readSoon(s, 0)
-		if !s.backlog {
-			s.backlog = true
-			l.backlog++
-		}
+	for _, p := range l.running {
+		l.promote(p)
 	}
-	l.mended = gaps
-	l.notify()
-}
-
-// A row is what matters here of a session in a listing.
-type row struct {
-	key, spawnedBy string
-	created        time.Time
-}
-
-// list returns the sessions that have changed since a time, and how far the gateway's
-// clock is ahead. The gateway lists the latest change first.
-func (l *Ledger) list(ctx context.Context, since time.Time) (rows []row, skew time.Duration, err error) {
-	const pageSize, maxPages = 200, 5000
-	params := rawjson.Object{}.With("archived", rawjson.String("all")).With("limit", rawjson.Int(pageSize))
-	for page := range int64(maxPages) {
-		answer, err := l.config.Ask(ctx, "sessions.list", params.With("offset", rawjson.Int(page*pageSize)))
-		if err != nil {
-			return nil, 0, err
-		}
-		listing := answer.Object()
-		if ts := listing.Get("ts").Int(); ts != 0 {
-			skew = time.Until(time.UnixMilli(ts))
-		}
-		reachedOld := false
-		for written := range listing.Get("sessions").Items() {
-			fields := written.Pick("key", "spawnedBy", "createdAt", "updatedAt", "pinned")
-			if time.UnixMilli(fields.Get("updatedAt").Int()).Before(since) {
-				reachedOld = !fields.Get("pinned").IsTrue() // those come first, however old
-				continue
-			}
-			created := time.UnixMilli(fields.Get("createdAt").Int())
-			rows = append(rows, row{key: fields.Get("key").Text(), spawnedBy: fields.Get("spawnedBy").Text(), created: created})
-		}
-		if reachedOld || !listing.Get("hasMore").IsTrue() {
+	if l.book == nil || !l.listens {
+		return nil
+	}
+	jobs = l.takeListings()
+	for _, p := range l.running {
+		jobs = l.takeReadings(jobs, p, maxReadings)
+	}
+	for _, p := range l.people {
+		if l.readings >= maxReadings/2 {
 			break
 		}
+		jobs = l.takeReadings(jobs, p, maxReadings/2)
 	}
-	return rows, skew, nil
+	return jobs
+}
+
+func (l *Ledger) takeReadings(jobs []job, p *person, most int) []job {
+	now := time.Now()
+	for _, s := range p.sessions {
+		if l.readings >= most || p.readings >= maxOwnReadings {
+			break
+		}
+		if !s.reading && !s.due.After(now) {
+			jobs = append(jobs, l.beginReading(s))
+		}
+	}
+	return jobs
+}
+
+// A reading is one look at a session, with what was known of that when it began.
+type reading struct {
+	*session
+	book       *totals.Book
+	gap        int
+	changes    int
+	unanswered message
+	taken      []*Run // by the gateway
+	ended      []*Run
+}
+
+func (l *Ledger) beginReading(s *session) job {
+	s.reading = true
+	s.due = time.Now().Add(pollPeriod)
+	s.person.readings++
+	l.readings++
+	begun := &reading{session: s, book: l.book, gap: l.gap.number, changes: s.changes, unanswered: s.unanswered}
+	for _, run := range s.runs {
+		if run.taken() {
+			begun.taken = append(begun.taken, run)
+		}
+		if run.ended {
+			begun.ended = append(begun.ended, run)
+		}
+	}
+	return func(ctx context.Context) {
+		defer l.config.Report.Recover("the ledger", func() {}) // the session is read again
+		defer l.endReading(s)
+		found, err := l.read(ctx, begun.book, s.key)
+		if ctx.Err() == nil {
+			l.settle(begun, found, err)
+		}
+	}
+}
+
+func (l *Ledger) endReading(s *session) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	s.reading = false
+	s.person.readings--
+	l.readings--
+	l.wakeReader()
+}
+
+// settle counts what a reading has found, and ends the runs that are over.
+//
+// A run is over if it was heard to end before the reading began. It is also over if the gateway
+// had taken it by then, and now says that the session has none. So a person gets a run's place
+// back only once it has been counted.
+func (l *Ledger) settle(begun *reading, found transcript, err error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	s := begun.session
+	if l.book != begun.book || !l.listens { // and a catch-up follows
+		return
+	}
+	if err != nil && s.retry(err) {
+		l.config.Report.Advise(time.Minute, slog.LevelWarn, "cannot read a session to count what it has cost", slog.Any("error", err))
+		return
+	}
+	if err != nil {
+		l.giveUp(s, found.model, err)
+		found.active = 0
+	} else {
+		l.skew = found.clock.Sub(l.config.Clock())
+		l.countFound(begun, found)
+	}
+	s.failures = 0
+	s.active = found.active
+	over := begun.ended
+	if found.active == 0 {
+		over = append(over, begun.taken...)
+	}
+	l.countTitles(s, over, found.status)
+	s.runs = slices.DeleteFunc(s.runs, func(run *Run) bool { return slices.Contains(over, run) })
+	if begun.gap == l.gap.number {
+		l.setBacklog(s, false)
+	}
+	if found.active == 0 && begun.changes == s.changes && len(s.runs) == 0 {
+		if err == nil {
+			l.note(found.version)
+		}
+		delete(s.person.sessions, s.key)
+	}
+	l.promote(s.person)
+}
+
+func (l *Ledger) countFound(begun *reading, found transcript) {
+	s := begun.session
+	seen := s.seen
+	seen.reply = max(seen.reply, s.streamed/bytesPerToken)
+	if len(found.messages) == 0 && found.active == 0 && begun.unanswered.role != "" { // deleted, right after an abort
+		found.messages = []message{begun.unanswered}
+		found.failedAt = begun.unanswered.at
+	}
+	l.countAll(s, found, seen)
+}
+
+// countTitles charges the titles that the runs have asked for. The gateway tells of one only if it
+// stores it, and may do so for a run that went through another replica.
+func (l *Ledger) countTitles(s *session, over []*Run, found status) {
+	title := call{id: "title " + s.key + found.sessionID, at: found.clock, model: found.model, estimated: Title}
+	for _, run := range s.runs {
+		if run.title > 0 && !run.refused && slices.Contains(over, run) {
+			asked := title
+			asked.id = rand.Text()
+			asked.tokens.Input = run.title
+			l.count(s.person, asked, 0)
+			l.note(factOf(title.id))
+		}
+	}
+	awaited := func(run *Run) bool { return run.title > 0 && !slices.Contains(over, run) }
+	if s.titled && !slices.ContainsFunc(s.runs, awaited) {
+		s.titled = false
+		title.tokens.Input = titleTokens
+		l.count(s.person, title, 0)
+	}
+}
+
+// retry reports whether another reading may succeed after err, and plans it.
+func (s *session) retry(err error) bool {
+	s.failures++
+	s.due = time.Now().Add(min(time.Second<<min(s.failures-1, 6), time.Minute))
+	why, refused := errors.AsType[*upstream.Rejection](err)
+	if refused && why.AboutSecret() { // which is nothing of this session's
+		s.failures = min(s.failures, 2)
+		return true
+	}
+	return s.failures < maxFailures && (!refused || !why.Final())
+}
+
+var errTooLong = errors.New("it has more new messages than the gateway gives")
+
+// giveUp charges one call for what cannot be read, once in two days. The next catch-up tries again.
+func (l *Ledger) giveUp(s *session, model string, why error) {
+	const message = "a session cannot be read, so it is charged an estimate, and may have cost more"
+	l.config.Report.Advise(time.Minute, slog.LevelError, message, slog.String("person", s.person.id.String()), slog.Any("error", why))
+	tokens := Tokens{Input: systemPromptTokens + s.seen.prompt, Output: leastReplyTokens}
+	l.count(s.person, call{id: "unreadable " + s.key, at: l.config.Clock(), model: model, tokens: tokens, estimated: Unreadable}, 0)
+}
+
+// endRun takes note of a run's end.
+func (s *session) endRun(id string) {
+	s.seen.reply = max(s.seen.reply, s.streamed/bytesPerToken)
+	s.streamed = 0
+	for _, run := range s.runs {
+		run.ended = run.ended || id != "" && run.id == id
+	}
+}
+
+// steer makes a run that has only added its message to another end with that one.
+func (s *session) steer(heard message) {
+	for _, run := range s.runs {
+		if heard.steers != "" && run.id == heard.runID {
+			run.id = heard.steers
+		}
+	}
 }

@@ -9,7 +9,7 @@ import (
 )
 
 // The messages have the shapes that gateway 2026.9.6 was seen to write.
-func transcript(kinds string) (messages []message) {
+func messagesOf(kinds string) (messages []message) {
 	shapes := map[string]string{
 		"user":     `"role":"user","content":"xx"`,
 		"steer":    `"role":"user","content":"xx"`,
@@ -22,45 +22,78 @@ func transcript(kinds string) (messages []message) {
 		"injected": `"role":"assistant","content":"xx","provider":"openclaw"`,
 		"aborted":  `"role":"assistant","content":"xx","provider":"openclaw","openclawAbort":{}`,
 		"compact":  `"role":"system"`,
+		"garbled":  `"role":"assistant","content":"xx","usage":{"input":"600","output":10}`,
+		"empty":    `"role":"assistant","content":[{"type":"text","text":""}],"provider":"mock"`,
+		"nocall":   `"role":"custom","customType":"run-failed-before-reply"`,
+		"picture":  `"role":"user","content":[{"type":"image","data":"iVBORw` + strings.Repeat("A", 1<<20) + `"}]`,
+		"pretence": `"role":"user","content":"iVBORw` + strings.Repeat("A", 39_994) + `"`,
 	}
 	more := map[string]string{"steer": `,"steerTargetRunId":"r"`, "compact": `,"kind":"compaction"`}
 	for i, kind := range strings.Fields(kinds) {
 		text := fmt.Sprintf(`{%s,"__openclaw":{"id":"m%d","recordTimestampMs":%d%s}}`, shapes[kind], i, 100+i, more[kind])
-		messages = append(messages, readMessage(rawjson.Value(text)))
+		messages = append(messages, readMessage(rawjson.Value(text), ""))
 	}
 	return messages
 }
 
-func TestCharges(t *testing.T) {
+func TestTheCallsBehindATranscript(t *testing.T) {
 	const done, killed = `{"status":"done","endedAt":200}`, `{"status":"killed","endedAt":200}`
-	for _, c := range []struct{ kinds, info, want string }{
-		{"user reply tool reply", done, "{600 400 15 0}{600 400 15 0}"},
-		{"user reply tool", done, "{600 400 15 0}"}, // a tool of the client's ends the run
-		{"user reply steer steer reply", done, "{600 400 15 0}{600 400 15 0}"},
-		{"user nousage", done, "{0 0 0 10002}"},
-		{"user nousage", `{"contextBudgetStatus":{"estimatedPromptTokens":50000}}`, "{0 0 0 50001}"},
-		{"user broke", killed, "{0 0 0 10002}"},
-		{"user failed", killed, ""},
-		{"user injected", killed, ""},
-		{"user aborted", killed, "{0 0 0 10002}"},
-		{"user", killed, "{0 0 0 11001}"},
-		{"user reply tool", killed, "{600 400 15 0}{0 0 0 11003}"},
-		{"user", `{"status":"killed","endedAt":99}`, ""},
-		{"user", `{"hasActiveRun":true,"snapshotAt":200}`, ""},
-		{"user user reply", done, "{0 0 0 11001}{600 400 15 0}"},
-		{"command user failed command", killed, ""},
-		{"user compact", done, "{0 0 0 11001}"},
+	for _, c := range []struct {
+		kinds, info string
+		seen        sighting
+		want        string
+	}{
+		{"user reply tool reply", done, sighting{}, "1015 1015"},
+		{"user reply tool", done, sighting{}, "1015"}, // a tool of the client's ends the run
+		{"user reply steer steer reply", done, sighting{}, "1015 1015"},
+		{"user nousage", done, sighting{}, "5002unreported"},
+		{"user garbled", done, sighting{}, "5002unreported"},
+		{"user nousage", `{"contextBudgetStatus":{"estimatedPromptTokens":50000}}`, sighting{}, "50001unreported"},
+		{"user broke", killed, sighting{}, "5002unreported"},
+		{"user failed", killed, sighting{}, ""},
+		{"user empty", killed, sighting{}, ""},
+		{"user nocall user nocall", killed, sighting{}, ""},
+		{"user injected", killed, sighting{}, ""},
+		{"user aborted", killed, sighting{}, "5002cut_off"},
+		{"user", killed, sighting{}, "5101cut_off"},
+		{"user", killed, sighting{whole: true}, "0"},
+		{"user", killed, sighting{whole: true, started: true, prompt: 100_000, reply: 9000}, "114000cut_off"},
+		{"picture", killed, sighting{}, "6600cut_off"},
+		{"pretence", killed, sighting{}, "15100cut_off"},
+		{"user reply tool", killed, sighting{}, "1015 1116cut_off"},
+		{"user", `{"status":"killed","endedAt":99}`, sighting{}, ""},
+		{"user", `{"hasActiveRun":true,"snapshotAt":200}`, sighting{}, ""},
+		{"user user reply", done, sighting{}, "5101cut_off 1015"},
+		{"command user failed command", killed, sighting{}, ""},
+		{"user compact", done, sighting{}, "6001compaction"},
 	} {
-		got := ""
-		for _, call := range charges(transcript(c.kinds), readStatus(rawjson.Value(c.info).Object())) {
-			got += fmt.Sprint(call.tokens)
+		var got []string
+		for _, made := range calls(messagesOf(c.kinds), 0, readStatus("k", rawjson.Value(c.info).Object()), c.seen) {
+			got = append(got, fmt.Sprint(made.tokens.total(), made.estimated))
 		}
-		if got != c.want {
-			t.Errorf("%s, %s: got %s", c.kinds, c.info, got)
+		if strings.Join(got, " ") != c.want {
+			t.Errorf("%s, %s, %+v: got %s", c.kinds, c.info, c.seen, got)
 		}
 	}
-	state := readStatus(rawjson.Value(killed).Object())
-	if charges(transcript("user"), state)[0].id != charges(transcript("user aborted"), state)[0].id {
+	state := readStatus("k", rawjson.Value(killed).Object())
+	if calls(messagesOf("user"), 0, state, sighting{})[0].id != calls(messagesOf("user aborted"), 0, state, sighting{})[0].id {
 		t.Error("an aborted reply that is stored late would be charged again")
+	}
+}
+
+func TestACallKeepsItsNameInFormat1(t *testing.T) {
+	if got := fmt.Sprintf("%x", factOf("abc")); got != "ba7816bf8f01cfea" { // the start of its SHA-256
+		t.Errorf("got %s", got)
+	}
+}
+
+func TestUnreportedCommands(t *testing.T) {
+	for message, want := range map[string]bool{
+		"/btw x": true, "/SIDE": true, "/compact: x": true, "/compact@bot": true, "\v\u00a0\ufeff/btw x": true, "/btw\u2003x": true,
+		"[now] /btw x": true, "Bo (2): /btw x": true, "@bot /btw x": true, "/btwx": false, "see the /side folder": false,
+	} {
+		if unreportedCommand.MatchString(message) != want {
+			t.Errorf("%q: want %v", message, want)
+		}
 	}
 }

@@ -15,6 +15,7 @@ type client struct {
 	keyShaped bool          // one of them starts as a key does
 	quoted    bool          // one of them has quotes round it
 	knownKey  bool          // one of them is a key of the policy, valid or not
+	blocked   bool          // it is a valid one of a user who is
 	caller    *authn.Caller // nil unless that key is valid
 }
 
@@ -64,6 +65,9 @@ func unauthenticated(message string) verdict {
 
 // decide is the one place where an HTTP request is judged. It changes nothing.
 func decide(route target, from client) verdict {
+	if from.blocked && route.class.guarded() {
+		return forbid(report.Blocked, "key users", authn.Refusal(authn.ErrBlocked).Message)
+	}
 	if route.class == tokens {
 		return decideTokens(from)
 	}

@@ -28,6 +28,7 @@ func (s *Server) forward(exchange *exchange) {
 			r.Out.Trailer = nil
 		},
 		ModifyResponse: func(resp *http.Response) error {
+			exchange.answered = true
 			s.config.Report.CheckAttribution(resp)
 			if exchange.editAnswer == nil {
 				return nil
@@ -37,6 +38,16 @@ func (s *Server) forward(exchange *exchange) {
 		ErrorHandler: func(_ http.ResponseWriter, _ *http.Request, err error) { s.failed(exchange, err) },
 	}
 	relay.ServeHTTP(exchange.w, exchange.out)
+	if exchange.answered && exchange.out.Context().Err() == nil { // an answer that is cut short ends in a panic
+		exchange.run.Finished()
+	}
+}
+
+// writeJSON sends an answer of the sidecar's own.
+func writeJSON(w http.ResponseWriter, body []byte) {
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("Cache-Control", "no-store")
+	_, _ = w.Write(body) // a client that has left needs no answer
 }
 
 // failed answers a request that got no answer from the gateway.
@@ -47,7 +58,7 @@ func (s *Server) failed(exchange *exchange, err error) {
 	}
 	cause := context.Cause(exchange.out.Context())
 	if authn.ReasonFor(cause) != "" { // which serveKey records
-		httperror.Write(exchange.w, revoked(cause))
+		httperror.Write(exchange.w, authn.Refusal(cause))
 		return
 	}
 	if clients := exchange.body.fault(); clients != nil {

@@ -20,7 +20,7 @@ import (
 // A heldBody is a confined caller's JSON body, read whole into the pool's memory,
 // since any part of it may name a session. Reading it gives the body for the gateway.
 type heldBody struct {
-	user, safetyIdentifier, previousResponse rawjson.Value // nil if absent
+	user, safetyIdentifier, previousResponse, model rawjson.Value // nil if absent
 
 	unknown rawjson.Span // the name safety_identifier, which the gateway's /v1/responses refuses
 	text    rawjson.Pieces
@@ -94,6 +94,8 @@ func (h *heldBody) scan() bool {
 		switch string(scanner.Text(&field.Name, nil)) {
 		case "user":
 			h.user = bytes.Clone(scanner.Bytes(field.Value.Span))
+		case "model":
+			h.model = bytes.Clone(scanner.Bytes(field.Value.Span))
 		case "safety_identifier":
 			if h.safetyIdentifier != nil {
 				return false

@@ -2,7 +2,7 @@ package web
 
 import (
 	"context"
-	"strings"
+	"sync/atomic"
 
 	"methodgate/authz"
 	"methodgate/internal/refusal"
@@ -42,6 +42,10 @@ func (s *Server) serveKey(exchange *exchange, caller *authn.Caller) {
 		return
 	}
 	config.Report.Record(exchange.event)
+	if exchange.local != nil {
+		writeJSON(exchange.w, exchange.local)
+		return
+	}
 	s.forward(exchange)
 }
 
@@ -59,24 +63,21 @@ func (s *Server) follow(exchange *exchange, caller *authn.Caller) *refusal.Refus
 	lease, err := s.config.Auth.Lease(caller.Login, exchange.tenant)
 	exchange.lease = lease
 	if err != nil {
-		return revoked(err)
+		return authn.Refusal(err)
 	}
 	return nil
-}
-
-// revoked returns the refusal for an error of [authn.Authority.Admit].
-func revoked(cause error) *refusal.Refusal {
-	return refusal.New(refusal.Unauthenticated, authn.ReasonFor(cause), strings.TrimPrefix(cause.Error(), "unauthorized: "))
 }
 
 // A tenant is a key's request while it lasts.
 type tenant struct {
 	route  target
 	cancel context.CancelCauseFunc
+	caller atomic.Pointer[authn.Caller]
 }
 
 // Renewed ends a request that the new policy would refuse.
 func (t *tenant) Renewed(caller *authn.Caller) {
+	t.caller.Store(caller)
 	if !decideKey(t.route, caller).decision.Allow {
 		t.cancel(authn.ErrRevoked)
 	}

@@ -3,6 +3,7 @@ package web
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"errors"
 	"io"
 	"maps"
@@ -10,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 
+	"methodgate/authz"
 	"methodgate/internal/confine"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
@@ -20,6 +22,7 @@ import (
 
 const (
 	agentHeader   = "X-Openclaw-Agent-Id"
+	modelHeader   = "X-Openclaw-Model"
 	sessionHeader = "X-Openclaw-Session-Key"
 
 	chatPath       = "/v1/chat/completions"
@@ -33,29 +36,38 @@ const (
 func (s *Server) confineRequest(exchange *exchange, caller *authn.Caller) *refusal.Refusal {
 	out := exchange.out
 	maps.DeleteFunc(out.Header, func(name string, _ []string) bool { return strings.HasPrefix(name, "X-Openclaw-") })
-	out.Header.Set(agentHeader, caller.Confinement.Agent) // which the gateway prefers to the model's name
-	out.Header.Del("Accept-Encoding")                     // some answers are edited
-	if out.Method != http.MethodPost {
-		confineModels(exchange, caller.Confinement)
-		return s.config.Gate.Count(asNamedUser(exchange, caller, &heldBody{}))
+	out.Header.Set(agentHeader, caller.Confinement.Agent)           // which the gateway prefers to the model's name
+	out.Header.Del("Accept-Encoding")                               // some answers are edited
+	caller, refused := s.nameAnyUser(exchange, caller, &heldBody{}) // so that the body is in the user's own share of memory
+	if refused != nil {
+		return refused
 	}
-	body, refused := s.holdBody(exchange, asNamedUser(exchange, caller, &heldBody{}))
+	if out.Method != http.MethodPost {
+		return cmp.Or(s.config.Gate.Count(caller), confineModels(exchange, caller.Confinement))
+	}
+	body, refused := s.holdBody(exchange, caller)
 	if refused != nil {
 		return refused
 	}
 	call := &admit.Call{Embeddings: true}
-	if out.URL.Path == embeddingsPath {
-		caller = asNamedUser(exchange, caller, body)
-	} else {
-		call = &admit.Call{Completion: completionOf(exchange, body)}
-		caller, refused = s.nameUser(exchange, caller, body)
-		if refused != nil {
-			return refused
-		}
+	name := s.nameAnyUser
+	if out.URL.Path != embeddingsPath {
+		call = &admit.Call{Completion: completionOf(exchange, body), Body: body.text}
+		name = s.nameUser
 	}
-	pass, refused := s.config.Gate.Admit(out.Context(), caller, call)
+	caller, refused = name(exchange, caller, body)
 	if refused != nil {
 		return refused
+	}
+	pass, refused := s.config.Gate.Admit(caller, call)
+	if refused != nil {
+		return refused
+	}
+	if refused := s.config.Gate.Clear(out.Context(), pass, exchange.tenant.caller.Load); refused != nil {
+		return refused
+	}
+	if pass.Model != "" {
+		out.Header.Set(modelHeader, pass.Model)
 	}
 	exchange.run = pass.Run
 	if pass.Noted != nil {
@@ -77,6 +89,7 @@ func completionOf(exchange *exchange, body *heldBody) *confine.Completion {
 		Kind:          confine.ChatCompletion,
 		SessionHeader: exchange.in.Header.Get(sessionHeader),
 		User:          body.user.Text(),
+		Model:         body.model.Text(),
 	}
 	if exchange.out.URL.Path == responsesPath {
 		completion.Kind = confine.Response
@@ -99,13 +112,37 @@ func nameSession(exchange *exchange, placement confine.Placement, overrides rawj
 	return overrides
 }
 
-// confineModels makes the list of models, and any one of them, the caller's agent alone.
-func confineModels(exchange *exchange, confinement *confine.Confinement) {
+// answerModels answers a caller who has a list of models, about that or one of them.
+func answerModels(exchange *exchange, models authz.Models) *refusal.Refusal {
+	asked, one := strings.CutPrefix(exchange.out.URL.Path, modelsPath+"/")
+	var listed []rawjson.Value
+	for _, name := range models {
+		provider, _, _ := strings.Cut(name, "/")
+		model := rawjson.Object{}.With("id", rawjson.String(name)).With("object", rawjson.String("model"))
+		model = model.With("created", rawjson.Int(0)).With("owned_by", rawjson.String(provider))
+		listed = append(listed, model.Value())
+		if one && name == asked {
+			exchange.local = model.Value()
+			return nil
+		}
+	}
+	if one {
+		return refusal.New(refusal.NotFound, report.OutsideModels, "this key has no such model; GET /v1/models lists those that it has")
+	}
+	exchange.local = rawjson.Object{}.With("object", rawjson.String("list")).With("data", rawjson.Array(listed)).Value()
+	return nil
+}
+
+// confineModels makes the list of models, and any one of them, the caller's own, or else their agent alone.
+func confineModels(exchange *exchange, confinement *confine.Confinement) *refusal.Refusal {
+	if confinement.Models != nil {
+		return answerModels(exchange, confinement.Models)
+	}
 	out := exchange.out
 	if out.URL.Path != modelsPath {
 		out.URL.Path = modelsPath + "/" + confinement.Model()
 		out.URL.RawPath = modelsPath + "/openclaw%2F" + confinement.Agent
-		return
+		return nil
 	}
 	out.Method = http.MethodGet // even the length of the whole list would tell of other agents
 	exchange.editAnswer = func(resp *http.Response) error {
@@ -114,7 +151,7 @@ func confineModels(exchange *exchange, confinement *confine.Confinement) {
 		}
 		defer resp.Body.Close()
 		text, err := io.ReadAll(io.LimitReader(resp.Body, 1<<20))
-		own := confinement.Models(text)
+		own := confinement.OwnListing(text)
 		if err != nil || own == nil {
 			return errors.New("the gateway's list of models cannot be read")
 		}
@@ -124,6 +161,7 @@ func confineModels(exchange *exchange, confinement *confine.Confinement) {
 		resp.Header.Del("Etag")
 		return nil
 	}
+	return nil
 }
 
 // tagResponseIDs puts a tag into each response's id, as the answer streams past.

@@ -6,13 +6,14 @@ package web
 
 import (
 	"cmp"
+	"errors"
 	"net/http"
 	"sync/atomic"
 	"time"
 
 	"github.com/rs/cors"
 
-	"methodgate/authz"
+	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
 	"methodgate/internal/upstream"
 	"methodgate/proxy/internal/admit"
@@ -79,6 +80,8 @@ type exchange struct {
 
 	transport  http.RoundTripper
 	editAnswer func(*http.Response) error // may be nil
+	local      rawjson.Value              // if set, the answer, for which the gateway is not asked
+	answered   bool                       // by the gateway
 }
 
 // Serve answers one request.
@@ -135,7 +138,7 @@ func (s *Server) countWrongKey(sender client, from authn.Source, refused *refusa
 // finish frees what the exchange holds, once it has been answered.
 func (e *exchange) finish() {
 	_ = e.held.Close()
-	e.run.Answered()
+	e.run.Answered(true, "")
 	e.lease.Release()
 	e.w.extend()
 	e.body.drain()
@@ -160,14 +163,13 @@ func (s *Server) identify(exchange *exchange) client {
 	if !credential.Valid {
 		return found
 	}
-	key := credential.Key
-	who := authz.Principal{Role: key.Role, Scopes: key.Scopes, Key: key}
-	caller, err := auth.Admit(authn.Login{Who: who, User: credential.User})
-	if err != nil { // it has only just been revoked
+	caller, err := auth.Admit(credential.Login())
+	if err != nil { // or else it has only just been revoked
+		found.blocked = errors.Is(err, authn.ErrBlocked)
 		return found
 	}
 	found.caller = caller
-	record.Role = key.Role
+	record.Role = caller.Who.Role
 	record.Scopes = caller.Scopes
 	return found
 }

@@ -46,6 +46,9 @@ func (s *Server) issueToken(exchange *exchange, caller *authn.Caller) (usertoken
 	if err != nil {
 		return issued, httperror.BadRequest(refusal.Invalid, err.Error())
 	}
-	exchange.event.Client.User = user
-	return issued, s.config.Gate.Count(caller.As(user))
+	caller, refused := as(exchange, caller, user)
+	if refused != nil {
+		return issued, refused
+	}
+	return issued, s.config.Gate.Count(caller)
 }

@@ -22,22 +22,28 @@ func (s *Server) nameUser(exchange *exchange, caller *authn.Caller, body *heldBo
 	if err != nil {
 		return nil, refusal.New(refusal.Invalid, report.NoUser, err.Error())
 	}
-	exchange.event.Client.User = user
-	caller = caller.As(user)
+	caller, refused := as(exchange, caller, user)
+	if refused != nil {
+		return nil, refused
+	}
 	return caller, s.follow(exchange, caller)
 }
 
-// asNamedUser is nameUser for a request that need not name one.
-func asNamedUser(exchange *exchange, caller *authn.Caller, body *heldBody) *authn.Caller {
-	if !caller.NeedsUser() {
-		return caller
+// nameAnyUser is nameUser for a request that need not name one.
+func (s *Server) nameAnyUser(exchange *exchange, caller *authn.Caller, body *heldBody) (*authn.Caller, *refusal.Refusal) {
+	if _, err := namedUser(exchange.in.Header, body); err != nil {
+		return caller, nil //nolint:nilerr // it is then the key's own request
 	}
-	user, err := namedUser(exchange.in.Header, body)
-	if err != nil {
-		return caller
-	}
+	return s.nameUser(exchange, caller, body)
+}
+
+func as(exchange *exchange, caller *authn.Caller, user string) (*authn.Caller, *refusal.Refusal) {
 	exchange.event.Client.User = user
-	return caller.As(user)
+	caller, err := caller.As(user)
+	if err != nil {
+		return nil, authn.Refusal(err).By("key users")
+	}
+	return caller, nil
 }
 
 // namedUser returns the user whom a per-user key's request names. An error says where the

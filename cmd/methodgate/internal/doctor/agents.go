@@ -77,7 +77,9 @@ func (e *exam) checkAgent(key *authz.Key) (exists bool) {
 		e.checkFirstRun(check, nil)
 	}
 	e.checkTools(check, key.Agent)
-	e.checkModels(check, at)
+	if slices.ContainsFunc(e.keysOf(key.Agent), func(key *authz.Key) bool { return key.Models == nil }) {
+		e.checkModels(check, at)
+	}
 	e.checkCommands(check)
 	if e.setting("session.scope").Text() == "global" {
 		e.ask(check, Fail, "all agents share one main session, so the key would hear no reply", set("session.scope", "null"))

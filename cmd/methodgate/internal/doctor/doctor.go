@@ -92,6 +92,7 @@ func Examine(ctx context.Context, s Setup) []Finding {
 	run.checkRoles()
 	run.checkAgents(ctx)
 	run.checkPeople()
+	run.checkSpending(ctx)
 	return run.findings
 }
 

@@ -118,6 +118,30 @@ func TestAnAgentOfOnesOwnMayKeepNotes(t *testing.T) {
 	expectFinding(t, e, "the owner's agent", `warn these agents have tools that can read its person's notes and conversations: "main"`)
 }
 
+func TestWhatGetsRoundABudget(t *testing.T) {
+	const config = `{"agents":{"defaults":{"model":{"primary":"a/dear"}},"entries":{"shop":{"utilityModel":"","tools":{"allow":["read"]}}}},
+		"skills":{"workshop":{"autonomous":{"mode":"off"}}},"plugins":{"enabled":false},
+		"models":{"providers":{"a":{"models":[{"id":"cheap","cost":{"input":0.5,"output":0}}]}}}}`
+	const offered = `[{"provider":"a","id":"cheap","input":["text","image"]}]`
+	policy := policyWith(t, "sessions: per-user, user_budget: $1/day, models: [a/cheap]")
+	for _, c := range []struct{ from, to, want string }{
+		{"", "", "ok"},
+		{`"utilityModel":"",`, ``, "fail its utility model"},
+		{`"off"`, `"auto"`, "fail it reviews its skills"},
+		{`,"image"`, ``, "fail another model may describe"},
+		{`0.5`, `0`, `warn the model "a/cheap" has no price`},
+		{`"a","id":"cheap"`, `"a","id":"other"`, `fail the key "k0" lists the model a/cheap`},
+		{`"a/dear"`, `"a/dear","fallbacks":["a/dear2"]`, "warn when a model fails"},
+		{`"a/dear"`, `"a/dear","fallbacks":["a/cheap"]`, "ok"},
+		{`"a/dear"}`, `"a/dear"},"compaction":{"model":"a/dear"}`, "warn its compaction.model"},
+		{`"read"`, `"sessions_spawn"`, "warn its tool sessions_spawn"},
+	} {
+		e := &exam{Setup: Setup{Policy: policy}, config: rawjson.Value(strings.Replace(config, c.from, c.to, 1))}
+		e.checkLimits("spending", "shop", e.keysOf("shop"), rawjson.Value(strings.Replace(offered, c.from, c.to, 1)))
+		expectFinding(t, e, c.to, c.want)
+	}
+}
+
 func TestTheFirstRunSetUp(t *testing.T) {
 	const skips = `{"agents":{"defaults":{"skipBootstrap":true}}}`
 	for _, c := range []struct{ config, files, want string }{

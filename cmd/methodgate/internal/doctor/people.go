@@ -46,8 +46,12 @@ func (e *exam) readsConversations(key *authz.Key) bool {
 
 // hasOnePerson reports whether an agent's only key is a private one, so that there is nobody to leak to.
 func (e *exam) hasOnePerson(agent string) bool {
-	keys := slices.DeleteFunc(slices.Collect(e.Policy.Keys()), func(key *authz.Key) bool { return key.Agent != agent })
+	keys := e.keysOf(agent)
 	return len(keys) == 1 && keys[0].Sessions == authz.Private
+}
+
+func (e *exam) keysOf(agent string) []*authz.Key {
+	return slices.DeleteFunc(slices.Collect(e.Policy.Keys()), func(key *authz.Key) bool { return key.Agent != agent })
 }
 
 func (e *exam) hasMemoryPlugin() bool {

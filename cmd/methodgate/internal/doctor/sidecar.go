@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -16,6 +17,7 @@ import (
 
 var (
 	failingReload = regexp.MustCompile(`^methodgate_reload_failing\{file="(\w+)"\} 1$`)
+	unpriced      = regexp.MustCompile(`^methodgate_unpriced_model\{model="(.*)"\} 1$`)
 	holding       = regexp.MustCompile(`^methodgate_condition\{name="(\w+)"\} 1$`)
 )
 
@@ -53,6 +55,9 @@ func (e *exam) checkSidecar(ctx context.Context) {
 		if name := holding.FindStringSubmatch(lines.Text()); name != nil && name[1] != string(health.PolicyStale) {
 			e.add(check, Fail, "the running sidecar says: "+health.Condition(name[1]).Message(), "its log says why, beside "+name[1])
 		}
+		if model := unpriced.FindStringSubmatch(lines.Text()); model != nil {
+			e.warnOfNoPrice("prices", model[1])
+		}
 		if file := failingReload.FindStringSubmatch(lines.Text()); file != nil {
 			e.add(check, Fail, "the running sidecar cannot load its "+file[1]+" file", "its log says why, after \"reload failed\"")
 		}
@@ -61,7 +66,7 @@ func (e *exam) checkSidecar(ctx context.Context) {
 		e.add(check, Warn, "another program answers at "+e.Admin, "give METHODGATE_ADMIN_LISTEN a free port")
 		return
 	}
-	if len(e.findings) == before {
+	if !slices.ContainsFunc(e.findings[before:], func(f Finding) bool { return f.Status == Fail }) {
 		e.add(check, OK, "one is running, with its admin port at "+e.Admin, "")
 	}
 }

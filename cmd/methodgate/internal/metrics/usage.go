@@ -9,8 +9,8 @@ import (
 // A usageCollector reads what keys have spent at each scrape. With no private or per-user
 // key it has no series.
 type usageCollector struct {
-	read                     func() proxy.Usage
-	tokens, budget, counting *prometheus.Desc
+	read                                                func() proxy.Usage
+	tokens, cost, budget, counting, estimates, unpriced *prometheus.Desc
 }
 
 func newUsageCollector(read func() proxy.Usage) *usageCollector {
@@ -18,15 +18,21 @@ func newUsageCollector(read func() proxy.Usage) *usageCollector {
 		return prometheus.NewDesc("methodgate_"+name, help, labels, nil)
 	}
 	return &usageCollector{
-		read:     read,
-		tokens:   describe("tokens_total", "Model tokens that a private or per-user key has spent.", "key", "kind"),
-		budget:   describe("budget_used_ratio", "The share of a key's budget that is spent in the present period.", "key"),
-		counting: describe("usage_counting", "1 while the sidecar counts tokens and can save the totals."),
+		read:      read,
+		tokens:    describe("tokens_total", "Model tokens that a private or per-user key has spent.", "key", "kind"),
+		budget:    describe("budget_used_ratio", "The share that is spent of the fullest of a key's budgets.", "key"),
+		cost:      describe("cost_usd_total", "US dollars that a private or per-user key has spent on models.", "key"),
+		estimates: describe("estimated_calls_total", "Model calls that were charged an estimate, or a price of the sidecar's own.", "cause"),
+		unpriced:  describe("unpriced_model", "1 for a model whose last call had tokens and no cost.", "model"),
+		counting:  describe("usage_counting", "1 while the sidecar counts tokens and can save the totals."),
 	}
 }
 
 func (c *usageCollector) Describe(to chan<- *prometheus.Desc) {
 	to <- c.tokens
+	to <- c.cost
+	to <- c.estimates
+	to <- c.unpriced
 	to <- c.budget
 	to <- c.counting
 }
@@ -36,18 +42,21 @@ func (c *usageCollector) Collect(to chan<- prometheus.Metric) {
 	if len(usage.Keys) == 0 {
 		return
 	}
-	counting := 0.0
-	if usage.Counting {
-		counting = 1
+	to <- prometheus.MustNewConstMetric(c.counting, prometheus.GaugeValue, oneIf(usage.Counting))
+	for cause, calls := range usage.Estimates {
+		to <- prometheus.MustNewConstMetric(c.estimates, prometheus.CounterValue, float64(calls), cause)
 	}
-	to <- prometheus.MustNewConstMetric(c.counting, prometheus.GaugeValue, counting)
+	for _, model := range usage.Unpriced {
+		to <- prometheus.MustNewConstMetric(c.unpriced, prometheus.GaugeValue, 1, model)
+	}
 	for _, of := range usage.Keys {
 		kinds := map[string]int64{"input": of.Input, "cached": of.Cached, "output": of.Output, "estimated": of.Estimated}
 		for kind, tokens := range kinds {
 			to <- prometheus.MustNewConstMetric(c.tokens, prometheus.CounterValue, float64(tokens), of.Key.Name, kind)
 		}
-		if budget := of.Key.Budget.Tokens; budget > 0 && of.Spent >= 0 {
-			to <- prometheus.MustNewConstMetric(c.budget, prometheus.GaugeValue, float64(of.Spent)/float64(budget), of.Key.Name)
+		to <- prometheus.MustNewConstMetric(c.cost, prometheus.CounterValue, of.Cost.Dollars(), of.Key.Name)
+		if of.Used >= 0 {
+			to <- prometheus.MustNewConstMetric(c.budget, prometheus.GaugeValue, of.Used, of.Key.Name)
 		}
 	}
 }

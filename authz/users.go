@@ -1,0 +1,125 @@
+package authz
+
+import (
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+)
+
+// A User is one of a per-user key's, as its rules see them.
+type User struct {
+	Name string // as the key's holder names them; after a sign-in, the address that the provider vouches for, if any
+
+	SignedIn bool     // so the letter case of their name does not count
+	Groups   []string // that the provider has named
+}
+
+// A Match is a whole name, in which * stands for any text, or group: and the name of a group.
+type Match string
+
+const groupMark = "group:"
+
+func parseMatch(text string) (Match, error) {
+	const longest = 320
+	if text == "" || text == groupMark || len(text) > longest || !printable(text) || looksLikeKey(text) {
+		return "", fmt.Errorf("unfit match %s: use a user's whole name, in which * stands for any text", quote(text))
+	}
+	return Match(text), nil
+}
+
+// Matches reports whether it is the user's name, or one of their groups. Only a sign-in has
+// groups, so for any other user a match that starts with group: is a name like any other.
+func (m Match) Matches(user User) bool {
+	if !user.SignedIn {
+		return glob(string(m), user.Name)
+	}
+	if group, isGroup := strings.CutPrefix(string(m), groupMark); isGroup {
+		return slices.ContainsFunc(user.Groups, func(name string) bool { return glob(group, name) })
+	}
+	return glob(lowerASCII(string(m)), lowerASCII(user.Name))
+}
+
+// lowerASCII leaves other letters alone, since Unicode would make the Kelvin sign a k.
+func lowerASCII(text string) string {
+	return strings.Map(func(r rune) rune {
+		if 'A' <= r && r <= 'Z' {
+			return r + 'a' - 'A'
+		}
+		return r
+	}, text)
+}
+
+// glob takes time in proportion to its texts, whatever they are.
+func glob(pattern, name string) bool {
+	head, pattern, starred := strings.Cut(pattern, "*")
+	name, ok := strings.CutPrefix(name, head)
+	if !ok || !starred {
+		return ok && name == ""
+	}
+	for {
+		part, rest, more := strings.Cut(pattern, "*")
+		if !more {
+			return strings.HasSuffix(name, part)
+		}
+		_, name, ok = strings.Cut(name, part)
+		if !ok {
+			return false
+		}
+		pattern = rest
+	}
+}
+
+// Limits are what one user is held to, besides their key's own rate and budgets.
+type Limits struct {
+	Blocked bool
+	Rate    Rate    // zero if unlimited
+	Budgets Budgets // nil if unlimited
+	Models  Models  // nil if unlimited
+}
+
+// A UserRule is one entry of a key's users. Each limit that it has replaces the key's.
+type UserRule struct {
+	Match Match
+	Limits
+}
+
+// RuleFor returns the first of the key's rules that matches the user, or nil.
+func (k *Key) RuleFor(user User) *UserRule {
+	if i := slices.IndexFunc(k.Users, func(rule UserRule) bool { return rule.Match.Matches(user) }); i >= 0 {
+		return &k.Users[i]
+	}
+	return nil
+}
+
+// LimitsFor returns a user's limits.
+func (k *Key) LimitsFor(user User) Limits {
+	limits := Limits{Rate: k.UserRate, Budgets: k.UserBudgets, Models: k.Models}
+	rule := k.RuleFor(user)
+	if rule == nil {
+		return limits
+	}
+	limits.Blocked = rule.Blocked
+	if rule.Rate.Requests > 0 {
+		limits.Rate = rule.Rate
+	}
+	if rule.Budgets != nil {
+		limits.Budgets = rule.Budgets
+	}
+	if rule.Models != nil {
+		limits.Models = rule.Models
+	}
+	return limits
+}
+
+// Models are exact names, each provider/id. The first is used where the caller has not chosen one.
+type Models []string
+
+var modelSyntax = regexp.MustCompile(`^[a-z0-9][a-z0-9_.-]*/[!-~]{1,200}$`)
+
+func parseModel(text string) (string, error) {
+	if !modelSyntax.MatchString(text) || strings.ContainsAny(text, `*"\`) || looksLikeKey(text) {
+		return "", fmt.Errorf("malformed model %s: use its exact provider/id, as `openclaw models list` shows it, and no alias or *", quote(text))
+	}
+	return text, nil
+}
