@@ -158,6 +158,7 @@ func TestNoRunStartsUntilTheLedgerHasCaughtUp(t *testing.T) {
 	c.emit("chat", "bo", `"n":2`)
 	c.expectSpent(321)
 
+	al.Close()
 	c.Shutdown(t.Context())
 	newCrowd(t, proxy.Config{StateDir: dir}, "").expectSpent(321)
 }

@@ -65,10 +65,10 @@ func TestBothWiresRefuseAlike(t *testing.T) {
 func TestWrongKeysOnOneWireCountOnTheOther(t *testing.T) {
 	r := keyRig(t, "k", reads)
 	for range 10 {
-		contains(t, r.post("/v1/responses", bearer("mg_wrong"), "{}"), "401")
+		contains(t, r.post("/v1/responses", bearer("mg_wrong")+"\nX-Forwarded-For: 203.0.113.5", "{}"), "401")
 	}
-	contains(t, r.post("/v1/responses", bearer("mg_wrong"), "{}"), "429", "too many wrong keys")
-	contains(t, r.offer(`"token":"mg_wrong"`).text(), "retryAfterMs")
+	contains(t, r.post("/v1/responses", bearer("mg_wrong")+"\nX-Forwarded-For: 203.0.113.5", "{}"), "429", "too many wrong keys")
+	contains(t, r.offer(`"token":"mg_wrong"`).text(), "AUTH_RATE_LIMITED")
 	_, _, _, hello := r.login("k")
 	contains(t, hello, "hello-ok")
 }
