@@ -28,6 +28,7 @@ type Connect struct {
 	DeviceID string
 	Secrets  []string // auth.token and auth.password, where present
 
+	DeviceToken string // auth.deviceToken
 	MinProtocol int64
 	SetupCode   bool // it has an auth.bootstrapToken
 
@@ -47,7 +48,8 @@ func ParseConnect(id ID, params []byte) *Connect {
 		DeviceID: object.Get("device").Get("id").Text(),
 		params:   object,
 	}
-	auth := object.Get("auth").Pick("token", "password", "bootstrapToken")
+	auth := object.Get("auth").Pick("token", "password", "bootstrapToken", "deviceToken")
+	connect.DeviceToken = auth.Get("deviceToken").Text()
 	connect.MinProtocol = object.Get("minProtocol").Int()
 	connect.SetupCode = auth.Get("bootstrapToken") != nil
 	for _, name := range []string{"token", "password"} {
@@ -60,6 +62,14 @@ func ParseConnect(id ID, params []byte) *Connect {
 
 // Caps returns the capabilities that the client claims.
 func (c *Connect) Caps() []string { return c.params.Get("caps").Texts() }
+
+// IsControlUI reports whether the client says that it is the gateway's Control UI.
+func (c *Connect) IsControlUI() bool {
+	return c.params.Get("client").Get("id").Text() == "openclaw-control-ui"
+}
+
+// InstanceID returns what the client calls itself until it is started again.
+func (c *Connect) InstanceID() string { return c.params.Get("client").Get("instanceId").Text() }
 
 const scopedEvents = "session-scoped-events"
 

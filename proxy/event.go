@@ -103,6 +103,7 @@ const (
 
 	// Requests of a key that is bound to an agent.
 	TooManyOpen    = report.TooManyOpen
+	AnsweredForUI  = report.AnsweredForUI
 	OutsideModels  = report.OutsideModels
 	WidenedSession = report.WidenedSession // its rights or its folder are wider than its agent's
 

@@ -19,6 +19,7 @@ import (
 	"methodgate/proxy/internal/admit"
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/headers"
+	"methodgate/proxy/internal/home"
 	"methodgate/proxy/internal/httperror"
 	"methodgate/proxy/internal/memory"
 	"methodgate/proxy/internal/preauth"
@@ -68,7 +69,7 @@ func New(config Config) (*Proxy, error) {
 	if err != nil {
 		return nil, err
 	}
-	auth := authn.New(config.Policy, authn.VerifyKey, authn.VerifyToken(gateway.Secret))
+	auth := authn.New(config.Policy, authn.VerifyKey, authn.VerifyToken(gateway.Secret), authn.VerifyBrowser(gateway.Secret))
 	if config.Observe && !keyMode {
 		auth = authn.NewObserving(config.Policy)
 	}
@@ -93,6 +94,7 @@ func New(config Config) (*Proxy, error) {
 		Memory:           proxy.memory,
 		Report:           proxy.report,
 		Handlers:         socketHandlers(config.Handlers, proxy.people.ledger),
+		Home:             (&home.Home{Ledger: proxy.people.ledger, Gate: proxy.gate, Zone: config.TimeZone}).Answers(),
 		Feed:             proxy.people.feed,
 		Events:           proxy.people.events,
 		Gate:             proxy.gate,

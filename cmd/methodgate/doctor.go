@@ -27,16 +27,24 @@ func (p process) doctorCommand() *cobra.Command {
 		Short: "Check the set-up against the gateway, and name each fix",
 		Long: "Check the sidecar's settings against the gateway, and name the fix for each problem.\n" +
 			"Run it with the sidecar's environment. It exits 0 if all is sound, and 1 if not.",
-		Example: "  methodgate doctor\n  docker compose exec methodgate /methodgate doctor --json",
+		Example: "  methodgate doctor\n  methodgate doctor --patch | openclaw config patch --stdin\n" +
+			"  docker compose exec methodgate /methodgate doctor --json",
 	}
 	file := fileFlag(cmd)
 	asJSON := jsonFlag(cmd)
+	onlyPatch := cmd.Flags().Bool("patch", false, "print only the gateway settings that are missing, for openclaw config patch --stdin")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		findings, err := examine(cmd.Context(), p.withFile(*file))
+		if *asJSON && *onlyPatch {
+			return misused("give --patch or --json, not both")
+		}
+		findings, err := examine(cmd.Context(), p.withFile(*file), !*onlyPatch)
 		if err != nil {
 			for line := range strings.Lines(err.Error()) {
 				findings = append(findings, doctor.Finding{Check: "settings", Status: doctor.Fail, Detail: strings.TrimSpace(line)})
 			}
+		}
+		if *onlyPatch {
+			return p.printPatch(findings)
 		}
 		result := diagnosis{
 			OK:     !slices.ContainsFunc(findings, func(f doctor.Finding) bool { return f.Status == doctor.Fail }),
@@ -56,6 +64,28 @@ func (p process) doctorCommand() *cobra.Command {
 	return cmd
 }
 
+// printPatch fails, after it has printed what it can, if something is wrong that no setting puts right.
+func (p process) printPatch(findings []doctor.Finding) (err error) {
+	for _, line := range doctor.Consequences(findings) {
+		fmt.Fprintln(p.stderr, "for all agents,", line)
+	}
+	for _, finding := range findings {
+		if finding.Status == doctor.Fail && !finding.Patched() || finding.Status == doctor.Skipped && strings.Contains(finding.Check, "agent") {
+			fmt.Fprint(p.stderr, diagnosis{Checks: []doctor.Finding{finding}})
+			err = errRefused
+		}
+	}
+	patch := doctor.Patch(findings)
+	if patch == nil && err == nil {
+		fmt.Fprintln(p.stderr, "The gateway has every setting that it needs.")
+		patch = []byte("{}")
+	}
+	if patch != nil {
+		fmt.Fprintf(p.stdout, "%s\n", patch)
+	}
+	return err
+}
+
 func (d diagnosis) String() string {
 	var text strings.Builder
 	for _, finding := range d.Checks {
@@ -72,7 +102,7 @@ func (d diagnosis) String() string {
 	return text.String()
 }
 
-func examine(ctx context.Context, environ map[string]string) ([]doctor.Finding, error) {
+func examine(ctx context.Context, environ map[string]string, askSidecar bool) ([]doctor.Finding, error) {
 	loaded, err := loadAsSidecar(environ)
 	if err != nil {
 		return nil, err
@@ -87,9 +117,13 @@ func examine(ctx context.Context, environ map[string]string) ([]doctor.Finding, 
 	}
 	defer gateway.Close()
 	gateway.SetSecret(*loaded.token.Load())
+	admin := ""
+	if askSidecar {
+		admin = loaded.AdminListen.dialable()
+	}
 	examined := doctor.Examine(ctx, doctor.Setup{
 		Gateway:  gateway,
-		Admin:    loaded.AdminListen.dialable(),
+		Admin:    admin,
 		Patience: 2 * time.Second,
 		Profile:  loaded.Profile,
 		Policy:   loaded.policy.Load(),

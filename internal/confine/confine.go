@@ -43,6 +43,8 @@ type Confinement struct {
 	runPrefix    string
 	besidePeople bool   // it is a shared key's, and the agent has people too
 	tracesForks  bool   // it is a shared key's, and some agent has people
+	inBrowser    bool   // it is the Control UI's
+	tag          string // what a person's names start with there
 	mainKey      string // the gateway's key for a person's main session
 	ask          Asker  // for what an answer or an event does not say itself
 }
@@ -104,7 +106,7 @@ func (c *Confinement) IsMain(sessionKey string) bool {
 func (c *Confinement) IsPerson() bool { return c.prefix != "" }
 
 // MainSession returns the key by which the client knows its session of the given name.
-func (c *Confinement) MainSession(name string) string { return c.head + name }
+func (c *Confinement) MainSession(name string) string { return c.head + c.tag + name }
 
 // owns reports whether a session key that the gateway sent is the caller's to see.
 func (c *Confinement) owns(sessionKey []byte) bool {
@@ -131,7 +133,7 @@ const subagent = "subagent:"
 // A blank or malformed rest would send it to the default agent, and one lookup cuts off a
 // first head.
 func (c *Confinement) SessionKey(name string) (string, bool) {
-	rest := strings.TrimPrefix(name, c.head)
+	rest := strings.TrimPrefix(strings.TrimPrefix(name, c.head), c.tag)
 	folded := strings.ToLower(strings.TrimFunc(rest, trimmedByJavaScript))
 	switch {
 	case folded == "", folded[0] == ':', strings.HasPrefix(folded, "agent:"), people.NamesAnyone(folded):

@@ -30,6 +30,8 @@ type Checked struct {
 	// These sessions must pass [Confinement.CheckSessions] first.
 	Narrow []string // it runs in them, reads files through them or forks them
 	named  []string // the others that a shared key names while there are people
+
+	mustExist bool // the session that it runs in
 }
 
 // A Call is what [Confinement.Answer] needs to know of a request.
@@ -51,6 +53,13 @@ func (c *Confinement) Request(method *targets.Method, params rawjson.Value, hear
 		return Checked{}, refused
 	}
 	checked := Checked{Call: Call{Method: method}, Params: out, Narrow: check.narrow, named: check.named}
+	if c.inBrowser && method.Runs && method.RunsWith == nil {
+		var may bool
+		may, checked.mustExist = c.mayWriteTo(cmp.Or(params.Get("sessionKey").Text(), params.Get("key").Text()))
+		if !may {
+			return Checked{}, notInThisBrowser()
+		}
+	}
 	checked.allowMissing = out.Get("allowMissing").IsTrue()
 	switch {
 	case method.Edits(targets.PageEdit) && (c.tracesForks || check.search != ""):

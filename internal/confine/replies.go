@@ -97,7 +97,7 @@ func (c *Confinement) EventText(name []byte, envelope rawjson.Object) (text []by
 		envelope = envelope.With("payload", payload)
 	}
 	chosenRun = c.ChosenRun(payload)
-	return c.Unprefix(envelope.Value()), chosenRun
+	return c.UnprefixLinks(c.Unprefix(envelope.Value())), chosenRun
 }
 
 // Event returns an event's payload as the caller may see it, and whether it may.
@@ -238,11 +238,11 @@ func (c *Confinement) ChosenRun(payload rawjson.Value) string {
 // many fields, and inside other texts. It must come after the filters, or it could turn
 // another's session key into one of the caller's.
 //
-// A prefix in a URL, where the colon after it is escaped, stays. The gateway needs it there.
+// A prefix in a URL, where the colon after it is escaped, stays: see [Confinement.UnprefixLinks].
 func (c *Confinement) Unprefix(text []byte) []byte {
 	text = remove(text, []byte(c.runPrefix))
 	if c.IsPerson() {
-		text = remove(text, []byte(c.prefix+":"))
+		text = c.retag(text, ":")
 	}
 	return text
 }

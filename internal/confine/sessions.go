@@ -43,6 +43,9 @@ func (c *Confinement) CheckSessions(request *Checked, ask Asker) (rows map[strin
 		if err := c.checkWidth(row, ask); err != nil {
 			return nil, err
 		}
+		if row == nil && request.mustExist {
+			return nil, notInThisBrowser()
+		}
 		rows[key] = row
 	}
 	if c.searchesByKeys(request) {

@@ -79,7 +79,7 @@ func Issue(key *authz.Key, user string, life time.Duration, gatewaySecret string
 	if err := CheckUser(user); err != nil {
 		return Issued{}, err
 	}
-	signingKey, err := signingKey(gatewaySecret, key)
+	signingKey, err := signingKey(gatewaySecret, key, forUsers)
 	if err != nil {
 		return Issued{}, err
 	}
@@ -92,33 +92,52 @@ func Issue(key *authz.Key, user string, life time.Duration, gatewaySecret string
 	return Issued{Token: prefix + text, ExpiresAt: claims.ExpiresAt.UTC()}, err
 }
 
-func signingKey(gatewaySecret string, key *authz.Key) ([]byte, error) {
+// A purpose keeps one kind of token from passing for another.
+type purpose string
+
+const (
+	forUsers    purpose = "methodgate user token v1"
+	forBrowsers purpose = "methodgate browser token v1"
+)
+
+func signingKey(gatewaySecret string, key *authz.Key, use purpose) ([]byte, error) {
 	if gatewaySecret == "" {
 		return nil, errors.New("a token needs the gateway's: set METHODGATE_UPSTREAM_TOKEN or METHODGATE_UPSTREAM_TOKEN_FILE")
 	}
-	return hkdf.Key(sha256.New, []byte(gatewaySecret), key.Hash[:], "methodgate user token v1", sha256.Size)
+	return hkdf.Key(sha256.New, []byte(gatewaySecret), key.Hash[:], string(use), sha256.Size)
 }
 
 // Verify reports whether text is a token of one of the policy's keys, expired or not.
 func Verify(text, gatewaySecret string, policy *authz.Policy) (token Token, ok bool) {
+	key, said := parse(text, gatewaySecret, policy, forUsers)
+	if key == nil || key.Sessions != authz.PerUser || !fits(said.Subject) {
+		return Token{}, false
+	}
+	return Token{Key: key, User: said.Subject, Expires: said.ExpiresAt.UTC()}, true
+}
+
+type claims struct {
+	jwt.RegisteredClaims
+	Until *jwt.NumericDate `json:"until,omitempty"` // in a browser's: the end of the user's token that it came from
+}
+
+// parse returns no key unless the token is good, and has an expiry.
+func parse(text, gatewaySecret string, policy *authz.Policy, use purpose) (key *authz.Key, said claims) {
 	text, found := strings.CutPrefix(text, prefix)
 	if !found || len(text) > maxTokenBytes || strings.ContainsAny(text, "\r\n") { // which a base64 decoder skips
-		return Token{}, false
+		return nil, claims{}
 	}
-	var claims jwt.RegisteredClaims
 	findKey := func(*jwt.Token) (any, error) {
-		token.Key = policy.KeyNamed(claims.Issuer)
-		if token.Key == nil || token.Key.Sessions != authz.PerUser {
+		key = policy.KeyNamed(said.Issuer)
+		if key == nil {
 			return nil, errors.New("no such key")
 		}
-		return signingKey(gatewaySecret, token.Key)
+		return signingKey(gatewaySecret, key, use)
 	}
-	_, err := jwt.ParseWithClaims(text, &claims, findKey,
+	_, err := jwt.ParseWithClaims(text, &said, findKey,
 		jwt.WithValidMethods([]string{jwt.SigningMethodHS256.Name}), jwt.WithStrictDecoding(), jwt.WithoutClaimsValidation())
-	if err != nil || claims.ExpiresAt == nil || !fits(claims.Subject) {
-		return Token{}, false
+	if err != nil || said.ExpiresAt == nil {
+		return nil, claims{}
 	}
-	token.User = claims.Subject
-	token.Expires = claims.ExpiresAt.UTC()
-	return token, true
+	return key, said
 }

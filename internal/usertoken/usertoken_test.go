@@ -31,7 +31,7 @@ func TestOnlyItsOwnKeyAndGatewayTakeAToken(t *testing.T) {
 		t.Fatalf("got %+v, %v", token, err)
 	}
 	key := policy.KeyNamed("k")
-	signing, _ := signingKey("gateway", key)
+	signing, _ := signingKey("gateway", key, forUsers)
 	sign := func(method jwt.SigningMethod, with any, claims jwt.MapClaims) string {
 		text, _ := jwt.NewWithClaims(method, claims).SignedString(with)
 		return prefix + text

@@ -15,6 +15,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 
@@ -42,7 +43,7 @@ func agentGateway(t testing.TB, pod network, more ...string) *gateway {
 	writeFile(t, g.home+"/workspaces/main/AGENTS.md", secret)
 	configs := []string{recipe("docs/agents.md", "json", 0), recipe("docs/http.md", "json", 0),
 		`{"models":{"providers":{"mock":{"baseUrl":"` + model.URL + `/v1","apiKey":"x","api":"openai-completions","models":[{"id":"m","name":"m","contextWindow":200000,"maxTokens":4096,"compat":{"supportsUsageInStreaming":true}}]}}},
-		"agents":{"defaults":{"model":{"primary":"mock/m"},"modelPolicy":{"allow":["mock/m"]}}}, "mcp":{"apps":{"enabled":true}},
+		"agents":{"defaults":{"skipBootstrap":true,"model":{"primary":"mock/m"},"modelPolicy":{"allow":["mock/m"]}}}, "mcp":{"apps":{"enabled":true}},
 		"hooks":{"enabled":true,"token":"hook-secret","mappings":[{"match":{"path":"acme"},"action":"agent","deliver":false,"messageTemplate":"{{headers.x-github-event}} {{headers.x-acme-signature}}"}]},
 		"gateway":{"http":{"endpoints":{"chatCompletions":{"enabled":true},"responses":{"enabled":true}}}}}`}
 	return g.configure(t, trusting, append(configs, more...)...).start(t)
@@ -52,6 +53,15 @@ func agentGateway(t testing.TB, pod network, more ...string) *gateway {
 type tap struct {
 	addr string
 	launch.Output
+	down atomic.Bool // it takes no connections
+	open sync.Map
+}
+
+// cut ends every connection, as a lost network would.
+func (tp *tap) cut() {
+	for conn := range tp.open.Range {
+		conn.(net.Conn).Close()
+	}
 }
 
 func newTap(t testing.TB, target string) *tap {
@@ -65,9 +75,12 @@ func newTap(t testing.TB, target string) *tap {
 				return
 			}
 			server, err := new(net.Dialer).DialContext(t.Context(), "tcp", target)
-			if err != nil {
+			if tp.open.Store(client, nil); err != nil {
 				client.Close()
 				continue
+			}
+			if tp.down.Load() {
+				client.Close()
 			}
 			go func() { _, _ = io.Copy(server, client); server.Close() }()
 			go func() { _, _ = io.Copy(io.MultiWriter(client, tp), server); client.Close() }()

@@ -3,14 +3,18 @@
 // page's own socket, {"say": text} types a chat message, {"await": text} waits for text on the
 // page, {"click": label}, {"search": text} and {"press": key} use it, {"sync": id} reports that all
 // earlier commands are done, {"reload": true} reloads it, and {"screenshot": path} saves a picture.
+// {"tab": url} opens another tab and {"back": true} returns to the first, {"goto": url} leaves the page,
+// {"type": text} types with no Enter, {"attach": path} adds a file, {"clickText": text} clicks on a text,
+// and {"eval": source} prints what an expression gives. The browser keeps its storage in a folder.
 import { createRequire } from "node:module";
 import { createInterface } from "node:readline";
 
-const [modules, executablePath, url, sidecar] = process.argv.slice(2);
+const [modules, executablePath, url, sidecar, profile] = process.argv.slice(2);
 const { chromium } = createRequire(`${modules}/`)("playwright-core");
 const print = (line) => console.log(JSON.stringify(line));
 
-const browser = await chromium.launch({
+const browser = await chromium.launchPersistentContext(profile, {
+  viewport: { width: 1280, height: 720 },
   executablePath,
   args: [
     "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
@@ -18,30 +22,44 @@ const browser = await chromium.launch({
     `--host-resolver-rules=MAP claw.example.com ${sidecar}, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1`,
   ],
 });
-const page = await browser.newPage({ viewport: { width: 1280, height: 720 } });
-page.on("websocket", (socket) => {
-  socket.on("framesent", ({ payload }) => print({ sent: JSON.parse(payload) }));
-  socket.on("framereceived", ({ payload }) => print({ received: JSON.parse(payload) }));
-  socket.on("close", () => print({ closed: true }));
-});
-page.on("response", (r) => print({ path: new URL(r.url()).pathname, status: r.status(), picture: r.headers()["content-type"]?.startsWith("image/") }));
-await page.addInitScript(() => {
+await browser.addInitScript(() => {
   const send = WebSocket.prototype.send;
   WebSocket.prototype.send = function (data) {
     window.lastSocket = this;
     send.call(this, data);
   };
 });
-await page.goto(url);
+async function openTab(address) {
+  const tab = await browser.newPage();
+  tab.on("websocket", (socket) => {
+    socket.on("framesent", ({ payload }) => print({ sent: JSON.parse(payload) }));
+    socket.on("framereceived", ({ payload }) => print({ received: JSON.parse(payload) }));
+    socket.on("close", () => print({ closed: true }));
+  });
+  tab.on("response", (r) => print({ path: new URL(r.url()).pathname, status: r.status(), picture: r.headers()["content-type"]?.startsWith("image/") }));
+  await tab.goto(address, { timeout: 80000 });
+  return tab;
+}
+const first = await openTab(url);
+let page = first;
 
 for await (const line of createInterface({ input: process.stdin })) {
   const command = JSON.parse(line);
   if (command.send) await page.evaluate((text) => window.lastSocket.send(text), command.send);
-  if (command.say) {
+  if (command.say || command.type) {
     const composer = page.locator("textarea:visible:enabled").last();
-    await composer.fill(command.say, { timeout: 80000 });
-    await composer.press("Enter");
+    await composer.fill(command.say ?? command.type, { timeout: 80000 });
+    if (command.say) await composer.press("Enter");
   }
+  if (command.tab) page = await openTab(command.tab);
+  if (command.back) await (page = first).bringToFront();
+  if (command.goto) await page.goto(command.goto, { timeout: 80000 });
+  if (command.attach) {
+    await page.locator("input[type=file]:not([accept='image/*'])").last().setInputFiles(command.attach, { timeout: 80000 });
+    await page.waitForTimeout(1000);
+  }
+  if (command.clickText) await page.getByText(command.clickText, { exact: true }).locator("visible=true").first().click({ timeout: 80000 });
+  if (command.eval) print({ text: String(await page.evaluate(command.eval).catch(String)), awaited: command.eval });
   if (command.click) await page.getByLabel(command.click).locator("visible=true").first().click({ timeout: 80000 });
   if (command.search) {
     await page.getByLabel("Open command palette").locator("visible=true").first().click({ timeout: 80000 });
@@ -61,7 +79,7 @@ for await (const line of createInterface({ input: process.stdin })) {
   if (command.screenshot) {
     await page.waitForTimeout(3000);
     await page.screenshot({ path: command.screenshot });
-    print({ text: await page.locator("body").innerText() });
+    print({ text: await page.locator("body").innerText(), awaited: command.screenshot });
   }
 }
 await browser.close();

@@ -7,10 +7,18 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"net/http/httptest"
+	"os/exec"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
 	"time"
+
+	"methodgate/internal/testrig/launch"
 )
 
 // callTokens is what the mock model reports for each call: 600 of input, 400 cached and 10 of output.
@@ -20,11 +28,14 @@ const callTokens = 1010
 // word that starts with "word-". Some words do more:
 //
 //	endless   it never stops
+//	torrent   the same, at some 10,000 tokens a second
 //	slow      it waits for three seconds first
 //	long      it writes 2 kB, in 100 parts
 //	silent    it replies NO_REPLY
 //	nousage   it reports no usage
 //	spawn     it starts a sub-agent
+//	note      it writes the text after "note=" to AGENTS.md
+//	give      it attaches the file after "path="
 //	read      it reads the file after "path=", or AGENTS.md, and repeats what it finds
 func (g *gateway) mockModel(w http.ResponseWriter, r *http.Request) {
 	prompt := string(must(io.ReadAll(r.Body)))
@@ -43,6 +54,15 @@ func (g *gateway) mockModel(w http.ResponseWriter, r *http.Request) {
 	}
 	reply += " heard-" + word
 	result, afterTool := toolResult(prompt)
+	var asked struct{ Model string }
+	_ = json.Unmarshal([]byte(prompt), &asked) // or it names none
+	made := modelCall{model: asked.Model, word: word, hasTools: strings.Contains(prompt, `"tools":[`)}
+	made.tokens = len(inlinePicture.ReplaceAllString(prompt, strings.Repeat("x", 6000))) / 4
+	defer func() { g.bill.add(made) }()
+	if !made.hasTools { // a title, or a recap
+		word = ""
+		reply = "A title"
+	}
 
 	w.Header().Set("Content-Type", "text/event-stream")
 	send := func(members string) {
@@ -52,7 +72,10 @@ func (g *gateway) mockModel(w http.ResponseWriter, r *http.Request) {
 	delta := func(members, finish string) {
 		send(`"choices":[{"index":0,"delta":{"role":"assistant",` + members + `},"finish_reason":` + finish + `}]`)
 	}
-	say := func(text string) { delta(`"content":`+string(must(json.Marshal(text))), "null") }
+	say := func(text string) {
+		made.tokens += len(text) / 4
+		delta(`"content":`+string(must(json.Marshal(text))), "null")
+	}
 	callTool := func(name, arguments string) {
 		if !strings.Contains(prompt, `"name":"`+name+`"`) {
 			name, arguments = "tool_call", fmt.Sprintf(`{"id":%q,"args":%s}`, name, arguments)
@@ -65,18 +88,26 @@ func (g *gateway) mockModel(w http.ResponseWriter, r *http.Request) {
 	switch {
 	case word == "read" && !afterTool:
 		callTool("read", fmt.Sprintf(`{"path":%q}`, last(`path=([\w/.-]+)`, "AGENTS.md")))
+	case word == "note" && !afterTool:
+		callTool("write", fmt.Sprintf(`{"path":"AGENTS.md","content":%q}`, last(`note=(\w+)`, "")))
 	case word == "spawn" && !afterTool:
 		callTool("sessions_spawn", `{"task":"word-child"}`)
 	default:
 		switch word {
 		case "silent":
 			reply = "NO_REPLY"
+		case "give":
+			reply += "\nMEDIA:" + last(`path=([\w/.-]+)`, "")
 		case "read":
 			reply += " " + result[:min(len(result), 500)]
 		}
 		say(reply)
 		for i := 0; word == "endless" && i < 600 && r.Context().Err() == nil; i++ {
 			say(" more")
+			time.Sleep(100 * time.Millisecond)
+		}
+		for i := 0; word == "torrent" && i < 600 && r.Context().Err() == nil; i++ {
+			say(strings.Repeat(fmt.Sprint(" torrent", i), 400))
 			time.Sleep(100 * time.Millisecond)
 		}
 		for i := 0; word == "long" && i < 100; i++ {
@@ -87,9 +118,84 @@ func (g *gateway) mockModel(w http.ResponseWriter, r *http.Request) {
 	}
 	if word != "nousage" && r.Context().Err() == nil {
 		g.reported.Add(callTokens)
+		made.reported = true
 		send(`"choices":[],"usage":{"prompt_tokens":1000,"prompt_tokens_details":{"cached_tokens":400},"completion_tokens":10,"total_tokens":1010}`)
 	}
 	fmt.Fprint(w, "data: [DONE]\n\n")
+}
+
+var inlinePicture = regexp.MustCompile(`base64,[\w+/=]+`)
+
+// A modelCall is one line of the provider's own bill.
+type modelCall struct {
+	model, word string
+	tokens      int // as many as it really took, whatever it has reported
+	hasTools    bool
+	reported    bool
+}
+
+type bill struct {
+	sync.Mutex
+	calls []modelCall
+}
+
+func (b *bill) add(made modelCall) {
+	b.Lock()
+	defer b.Unlock()
+	b.calls = append(b.calls, made)
+}
+
+// take returns the calls since the last time.
+func (b *bill) take() []modelCall {
+	b.Lock()
+	defer b.Unlock()
+	taken := b.calls
+	b.calls = nil
+	return taken
+}
+
+// pricedGateway has the gateway's defaults, and a provider whose name turns more of them on. A call
+// of cheap costs $0.0074, one of dear a hundred times that, and free has no price.
+func pricedGateway(t testing.TB, primary string, more ...string) *gateway {
+	g := newGateway(t, current)
+	g.prompts = new(launch.Output)
+	g.reported = new(atomic.Int64)
+	server := httptest.NewServer(http.HandlerFunc(g.mockModel))
+	t.Cleanup(server.Close)
+	model := func(id, cost string) string {
+		return `{"id":"` + id + `","name":"` + id + `","input":["text","image"],"contextWindow":2000000,"maxTokens":4096,` + cost + `"compat":{"supportsUsageInStreaming":true}}`
+	}
+	models := model("cheap", `"cost":{"input":10,"output":100,"cacheRead":1,"cacheWrite":0},`) + "," +
+		model("dear", `"cost":{"input":1000,"output":10000,"cacheRead":100,"cacheWrite":0},`) + "," + model("free", "")
+	config := `{"plugins":{"enabled":true,"allow":["memory-core"]},"agents":{"defaults":{"model":{"primary":"anthropic/` + primary + `"}}},
+		"models":{"providers":{"anthropic":{"baseUrl":"` + server.URL + `/v1","apiKey":"x","api":"openai-completions","models":[` + models + `]}}}}`
+	return g.configure(t, `"trustedProxies":[]`, append([]string{config}, more...)...).start(t)
+}
+
+// shell runs lines of the manual, with the key file's settings.
+func (f keyFile) shell(t testing.TB, script string) string {
+	t.Helper()
+	cmd := exec.CommandContext(soon(t), "bash", "-c", "set -eo pipefail\nopenclaw() { node \"$OPENCLAW\" \"$@\"; }\n"+script)
+	cmd.Env = slices.Concat(f.gateway.env(f.home), f.env, []string{
+		"PATH=" + filepath.Dir(f.binary) + ":" + installed("node/bin") + ":/usr/bin:/bin",
+		"METHODGATE_UPSTREAM=" + f.url(), "OPENCLAW=" + installed(string(current), "node_modules/openclaw/openclaw.mjs"),
+	})
+	out, err := cmd.CombinedOutput()
+	if err != nil {
+		t.Fatalf("%s: %v\n%s", script, err, out)
+	}
+	return string(out)
+}
+
+// patch has the gateway set up as doctor says, and waits until that has taken effect.
+func (f keyFile) patch(t testing.TB) {
+	t.Helper()
+	f.shell(t, readmeLine("doctor --patch"))
+	eventually(t, "the new settings", func() bool { return strings.HasSuffix(f.shell(t, "methodgate doctor --patch 2>&1 || true"), "{}\n") })
+}
+
+func readmeLine(with string) string {
+	return regexp.MustCompile(`(?m)^.*` + with + `.*$`).FindString(strings.Join(blocks("README.md", "sh"), ""))
 }
 
 // toolResult returns what a tool gave, if that came after the last word.

@@ -122,6 +122,7 @@ type gateway struct {
 	tls      bool
 	prompts  *launch.Output // what its mock model was sent
 	reported *atomic.Int64  // the tokens that it has reported
+	bill     bill
 	process  *launch.Process
 }
 

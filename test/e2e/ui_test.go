@@ -10,9 +10,11 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"methodgate/internal/testrig/launch"
 	"methodgate/internal/testrig/standin"
@@ -22,7 +24,7 @@ import (
 type page struct {
 	*launch.Process
 	t        *testing.T
-	commands io.Writer
+	commands io.WriteCloser
 }
 
 // A happening is one line from browser.mjs.
@@ -35,19 +37,31 @@ type happening struct {
 }
 
 // openPage lets the browser resolve one name, claw.example.com, which is addr.
-func openPage(t *testing.T, addr, url string) *page {
+func openPage(t *testing.T, addr, url string) *page { return openBrowser(t, t.TempDir(), addr, url) }
+
+// openBrowser is openPage in a browser that keeps its storage in the given folder.
+func openBrowser(t *testing.T, profile, addr, url string) *page {
 	cmd := exec.CommandContext(context.WithoutCancel(t.Context()), installed("node/bin/node"), "browser.mjs",
-		installed(string(current), "node_modules/openclaw"), must(exec.LookPath("chromium")), url, addr)
+		installed(string(current), "node_modules/openclaw"), must(exec.LookPath("chromium")), url, addr, profile)
 	commands := must(cmd.StdinPipe())
 	p := &page{must(launch.Run(cmd)), t, commands}
 	t.Cleanup(func() {
-		check(t, commands.Close())
-		p.Stop()
+		p.quit()
 		if t.Failed() {
 			t.Log(p.Stderr.String())
 		}
 	})
 	return p
+}
+
+// quit lets the browser save what it keeps.
+func (p *page) quit() {
+	p.commands.Close()
+	select {
+	case <-p.Exited:
+	case <-time.After(10 * time.Second):
+		p.Stop()
+	}
 }
 
 func (p *page) await(what string, match func(happening) bool) (found happening) {
@@ -84,7 +98,13 @@ func (p *page) chat(message, reply string) {
 
 func (p *page) shows(text string) {
 	p.t.Helper()
-	p.command("await", text)
+	contains(p.t, p.result("await", text), text)
+}
+
+// result returns the text that a command gives.
+func (p *page) result(command, text string) string {
+	p.t.Helper()
+	p.command(command, text)
 	p.sync()
 	var last happening
 	for line := range strings.Lines(p.Stdout.String()) {
@@ -92,7 +112,13 @@ func (p *page) shows(text string) {
 			last = found
 		}
 	}
-	contains(p.t, last.Text, text)
+	return last.Text
+}
+
+// look saves a picture of the page, in E2E_SCREENSHOTS if that is set, and returns its text.
+func (p *page) look(name string) string {
+	p.t.Helper()
+	return p.result("screenshot", cmp.Or(os.Getenv("E2E_SCREENSHOTS"), p.t.TempDir())+"/"+name+".png")
 }
 
 // sync waits until the page has carried out all commands so far.
@@ -100,7 +126,14 @@ func (p *page) sync() {
 	p.t.Helper()
 	id := rand.Text()
 	p.command("sync", id)
-	p.await("the browser", func(h happening) bool { return h.Synced == id })
+	p.await("the browser", func(h happening) bool {
+		select {
+		case <-p.Exited:
+			p.t.Fatal("the browser has ended")
+		default:
+		}
+		return h.Synced == id
+	})
 }
 
 func (p *page) expectCutOff() {
@@ -132,8 +165,7 @@ func (g *gateway) testReadOnlyUI(t *testing.T) {
 	s := g.sidecar(t, "METHODGATE_PROFILE=openclaw-2026.9", "METHODGATE_MAX_SCOPES="+read)
 	p := openPage(t, s.Addr, "http://"+s.Addr+"/automations#token="+token)
 	p.expectReadOnly(t)
-	p.command("screenshot", cmp.Or(os.Getenv("E2E_SCREENSHOT"), t.TempDir()+"/ui.png"))
-	contains(t, p.await("the screenshot", func(h happening) bool { return h.Text != "" }).Text, "Connected", "Browsing only")
+	contains(t, p.look("read-only"), "Connected", "Browsing only")
 }
 
 func (g *gateway) testKeyUI(t *testing.T) {
@@ -149,7 +181,7 @@ func (g *gateway) testKeyUI(t *testing.T) {
 	keys.set(t)
 	eventually(t, "the socket to close", func() bool { return strings.Count(p.Stdout.String(), `"closed":true`) > closes })
 	p.expectCutOff()
-	if seen := p.Stdout.String(); strings.Contains(seen, token) || strings.Contains(seen, `"deviceToken"`) {
+	if seen := p.Stdout.String(); strings.Contains(seen, token) || regexp.MustCompile(`"deviceToken":"([^m]|m[^g])`).MatchString(seen) {
 		t.Error("a token reached the browser")
 	}
 }

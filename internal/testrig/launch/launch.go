@@ -156,3 +156,10 @@ func (m Metrics) Sum(name string, labels ...string) (sum float64) {
 	}
 	return sum
 }
+
+// Reset forgets what has been written.
+func (o *Output) Reset() {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.buf.Reset()
+}

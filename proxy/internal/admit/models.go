@@ -2,6 +2,7 @@ package admit
 
 import (
 	"context"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -27,6 +28,23 @@ func (g *Gate) setModel(ctx context.Context, caller *authn.Caller, sessionKey st
 	g.config.Report.ModelUnset(model, err)
 	const message = "the gateway does not let this session run the key's first model; methodgate's log tells the owner why"
 	return refusal.Postpone(report.GatewayRefused, message).By("key models")
+}
+
+// Providers returns those of the models that a confined caller can run.
+func (g *Gate) Providers(ctx context.Context, caller *authn.Caller) (providers []string, err error) {
+	for _, model := range caller.Confinement.Models {
+		provider, _, _ := strings.Cut(model, "/")
+		providers = append(providers, provider)
+	}
+	if providers == nil {
+		var listing rawjson.Value
+		listing, err = g.asker(ctx, caller)("models.list", rawjson.Object{}.With("agentId", rawjson.String(caller.Confinement.Agent)))
+		for model := range listing.Get("models").Items() {
+			providers = append(providers, model.Get("provider").Text())
+		}
+	}
+	slices.Sort(providers)
+	return slices.Compact(providers), err
 }
 
 // pins keeps a message and a deletion from being on their way to one session at once. The

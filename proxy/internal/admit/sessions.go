@@ -71,13 +71,21 @@ func (g *Gate) describe(ctx context.Context, pass *Pass) (map[string]rawjson.Obj
 	}
 	ask := g.asker(ctx, pass.caller)
 	rows, err := confinement.Asking(ask).CheckSessions(&pass.Checked, ask)
-	if refused, ok := errors.AsType[*refusal.Refusal](err); ok {
-		return nil, refused
+	return rows, refusalFor(err)
+}
+
+// refusalFor takes an error of package confine's questions.
+func refusalFor(err error) *refusal.Refusal {
+	if refused, ok := errors.AsType[*refusal.Refusal](err); ok || err == nil {
+		return refused
 	}
-	if err != nil {
-		return nil, refusal.Postpone(report.GatewayDown, report.CannotCheckSession).By(confine.Rule)
-	}
-	return rows, nil
+	return refusal.Postpone(report.GatewayDown, report.CannotCheckSession).By(confine.Rule)
+}
+
+// Upload admits a confined caller's request for a file that was sent in a session. It returns the gateway's key for that.
+func (g *Gate) Upload(ctx context.Context, caller *authn.Caller, session, source string) (string, *refusal.Refusal) {
+	sessionKey, err := caller.Confinement.CheckUpload(session, source, g.asker(ctx, caller))
+	return sessionKey, refusalFor(err)
 }
 
 // restore brings an archived session back. After a failure the call still goes on, and gets the gateway's own answer.

@@ -48,6 +48,7 @@ type Login struct {
 	Who  authz.Principal
 	User User
 
+	InBrowser   bool   // it is a key's Control UI
 	MainSession string // the gateway's name for an agent's main session, if it is known
 
 	// What hello-ok says beyond role and scopes: see [authz.Policy.LeaveToGateway].
@@ -111,6 +112,9 @@ func (c *Caller) confine() error {
 		c.Confinement = confine.ForPerson(key.Agent, c.Person, c.MainSession).WithModels(c.Limits.Models)
 	case key.Agent != "":
 		c.Confinement = confine.New(key.Agent, key.Device, companyOf(key, c.Policy)).WithModels(c.Limits.Models)
+	}
+	if c.InBrowser && c.Confinement != nil {
+		c.Confinement = c.Confinement.InBrowser()
 	}
 	return nil
 }

@@ -12,6 +12,8 @@ type Credential struct {
 	Key   *authz.Key // nil if it is none of the policy's; an expired one is here, for the record
 	Valid bool
 	User  User
+
+	InBrowser bool // it is what the Control UI keeps, and good for nothing else
 }
 
 // Login returns who the holder of a valid credential is, before the gateway has granted anything.
@@ -46,9 +48,28 @@ func VerifyToken(gatewaySecret func() string) Verifier {
 	}
 }
 
+// VerifyBrowser returns the verifier of the tokens that browsers keep.
+func VerifyBrowser(gatewaySecret func() string) Verifier {
+	return func(secret string, policy *authz.Policy, now time.Time) Credential {
+		kept, ok := usertoken.VerifyBrowsers(secret, gatewaySecret(), policy, now)
+		if !ok {
+			return Credential{}
+		}
+		valid := (kept.Expires.IsZero() || now.Before(kept.Expires)) && !kept.Key.Expired(now)
+		return Credential{Key: kept.Key, Valid: valid, User: User{Name: kept.User, Until: kept.Expires}, InBrowser: true}
+	}
+}
+
 // Identify returns the first valid credential among the secrets that a client has sent, or
 // else the last that is known.
 func (a *Authority) Identify(secrets []string) Credential {
+	found := a.IdentifyBrowser(secrets)
+	found.Valid = found.Valid && !found.InBrowser
+	return found
+}
+
+// IdentifyBrowser is Identify for the Control UI, which may also show the token that it keeps.
+func (a *Authority) IdentifyBrowser(secrets []string) Credential {
 	policy := a.Policy()
 	now := time.Now()
 	var known Credential

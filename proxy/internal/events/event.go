@@ -4,8 +4,8 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"methodgate/internal/confine"
 	"methodgate/internal/rawjson"
+	"methodgate/proxy/internal/authn"
 )
 
 // An event is one as a person may see it. All of their tabs share it, and each adds its own number.
@@ -22,16 +22,23 @@ type event struct {
 type source struct {
 	name     []byte
 	envelope rawjson.Object
-	made     map[string]*event // by the name under which it is sent; nil for one that is hidden
+	made     map[form]*event // nil for one that is hidden
+}
+
+// A form is how an event is sent to some of a person's tabs.
+type form struct {
+	name      string
+	inBrowser bool
 }
 
 // as returns the event under the given name, or nil if the person may not see it.
-func (s *source) as(name []byte, confinement *confine.Confinement) *event {
-	if made, ok := s.made[string(name)]; ok {
+func (s *source) as(name []byte, caller *authn.Caller) *event {
+	wanted := form{name: string(name), inBrowser: caller.InBrowser}
+	if made, ok := s.made[wanted]; ok {
 		return made
 	}
 	envelope := slices.Clone(s.envelope).Without("seq").With("event", rawjson.String(string(name)))
-	text, chosenRun := confinement.EventText(name, envelope)
+	text, chosenRun := caller.Confinement.EventText(name, envelope)
 	var made *event
 	if text != nil {
 		made = &event{
@@ -42,9 +49,9 @@ func (s *source) as(name []byte, confinement *confine.Confinement) *event {
 		}
 	}
 	if s.made == nil {
-		s.made = map[string]*event{}
+		s.made = map[form]*event{}
 	}
-	s.made[string(name)] = made
+	s.made[wanted] = made
 	return made
 }
 
@@ -55,7 +62,9 @@ func endsRun(name []byte, payload rawjson.Value) bool {
 		return slices.Contains([]string{"final", "error", "aborted"}, payload.Get("state").Text())
 	case "agent":
 		fields := payload.Pick("stream", "data")
-		return fields.Get("stream").Text() == "lifecycle" && slices.Contains([]string{"end", "error"}, fields.Get("data").Get("phase").Text())
+		if fields.Get("stream").Text() == "lifecycle" {
+			return slices.Contains([]string{"end", "error"}, fields.Get("data").Get("phase").Text())
+		}
 	}
 	return false
 }

@@ -81,7 +81,7 @@ func (t *Tab) add(name []byte, heard *source) {
 	if caller == nil || !caller.Who.Key.Hears(name) {
 		return
 	}
-	made := heard.as(name, caller.Confinement)
+	made := heard.as(name, caller)
 	if made == nil {
 		return
 	}
@@ -89,6 +89,10 @@ func (t *Tab) add(name []byte, heard *source) {
 	t.outbox.member.hub.makeRoom()
 	if !t.outbox.add(made) {
 		t.peer.Drop(ErrBehind)
+	}
+	if made.endsRun && string(name) == "chat" && caller.InBrowser && caller.Budgeted() {
+		// Only at this event does the Control UI ask again for what the ring beside its chat box shows.
+		t.outbox.add(&event{text: []byte(`{"type":"event","event":"chat.metadata.changed","payload":{}`)})
 	}
 }
 

@@ -75,6 +75,7 @@ const (
 
 	// Requests of a key that is bound to an agent.
 	TooManyOpen    authz.Reason = "too_many_open"
+	AnsweredForUI  authz.Reason = "answered_for_ui" // by the sidecar, with what is true for the caller
 	OutsideModels               = confine.OutsideModels
 	WidenedSession              = confine.WidenedSession
 

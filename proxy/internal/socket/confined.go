@@ -129,6 +129,9 @@ func (c *confined) answer(view *confine.Confinement, envelope rawjson.Object) fr
 	}
 	for i, member := range envelope {
 		envelope[i].Value = view.Unprefix(member.Value)
+		if call.Method.Name != "artifacts.download" {
+			envelope[i].Value = view.UnprefixLinks(envelope[i].Value)
+		}
 	}
 	// The client's id goes back last, so that nothing in it is taken for a prefix.
 	return frames.Message(envelope.With("id", rawjson.Value(call.id)).Pieces())

@@ -123,6 +123,9 @@ func (h *handshake) reply(message frames.Message) (_ frames.Message, answered bo
 		return nil, false, err
 	}
 	narrowed := h.hellos.narrow(hello, h.auth.Enforced(caller.Policy), caller)
+	if caller.InBrowser {
+		h.welcome(hello, caller)
+	}
 	limited := hello.LimitPayload(int64(h.conn.server.config.MaxMessageBytes))
 	if narrowed || limited {
 		message = frames.Message{hello.Encode()}

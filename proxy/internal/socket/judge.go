@@ -37,6 +37,17 @@ func (p *requestPump) judge(op ws.OpCode, message frames.Message) error {
 	event.ID = p.request.ID
 	event.Decision = access.Decide(method)
 	event.Outcome = config.Auth.Outcome(event.Decision.Allow)
+	if event.Outcome == report.Deny && access.InBrowser && access.Confinement != nil {
+		handler := p.standIn()
+		if handler == nil {
+			return p.refuse(onlyTheOwner())
+		}
+		if refused := config.Gate.Count(access.Caller); refused != nil {
+			return p.refuse(spell(refused))
+		}
+		p.handle(handler, message)
+		return nil
+	}
 	if event.Outcome == report.Deny {
 		p.conn.report.Record(event)
 		return p.refuse(spell(refusal.Of(event.Decision)))

@@ -26,7 +26,8 @@ type requestPump struct {
 	request frames.Request
 	event   report.Event
 
-	refusals int // in a row
+	refusals int   // in a row
+	recorded []int // the methods for which the Control UI's refusal has been, by their index
 }
 
 func (p *requestPump) Consume(in []byte) error {

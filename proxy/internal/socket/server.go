@@ -14,6 +14,7 @@ import (
 	"methodgate/proxy/internal/events"
 	"methodgate/proxy/internal/feed"
 	"methodgate/proxy/internal/headers"
+	"methodgate/proxy/internal/home"
 	"methodgate/proxy/internal/memory"
 	"methodgate/proxy/internal/report"
 	"methodgate/proxy/internal/wsconn"
@@ -29,7 +30,8 @@ type Config struct {
 	Feed     *feed.Feed
 	Events   *events.Hub
 	Gate     *admit.Gate
-	Handlers map[string]Handler // by method
+	Handlers map[string]Handler     // by method
+	Home     map[string]home.Answer // likewise
 
 	KeyMode          bool // only the policy's keys get in
 	MaxConnections   int

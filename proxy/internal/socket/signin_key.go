@@ -57,6 +57,9 @@ func (*keySignIn) abandon() {}
 
 func (k *keySignIn) connect(h *handshake, request *frames.Connect) (forward bool, err error) {
 	k.credential = h.auth.Identify(request.Secrets)
+	if request.IsControlUI() && len(request.Secrets) == 0 { // or else the browser's token may be another person's than the tab's key
+		k.credential = h.auth.IdentifyBrowser([]string{request.DeviceToken})
+	}
 	key := k.credential.Key
 	h.shown.Store(&k.credential)
 	if !k.credential.Valid {
@@ -121,6 +124,10 @@ func (k *keySignIn) rejectWrongKey(h *handshake, request *frames.Connect) error 
 		return h.reject(refused.Reason, frames.BadToken(refused.Wait))
 	}
 	failure := frames.BadToken(0)
+	if request.IsControlUI() && len(request.Secrets) == 0 && request.DeviceToken != "" {
+		failure.Message = "unauthorized: this browser is no longer signed in; open your link again"
+		failure.Details = []byte(`{"code":"AUTH_DEVICE_TOKEN_MISMATCH","canRetryWithDeviceToken":false}`) // at which the UI forgets the token
+	}
 	if request.SetupCode && k.credential.Key == nil {
 		failure.Message = "unauthorized: this gateway takes keys, not setup codes: " +
 			"ask its owner for a key, and enter it as the token"
@@ -175,6 +182,7 @@ func (k *keySignIn) accepted(h *handshake, hello *frames.Hello) (login authn.Log
 	}
 	login.Who = authz.Principal{Role: key.Role, Scopes: who.Scopes.Intersect(key.Scopes), Key: key}
 	login.User = k.credential.User
+	login.InBrowser = h.request.Load().IsControlUI()
 	login.MainSession = rawjson.Value(hello.Snapshot("sessionDefaults")).Get("mainKey").Text()
 	login.HeldAtGateway = who.Scopes
 	if hasUnknownScope(hello) {

@@ -116,6 +116,17 @@ func (l *Ledger) standings(payer people.Person, budgets authz.Budgets) []totals.
 	return account.Standings(budgets, l.book.Now(l.config.Clock()))
 }
 
+// Account returns a person's. known is false while the store is not open.
+func (l *Ledger) Account(payer people.Person) (_ totals.Account, known bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.book == nil {
+		return "", false
+	}
+	account, _ := l.book.Account(payer)
+	return account, true
+}
+
 // Own returns the standings that a caller may see. What is left of a per-user key's own budget
 // would tell one user what the others spend.
 func (l *Ledger) Own(caller *authn.Caller) []totals.Standing {

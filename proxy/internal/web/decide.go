@@ -153,7 +153,7 @@ func refuse(route target, from client) verdict {
 }
 
 // takesKey reports whether a route is judged by the caller's key. A confined caller
-// gets nothing of the UI's with its key, so a ticket counts for more.
+// gets little of the UI's with its key, so a ticket counts for more.
 func takesKey(route target, caller *authn.Caller, ticketed bool) bool {
 	if route.class == ui {
 		return caller.Confinement == nil || !ticketed
@@ -167,6 +167,9 @@ func decideKey(route target, caller *authn.Caller) verdict {
 	key := caller.Who.Key
 	rule := "key " + key.Name
 	held := caller.Scopes.Implied()
+	if route.share != noShare && caller.Confinement != nil {
+		route.method = route.share.method()
+	}
 	decision := caller.Decide([]byte(route.method))
 	if decision.Reason == authz.UnknownMethod && held&authz.Read != 0 {
 		// A profile that does not name the method leaves the route to any reader.
@@ -176,7 +179,7 @@ func decideKey(route target, caller *authn.Caller) verdict {
 	case route.class == openAI && !key.OpenAI:
 		return forbid(report.ClosedRoute, rule, "this key lacks openai: true, "+
 			"and only a credential of the gateway's passes on a route in METHODGATE_HTTP_ALLOW")
-	case route.class == ui && caller.Confinement != nil:
+	case route.class == ui && caller.Confinement != nil && (route.share == noShare || caller.NeedsUser()):
 		return forbid(authz.OutsideAgent, rule, "this route is not available to a key that is bound to an agent")
 	case !decision.Allow:
 		return forbidMethod(route, decision)

@@ -2,6 +2,7 @@ package web
 
 import (
 	"context"
+	"net/http"
 	"sync/atomic"
 
 	"methodgate/authz"
@@ -42,16 +43,22 @@ func (s *Server) serveKey(exchange *exchange, caller *authn.Caller) {
 		return
 	}
 	config.Report.Record(exchange.event)
-	if exchange.local != nil {
+	switch {
+	case exchange.absent:
+		http.NotFound(exchange.w, exchange.in)
+	case exchange.local != nil:
 		writeJSON(exchange.w, exchange.local)
-		return
+	default:
+		s.forward(exchange)
 	}
-	s.forward(exchange)
 }
 
 func (s *Server) admit(exchange *exchange, caller *authn.Caller) *refusal.Refusal {
 	if caller.Confinement == nil {
 		return s.config.Gate.Count(caller)
+	}
+	if exchange.target.class == ui {
+		return s.confineUI(exchange, caller)
 	}
 	return s.confineRequest(exchange, caller)
 }

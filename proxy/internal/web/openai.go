@@ -8,7 +8,6 @@ import (
 	"io"
 	"maps"
 	"net/http"
-	"strconv"
 	"strings"
 
 	"methodgate/authz"
@@ -145,22 +144,7 @@ func confineModels(exchange *exchange, confinement *confine.Confinement) *refusa
 		return nil
 	}
 	out.Method = http.MethodGet // even the length of the whole list would tell of other agents
-	exchange.editAnswer = func(resp *http.Response) error {
-		if resp.StatusCode != http.StatusOK {
-			return nil
-		}
-		defer resp.Body.Close()
-		text, err := io.ReadAll(io.LimitReader(resp.Body, 1<<20))
-		own := confinement.OwnListing(text)
-		if err != nil || own == nil {
-			return errors.New("the gateway's list of models cannot be read")
-		}
-		resp.Body = io.NopCloser(bytes.NewReader(own))
-		resp.ContentLength = int64(len(own))
-		resp.Header.Set("Content-Length", strconv.Itoa(len(own)))
-		resp.Header.Del("Etag")
-		return nil
-	}
+	editJSON(exchange, confinement.OwnListing)
 	return nil
 }
 

@@ -35,6 +35,7 @@ type row struct {
 	class  class
 	method string
 	ticket ticket
+	share  share
 }
 
 // Routes is the table of routes, with one owner's settings. It never changes.
@@ -60,6 +61,7 @@ func NewRoutes(base string, opened []Route) (*Routes, error) {
 			class:  class(cells[2]),
 			method: cells[3],
 			ticket: ticket{place: place(where), name: name},
+			share:  share(cells[5]),
 		})
 	}
 	return routes, nil
@@ -71,6 +73,7 @@ type target struct {
 	method      string // that the route stands for, if any
 	openedBy    string // the owner's route that matches, if any
 	ticket      ticket // where the route's own credential is, if it has one
+	share       share
 	hasTicket   bool   // the request carries that
 	meant       string // the OpenAI route that a client may have meant by it, if any
 	guessedBase bool   // the row matches only if the path starts with a base path that nobody has stated
@@ -97,6 +100,7 @@ func (rs *Routes) classify(r *http.Request) target {
 		method:      found.method,
 		openedBy:    rs.openedBy(r.Method, path),
 		ticket:      found.ticket,
+		share:       found.share,
 		hasTicket:   found.ticket.in(r),
 		guessedBase: guessed,
 		meant:       meantRoute(r.URL.Path),

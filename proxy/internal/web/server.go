@@ -81,6 +81,7 @@ type exchange struct {
 	transport  http.RoundTripper
 	editAnswer func(*http.Response) error // may be nil
 	local      rawjson.Value              // if set, the answer, for which the gateway is not asked
+	absent     bool                       // likewise, a 404
 	answered   bool                       // by the gateway
 }
 
@@ -152,7 +153,11 @@ func (s *Server) identify(exchange *exchange) client {
 		return found
 	}
 	secrets := secretsOf(exchange.in)
-	credential := auth.Identify(secrets)
+	identify := auth.Identify
+	if exchange.target.class == ui {
+		identify = auth.IdentifyBrowser
+	}
+	credential := identify(secrets)
 	found.hasSecret = len(secrets) > 0
 	found.keyShaped = anyKeyShaped(secrets)
 	found.quoted = anyQuoted(secrets)
@@ -163,7 +168,9 @@ func (s *Server) identify(exchange *exchange) client {
 	if !credential.Valid {
 		return found
 	}
-	caller, err := auth.Admit(credential.Login())
+	login := credential.Login()
+	login.InBrowser = exchange.target.class == ui
+	caller, err := auth.Admit(login)
 	if err != nil { // or else it has only just been revoked
 		found.blocked = errors.Is(err, authn.ErrBlocked)
 		return found
@@ -202,6 +209,9 @@ func (s *Server) prepare(exchange *exchange, verdict verdict) {
 	if config.KeyMode {
 		// A gateway with no auth takes a request with no credential for its owner's.
 		stripped.Header.Set(headers.Scopes, "")
+		if exchange.target.share == ownUploads {
+			nameTicketsSession(stripped.URL)
+		}
 	}
 	exchange.out = stripped
 }

@@ -72,6 +72,7 @@ func (e *exam) checkAgent(key *authz.Key) (exists bool) {
 	if !exists {
 		// The checks below then find every setting missing, which makes the patch whole.
 		e.add(check, Fail, "the gateway has no agent "+key.Agent, "correct the key's agent, or add "+at+" with the settings below")
+		e.findings[len(e.findings)-1].settings = []setting{set(at+".tools.fs.workspaceOnly", "true")}
 	}
 	if !exists {
 		e.checkFirstRun(check, nil)

@@ -44,7 +44,7 @@ type Finding struct {
 // A Setup is what the sidecar would run with.
 type Setup struct {
 	Gateway  *upstream.Gateway // with its secret, if there is one
-	Admin    string            // where a running sidecar would answer
+	Admin    string            // where a running sidecar would answer; empty not to ask one
 	Patience time.Duration     // with a sidecar that does not answer yet
 	Profile  authz.Profile
 	Policy   *authz.Policy
@@ -79,7 +79,9 @@ func (e *exam) skip(check, what string) {
 // Examine runs every check that it can.
 func Examine(ctx context.Context, s Setup) []Finding {
 	run := &exam{Setup: s}
-	run.checkSidecar(ctx)
+	if s.Admin != "" {
+		run.checkSidecar(ctx)
+	}
 	if !run.reach(ctx) {
 		return run.findings
 	}

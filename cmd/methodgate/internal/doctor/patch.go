@@ -3,6 +3,7 @@ package doctor
 import (
 	"bytes"
 	"encoding/json"
+	"slices"
 	"strings"
 
 	"methodgate/internal/rawjson"
@@ -64,6 +65,37 @@ func Patch(findings []Finding) json.RawMessage {
 	_ = json.Indent(&indented, patch, "", "  ") // it is valid
 	return indented.Bytes()
 }
+
+// Consequences says what each setting in the patch changes for the gateway's other agents.
+func Consequences(findings []Finding) (lines []string) {
+	effects := map[string]string{
+		"commands":                      "slash commands that change settings work only for admins and for the senders that are listed",
+		"agents.defaults.skipBootstrap": "no new workspace gets the first-run set-up, or its starter files",
+		flushSwitch:                     "no agent writes notes before it compacts a conversation",
+		dreamingSwitch:                  "no agent dreams at night",
+		"skills.workshop":               "no agent reviews its skills on its own",
+		"tools.media.image":             "no model describes pictures for one that reads only text",
+		"tools.agentToAgent":            "no agent reads another's sessions, or writes to them",
+		"hooks.internal":                "that hook, or folder of hooks, is off for all agents",
+		"session.notifyOnCreate":        "no agent's main session is told of new sessions",
+		"session.scope":                 "each agent has a main session of its own",
+		"gateway.bind":                  "clients on other hosts reach the gateway only through methodgate, after its restart",
+	}
+	for _, finding := range findings {
+		for _, wanted := range finding.settings {
+			for path, effect := range effects {
+				if strings.HasPrefix(wanted.path, path) {
+					lines = append(lines, wanted.path+": "+effect)
+				}
+			}
+		}
+	}
+	slices.Sort(lines)
+	return slices.Compact(lines)
+}
+
+// Patched reports whether the patch has the finding's fix.
+func (f Finding) Patched() bool { return len(f.settings) > 0 }
 
 func withValueAt(object rawjson.Value, path string, value rawjson.Value) rawjson.Value {
 	name, rest, deeper := strings.Cut(path, ".")

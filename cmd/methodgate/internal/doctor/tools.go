@@ -15,6 +15,7 @@ type reach int
 const (
 	readsFile    reach = iota // one whose path it is given, in the workspace
 	ownWorkspace              // it lists, writes or searches the workspace, which all of the agent's sessions share
+	asksPerson                // who gets no question through a key
 	internet                  // and nothing of the gateway's
 	ownSessions               // of its agent, if the settings keep it from other agents
 	unbounded
@@ -26,6 +27,8 @@ func reachOf(tool string) reach {
 		return readsFile
 	case "ls", "write", "edit", "apply_patch", "memory_search", "memory_get":
 		return ownWorkspace
+	case "ask_user":
+		return asksPerson
 	case "web_search", "x_search", "web_fetch":
 		return internet
 	case "sessions_list", "sessions_history", "sessions_search", "sessions_send", "sessions_spawn", "sessions_yield", "subagents":
@@ -73,15 +76,15 @@ func (e *exam) tools(at string) []string {
 // toolIsSafe reports whether a tool keeps the promises of the keys that are bound to an agent.
 func (e *exam) toolIsSafe(agent, tool string) bool {
 	switch reachOf(tool) {
-	case readsFile, internet:
+	case readsFile, asksPerson, internet:
 		return true
 	case ownWorkspace:
 		return !e.Policy.HasPeople(agent) || e.hasOnePerson(agent)
 	case ownSessions:
 		return !e.Policy.HasPeople(agent) && e.keepsToItself(agent)
-	default:
-		return false
+	case unbounded:
 	}
+	return false
 }
 
 // keepsToItself reports whether an agent's session tools reach no other agent.
@@ -124,8 +127,11 @@ func (e *exam) checkTools(check, agent string) {
 		case reach == ownSessions && !e.keepsToItself(agent):
 			itself := setting{path: at + ".subagents.allowAgents", value: rawjson.Strings([]string{agent})}
 			e.ask(check, Fail, its+"can reach other agents' sessions", set("tools.agentToAgent.enabled", "false"), itself)
+		case reach == asksPerson:
+			e.add(check, Warn, its+"cannot reach whoever holds a key, so each call of it fails or waits", "remove it from "+at+".tools.allow")
 		case tool == "web_fetch":
-			e.add(check, Warn, its+"can send whatever the agent knows to any web site", "if that is too much, remove it from "+at+".tools.allow")
+			e.add(check, Warn, its+"can send whatever the agent knows to any web site",
+				"if that is too much, remove it from "+at+".tools.allow")
 		case reach == internet:
 			e.add(check, Warn, its+"sends its queries to a search provider, on your account and outside any budget",
 				"if that is too much, remove it from "+at+".tools.allow")

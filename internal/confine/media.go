@@ -1,0 +1,72 @@
+package confine
+
+import (
+	"strings"
+
+	"methodgate/authz"
+	"methodgate/internal/rawjson"
+	"methodgate/internal/refusal"
+)
+
+// NotOwnFile is the same whether there is no such file, or it is another's.
+func NotOwnFile() *refusal.Refusal {
+	return refusal.Forbid(authz.OutsidePerson, "no conversation of yours by that name has this file").By(Rule)
+}
+
+// CheckUpload returns the gateway's key for a session of the caller's, if a file was sent in it. Its
+// error is a [*refusal.Refusal], or says why the gateway cannot tell.
+//
+// The gateway keeps all uploads in one folder, and serves any of them, or any file of a workspace,
+// for any session. Only the message that brought a file says whose it is, in a field that no client writes.
+func (c *Confinement) CheckUpload(session, source string, ask Asker) (sessionKey string, err error) {
+	const pageSize, maxPages = 200, 50
+	sessionKey, ok := c.SessionKey(session)
+	name, isUpload := strings.CutPrefix(source, "media://inbound/")
+	if !ok || !isUpload || strings.ContainsAny(name, `/\`) {
+		return "", NotOwnFile()
+	}
+	if _, err := c.CheckSessions(&Checked{Narrow: []string{sessionKey}}, ask); err != nil {
+		return "", err
+	}
+	params := rawjson.Object{}.With("sessionKey", rawjson.String(sessionKey)).With("limit", rawjson.Int(pageSize))
+	params = params.With("maxChars", rawjson.Int(1))
+	for range maxPages {
+		answer, err := ask("chat.history", params)
+		if err != nil {
+			return "", err
+		}
+		page := answer.Pick("messages", "hasMore", "nextOffset")
+		for message := range page.Get("messages").Items() {
+			if hasUpload(message, source) {
+				return sessionKey, nil
+			}
+		}
+		if !page.Get("hasMore").IsTrue() {
+			break
+		}
+		params = params.With("offset", rawjson.Int(page.Get("nextOffset").Int()))
+	}
+	return "", NotOwnFile()
+}
+
+func hasUpload(message rawjson.Value, source string) bool {
+	fields := message.Pick("role", "__openclaw")
+	for file := range fields.Get("__openclaw").Get("media").Items() {
+		if fields.Get("role").Text() == "user" && file.Get("url").Text() == source {
+			return true
+		}
+	}
+	return false
+}
+
+// Settings returns the Control UI's settings without what they say of the default agent, or of plugins.
+func (c *Confinement) Settings(gateways rawjson.Value) rawjson.Value {
+	own := gateways.Pick("basePath", "serverVersion", "serverBuildId", "embedSandbox", "allowExternalEmbedUrls", "seamColor", "environment")
+	if own == nil {
+		return nil
+	}
+	for _, feature := range []string{"terminalEnabled", "cliAgentsEnabled", "automaticallyFetchFavicons", "communityInvite"} {
+		own = own.With(feature, rawjson.Bool(false))
+	}
+	return own.With("assistantAgentId", rawjson.String(c.Agent)).Value()
+}

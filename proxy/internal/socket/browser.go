@@ -1,0 +1,64 @@
+package socket
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"slices"
+	"time"
+
+	"methodgate/authz"
+	"methodgate/frames"
+	"methodgate/internal/rawjson"
+	"methodgate/internal/usertoken"
+	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/home"
+	"methodgate/proxy/internal/report"
+)
+
+// This file has what only the Control UI of a key gets.
+
+// welcome adds the token with which the browser stays signed in, and the person's name, to hello-ok.
+func (h *handshake) welcome(hello *frames.Hello, caller *authn.Caller) {
+	key := caller.Who.Key
+	kept := usertoken.Token{Key: key, User: caller.User.Name, Expires: caller.User.Until}
+	if token, err := usertoken.ForBrowser(kept, h.conn.server.config.Gateway.Secret()); err == nil {
+		hello.SetAuth("deviceToken", json.RawMessage(rawjson.String(token)))
+	}
+	if caller.Confinement == nil { // which hears who is present from the gateway
+		return
+	}
+	user := rawjson.Object{}.With("id", rawjson.String(caller.Confinement.MainSession("me"))).With("name", rawjson.String(cmp.Or(caller.User.Name, key.Name)))
+	present := rawjson.Object{}.With("instanceId", rawjson.String(h.request.Load().InstanceID()))
+	present = present.With("ts", rawjson.Int(time.Now().UnixMilli())).With("user", user.Value())
+	hello.SetSnapshot("presence", json.RawMessage(rawjson.Array([]rawjson.Value{present.Value()})))
+}
+
+// standIn takes a request of a bound key's Control UI that the policy refuses. The UI makes many
+// such calls on its own, so each method is recorded once. It returns the handler that answers.
+func (p *requestPump) standIn() Handler {
+	const maxRecorded = 128
+	event := &p.event
+	answer := p.conn.server.config.Home[string(event.Method)]
+	if answer != nil {
+		event.Outcome = report.Allow
+		named := event.Decision
+		event.Decision = authz.Decision{Allow: true, Reason: report.AnsweredForUI, Rule: "Control UI", Method: named.Method, Index: named.Index}
+		p.conn.report.Record(event)
+		return func(ctx context.Context, call Call) (json.RawMessage, error) {
+			return answer(ctx, call.Caller, rawjson.Value(call.Params))
+		}
+	}
+	if index := event.Decision.Index; index == 0 || !slices.Contains(p.recorded, index) {
+		p.conn.report.Record(event)
+		if index != 0 && len(p.recorded) < maxRecorded {
+			p.recorded = append(p.recorded, index)
+		}
+	}
+	return nil
+}
+
+// onlyTheOwner has no missing scope, with which the UI would offer to ask for more.
+func onlyTheOwner() *frames.Error {
+	return &frames.Error{Code: frames.Forbidden, Message: home.OnlyTheOwner}
+}
