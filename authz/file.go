@@ -29,6 +29,7 @@ type File struct {
 	byHash  map[Hash]*Key
 	byName  map[string]*Key
 	people  map[string]bool // the agents that have a personal key
+	signIns []*Key          // those with sign_in
 }
 
 type methodEntry struct {
@@ -268,6 +269,7 @@ func (r *fileReader) keys(n *yaml.Node, file *File) {
 
 func (f *File) removeKeys() {
 	f.keys = nil
+	f.signIns = nil
 	f.byHash = map[Hash]*Key{}
 	f.byName = map[string]*Key{}
 	f.people = map[string]bool{}
@@ -276,6 +278,9 @@ func (f *File) removeKeys() {
 func (f *File) add(k *Key) {
 	if k.Personal() {
 		f.people[k.Agent] = true
+	}
+	if k.SignIn != nil {
+		f.signIns = append(f.signIns, k)
 	}
 	f.byName[k.Name] = k
 	f.byHash[k.Hash] = k

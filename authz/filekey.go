@@ -53,6 +53,8 @@ func (r *fileReader) key(node *yaml.Node) *Key {
 			parsed.UserBudgets = several(r, value, field, parseBudget)
 		case "models":
 			parsed.Models = several(r, value, field, parseModel)
+		case "sign_in":
+			parsed.SignIn = several(r, value, field, parseMatch)
 		case "users":
 			for _, item := range r.items(value, field) {
 				parsed.Users = append(parsed.Users, r.userRule(item))
@@ -65,7 +67,7 @@ func (r *fileReader) key(node *yaml.Node) *Key {
 			parsed.Device = scalar(r, value, parseDevice)
 		default:
 			const known = "name, hash, scopes, role, allow, deny, events, rate, expires, unlock, agent, openai, " +
-				"sessions, budget, user_budget, user_rate, models, users or note"
+				"sessions, budget, user_budget, user_rate, models, users, sign_in or note"
 			r.fail(at, "unknown field "+quote(field)+": use "+known)
 		}
 	})

@@ -74,9 +74,10 @@ type Key struct {
 	UserBudgets Budgets  // for each user
 	Models      Models   // nil if it may run any
 	Users       []UserRule
-	Budget      Budget // the first of Budgets that is in tokens
-	UserBudget  Budget // the first of UserBudgets that is in tokens
-	UserRate    Rate   // for each user; zero if unlimited
+	SignIn      []Match // who becomes one of its users by signing in
+	Budget      Budget  // the first of Budgets that is in tokens
+	UserBudget  Budget  // the first of UserBudgets that is in tokens
+	UserRate    Rate    // for each user; zero if unlimited
 
 	// Device is what its device at the gateway is derived from: the hash that it
 	// had before it was first rotated.

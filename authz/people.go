@@ -52,6 +52,8 @@ func (k *Key) peopleProblem() string {
 		return "user_budget" + needsUsers
 	case k.UserRate.Requests > 0 && k.Sessions != PerUser:
 		return "user_rate" + needsUsers
+	case k.SignIn != nil && k.Sessions != PerUser:
+		return "sign_in" + needsUsers
 	case k.Users != nil && k.Sessions != PerUser:
 		return "users" + needsUsers
 	case k.Budgets != nil && !k.Personal():

@@ -5,6 +5,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"time"
 )
 
 // A User is one of a per-user key's, as its rules see them.
@@ -68,6 +69,16 @@ func glob(pattern, name string) bool {
 		}
 		pattern = rest
 	}
+}
+
+// KeyFor returns the first key whose sign_in matches someone who has signed in, and that has not expired, or nil.
+func (p *Policy) KeyFor(user User, now time.Time) *Key {
+	for _, key := range p.file.signIns {
+		if !key.Expired(now) && slices.ContainsFunc(key.SignIn, func(match Match) bool { return match.Matches(user) }) {
+			return key
+		}
+	}
+	return nil
 }
 
 // Limits are what one user is held to, besides their key's own rate and budgets.

@@ -173,6 +173,11 @@ func (w *warner) people(key *Key) {
 	if key.Agent != "" && key.Scopes&(Approvals|Pairing) != 0 {
 		w.add(key.origin, "a key that is bound to an agent cannot use "+(key.Scopes&(Approvals|Pairing)).String()+": remove that from its scopes")
 	}
+	for _, match := range key.SignIn {
+		if strings.HasPrefix(string(match), "*") && !strings.Contains(string(match), "@") {
+			w.add(key.origin, "sign_in "+quote(string(match))+" matches addresses at any domain: write *@ and the domain, or group: and a group")
+		}
+	}
 	for i, rule := range key.Users {
 		first := key.RuleFor(User{Name: string(rule.Match)})
 		if first != &key.Users[i] && !first.Blocked && !strings.HasPrefix(string(rule.Match), groupMark) {

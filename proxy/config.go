@@ -59,6 +59,9 @@ type Config struct {
 	// TimeZone says where budgets' days and months begin. If nil, it is UTC.
 	TimeZone *time.Location
 
+	// SignIn, if set, lets people in with their account at an OpenID provider. It needs key mode.
+	SignIn *SignIn
+
 	// Handlers answer allowed requests in the gateway's place, by method. A
 	// handler does not change who may call its method.
 	Handlers map[string]Handler

@@ -129,6 +129,12 @@ const (
 	BadFrame      = report.BadFrame
 	TooBig        = report.TooBig
 
+	// Sign-ins.
+	SignedIn     = report.SignedIn
+	SignedOut    = report.SignedOut // by the person or by the provider; a close too
+	SignInFailed = report.SignInFailed
+	NoKeyMatches = report.NoKeyMatches
+
 	// HTTP.
 	PublicRoute = report.PublicRoute
 	UIRoute     = report.UIRoute

@@ -24,6 +24,7 @@ import (
 	"methodgate/proxy/internal/memory"
 	"methodgate/proxy/internal/preauth"
 	"methodgate/proxy/internal/report"
+	"methodgate/proxy/internal/signin"
 	"methodgate/proxy/internal/socket"
 	"methodgate/proxy/internal/web"
 )
@@ -42,6 +43,7 @@ type Proxy struct {
 	web      *web.Server
 	gate     *admit.Gate
 	people   *household
+	door     *door // nil with no sign-in
 	serving  sync.Once
 }
 
@@ -69,22 +71,20 @@ func New(config Config) (*Proxy, error) {
 	if err != nil {
 		return nil, err
 	}
-	auth := authn.New(config.Policy, authn.VerifyKey, authn.VerifyToken(gateway.Secret), authn.VerifyBrowser(gateway.Secret))
-	if config.Observe && !keyMode {
-		auth = authn.NewObserving(config.Policy)
-	}
 	// The gateway's messages are held too, and are not the owner's to shrink.
 	largest := max(limits.MessageBytes, min(DefaultMessageBytes, limits.BufferBytes/2))
-
 	proxy := &Proxy{
 		limits:  limits,
 		proxies: new(authn.Proxies(config.TrustedProxies)),
-		auth:    auth,
 		gateway: gateway,
 		memory:  memory.New(limits.BufferBytes, largest, limits.Stall),
 		report:  reporter,
-		people:  newHousehold(config, auth, gateway, reporter),
 	}
+	if err := proxy.setAuthority(config, routes); err != nil {
+		return nil, err
+	}
+	auth := proxy.auth
+	proxy.people = newHousehold(config, auth, gateway, reporter)
 	proxy.gate = admit.New(admit.Config{Gateway: gateway, Ledger: proxy.people.ledger, Report: reporter, Observe: config.Observe})
 	proxy.listener = preauth.NewServer(proxy, limits.Connections, limits.Handshake, config.Logger)
 	proxy.sockets = socket.NewServer(socket.Config{
@@ -120,11 +120,35 @@ func New(config Config) (*Proxy, error) {
 	return proxy, nil
 }
 
+// setAuthority gives the proxy a verifier for each kind of credential.
+func (p *Proxy) setAuthority(config Config, routes *web.Routes) (err error) {
+	verifiers := []authn.Verifier{authn.VerifyKey, authn.VerifyToken(p.gateway.Secret), authn.VerifyBrowser(p.gateway.Secret)}
+	switch {
+	case config.SignIn != nil:
+		p.door, err = p.newDoor(*config.SignIn, routes)
+		if err != nil {
+			return err
+		}
+		p.auth = authn.New(config.Policy, append(verifiers, p.door.Verify)...)
+		p.door.Serves(p.auth)
+	case config.Observe && config.UpstreamToken == "":
+		p.auth = authn.NewObserving(config.Policy)
+	default:
+		p.auth = authn.New(config.Policy, verifiers...)
+	}
+	return nil
+}
+
 // Serve accepts connections on l, with bounds on headers and on peers that have
 // not signed in, until [Proxy.Shutdown] makes it return [http.ErrServerClosed].
 func (p *Proxy) Serve(l net.Listener) error {
-	p.serving.Do(p.followPolicy)
+	p.serving.Do(p.start)
 	return p.listener.Serve(l)
+}
+
+func (p *Proxy) start() {
+	p.followPolicy()
+	p.door.open()
 }
 
 func (p *Proxy) followPolicy() {
@@ -136,7 +160,7 @@ func (p *Proxy) followPolicy() {
 // ServeHTTP serves WebSocket upgrades and plain HTTP alike.
 func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	defer p.report.Recover("a request", func() { panic(http.ErrAbortHandler) }) // which closes its connection
-	p.serving.Do(p.followPolicy)
+	p.serving.Do(p.start)
 	from, err := p.proxies.Locate(r)
 	if err == nil && !strings.HasPrefix(r.URL.Path, "/") {
 		err = errors.New("the request target must be a path")
@@ -165,6 +189,14 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 			undo()
 		}
 	}()
+	if p.door != nil {
+		var answered bool
+		from.CanSignIn = true
+		from.Cookie, answered = p.door.Serve(w, r, from, signin.IsNavigation(r) && p.door.routes.OpensUI(r))
+		if answered {
+			return
+		}
+	}
 	if upgrade {
 		taken = p.sockets.Upgrade(w, r, from, slot)
 		return
@@ -179,6 +211,7 @@ func (p *Proxy) Shutdown(ctx context.Context) {
 	p.gate.Stop()
 	p.listener.Shutdown(ctx)
 	p.sockets.Drain(ctx)
+	p.door.close()
 	p.people.close()
 	p.gateway.Close()
 }

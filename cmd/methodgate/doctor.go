@@ -122,12 +122,14 @@ func examine(ctx context.Context, environ map[string]string, askSidecar bool) ([
 		admin = loaded.AdminListen.dialable()
 	}
 	examined := doctor.Examine(ctx, doctor.Setup{
-		Gateway:  gateway,
-		Admin:    admin,
-		Patience: 2 * time.Second,
-		Profile:  loaded.Profile,
-		Policy:   loaded.policy.Load(),
-		Now:      time.Now(),
+		Gateway:   gateway,
+		Admin:     admin,
+		Patience:  2 * time.Second,
+		Provider:  loaded.provider(),
+		PublicURL: string(loaded.PublicURL),
+		Profile:   loaded.Profile,
+		Policy:    loaded.policy.Load(),
+		Now:       time.Now(),
 	})
 	return append(findings, examined...), nil
 }

@@ -94,6 +94,9 @@ func (p process) newEntry(cmd *cobra.Command, name string) (secret string, _ pol
 	if !entry.Has("scopes") && entry.Text("role") != string(authz.Node) {
 		return "", nil, misused("say what the key is for; for example --for chat, or --scopes operator.read")
 	}
+	if entry.Has("sign_in") && !entry.Has("sessions") {
+		entry = entry.With(policyfile.Text("sessions", string(authz.PerUser)))
+	}
 	secret = randomKey()
 	entry = entry.With(policyfile.Text("name", name))
 	entry = entry.With(policyfile.Text("hash", authz.HashKey(secret).String()))

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net"
 	"slices"
+	"strings"
 
 	"methodgate/authz"
 )
@@ -21,6 +22,13 @@ func (s *settings) howToUse(key *authz.Key, policy *authz.Policy) string {
 	if s.TLSCertFile != "" {
 		socket = "wss://" + s.Listen.dialable()
 		web = "https://" + s.Listen.dialable()
+	}
+	if s.PublicURL != "" {
+		web = string(s.PublicURL)
+		socket = "ws" + strings.TrimPrefix(web, "http")
+	}
+	if key.SignIn != nil {
+		return "People sign in at " + web + string(s.BasePath) + "/, and need no key. This one can name any user, so keep it to yourself.\n"
 	}
 	text := "The key is shown only this once. Use it in place of the gateway's token:\n"
 	if key.Role == authz.Node {

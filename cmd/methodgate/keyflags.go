@@ -23,6 +23,7 @@ func addFieldFlags(cmd *cobra.Command) {
 	flags.String("role", "", "the `ROLE`: operator (the default) or node")
 	flags.String("agent", "", "reach only the agent with this `ID`")
 	flags.String("sessions", "", "`WHOSE` conversations it sees: shared (the default), private or per-user")
+	flags.StringArray("sign-in", nil, "who becomes its user by signing in: `A,B`, such as group:staff or '*@example.com'")
 	flags.String("budget", "", "`AMOUNTS` for the key, such as '$1/day,$10/month' or 50k/day")
 	flags.String("user-budget", "", "`AMOUNTS` for each user of a per-user key")
 	flags.StringArray("models", nil, "run only the models `M,N`, each as provider/id; the first is the default")
@@ -71,6 +72,9 @@ func fieldOf(flag *pflag.Flag, now time.Time) (policyfile.Field, error) {
 	name := fieldName(flag.Name)
 	if list, ok := flag.Value.(pflag.SliceValue); ok {
 		items := split(strings.Join(list.GetSlice(), ","))
+		if name == "sign_in" { // a group's name may have a space in it
+			items = regexp.MustCompile(` *, *`).Split(strings.Join(list.GetSlice(), ","), -1)
+		}
 		if name == "scopes" {
 			items = fullScopes(items)
 		}

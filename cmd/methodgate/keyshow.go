@@ -22,6 +22,7 @@ type keySummary struct {
 	Sessions   authz.Sessions `json:"sessions,omitempty"`
 	Budget     string         `json:"budget,omitempty"`
 	UserBudget string         `json:"user_budget,omitempty"`
+	SignIn     []string       `json:"sign_in,omitempty"`
 	Models     []string       `json:"models,omitempty"`
 	Users      []ruleSummary  `json:"users,omitempty"`
 	OpenAI     bool           `json:"openai"`
@@ -82,6 +83,9 @@ func summarize(key *authz.Key, now time.Time) keySummary {
 	if key.Personal() {
 		s.Sessions = key.Sessions
 	}
+	for _, match := range key.SignIn {
+		s.SignIn = append(s.SignIn, string(match))
+	}
 	for _, rule := range key.Users {
 		s.Users = append(s.Users, summarizeRule(rule.Match, rule.Limits))
 	}
@@ -104,6 +108,7 @@ func (s keySummary) limits(longest int) (limits []string) {
 		}
 	}
 	text("sessions", string(s.Sessions))
+	list("sign_in", s.SignIn)
 	text("budget", s.Budget)
 	text("user_budget", s.UserBudget)
 	list("models", s.Models)

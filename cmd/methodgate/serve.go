@@ -167,7 +167,7 @@ func (s *sidecar) reloaded(file watched) func(error) {
 			s.logPolicyWarnings()
 		case tokenFile:
 			s.proxy.SetUpstreamToken(*s.token.Load())
-		case tlsFiles: // the listener asks at each handshake
+		case tlsFiles, clientSecretFile: // which are asked for at each use
 		}
 		s.log.Info("reloaded", "file", file)
 	}

@@ -40,6 +40,15 @@ type settings struct {
 
 	TimeZone timeZone `env:"TIME_ZONE" envDefault:"UTC" example:"Europe/Berlin" help:"where budgets' days and months begin"`
 
+	PublicURL            publicURL  `env:"PUBLIC_URL" example:"https://agent.example.com" help:"the address that browsers use"`
+	OIDCIssuer           issuerURL  `env:"OIDC_ISSUER" example:"https://accounts.google.com" help:"the OpenID provider at which people sign in"`
+	OIDCClientID         string     `env:"OIDC_CLIENT_ID" example:"methodgate" help:"the client that is registered there"`
+	OIDCClientSecret     string     `env:"OIDC_CLIENT_SECRET" help:"its secret"`
+	OIDCClientSecretFile string     `env:"OIDC_CLIENT_SECRET_FILE" example:"/run/secrets/oidc" help:"the same, from a file"`
+	OIDCScopes           oidcScopes `env:"OIDC_SCOPES" example:"openid,email,profile,offline_access" help:"the scopes to ask for"`
+	OIDCGroupsClaim      string     `env:"OIDC_GROUPS_CLAIM" envDefault:"groups" help:"the claim that lists a person's groups"`
+	OIDCRecheck          timeout    `env:"OIDC_RECHECK" envDefault:"5m" help:"how often the provider is asked again about each person"`
+
 	TrustedProxies networks    `env:"TRUSTED_PROXIES" example:"10.0.0.0/8,192.0.2.7" help:"peers whose forwarding and identity headers are believed"`
 	HTTPAllow      routes      `env:"HTTP_ALLOW" example:"POST /hooks/*" help:"HTTP routes that pass with their credentials"`
 	HTTPHeaders    headerNames `env:"HTTP_HEADERS" example:"X-Acme-Signature" help:"more request headers that pass on those routes"`
@@ -88,6 +97,9 @@ func parsers() map[reflect.Type]env.ParserFunc {
 	parser(m, parseBasePath)
 	parser(m, upstream.ParseFingerprint)
 	parser(m, parseTimeZone)
+	parser(m, parsePublicURL)
+	parser(m, parseIssuer)
+	parser(m, parseOIDCScopes)
 	parser(m, parseCount)
 	parser(m, parseSize)
 	parser(m, parseTimeout)
@@ -124,7 +136,7 @@ func readSettings(environ map[string]string) (read settings, warnings []string, 
 	}
 	read.StateDir = cmp.Or(read.StateDir, defaultStateDir(trimmed))
 	if err == nil {
-		errs = append(errs, read.conflict())
+		errs = append(errs, read.conflict(), read.signInConflict())
 	}
 	return read, warnings, errors.Join(errs...)
 }

@@ -24,10 +24,11 @@ type setup struct {
 	forServing bool
 	emptyToken bool // its variable is set, to nothing
 
-	policy      atomic.Pointer[authz.Policy]
-	token       atomic.Pointer[string]
-	certificate atomic.Pointer[tls.Certificate]
-	upstreamTLS *tls.Config
+	policy       atomic.Pointer[authz.Policy]
+	token        atomic.Pointer[string]
+	clientSecret atomic.Pointer[string]
+	certificate  atomic.Pointer[tls.Certificate]
+	upstreamTLS  *tls.Config
 }
 
 // A watch keeps one part of a setup current.
@@ -40,9 +41,10 @@ type watch struct {
 type watched string
 
 const (
-	policyFile watched = "policy"
-	tokenFile  watched = "token"
-	tlsFiles   watched = "tls"
+	policyFile       watched = "policy"
+	tokenFile        watched = "token"
+	tlsFiles         watched = "tls"
+	clientSecretFile watched = "client_secret"
 )
 
 // loadPolicy reads only what decisions depend on.
@@ -74,7 +76,7 @@ func load(environ map[string]string) (*setup, error) {
 	if loaded.emptyToken {
 		loaded.warnings = append(loaded.warnings, emptyToken)
 	}
-	errs := []error{loaded.checkKeys(loaded.policy.Load())}
+	errs := []error{loaded.checkKeys(loaded.policy.Load()), loaded.loadSignIn()}
 	loaded.token.Store(&loaded.UpstreamToken)
 	if loaded.UpstreamTokenFile != "" {
 		errs = append(errs, loaded.watch(tokenFile, "METHODGATE_UPSTREAM_TOKEN_FILE", loaded.applyToken, loaded.UpstreamTokenFile))
@@ -153,12 +155,18 @@ func countKeys(policy *authz.Policy) (n int) {
 }
 
 func (s *setup) applyToken(contents [][]byte) error {
-	token := strings.TrimSpace(strings.TrimPrefix(string(contents[0]), "\ufeff"))
-	if token == "" || strings.ContainsFunc(token, unicode.IsControl) {
+	token, ok := oneLine(contents[0])
+	if !ok {
 		return fmt.Errorf("%s must hold the gateway's token and nothing else, on one line of UTF-8", s.UpstreamTokenFile)
 	}
 	s.token.Store(&token)
 	return nil
+}
+
+// oneLine reads a file that holds a secret.
+func oneLine(content []byte) (string, bool) {
+	line := strings.TrimSpace(strings.TrimPrefix(string(content), "\ufeff"))
+	return line, line != "" && !strings.ContainsFunc(line, unicode.IsControl)
 }
 
 func (s *setup) applyCertificate(contents [][]byte) error {
@@ -194,6 +202,7 @@ func (s *setup) proxyConfig() proxy.Config {
 		HTTPHeaders:    s.HTTPHeaders,
 		BasePath:       string(s.BasePath),
 		CORSOrigins:    s.CORSOrigins,
+		SignIn:         s.signIn(),
 		StateDir:       s.StateDir,
 		TimeZone:       s.TimeZone.Location,
 		Limits: proxy.Limits{

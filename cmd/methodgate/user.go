@@ -78,4 +78,6 @@ func (p process) userUnblockCommand() *cobra.Command {
 }
 
 // userOf returns a key's user as far as a name tells.
-func userOf(_ *authz.Key, name string) authz.User { return authz.User{Name: name} }
+func userOf(key *authz.Key, name string) authz.User {
+	return authz.User{Name: name, SignedIn: key.SignIn != nil}
+}

@@ -20,11 +20,12 @@ const (
 	FeedDown           Condition = "feed_down"
 	StoreUnusable      Condition = "store_unusable"
 	PolicyStale        Condition = "policy_stale"
+	ProviderDown       Condition = "provider_down"
 )
 
 // All lists the conditions, each before those that it can cause.
 func All() []Condition {
-	return []Condition{GatewayUnreachable, TokenRefused, FeedDown, StoreUnusable, PolicyStale}
+	return []Condition{GatewayUnreachable, TokenRefused, FeedDown, StoreUnusable, PolicyStale, ProviderDown}
 }
 
 // Message says what the condition means for the sidecar's users.
@@ -38,6 +39,8 @@ func (c Condition) Message() string {
 		return "cannot listen to the gateway, so people cannot connect and no tokens are counted"
 	case StoreUnusable:
 		return "cannot use the usage store in METHODGATE_STATE_DIR, so keys with a budget cannot start runs"
+	case ProviderDown:
+		return "cannot ask the OpenID provider, so nobody can sign in, and those who have go on for four hours"
 	case PolicyStale:
 		return "cannot load the policy file, so its last good content stays in force"
 	}

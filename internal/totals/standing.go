@@ -3,6 +3,8 @@ package totals
 import (
 	"cmp"
 	"encoding/json"
+	"fmt"
+	"strings"
 	"time"
 
 	"methodgate/authz"
@@ -40,6 +42,19 @@ func (s Standing) Share() float64 {
 		return float64(s.Spent.Tokens) / float64(s.Budget.Tokens)
 	}
 	return 0
+}
+
+// String says how much of the budget is spent, for the person whose it is.
+func (s Standing) String() string {
+	amount, _, _ := strings.Cut(s.Budget.String(), "/")
+	period := "this " + string(s.Budget.Per)
+	if s.Budget.Per == authz.Day {
+		period = "today"
+	}
+	if s.Budget.Cost > 0 {
+		return fmt.Sprintf("$%.2f of %s %s", s.Spent.Cost.Dollars(), amount, period)
+	}
+	return fmt.Sprintf("%d of %s tokens %s", s.Spent.Tokens, amount, period)
 }
 
 // Exhausted reports whether there is a budget, and nothing is left of it.

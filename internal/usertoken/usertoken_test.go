@@ -77,7 +77,7 @@ func TestIssue(t *testing.T) {
 // FuzzVerify checks that nothing but the text that was issued passes.
 func FuzzVerify(f *testing.F) {
 	policy := policyOf(f, "one", perUser)
-	signing, _ := signingKey("gateway", policy.KeyNamed("k"))
+	signing, _ := signingKey("gateway", policy.KeyNamed("k"), forUsers)
 	valid, _ := jwt.NewWithClaims(jwt.SigningMethodHS256, jwt.MapClaims{"iss": "k", "sub": "al", "exp": 1 << 40}).SignedString(signing)
 	for _, seed := range []string{prefix + valid, prefix + valid + "=", prefix + "..", valid} {
 		f.Add(seed)

@@ -15,8 +15,8 @@ import (
 	"time"
 )
 
-// picture returns a PNG of the given width. With noise it does not compress.
-func picture(width int, noise bool) []byte {
+// drawPNG returns a PNG of the given width. With noise it does not compress.
+func drawPNG(width int, noise bool) []byte {
 	drawn := image.NewRGBA(image.Rect(0, 0, width, width*2/3))
 	random := rand.New(rand.NewPCG(1, 2))
 	for y := range width {
@@ -53,7 +53,7 @@ func TestADayInTheControlUI(t *testing.T) {
 	s := g.sidecar(t, f.env...)
 	g.expectDoctor(t, 0, append(f.env, "METHODGATE_ADMIN_LISTEN="+s.Admin), "ok      spending of agent alice", "can read its person's notes")
 	files := t.TempDir()
-	writeFile(t, files+"/lake.png", string(picture(301, false)))
+	writeFile(t, files+"/lake.png", string(drawPNG(301, false)))
 	writeFile(t, files+"/alicesecret.pdf", "%PDF-1.4\n%alicesecret\n")
 
 	hers, his, profile := newTap(t, s.Addr), newTap(t, s.Addr), t.TempDir()
@@ -67,7 +67,7 @@ func TestADayInTheControlUI(t *testing.T) {
 	alice.command("attach", files+"/alicesecret.pdf")
 	alice.chat("word-pdf", "heard-pdf")
 	workspace := field(t, allowed(t, connect(t, g.url(), paired("operator", admin)), "agents.files.list", `{"agentId":"alice"}`), "workspace")
-	check(t, os.WriteFile(workspace+"/chart.png", picture(202, false), 0o600))
+	check(t, os.WriteFile(workspace+"/chart.png", drawPNG(202, false), 0o600))
 	alice.chat("word-give path=chart.png", "heard-give")
 	alice.showsPicture("202")
 	alice.chat("Remember this. word-note note=alicesecretkite", "heard-note")

@@ -122,7 +122,7 @@ type gateway struct {
 	tls      bool
 	prompts  *launch.Output // what its mock model was sent
 	reported *atomic.Int64  // the tokens that it has reported
-	bill     bill
+	bill     *bill
 	process  *launch.Process
 }
 
@@ -161,7 +161,7 @@ func (release) env(home string) []string {
 }
 
 func newGateway(t testing.TB, r release) *gateway {
-	return &gateway{release: r, binary: must(launch.Build(t.Context(), t.TempDir())), port: freePort(t), home: t.TempDir()}
+	return &gateway{release: r, binary: must(launch.Build(t.Context(), t.TempDir())), bill: new(bill), port: freePort(t), home: t.TempDir()}
 }
 
 const trusting = `"trustedProxies":["127.0.0.1"],"controlUi":{"allowedOrigins":["http://claw.example.com"]}`

@@ -3,6 +3,7 @@
 package authn
 
 import (
+	"cmp"
 	"errors"
 	"strings"
 	"sync"
@@ -38,9 +39,10 @@ func (a *Authority) Policy() *authz.Policy { return a.policy.Load() }
 
 // Why a key no longer makes a caller.
 var (
-	ErrRevoked = errors.New("unauthorized: the key was revoked or changed")
-	ErrExpired = errors.New("unauthorized: the key has expired")
-	ErrBlocked = errors.New("unauthorized: this user is blocked")
+	ErrRevoked   = errors.New("unauthorized: the key was revoked or changed")
+	ErrExpired   = errors.New("unauthorized: the key has expired")
+	ErrSignedOut = errors.New("unauthorized: the sign-in has ended")
+	ErrBlocked   = errors.New("unauthorized: this user is blocked")
 )
 
 // A Login is what signing in has settled about a client. No policy changes it.
@@ -57,7 +59,9 @@ type Login struct {
 }
 
 // AsPerson returns who the login is, if its key is private or per-user.
-func (l Login) AsPerson() people.Person { return people.New(l.Who.Key.Device, l.User.Name) }
+func (l Login) AsPerson() people.Person {
+	return people.New(l.Who.Key.Device, cmp.Or(l.User.ID, l.User.Name))
+}
 
 // A Caller is a client under one policy. It never changes.
 type Caller struct {
@@ -87,8 +91,11 @@ func (a *Authority) Admit(login Login) (*Caller, error) {
 		return nil, ErrRevoked
 	}
 	caller.Who.Key = key
+	if err := caller.followSignIn(); err != nil {
+		return nil, err
+	}
 	caller.Expires = key.Expires
-	if until := login.User.Until; !until.IsZero() && !key.Expired(until) {
+	if until := caller.User.Until; !until.IsZero() && !key.Expired(until) {
 		caller.Expires = until
 	}
 	if !caller.Expires.IsZero() && !time.Now().Before(caller.Expires) {
@@ -97,12 +104,23 @@ func (a *Authority) Admit(login Login) (*Caller, error) {
 	return caller, caller.confine()
 }
 
+// followSignIn takes the provider's last word on a user who has signed in. They must still be the key's.
+func (c *Caller) followSignIn() (err error) {
+	if c.User.SignIn != nil {
+		c.User, err = c.User.SignIn.User()
+	}
+	if err == nil && c.User.ID != "" && c.Policy.KeyFor(c.User.ForRules(), time.Now()) != c.Who.Key {
+		return ErrRevoked
+	}
+	return err
+}
+
 // confine works out what the caller's key, and its rules for their user, hold them to.
 func (c *Caller) confine() error {
 	key := c.Who.Key
 	c.Limits = authz.Limits{Models: key.Models}
 	if c.User.Name != "" {
-		c.Limits = key.LimitsFor(authz.User{Name: c.User.Name})
+		c.Limits = key.LimitsFor(c.User.ForRules())
 	}
 	switch {
 	case c.Limits.Blocked:
@@ -182,6 +200,8 @@ func ReasonFor(err error) authz.Reason {
 		return report.Expired
 	case errors.Is(err, ErrBlocked):
 		return report.Blocked
+	case errors.Is(err, ErrSignedOut):
+		return report.SignedOut
 	}
 	return ""
 }

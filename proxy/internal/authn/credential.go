@@ -1,6 +1,7 @@
 package authn
 
 import (
+	"strings"
 	"time"
 
 	"methodgate/authz"
@@ -13,7 +14,8 @@ type Credential struct {
 	Valid bool
 	User  User
 
-	InBrowser bool // it is what the Control UI keeps, and good for nothing else
+	InBrowser    bool // it is what the Control UI keeps, and good for nothing else
+	FromProvider bool // it is a sign-in's, valid or not
 }
 
 // Login returns who the holder of a valid credential is, before the gateway has granted anything.
@@ -25,7 +27,26 @@ func (c Credential) Login() Login {
 type User struct {
 	Name  string
 	Until time.Time // the end of the user's token; zero if the key's holder has named the user
+
+	// After a sign-in.
+	ID     string // who they are, whatever their name
+	Shown  string // their name for people to read
+	Groups []string
+	SignIn SignIn // nil unless the provider is asked again
 }
+
+// A SignIn is a user of whom the provider may say something else later.
+type SignIn interface {
+	User() (User, error) // which does not block; its error is ErrSignedOut
+}
+
+// ForRules returns the user as a key's rules see them.
+func (u User) ForRules() authz.User {
+	return authz.User{Name: u.Name, SignedIn: u.ID != "", Groups: u.Groups}
+}
+
+// HasAddress reports whether the name of someone who has signed in is their address.
+func (u User) HasAddress() bool { return strings.Contains(u.Name, "@") }
 
 // A Verifier knows one kind of credential. It returns the zero value for a secret of any other.
 type Verifier func(secret string, policy *authz.Policy, now time.Time) Credential
@@ -79,7 +100,7 @@ func (a *Authority) IdentifyBrowser(secrets []string) Credential {
 			if found.Valid {
 				return found
 			}
-			if found.Key != nil {
+			if found.Key != nil || found.FromProvider {
 				known = found
 			}
 		}

@@ -47,6 +47,33 @@ func (a *Authority) SetPolicy(policy *authz.Policy) {
 	}
 }
 
+// SignIns returns those that have a tenant.
+func (a *Authority) SignIns() map[SignIn]struct{} {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	all := map[SignIn]struct{}{}
+	for lease := range a.leases {
+		if signIn := lease.login.User.SignIn; signIn != nil {
+			all[signIn] = struct{}{}
+		}
+	}
+	return all
+}
+
+// RenewSignIn puts a sign-in's tenants under what the provider now says.
+func (a *Authority) RenewSignIn(signIn SignIn) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	for lease := range a.leases {
+		if lease.login.User.SignIn != signIn {
+			continue
+		}
+		if err := lease.renew(); err != nil {
+			lease.tenant.Ended(err)
+		}
+	}
+}
+
 func (l *Lease) renew() error {
 	l.stopTimer()
 	caller, err := l.auth.Admit(l.login)

@@ -13,6 +13,9 @@ type Source struct {
 	Addr      netip.Addr
 	Trusted   bool // the peer may speak for others
 	Forwarded bool // a header says that the request has been through a proxy
+
+	CanSignIn bool   // the sidecar has a provider
+	Cookie    string // a sign-in's, if the request has one and may use it
 }
 
 // Local reports whether the gateway may take the client for one on its own host.

@@ -6,11 +6,8 @@ import (
 	"context"
 	_ "embed" // for the table
 	"encoding/json"
-	"fmt"
-	"strings"
 	"time"
 
-	"methodgate/authz"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/totals"
 	"methodgate/internal/tsv"
@@ -73,16 +70,7 @@ const title = "Your budget"
 func windows(standings []totals.Standing) []window {
 	all := []window{}
 	for _, standing := range standings {
-		amount, _, _ := strings.Cut(standing.Budget.String(), "/")
-		spent := fmt.Sprintf("%d of %s tokens", standing.Spent.Tokens, amount)
-		if standing.Budget.Cost > 0 {
-			spent = fmt.Sprintf("$%.2f of %s", standing.Spent.Cost.Dollars(), amount)
-		}
-		period := "this " + string(standing.Budget.Per)
-		if standing.Budget.Per == authz.Day {
-			period = "today"
-		}
-		all = append(all, window{Label: spent + " " + period, UsedPercent: 100 * min(standing.Share(), 1), ResetAt: standing.Renews.UnixMilli()})
+		all = append(all, window{Label: standing.String(), UsedPercent: 100 * min(standing.Share(), 1), ResetAt: standing.Renews.UnixMilli()})
 	}
 	return all
 }

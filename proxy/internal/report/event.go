@@ -101,6 +101,12 @@ const (
 	BadFrame      authz.Reason = "bad_frame"
 	TooBig        authz.Reason = "too_big"
 
+	// Sign-ins.
+	SignedIn     authz.Reason = "signed_in"
+	SignedOut    authz.Reason = "signed_out" // by the person or by the provider; a close too
+	SignInFailed authz.Reason = "sign_in_failed"
+	NoKeyMatches authz.Reason = "no_key_matches"
+
 	// HTTP.
 	PublicRoute authz.Reason = "no_credentials"
 	UIRoute     authz.Reason = "ui_route"

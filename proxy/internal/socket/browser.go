@@ -22,13 +22,14 @@ import (
 func (h *handshake) welcome(hello *frames.Hello, caller *authn.Caller) {
 	key := caller.Who.Key
 	kept := usertoken.Token{Key: key, User: caller.User.Name, Expires: caller.User.Until}
-	if token, err := usertoken.ForBrowser(kept, h.conn.server.config.Gateway.Secret()); err == nil {
+	token, err := usertoken.ForBrowser(kept, h.conn.server.config.Gateway.Secret())
+	if err == nil && caller.User.ID == "" { // a sign-in has its cookie
 		hello.SetAuth("deviceToken", json.RawMessage(rawjson.String(token)))
 	}
 	if caller.Confinement == nil { // which hears who is present from the gateway
 		return
 	}
-	user := rawjson.Object{}.With("id", rawjson.String(caller.Confinement.MainSession("me"))).With("name", rawjson.String(cmp.Or(caller.User.Name, key.Name)))
+	user := rawjson.Object{}.With("id", rawjson.String(caller.Confinement.MainSession("me"))).With("name", rawjson.String(cmp.Or(caller.User.Shown, caller.User.Name, key.Name)))
 	present := rawjson.Object{}.With("instanceId", rawjson.String(h.request.Load().InstanceID()))
 	present = present.With("ts", rawjson.Int(time.Now().UnixMilli())).With("user", user.Value())
 	hello.SetSnapshot("presence", json.RawMessage(rawjson.Array([]rawjson.Value{present.Value()})))

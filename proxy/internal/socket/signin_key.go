@@ -28,6 +28,7 @@ type keySignIn struct {
 	host     string
 	header   http.Header
 	protocol string
+	from     authn.Source
 
 	// Set by connect, before the gateway's goroutine starts.
 	credential     authn.Credential
@@ -42,6 +43,7 @@ func newKeySignIn(config *Config, r *http.Request, from authn.Source) (signIn, e
 		maxWait: config.HandshakeTimeout * 2 / 3,
 		host:    headers.PublicHost(r, from),
 		header:  headers.ForKey(r),
+		from:    from,
 	}
 	if offered := headers.Tokens(r.Header, "Sec-WebSocket-Protocol"); len(offered) > 0 {
 		signIn.protocol = offered[0] // the gateway would choose the first too
@@ -58,7 +60,7 @@ func (*keySignIn) abandon() {}
 func (k *keySignIn) connect(h *handshake, request *frames.Connect) (forward bool, err error) {
 	k.credential = h.auth.Identify(request.Secrets)
 	if request.IsControlUI() && len(request.Secrets) == 0 { // or else the browser's token may be another person's than the tab's key
-		k.credential = h.auth.IdentifyBrowser([]string{request.DeviceToken})
+		k.credential = h.auth.IdentifyBrowser([]string{k.from.Cookie, request.DeviceToken})
 	}
 	key := k.credential.Key
 	h.shown.Store(&k.credential)
@@ -120,6 +122,12 @@ func (k *keySignIn) rejectForSecret(h *handshake, why *upstream.Rejection) error
 }
 
 func (k *keySignIn) rejectWrongKey(h *handshake, request *frames.Connect) error {
+	if k.from.CanSignIn && request.IsControlUI() && len(request.Secrets) == 0 && request.DeviceToken == "" {
+		failure := frames.BadToken(0)
+		failure.Message = "unauthorized: you are not signed in; reload this page to sign in"
+		failure.Details = []byte(`{"code":"AUTH_IDENTITY_HEADER_REQUIRED"}`) // at which the UI hides the conversation
+		return h.reject(report.SignedOut, failure)
+	}
 	if refused := h.conn.server.config.Gate.WrongKey(h.conn.addr); refused != nil {
 		return h.reject(refused.Reason, frames.BadToken(refused.Wait))
 	}

@@ -126,6 +126,7 @@ func accept(
 	_ = conn.SetWriteDeadline(time.Now().Add(stall))
 	_, _ = buffered.WriteString(head)
 	_ = header.Write(buffered)
+	_ = http.Header{"Set-Cookie": w.Header()["Set-Cookie"]}.Write(buffered) // a sign-in's, renewed
 	_, _ = buffered.WriteString("\r\n")
 	if err := errors.Join(buffered.Flush(), conn.SetDeadline(time.Time{})); err != nil {
 		wsconn.HangUp(conn)

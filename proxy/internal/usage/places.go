@@ -79,7 +79,11 @@ func (l *Ledger) Admit(caller *authn.Caller, request Request, mayWait bool) (*Ru
 }
 
 func (l *Ledger) name(p *person, user authn.User) {
-	if p.name != user.Name && l.book != nil {
+	switch {
+	case p.name == user.Name || l.book == nil:
+	case user.ID != "": // whose address can change
+		l.book.Rename(p.id, user.Name)
+	default:
 		l.book.Name(p.id, user.Name)
 	}
 	p.name = user.Name

@@ -3,6 +3,7 @@ package web
 import (
 	_ "embed" // for the table
 	"net/http"
+	"path"
 	"regexp"
 	"strings"
 
@@ -188,5 +189,14 @@ func (rs *Routes) match(verb, path string) row {
 	return row{}
 }
 
-// home returns the path of the Control UI's page.
-func (rs *Routes) home() string { return rs.base + "/" }
+// OpensUI reports whether a request is for one of the Control UI's pages.
+func (rs *Routes) OpensUI(r *http.Request) bool {
+	class := rs.classify(r).class
+	isOther := path.Ext(r.URL.Path) != "" && path.Base(r.URL.Path) != "index.html" || notPage.MatchString(r.URL.Path)
+	return (class == public || class == page) && !isOther
+}
+
+var notPage = regexp.MustCompile(`/__openclaw__|^/(health|ready|startup)z?$`)
+
+// Home returns the path of the Control UI's page.
+func (rs *Routes) Home() string { return rs.base + "/" }

@@ -158,8 +158,11 @@ func (s *Server) identify(exchange *exchange) client {
 		identify = auth.IdentifyBrowser
 	}
 	credential := identify(secrets)
+	if cookie := exchange.from.Cookie; cookie != "" && exchange.target.class == ui && !credential.Valid {
+		credential = identify([]string{cookie})
+	}
 	found.hasSecret = len(secrets) > 0
-	found.keyShaped = anyKeyShaped(secrets)
+	found.keyShaped = anyKeyShaped(secrets) || credential.FromProvider
 	found.quoted = anyQuoted(secrets)
 	found.knownKey = credential.Key != nil
 	record := exchange.event.Client
@@ -191,7 +194,7 @@ func (s *Server) prepare(exchange *exchange, verdict verdict) {
 		Ceiling:  config.Auth.Ceiling(),
 	})
 	if verdict.servePage {
-		out.URL.Path = config.Routes.home()
+		out.URL.Path = config.Routes.Home()
 		out.URL.RawPath = ""
 	}
 	if verdict.credentials == keepCredentials {

@@ -15,6 +15,7 @@ import (
 
 	"methodgate/authz"
 	"methodgate/frames"
+	"methodgate/internal/openid"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/release"
 	"methodgate/internal/upstream"
@@ -43,12 +44,14 @@ type Finding struct {
 
 // A Setup is what the sidecar would run with.
 type Setup struct {
-	Gateway  *upstream.Gateway // with its secret, if there is one
-	Admin    string            // where a running sidecar would answer; empty not to ask one
-	Patience time.Duration     // with a sidecar that does not answer yet
-	Profile  authz.Profile
-	Policy   *authz.Policy
-	Now      time.Time
+	Gateway   *upstream.Gateway // with its secret, if there is one
+	Admin     string            // where a running sidecar would answer; empty not to ask one
+	Patience  time.Duration     // with a sidecar that does not answer yet
+	Provider  *openid.Provider  // nil with no sign-in
+	PublicURL string            // may be empty
+	Profile   authz.Profile
+	Policy    *authz.Policy
+	Now       time.Time
 }
 
 // An exam gathers what the gateway tells, and what follows from it.
@@ -82,6 +85,7 @@ func Examine(ctx context.Context, s Setup) []Finding {
 	if s.Admin != "" {
 		run.checkSidecar(ctx)
 	}
+	run.checkProvider(ctx)
 	if !run.reach(ctx) {
 		return run.findings
 	}
@@ -92,6 +96,7 @@ func Examine(ctx context.Context, s Setup) []Finding {
 	run.checkAuth(ctx)
 	run.checkProxies(ctx)
 	run.checkRoles()
+	run.checkPublicURL(ctx)
 	run.checkAgents(ctx)
 	run.checkPeople()
 	run.checkSpending(ctx)

@@ -50,6 +50,12 @@ func Unblock(key, user string) Edit {
 		_, users := member(entry, "users")
 		rules := slices.Clone(rulesIn(users))
 		i := slices.IndexFunc(rules, func(rule *yaml.Node) bool { return blocks(rule, user) })
+		if signIn, _ := member(entry, "sign_in"); i < 0 && signIn != nil { // an address, in any letter case
+			i = slices.IndexFunc(rules, func(rule *yaml.Node) bool {
+				_, match := member(rule, "match")
+				return match != nil && strings.EqualFold(match.Value, user) && blocks(rule, match.Value)
+			})
+		}
 		if i < 0 {
 			return ErrNoBlock
 		}

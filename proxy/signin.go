@@ -1,0 +1,106 @@
+package proxy
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/url"
+	"sync"
+	"time"
+
+	"methodgate/internal/openid"
+	"methodgate/internal/totals"
+	"methodgate/proxy/internal/authn"
+	"methodgate/proxy/internal/signin"
+	"methodgate/proxy/internal/web"
+)
+
+// SignIn describes the OpenID provider at which people sign in.
+type SignIn struct {
+	PublicURL string // the origin that browsers use; the provider returns to /methodgate/callback there
+	Issuer    string
+	ClientID  string
+
+	// ClientSecret is called each time that the secret is needed, and must be safe for concurrent use.
+	ClientSecret func() string
+
+	Scopes      []string      // if nil: email and profile, and groups and offline_access if the provider offers them
+	GroupsClaim string        // "groups" if empty
+	Recheck     time.Duration // how often the provider is asked again; 5 minutes if 0
+}
+
+// provider checks the description, and fills in its defaults.
+func (s *SignIn) provider() (*openid.Provider, *url.URL, error) {
+	s.Recheck = cmp.Or(s.Recheck, 5*time.Minute)
+	origin, err := ParseOrigin(s.PublicURL)
+	if err == nil {
+		err = openid.CheckAddress(origin)
+	}
+	if err != nil {
+		return nil, nil, fmt.Errorf("the public address: %w", err)
+	}
+	if err := openid.CheckAddress(s.Issuer); err != nil {
+		return nil, nil, fmt.Errorf("the issuer: %w", err)
+	}
+	if s.ClientID == "" || s.ClientSecret == nil || s.Recheck < 0 {
+		return nil, nil, errors.New("a sign-in needs a client id, its secret, and a time between checks that is not negative")
+	}
+	public, _ := url.Parse(origin) // it has been parsed once
+	return openid.New(openid.Config{
+		Issuer:       s.Issuer,
+		ClientID:     s.ClientID,
+		ClientSecret: s.ClientSecret,
+		Public:       public,
+		Scopes:       s.Scopes,
+		GroupsClaim:  cmp.Or(s.GroupsClaim, "groups"),
+	}), public, nil
+}
+
+// A door is the sign-in of a proxy that has one.
+type door struct {
+	*signin.Service
+	provider *openid.Provider
+	routes   *web.Routes
+
+	stopped context.Context
+	stop    context.CancelFunc
+	running sync.WaitGroup
+}
+
+func (p *Proxy) newDoor(described SignIn, routes *web.Routes) (*door, error) {
+	provider, public, err := described.provider()
+	if err != nil {
+		return nil, err
+	}
+	if p.gateway.Secret() == "" {
+		return nil, errors.New("a sign-in needs keys, and so the gateway's token")
+	}
+	made := &door{provider: provider, routes: routes}
+	made.stopped, made.stop = context.WithCancel(context.Background())
+	made.Service = signin.New(signin.Config{
+		Provider:      provider,
+		Public:        public,
+		Home:          routes.Home(),
+		Recheck:       described.Recheck,
+		GatewaySecret: p.gateway.Secret,
+		Standings:     func(caller *authn.Caller) []totals.Standing { return p.people.ledger.Own(caller) },
+		Report:        p.report,
+	})
+	return made, nil
+}
+
+// open starts the checks. It and close may be called on nil.
+func (d *door) open() {
+	if d != nil {
+		d.running.Go(func() { d.Run(d.stopped) })
+	}
+}
+
+func (d *door) close() {
+	if d != nil {
+		d.stop()
+		d.running.Wait()
+		d.provider.Close()
+	}
+}
