@@ -2,11 +2,13 @@ package confine
 
 import (
 	"bytes"
+	"cmp"
 	"regexp"
 	"strings"
 
 	"methodgate/authz"
 	"methodgate/internal/people"
+	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
 )
 
@@ -42,6 +44,23 @@ func (c *Confinement) mayWriteTo(name string) (may, ifItExists bool) {
 func notInThisBrowser() *refusal.Refusal {
 	const message = "this conversation is not yours, or no longer exists; choose Home, or start a new one"
 	return refusal.Forbid(authz.OutsidePerson, message).By(Rule)
+}
+
+// named gives a row that has no name one, since the Control UI would show its key, with the tag.
+func (c *Confinement) named(written rawjson.Value) rawjson.Value {
+	if c.tag == "" {
+		return written
+	}
+	row := written.Object()
+	key := cmp.Or(row.Get("key").Text(), row.Get("sessionKey").Text())
+	name, tagged := strings.CutPrefix(key, c.head+c.prefix+":")
+	if !tagged || row.Get("kind") == nil || row.Get("label").Text()+row.Get("displayName").Text() != "" {
+		return written
+	}
+	if c.IsMain(key) {
+		name = "Home"
+	}
+	return row.With("displayName", rawjson.String(name)).Value()
 }
 
 // retag replaces the person's prefix in each session key by their tag, or by nothing, in place. colon is as the text spells it.

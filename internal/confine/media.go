@@ -35,7 +35,12 @@ func (c *Confinement) CheckUpload(session, source string, ask Asker) (sessionKey
 		if err != nil {
 			return "", err
 		}
-		page := answer.Pick("messages", "hasMore", "nextOffset")
+		page := answer.Pick("messages", "pendingInputs", "hasMore", "nextOffset")
+		for pending := range page.Get("pendingInputs").Get("items").Items() {
+			if hasUpload(pending.Get("message"), source) {
+				return sessionKey, nil
+			}
+		}
 		for message := range page.Get("messages").Items() {
 			if hasUpload(message, source) {
 				return sessionKey, nil
@@ -61,11 +66,12 @@ func hasUpload(message rawjson.Value, source string) bool {
 
 // Settings returns the Control UI's settings without what they say of the default agent, or of plugins.
 func (c *Confinement) Settings(gateways rawjson.Value) rawjson.Value {
-	own := gateways.Pick("basePath", "serverVersion", "serverBuildId", "embedSandbox", "allowExternalEmbedUrls", "seamColor", "environment")
+	own := gateways.Pick("basePath", "serverVersion", "serverBuildId", "embedSandbox", "allowExternalEmbedUrls", "seamColor",
+		"environment", "terminalEnabled") // the UI reloads itself if the last is not as its page says
 	if own == nil {
 		return nil
 	}
-	for _, feature := range []string{"terminalEnabled", "cliAgentsEnabled", "automaticallyFetchFavicons", "communityInvite"} {
+	for _, feature := range []string{"cliAgentsEnabled", "automaticallyFetchFavicons", "communityInvite"} {
 		own = own.With(feature, rawjson.Bool(false))
 	}
 	return own.With("assistantAgentId", rawjson.String(c.Agent)).Value()

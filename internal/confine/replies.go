@@ -128,6 +128,9 @@ func (c *Confinement) onlyAgent(listing rawjson.Object) rawjson.Value {
 		}
 	}
 	listing = listing.With("agents", rawjson.Array(kept))
+	if mainKey := listing.Get("mainKey").Text(); mainKey != "" {
+		listing = listing.With("mainKey", rawjson.String(c.tag+mainKey))
+	}
 	listing = listing.With("defaultId", rawjson.String(c.Agent))
 	listing = listing.With("selectionRequired", rawjson.Bool(false))
 	return listing.Value()
@@ -192,7 +195,7 @@ func (c *Confinement) unlink(written rawjson.Value) rawjson.Value {
 	if written.IsArray() {
 		return nil
 	}
-	written = c.ownDefault(written)
+	written = c.named(c.ownDefault(written))
 	row := written.Object()
 	before := len(row)
 	row = row.Without("ancestorSessions") // whole rows, with their last messages

@@ -90,10 +90,6 @@ func (t *Tab) add(name []byte, heard *source) {
 	if !t.outbox.add(made) {
 		t.peer.Drop(ErrBehind)
 	}
-	if made.endsRun && string(name) == "chat" && caller.InBrowser && caller.Budgeted() {
-		// Only at this event does the Control UI ask again for what the ring beside its chat box shows.
-		t.outbox.add(&event{text: []byte(`{"type":"event","event":"chat.metadata.changed","payload":{}`)})
-	}
 }
 
 // Asked makes later events wait for the answer to the request with that id, which is above all earlier ones.

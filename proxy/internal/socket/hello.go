@@ -6,6 +6,7 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"slices"
+	"strings"
 	"sync"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
@@ -116,6 +117,8 @@ func narrowForKey(hello *frames.Hello, caller *authn.Caller) {
 func sessionDefaults(gateways rawjson.Value, confinement *confine.Confinement) []byte {
 	mainKey := cmp.Or(gateways.Get("mainKey").Text(), "main")
 	defaults := gateways.Pick("mainKey", "scope")
+	_, shown, _ := strings.Cut(strings.TrimPrefix(confinement.MainSession(mainKey), "agent:"), ":")
+	defaults = defaults.With("mainKey", rawjson.String(shown))
 	defaults = defaults.With("defaultAgentId", rawjson.String(confinement.Agent))
 	defaults = defaults.With("mainSessionKey", rawjson.String(confinement.MainSession(mainKey)))
 	defaults = defaults.With("selectionRequired", rawjson.Bool(false))
