@@ -28,7 +28,7 @@ linters:
     depguard:
       rules:
         leaves:
-          files: ["${base-path}/internal/**/*.go", "!**/upstream/*.go", "!**/usertoken/*.go", "!**/totals/*.go", "!**/testrig/**", "!**/health/*.go", "!$test"]
+          files: ["${base-path}/internal/**/*.go", "!**/upstream/*.go", "!**/usertoken/*.go", "!**/totals/*.go", "!**/testrig/**", "!**/health/*.go", "!**/openid/*.go", "!$test"]
           list-mode: lax
           allow:
             - methodgate/authz

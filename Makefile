@@ -42,7 +42,8 @@ e2e:
 	E2E_HOME="$(TOOLS)" go test -tags e2e -count=1 -timeout 45m ./test/e2e $(ARGS)
 
 examples:
-	go test -C test/examples -count=1 ./...
+	test/examples/install.sh "$(TOOLS)/kube"
+	KUBE_HOME="$(TOOLS)/kube" go test -C test/examples -count=1 ./...
 
 lint: $(LINT)
 	go vet -tags e2e ./...

@@ -15,6 +15,7 @@ const (
 	Credentials   Reason = "credentials"
 	OutsideAgent  Reason = "outside_agent"
 	OutsidePerson Reason = "outside_person"
+	OutsideParams Reason = "outside_params"  // from [Key.DecideParams]
 	LeftToGateway Reason = "left_to_gateway" // which allows
 )
 
@@ -47,6 +48,8 @@ func (p *Policy) Decide(who Principal, name []byte) Decision {
 		decision.refuse(WrongRole, "role is not allowed here", "allowed roles")
 	case method.deniedBy != "":
 		decision.refuse(Denied, "method is denied by policy", method.deniedBy)
+	case method.leftOutBy != "":
+		decision.refuse(Denied, "method is not in the policy's allow list", method.leftOutBy)
 	case who.Key != nil && p.keyRefuses(who.Key, name, method, &decision):
 	case who.Role == Node && !method.rule.nodes:
 		decision.refuse(WrongRole, "node role cannot access operator methods", decision.Rule)

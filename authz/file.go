@@ -25,6 +25,8 @@ const (
 type File struct {
 	methods []methodEntry
 	deny    []entry
+	allow   allowList // with no list, if the file has none
+	tests   []writtenTest
 	keys    []*Key
 	byHash  map[Hash]*Key
 	byName  map[string]*Key
@@ -94,10 +96,16 @@ func parseFile(name string, data []byte) (*File, error) {
 			})
 		case "deny":
 			file.deny = reader.list(value, field).entries
+		case "allow":
+			file.allow = allowList{list: reader.list(value, field), origin: reader.origin(at, field)}
+		case "tests":
+			for _, item := range reader.items(value, field) {
+				file.tests = append(file.tests, reader.test(item))
+			}
 		case "keys":
 			reader.keys(value, file)
 		default:
-			reader.fail(at, "unknown field "+quote(field)+": use methods, deny or keys")
+			reader.fail(at, "unknown field "+quote(field)+": use methods, allow, deny, keys or tests")
 		}
 	})
 	if reader.err != nil {

@@ -30,6 +30,8 @@ func (r *fileReader) key(node *yaml.Node) *Key {
 			parsed.allow = r.sharedList(value, "key allow")
 		case "deny":
 			parsed.deny = *r.list(value, "key deny")
+		case "params":
+			parsed.params = r.params(value)
 		case "events":
 			parsed.events = r.sharedList(value, "key events")
 		case "rate":
@@ -66,7 +68,7 @@ func (r *fileReader) key(node *yaml.Node) *Key {
 		case "device":
 			parsed.Device = scalar(r, value, parseDevice)
 		default:
-			const known = "name, hash, scopes, role, allow, deny, events, rate, expires, unlock, agent, openai, " +
+			const known = "name, hash, scopes, role, allow, deny, params, events, rate, expires, unlock, agent, openai, " +
 				"sessions, budget, user_budget, user_rate, models, users, sign_in or note"
 			r.fail(at, "unknown field "+quote(field)+": use "+known)
 		}
@@ -78,6 +80,8 @@ func (r *fileReader) key(node *yaml.Node) *Key {
 		r.fail(node, "an operator's key needs scopes: add scopes: [operator.read]")
 	case parsed.Agent != "" && (parsed.Role == Node || parsed.Scopes&Admin != 0):
 		r.fail(node, "a key that is bound to an agent can be neither a node's nor an admin's: use scopes: [operator.write]")
+	case parsed.params != nil && parsed.allow == nil:
+		r.fail(node, "params needs allow, or any other method could get round it: list the key's methods there")
 	case parsed.peopleProblem() != "":
 		r.fail(node, parsed.peopleProblem())
 	}

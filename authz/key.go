@@ -86,6 +86,7 @@ type Key struct {
 	origin        string
 	allow, events *list // nil when absent, which differs from empty
 	deny, unlock  list
+	params        map[string][]paramRule // by method
 }
 
 // Expired reports whether the key is invalid at the given time.

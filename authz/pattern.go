@@ -31,6 +31,11 @@ func (p Pattern) String() string { return p.text }
 
 func (p Pattern) prefix() (string, bool) { return strings.CutSuffix(p.text, "*") }
 
+func (p Pattern) matches(name string) bool {
+	prefix, isPrefix := p.prefix()
+	return name == p.text || isPrefix && strings.HasPrefix(name, prefix)
+}
+
 // A table maps patterns to values. A lookup costs one probe for each distinct
 // prefix length, however many patterns there are. The zero table is empty.
 type table[V any] struct {

@@ -123,6 +123,13 @@ func TestFormat4(t *testing.T) {
 	if got := fmt.Sprint(kid.Budgets, " ", kid.Budget, " ", kid.Models); got != "$1/day, 2M/month 2M/month [acme/small]" {
 		t.Errorf("got %s", got)
 	}
+	const rest = `[group:staff *@example.com] map[node.invoke:map[command:["camera.snap"]] send:map[channel:["signal"] mediaUrl:[] to:["+15550100"]]] ` +
+		`3 {"command":"system.run"} false`
+	got := fmt.Sprint(staff.SignIn, " ", p.KeyNamed("doorbell").Params(), " ", len(p.Tests()), " ", string(p.Tests()[1].Params), " ",
+		p.Decide(operator(Admin), []byte("config.get")).Allow)
+	if got != rest {
+		t.Errorf("got %s", got)
+	}
 	for user, want := range map[string]string{
 		"eve@example.com": "{true 10/m $2/day [acme/small]}", "Eve@example.com": "{false 10/m $2/day [acme/small]}",
 		"al@lab.example.com": "{false 60/m $20/day [acme/small acme/large]}", "al@lab.example.com.evil": "{false 10/m $2/day [acme/small]}",

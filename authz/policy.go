@@ -15,6 +15,7 @@ type Config struct {
 	MaxScopes Scopes    // the ceiling on every grant; none if empty
 	Roles     []Role    // the roles that may connect; both if empty
 	Deny      []Pattern // methods that nobody may call
+	Allow     []Pattern // unless it is nil, the only methods that anybody may call
 	File      *File     // the owner's policy file, or nil
 }
 
@@ -27,7 +28,8 @@ type Policy struct {
 	profile   map[string]*rule
 	owner     table[*rule] // the file's methods
 	deny      list
-	adminOnly *rule // for adminPrefix
+	allow     []allowList // a method must be in each
+	adminOnly *rule       // for adminPrefix
 	fallback  *rule
 	named     map[string]*method // resolved ahead, so that a known method costs one lookup
 	guards    guards
@@ -35,6 +37,12 @@ type Policy struct {
 	auto          bool
 	unlisted      []string // see LeaveToGateway
 	heldAtGateway Scopes
+}
+
+// An allowList is one that holds for everybody.
+type allowList struct {
+	*list
+	origin string
 }
 
 // adminPrefix starts the methods that edit what the agent may run without
@@ -48,6 +56,8 @@ type method struct {
 	rule     *rule
 	deniedBy string // the origin of the deny rule that matches, if any
 	guarded  bool   // a key must name it exactly
+
+	leftOutBy string // the origin of an allow list that lacks it, if any
 
 	bound *targets.Method // nil unless a key that is bound to an agent may call it
 }
@@ -75,6 +85,16 @@ func NewPolicy(config Config) (*Policy, error) {
 	for _, e := range policy.file.deny {
 		policy.deny.add(e)
 	}
+	if config.Allow != nil {
+		allow := allowList{list: &list{}, origin: "allowed methods"}
+		for _, pattern := range config.Allow {
+			allow.add(entry{pattern: pattern, origin: "allow " + pattern.text})
+		}
+		policy.allow = append(policy.allow, allow)
+	}
+	if policy.file.allow.list != nil {
+		policy.allow = append(policy.allow, policy.file.allow)
+	}
 	for _, m := range policy.file.methods {
 		r := scopeRule(m.scope, 0, m.origin)
 		if base := policy.profile[m.pattern.text]; base != nil {
@@ -86,6 +106,9 @@ func NewPolicy(config Config) (*Policy, error) {
 	names := slices.Collect(maps.Keys(policy.profile))
 	names = slices.AppendSeq(names, maps.Keys(policy.owner.exact))
 	names = slices.AppendSeq(names, maps.Keys(policy.deny.origins.exact))
+	for _, allow := range policy.allow {
+		names = slices.AppendSeq(names, maps.Keys(allow.origins.exact))
+	}
 	for _, k := range policy.file.keys {
 		if k.allow != nil {
 			names = slices.AppendSeq(names, maps.Keys(k.allow.origins.exact))
@@ -106,6 +129,11 @@ func NewPolicy(config Config) (*Policy, error) {
 func (p *Policy) resolve(name []byte) method {
 	resolved := method{guarded: p.guards.reasons[string(name)] != "", bound: targets.Lookup(name)}
 	resolved.deniedBy, _ = p.deny.origins.match(name)
+	for _, allow := range p.allow {
+		if _, listed := allow.origins.match(name); !listed {
+			resolved.leftOutBy = allow.origin
+		}
+	}
 	resolved.rule = cmp.Or(p.owner.exact[string(name)], p.profile[string(name)])
 	if resolved.rule != nil {
 		return resolved
@@ -141,7 +169,7 @@ func (p *Policy) Narrow(grant Scopes) Scopes { return grant.Intersect(p.ceiling)
 
 // Narrows reports whether the owner has set a ceiling or any rule of their own.
 func (p *Policy) Narrows() bool {
-	return p.ceiling&Admin == 0 || len(p.deny.entries) > 0 || len(p.file.methods) > 0
+	return p.ceiling&Admin == 0 || len(p.deny.entries) > 0 || len(p.allow) > 0 || len(p.file.methods) > 0
 }
 
 // Key returns the key with the given hash, expired or not, or nil.

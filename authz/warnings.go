@@ -20,6 +20,15 @@ func (p *Policy) Warnings(now time.Time) []string {
 	warner := newWarner(p)
 	warner.unmatched(p.deny.entries)
 	warner.twins(&p.deny, func(name []byte) bool { return p.resolve(name).deniedBy == "" })
+	for _, allow := range p.allow {
+		warner.unmatched(allow.entries)
+		if len(allow.entries) == 0 {
+			warner.add(allow.origin, "is empty, so every method is refused")
+		}
+	}
+	for _, test := range p.file.tests {
+		warner.unmatched(slices.Concat(test.allow, test.deny))
+	}
 	for _, m := range p.file.methods {
 		warner.method(m)
 	}
@@ -144,6 +153,7 @@ func (w *warner) key(parsed *Key, now time.Time) {
 		return policy.Decide(Principal{Role: parsed.Role, Scopes: parsed.Scopes, Key: parsed}, method).Allow
 	}
 	w.twins(&parsed.deny, may)
+	w.params(parsed, may)
 	if parsed.allow != nil {
 		w.optedIn(parsed, parsed.allow.entries)
 	}
@@ -167,11 +177,12 @@ func (w *warner) key(parsed *Key, now time.Time) {
 func (w *warner) people(key *Key) {
 	for _, budget := range key.AllBudgets() {
 		if budget.Tokens > 0 && budget.Tokens < 1000 {
-			w.add(key.origin, "the budget "+budget.String()+" is in tokens, and less than one turn; for dollars write a $, in single quotes in a shell")
+			const fix = "for dollars write a $, in single quotes in a shell"
+			w.add(key.origin, "the budget "+budget.String()+" is in tokens, and less than one turn; "+fix)
 		}
 	}
-	if key.Agent != "" && key.Scopes&(Approvals|Pairing) != 0 {
-		w.add(key.origin, "a key that is bound to an agent cannot use "+(key.Scopes&(Approvals|Pairing)).String()+": remove that from its scopes")
+	if useless := key.Scopes & (Approvals | Pairing); key.Agent != "" && useless != 0 {
+		w.add(key.origin, "a key that is bound to an agent cannot use "+useless.String()+": remove that from its scopes")
 	}
 	for _, match := range key.SignIn {
 		if strings.HasPrefix(string(match), "*") && !strings.Contains(string(match), "@") {

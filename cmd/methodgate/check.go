@@ -20,17 +20,21 @@ type checkResult struct {
 	Methods  int           `json:"methods"`
 	Keys     int           `json:"keys"`
 	Warnings []string      `json:"warnings"`
+	Tests    int           `json:"tests,omitempty"`
+	Failures []string      `json:"failures,omitempty"`
 }
 
 func (p process) checkCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "check",
 		Short: "Validate the settings and the policy file",
-		Long: "Load all that the sidecar would, and list likely mistakes. It exits 0 if the sidecar would start.\n" +
+		Long: "Load all that the sidecar would, list likely mistakes, and run the policy file's tests.\n" +
+			"It exits 0 if the sidecar would start and the tests pass.\n" +
 			"With --file, it validates that file alone, and needs no gateway token.",
-		Example: "  methodgate check\n  methodgate check --file policy.yaml --json",
+		Example: "  methodgate check\n  METHODGATE_PROFILE=auto methodgate check --file policy.yaml --strict",
 	}
 	file := fileFlag(cmd)
+	strict := cmd.Flags().Bool("strict", false, "fail on a warning too")
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(*cobra.Command, []string) error {
 		result, err := p.check(*file)
@@ -41,17 +45,38 @@ func (p process) checkCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		result.OK = len(result.Failures) == 0 && (!*strict || len(result.Warnings) == 0)
 		if *asJSON {
-			return printJSON(p.stdout, result)
+			err = printJSON(p.stdout, result)
+		} else {
+			err = p.printCheck(result)
 		}
-		for _, warning := range result.Warnings {
-			p.warn(warning)
+		if err == nil && !result.OK {
+			return errRefused
 		}
-		const summary = "ok (profile: %s, mode: %s, methods: %d, keys: %d, warnings: %d)\n"
-		_, err = fmt.Fprintf(p.stdout, summary, result.Profile, result.Mode, result.Methods, result.Keys, len(result.Warnings))
 		return err
 	}
 	return cmd
+}
+
+func (p process) printCheck(result checkResult) error {
+	for _, warning := range result.Warnings {
+		p.warn(warning)
+	}
+	for _, failure := range result.Failures {
+		fmt.Fprintln(p.stderr, "failed:", failure)
+	}
+	verdict := "ok"
+	if !result.OK {
+		verdict = "failed"
+	}
+	const figures = "profile: %s, mode: %s, methods: %d, keys: %d, warnings: %d"
+	summary := fmt.Sprintf(figures, result.Profile, result.Mode, result.Methods, result.Keys, len(result.Warnings))
+	if result.Tests > 0 {
+		summary += fmt.Sprintf(", tests: %d, failures: %d", result.Tests, len(result.Failures))
+	}
+	_, err := fmt.Fprintf(p.stdout, "%s (%s)\n", verdict, summary)
+	return err
 }
 
 func (p process) check(file string) (checkResult, error) {
@@ -65,7 +90,8 @@ func (p process) check(file string) (checkResult, error) {
 	}
 	policy := loaded.policy.Load()
 	return checkResult{
-		OK:       true,
+		Tests:    len(policy.Tests()),
+		Failures: failedTests(policy),
 		Profile:  loaded.Profile,
 		Mode:     loaded.Mode,
 		Methods:  len(policy.Methods()),

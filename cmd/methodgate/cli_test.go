@@ -64,6 +64,7 @@ func TestBadValuesNameTheVariableAndAGoodExample(t *testing.T) {
 		"MODE":              {"observ"},
 		"MAX_SCOPES":        {"read", ","},
 		"ALLOW_ROLES":       {"admin", " , "},
+		"ALLOW_METHODS":     {"*.open", ","},
 		"DENY_METHODS":      {"*.open", "a b"},
 		"TRUSTED_PROXIES":   {"proxy.example", "10.0.0.0/33"},
 		"HTTP_ALLOW":        {"/hooks/*", "POST /hooks/../tools"},

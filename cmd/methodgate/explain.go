@@ -56,7 +56,7 @@ func principal(loaded *setup, role, scopes, keyName string) (who authz.Principal
 		if err != nil {
 			return who, errors.New("--key: METHODGATE_POLICY_FILE has no key with that name")
 		}
-		return authz.Principal{Role: key.Role, Scopes: key.Scopes, Key: key}, nil
+		return principalOf(key), nil
 	}
 	who.Role, err = authz.ParseRole(cmp.Or(role, string(authz.Operator)))
 	if err != nil {
@@ -67,6 +67,16 @@ func principal(loaded *setup, role, scopes, keyName string) (who authz.Principal
 		return who, fmt.Errorf("--scopes: %w", err)
 	}
 	return who, nil
+}
+
+func principalOf(key *authz.Key) authz.Principal {
+	return authz.Principal{Role: key.Role, Scopes: key.Scopes, Key: key}
+}
+
+// decideIfAdvertised is decide at a gateway that advertises the method, to which the profile auto may leave it.
+func (q query) decideIfAdvertised(method string) authz.Decision {
+	q.policy = q.policy.LeaveToGateway(q.policy.Unlisted([]string{method}), q.policy.Narrow(q.who.Scopes))
+	return q.decide(method)
 }
 
 // decide adds the one thing that the sidecar settles at the handshake.
@@ -112,6 +122,8 @@ type explanation struct {
 	Models       []string       `json:"models,omitempty"`
 	User         *ruleSummary   `json:"user,omitempty"`
 	IfAdvertised authz.Reason   `json:"ifAdvertised,omitempty"`
+
+	Params map[string][]string `json:"params,omitempty"` // each value as JSON
 }
 
 func (q query) explain(method string) explanation {
@@ -138,13 +150,13 @@ func (q query) explain(method string) explanation {
 		explained.Budget = key.Budgets.String()
 		explained.Models = key.Models
 		explained.User = q.limits()
+		explained.Params = key.Params()[method]
 		if key.Personal() {
 			explained.Sessions = key.Sessions
 		}
 	}
 	// No gateway is asked, so the verdict is for a method that it does not advertise.
-	advertised := q.policy.LeaveToGateway(q.policy.Unlisted([]string{method}), scopes)
-	if !decision.Allow && decision.Reason != proxy.BadKey && advertised.Decide(q.who, []byte(method)).Allow {
+	if !decision.Allow && q.decideIfAdvertised(method).Allow {
 		explained.IfAdvertised = authz.LeftToGateway
 	}
 	return explained
@@ -159,6 +171,9 @@ func (e explanation) String() string {
 		return text
 	}
 	text := "allowed: " + e.Method + "\nrule: " + e.Rule + "\n"
+	if e.Params != nil {
+		text += "params: only with " + describeFields(e.Params) + "\n"
+	}
 	if e.Agent != "" {
 		text += "agent: " + e.Agent + " only; params that name another are refused\n"
 	}

@@ -21,7 +21,7 @@ func (p process) keyCommand() *cobra.Command {
 	}
 	cmd.AddCommand(
 		p.keyAddCommand(), p.keyEditCommand(), p.keyListCommand(), p.keyNewCommand(),
-		p.keyRevokeCommand(), p.keyRotateCommand(), p.keyShowCommand(),
+		p.keyRevokeCommand(), p.keyRotateCommand(), p.keyShowCommand(), p.keySuggestCommand(),
 	)
 	return cmd
 }
@@ -222,6 +222,8 @@ func (p process) keyRevokeCommand() *cobra.Command {
 		fmt.Fprintf(p.stderr, "Removed the key %q from %s. Its connections close when the sidecar reads the file.\n", args[0], path)
 		if left == nil {
 			p.warn("the file has an error, which `methodgate check` shows; a running sidecar drops the key all the same")
+		} else if loaded, err := p.loadKeys(*file); err == nil { // a setting may have one too
+			p.warnOfTests(loaded.policy.Load())
 		}
 		return nil
 	}
@@ -275,5 +277,9 @@ func (p process) editKeys(file string, edit policyfile.Edit) (*setup, error) {
 	if err != nil {
 		return nil, err
 	}
-	return loaded, loaded.setPolicy(edited)
+	if err := loaded.setPolicy(edited); err != nil {
+		return nil, err
+	}
+	p.warnOfTests(loaded.policy.Load())
+	return loaded, nil
 }

@@ -12,7 +12,7 @@ import (
 // This file has what the owner is told about a new key.
 
 func mayCall(key *authz.Key, policy *authz.Policy, method string) bool {
-	return policy.Decide(authz.Principal{Role: key.Role, Scopes: key.Scopes, Key: key}, []byte(method)).Allow
+	return policy.Decide(principalOf(key), []byte(method)).Allow
 }
 
 // howToUse names only commands that work with the key.

@@ -3,7 +3,9 @@ package main
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"math"
+	"slices"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -36,6 +38,8 @@ type keySummary struct {
 	Expired    bool           `json:"expired"`
 	Note       string         `json:"note,omitempty"`
 	Secret     string         `json:"key,omitempty"` // only of a key that has just been made
+
+	Params map[string]map[string][]string `json:"params,omitempty"` // by method and field, each value as JSON
 }
 
 // A ruleSummary is one of a key's rules for users, or what a user is held to.
@@ -79,6 +83,7 @@ func summarize(key *authz.Key, now time.Time) keySummary {
 		Expires:    key.Expires.UTC(),
 		Expired:    key.Expired(now),
 		Note:       key.Note,
+		Params:     key.Params(),
 	}
 	if key.Personal() {
 		s.Sessions = key.Sessions
@@ -118,6 +123,11 @@ func (s keySummary) limits(longest int) (limits []string) {
 	}
 	list("users", rules)
 	list("allow", s.Allow)
+	var narrowed []string
+	for _, method := range slices.Sorted(maps.Keys(s.Params)) {
+		narrowed = append(narrowed, method+" ("+describeFields(s.Params[method])+")")
+	}
+	list("params", narrowed)
 	list("deny", s.Deny)
 	list("unlock", s.Unlock)
 	list("events", s.Events)
@@ -127,6 +137,15 @@ func (s keySummary) limits(longest int) (limits []string) {
 		limits = append(limits, "openai: true")
 	}
 	return limits
+}
+
+// describeFields spells the rules for one method's params.
+func describeFields(rules map[string][]string) string {
+	var parts []string
+	for _, field := range slices.Sorted(maps.Keys(rules)) {
+		parts = append(parts, field+" "+cmp.Or(strings.Join(rules[field], " or "), "absent"))
+	}
+	return strings.Join(parts, ", ")
 }
 
 func (s keySummary) expiry() string {

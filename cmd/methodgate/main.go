@@ -23,13 +23,14 @@ var errRefused = errors.New("refused")
 // A process is what a command may touch.
 type process struct {
 	env            map[string]string
+	stdin          io.Reader
 	stdout, stderr io.Writer
 }
 
 var keyShape = regexp.MustCompile(`mg_[\w.-]{20,}`)
 
 func main() {
-	p := process{env: map[string]string{}, stdout: os.Stdout, stderr: os.Stderr}
+	p := process{env: map[string]string{}, stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr}
 	for _, pair := range os.Environ() {
 		name, value, _ := strings.Cut(pair, "=")
 		p.env[name] = value

@@ -13,7 +13,7 @@ import (
 func TestEveryPresetWithEveryFlag(t *testing.T) {
 	const (
 		harmless = "health methodgate.whoami status"
-		chats    = harmless + " agent agent.identity.get agent.wait agents.list chat.abort chat.history chat.metadata chat.send" +
+		chats    = harmless + " agent agent.identity.get agent.wait agents.list artifacts.download chat.abort chat.history chat.metadata chat.send" +
 			" chat.startup commands.list models.list sessions.create sessions.describe sessions.list sessions.messages.subscribe" +
 			" sessions.messages.unsubscribe sessions.resolve sessions.subscribe"
 	)

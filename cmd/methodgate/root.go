@@ -71,9 +71,10 @@ func (p process) finish(cmd *cobra.Command) {
 
 // checkOperands expects as many as the command's usage line names.
 func checkOperands(cmd *cobra.Command, args []string) error {
-	names := strings.Fields(cmd.Use)[1:]
+	use, _, takesMore := strings.Cut(cmd.Use, " [")
+	names := strings.Fields(use)[1:]
 	switch {
-	case len(args) == len(names):
+	case len(args) == len(names), takesMore && len(args) > len(names):
 		return nil
 	case cmd.HasSubCommands():
 		cmd.SuggestionsMinimumDistance = 2

@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/signal"
 	"runtime"
+	"slices"
 	"syscall"
 	"time"
 
@@ -174,7 +175,8 @@ func (s *sidecar) reloaded(file watched) func(error) {
 }
 
 func (s *sidecar) logPolicyWarnings() {
-	for _, warning := range s.policy.Load().Warnings(time.Now()) {
+	policy := s.policy.Load()
+	for _, warning := range slices.Concat(policy.Warnings(time.Now()), failedTests(policy)) {
 		s.log.Warn("check the policy", "warning", warning)
 	}
 }

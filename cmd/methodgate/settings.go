@@ -27,12 +27,13 @@ type settings struct {
 	Upstream    gatewayURL `env:"UPSTREAM" envDefault:"ws://127.0.0.1:18789" help:"the gateway: ws://, wss://, http://, https:// or host:port"`
 	AdminListen address    `env:"ADMIN_LISTEN" envDefault:"127.0.0.1:9788" help:"where /metrics, /healthz and /readyz are served"`
 
-	Profile     authz.Profile `env:"PROFILE" envDefault:"baseline" help:"the method table: auto (recommended), baseline or openclaw-2026.9"`
-	Mode        mode          `env:"MODE" envDefault:"enforce" help:"enforce, or observe to forward what would be refused"`
-	MaxScopes   authz.Scopes  `env:"MAX_SCOPES" example:"operator.read" help:"the ceiling on every connection's scopes"`
-	AllowRoles  roles         `env:"ALLOW_ROLES" envDefault:"operator,node" help:"the roles that may connect"`
-	DenyMethods patterns      `env:"DENY_METHODS" example:"terminal.*,update.run" help:"methods that nobody may call"`
-	PolicyFile  string        `env:"POLICY_FILE" example:"policy.yaml" help:"YAML or JSON with methods, deny and keys"`
+	Profile      authz.Profile `env:"PROFILE" envDefault:"baseline" help:"the method table: auto (recommended), baseline or openclaw-2026.9"`
+	Mode         mode          `env:"MODE" envDefault:"enforce" help:"enforce, or observe to forward what would be refused"`
+	MaxScopes    authz.Scopes  `env:"MAX_SCOPES" example:"operator.read" help:"the ceiling on every connection's scopes"`
+	AllowRoles   roles         `env:"ALLOW_ROLES" envDefault:"operator,node" help:"the roles that may connect"`
+	AllowMethods allowed       `env:"ALLOW_METHODS" example:"health,status,chat.*" help:"the only methods that anybody may call"`
+	DenyMethods  patterns      `env:"DENY_METHODS" example:"terminal.*,update.run" help:"methods that nobody may call"`
+	PolicyFile   string        `env:"POLICY_FILE" example:"policy.yaml" help:"YAML or JSON with rules, keys and tests"`
 
 	UpstreamToken     string `env:"UPSTREAM_TOKEN" help:"the gateway's token or password; turns key mode on"`
 	UpstreamTokenFile string `env:"UPSTREAM_TOKEN_FILE" example:"/run/secrets/gateway_token" help:"the same, from a file"`
@@ -75,6 +76,7 @@ type settings struct {
 type (
 	roles       []authz.Role
 	patterns    []authz.Pattern
+	allowed     []authz.Pattern
 	networks    []netip.Prefix
 	routes      []proxy.Route
 	headerNames []string
@@ -90,6 +92,7 @@ func parsers() map[reflect.Type]env.ParserFunc {
 	parser(m, parseCeiling)
 	parser(m, parseRoles)
 	parser(m, listOf[patterns](authz.ParsePattern))
+	parser(m, parseAllowed)
 	parser(m, listOf[networks](parseNetwork))
 	parser(m, listOf[routes](proxy.ParseRoute))
 	parser(m, listOf[headerNames](proxy.ParseHeaderName))
@@ -133,6 +136,9 @@ func readSettings(environ map[string]string) (read settings, warnings []string, 
 			failure = fmt.Errorf("%s: %w; for example %[1]s=%[3]s", variable(field), bad.Err, example)
 		}
 		errs = append(errs, failure)
+	}
+	if value, isSet := trimmed[prefix+"ALLOW_METHODS"]; isSet && value == "" { // as a variable that the shell lacked leaves it
+		errs = append(errs, errors.New("METHODGATE_ALLOW_METHODS is set but empty: name some methods, or unset it to allow all"))
 	}
 	read.StateDir = cmp.Or(read.StateDir, defaultStateDir(trimmed))
 	if err == nil {

@@ -121,9 +121,14 @@ func (s *setup) applyPolicy(contents [][]byte) error {
 }
 
 func (s *setup) setPolicy(file *authz.File) error {
-	policy, err := authz.NewPolicy(
-		authz.Config{Profile: s.Profile, MaxScopes: s.MaxScopes, Roles: s.AllowRoles, Deny: s.DenyMethods, File: file},
-	)
+	policy, err := authz.NewPolicy(authz.Config{
+		Profile:   s.Profile,
+		MaxScopes: s.MaxScopes,
+		Roles:     s.AllowRoles,
+		Allow:     s.AllowMethods,
+		Deny:      s.DenyMethods,
+		File:      file,
+	})
 	if err == nil && s.forServing {
 		err = s.checkKeys(policy)
 	}

@@ -130,6 +130,13 @@ func parseCeiling(text string) (authz.Scopes, error) {
 	return parseScopes(text)
 }
 
+func parseAllowed(text string) (allowed, error) {
+	if len(split(text)) == 0 {
+		return nil, errNoItems
+	}
+	return listOf[allowed](authz.ParsePattern)(text)
+}
+
 func parseRoles(text string) (roles, error) {
 	if len(split(text)) == 0 {
 		return nil, errNoItems

@@ -76,6 +76,17 @@ const (
 	BesidePeople
 )
 
+// CompanyOf returns that of a shared key under a policy.
+func CompanyOf(key *authz.Key, policy *authz.Policy) Company {
+	switch {
+	case policy.HasPeople(key.Agent):
+		return BesidePeople
+	case policy.HasAnyPeople():
+		return PeopleElsewhere
+	}
+	return NoPeople
+}
+
 // New confines a shared key to an agent. device is what stays the same when the key is rotated.
 func New(agent string, device [32]byte, company Company) *Confinement {
 	return &Confinement{

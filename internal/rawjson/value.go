@@ -69,6 +69,23 @@ func (v Value) Pick(names ...string) Object {
 // Get returns the named member of v.
 func (v Value) Get(name string) Value { return v.Pick(name).Get(name) }
 
+// Only returns the named member of an object, or nil if it has none. ok is false if v is no object, or
+// if readers could disagree about that member: it is there twice, or in another letter case, or an
+// object's prototype could bring it in.
+func (v Value) Only(name string) (member Value, ok bool) {
+	var spare [64]byte
+	s := Scanner{buf: v}
+	for f := (Field{}); s.Next(&f); {
+		found := string(s.Text(&f.Name, spare[:]))
+		if found == name && member == nil {
+			member = v[f.Value.From:f.Value.To]
+		} else if strings.EqualFold(found, name) || found == "__proto__" {
+			return nil, false
+		}
+	}
+	return member, s.Fault == ""
+}
+
 // IsArray reports whether v is an array.
 func (v Value) IsArray() bool { return len(v) > 1 && v[0] == '[' }
 

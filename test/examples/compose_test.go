@@ -1,14 +1,50 @@
 package examples
 
 import (
+	"encoding/json"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
-
-	"github.com/compose-spec/compose-go/v2/cli"
-	"github.com/compose-spec/compose-go/v2/types"
 )
+
+// A project is what Compose's config command makes of some files.
+type project struct {
+	Services map[string]service
+	Secrets  map[string]struct{ File string }
+}
+
+type service struct {
+	Image       string
+	Command     []string
+	NetworkMode string `json:"network_mode"`
+	Ports       []struct{ Target int }
+	ExtraHosts  []string `json:"extra_hosts"`
+	Networks    map[string]json.RawMessage
+	Environment map[string]*string
+	Secrets     []struct{ Source string }
+	Volumes     []struct {
+		Type, Source, Target string
+		ReadOnly             bool `json:"read_only"`
+	}
+}
+
+func composeConfig(t *testing.T, files []string) (p project) {
+	args := []string{"--profile", "*", "--project-name", "example"}
+	for _, file := range files {
+		args = append(args, "--file", file)
+	}
+	var warnings strings.Builder
+	cmd := exec.CommandContext(t.Context(), tool("docker-compose"), append(args, "config", "--format", "json")...)
+	cmd.Stderr = &warnings
+	out, err := cmd.Output()
+	if err != nil || warnings.Len() > 0 {
+		t.Fatalf("%v\n%s", err, &warnings)
+	}
+	must(out, json.Unmarshal(out, &p))
+	return p
+}
 
 func TestCompose(t *testing.T) {
 	binary := build(t)
@@ -17,22 +53,20 @@ func TestCompose(t *testing.T) {
 		"existing": {"testdata/openclaw-compose.yaml", deploy + "/compose/existing.yaml"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			project := must(
-				must(cli.NewProjectOptions(files, cli.WithProfiles([]string{"monitoring", "tools"}))).LoadProject(t.Context()),
-			)
+			project := composeConfig(t, files)
 			gateway, sidecar, owner := project.Services["openclaw-gateway"], project.Services["methodgate"], project.Services["network"]
 			expect(t, gateway.Image == gatewayImage, "a pinned gateway")
 			expect(t, strings.Contains(strings.Join(gateway.Command, " "), "--bind loopback"), "a gateway on loopback")
-			for _, s := range []types.ServiceConfig{gateway, sidecar} {
+			for _, s := range []service{gateway, sidecar} {
 				// The engine refuses these settings in a namespace that is another's.
 				expect(t, s.NetworkMode == "service:network" && len(s.Ports)+len(s.ExtraHosts)+len(s.Networks) == 0,
-					s.Name+" only to join the shared namespace")
+					s.Image+" only to join the shared namespace")
 			}
 			expect(t, len(owner.Ports) == 1 && owner.Ports[0].Target == 18788, "only the sidecar's port to be published")
 			for _, s := range project.Services {
 				for _, v := range s.Volumes {
 					_, err := os.Stat(v.Source)
-					expect(t, v.Type != types.VolumeTypeBind || err == nil, v.Source+" to exist")
+					expect(t, v.Type != "bind" || err == nil, v.Source+" to exist")
 				}
 			}
 
@@ -50,7 +84,7 @@ func TestCompose(t *testing.T) {
 				c.files["/run/secrets/"+secret.Source] = "a-secret\n"
 			}
 			for _, v := range sidecar.Volumes {
-				if v.Type == types.VolumeTypeVolume {
+				if v.Type == "volume" {
 					c.keepsUsage = v.Target == stateDir && !v.ReadOnly
 					continue
 				}

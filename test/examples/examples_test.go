@@ -1,5 +1,5 @@
-// Package examples checks the files under deploy with the libraries that Compose
-// and Kubernetes use. It is a module of its own to keep those out of the product's.
+// Package examples checks the files under deploy with Compose, systemd and a Kubernetes API
+// server. It is a module of its own to keep the types of Kubernetes out of the product's.
 package examples
 
 import (
@@ -67,5 +67,14 @@ func (c container) check(t *testing.T, binary string) {
 	if err != nil || !strings.Contains(text, "profile: auto") ||
 		strings.Count(text, "warning:") != strings.Count(text, "has no keys") {
 		t.Errorf("methodgate check: %v\n%s", err, out)
+	}
+}
+
+func TestSystemdUnit(t *testing.T) {
+	unit := filepath.Join(t.TempDir(), "methodgate.service")
+	text := strings.ReplaceAll(string(must(os.ReadFile(deploy+"/systemd/methodgate.service"))), "/usr/local/bin/methodgate", build(t))
+	must(unit, os.WriteFile(unit, []byte(text), 0o644))
+	if out, err := exec.CommandContext(t.Context(), "systemd-analyze", "verify", unit).CombinedOutput(); err != nil || len(out) > 0 {
+		t.Errorf("%v\n%s", err, out)
 	}
 }

@@ -1,10 +1,13 @@
 package examples
 
 import (
+	"encoding/json"
+	"fmt"
 	"os"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	monitoringv1 "github.com/prometheus-operator/prometheus-operator/pkg/apis/monitoring/v1"
 	appsv1 "k8s.io/api/apps/v1"
@@ -14,27 +17,37 @@ import (
 	"k8s.io/apimachinery/pkg/labels"
 	"k8s.io/apimachinery/pkg/runtime"
 	"k8s.io/apimachinery/pkg/runtime/serializer"
-	"sigs.k8s.io/kustomize/api/krusty"
-	"sigs.k8s.io/kustomize/kyaml/filesys"
 )
 
-// A cluster is a rendered kustomization.
+// A cluster is what an API server has made of a kustomization.
 type cluster []runtime.Object
 
-// render edits a copy of the example's kustomization.yaml as its comments
-// suggest, and decodes the result strictly.
-func render(t *testing.T, edits ...string) (c cluster) {
+// apply edits a copy of the example's kustomization.yaml as its comments suggest, and applies it in a new
+// namespace under the restricted Pod Security Standard, in both of the manual's ways.
+func (s apiServer) apply(t *testing.T, namespace string, edits ...string) (c cluster) {
 	dir := t.TempDir()
 	must(dir, os.CopyFS(dir, os.DirFS(deploy+"/kubernetes")))
-	edited := strings.NewReplacer(edits...).Replace(string(must(os.ReadFile(dir + "/kustomization.yaml"))))
-	must(dir, os.WriteFile(dir+"/kustomization.yaml", []byte(edited), 0o600))
+	edit := func(name string, edits ...string) {
+		edited := strings.NewReplacer(edits...).Replace(string(must(os.ReadFile(dir + name))))
+		must(dir, os.WriteFile(dir+name, []byte(edited), 0o600))
+	}
+	edit("/kustomization.yaml", edits...)
+	edit("/gateway/gateway.yaml", "type: Recreate", "rollingUpdate: {maxSurge: 1}") // as somebody's own Deployment may have it
+
+	s.kubectl(t, "create namespace "+namespace)
+	s.kubectl(t, "label namespace "+namespace+" pod-security.kubernetes.io/enforce=restricted pod-security.kubernetes.io/warn=restricted")
+	for _, way := range []string{"", " --server-side"} {
+		s.kubectl(t, "-n "+namespace+" apply -k "+dir+" --validate=strict --warnings-as-errors"+way)
+	}
 
 	scheme := runtime.NewScheme()
 	types := runtime.NewSchemeBuilder(appsv1.AddToScheme, corev1.AddToScheme, networkingv1.AddToScheme, monitoringv1.AddToScheme)
 	must(scheme, types.AddToScheme(scheme))
 	decoder := serializer.NewCodecFactory(scheme, serializer.EnableStrict).UniversalDeserializer()
-	for _, resource := range must(krusty.MakeKustomizer(krusty.MakeDefaultOptions()).Run(filesys.MakeFsOnDisk(), dir)).Resources() {
-		c = append(c, must(runtime.Decode(decoder, must(resource.AsYAML()))))
+	var stored struct{ Items []json.RawMessage }
+	must(dir, json.Unmarshal([]byte(s.kubectl(t, "-n "+namespace+" get -k "+dir+" -o json")), &stored))
+	for _, item := range stored.Items {
+		c = append(c, must(runtime.Decode(decoder, item)))
 	}
 	return c
 }
@@ -54,6 +67,9 @@ func selects(selector metav1.LabelSelector, pod corev1.PodTemplateSpec) bool {
 
 func TestKubernetes(t *testing.T) {
 	binary := build(t)
+	server := startAPIServer(t)
+	server.kubectl(t, "apply -f testdata/podmonitor-crd.yaml")
+	server.kubectl(t, "wait --for condition=established -f testdata/podmonitor-crd.yaml")
 	monitored := []string{"# - components/podmonitor", "- components/podmonitor"}
 	for _, variant := range []struct {
 		name                 string
@@ -61,18 +77,19 @@ func TestKubernetes(t *testing.T) {
 		standalone, monitors bool
 	}{
 		{"sidecar", nil, false, false},
-		{"sidecar, monitored", monitored, false, true},
-		{"standalone, monitored", append(monitored, "- components/sidecar", "- components/standalone"), true, true},
+		{"sidecar-monitored", monitored, false, true},
+		{"standalone-monitored", append(monitored, "- components/sidecar", "- components/standalone"), true, true},
 	} {
 		t.Run(variant.name, func(t *testing.T) {
-			c, found := render(t, variant.edits...), 0
+			c, found := server.apply(t, variant.name, variant.edits...), 0
 			for _, d := range all[*appsv1.Deployment](c) {
 				pod := d.Spec.Template
-				expect(t, selects(*d.Spec.Selector, pod) && !*pod.Spec.EnableServiceLinks,
-					d.Name+" to own its pods, with no service links")
+				server.await(t, "-n "+variant.name+" get deployment "+d.Name+" -o jsonpath={.status.replicas}", fmt.Sprint(*d.Spec.Replicas))
+				expect(t, !*pod.Spec.EnableServiceLinks, d.Name+" to have no service links")
 				c.checkExposure(t, pod, variant.standalone && d.Name == "openclaw")
 				for _, box := range slices.Concat(pod.Spec.InitContainers, pod.Spec.Containers) {
-					checkRestricted(t, pod.Spec, box)
+					expect(t, *box.SecurityContext.ReadOnlyRootFilesystem && !box.Resources.Limits.Memory().IsZero() && box.LivenessProbe != nil,
+						box.Name+" to have a read-only root, a memory limit and a liveness probe")
 					if box.Name != "methodgate" {
 						expect(t, box.Image == gatewayImage, "a pinned gateway")
 						continue
@@ -85,7 +102,11 @@ func TestKubernetes(t *testing.T) {
 					monitors := all[*monitoringv1.PodMonitor](c)
 					expect(t, variant.monitors == (len(monitors) == 1 && selects(monitors[0].Spec.Selector, pod)),
 						"a PodMonitor only where asked for")
-					c.container(pod.Spec, box).check(t, binary)
+					expect(t, variant.standalone || d.Spec.Strategy.Type == appsv1.RecreateDeploymentStrategyType, "one pod at a time on the volume")
+					running := c.container(pod.Spec, box)
+					spare := time.Duration(*pod.Spec.TerminationGracePeriodSeconds)*time.Second - must(time.ParseDuration(running.env["METHODGATE_DRAIN_TIMEOUT"]))
+					expect(t, spare == 5*time.Second, "streams to have all of the grace period but what closing takes")
+					running.check(t, binary)
 				}
 			}
 			expect(t, found == 1, "one methodgate container")
@@ -123,20 +144,6 @@ func (c cluster) checkExposure(t *testing.T, pod corev1.PodTemplateSpec, bareGat
 	} else {
 		expect(t, slices.Equal(served, []int{18788}) && slices.Equal(open, served), "only the sidecar's port to be exposed")
 	}
-}
-
-// checkRestricted applies what the restricted Pod Security Standard requires a
-// manifest to say.
-func checkRestricted(t *testing.T, pod corev1.PodSpec, box corev1.Container) {
-	s := box.SecurityContext
-	nonRoot, seccomp := s.RunAsNonRoot, s.SeccompProfile
-	if nonRoot == nil {
-		nonRoot, seccomp = pod.SecurityContext.RunAsNonRoot, pod.SecurityContext.SeccompProfile
-	}
-	expect(t, *nonRoot && seccomp.Type == corev1.SeccompProfileTypeRuntimeDefault && !*s.AllowPrivilegeEscalation &&
-		*s.ReadOnlyRootFilesystem && slices.Contains(s.Capabilities.Drop, "ALL"), box.Name+" to be restricted")
-	expect(t, !box.Resources.Limits.Memory().IsZero() && box.LivenessProbe != nil,
-		box.Name+" to have a memory limit and a liveness probe")
 }
 
 func (c cluster) container(pod corev1.PodSpec, box corev1.Container) container {

@@ -6,7 +6,7 @@ spec:
   selector:
     methodgate: serving
   ports:
-    - {name: http, port: 18788, targetPort: 18788}
+    - {name: http, port: 18788, targetPort: 18788, protocol: TCP}
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
@@ -19,4 +19,4 @@ spec:
   policyTypes: [Ingress]
   ingress:
     - ports:
-        - port: 18788
+        - {port: 18788, protocol: TCP}

@@ -129,7 +129,7 @@ func (c *Caller) confine() error {
 		c.Person = c.AsPerson()
 		c.Confinement = confine.ForPerson(key.Agent, c.Person, c.MainSession).WithModels(c.Limits.Models)
 	case key.Agent != "":
-		c.Confinement = confine.New(key.Agent, key.Device, companyOf(key, c.Policy)).WithModels(c.Limits.Models)
+		c.Confinement = confine.New(key.Agent, key.Device, confine.CompanyOf(key, c.Policy)).WithModels(c.Limits.Models)
 	}
 	if c.InBrowser && c.Confinement != nil {
 		c.Confinement = c.Confinement.InBrowser()
@@ -139,16 +139,6 @@ func (c *Caller) confine() error {
 
 // Budgeted reports whether the caller, or their key, has a budget.
 func (c *Caller) Budgeted() bool { return c.Who.Key.Budgets != nil || c.Limits.Budgets != nil }
-
-func companyOf(key *authz.Key, policy *authz.Policy) confine.Company {
-	switch {
-	case policy.HasPeople(key.Agent):
-		return confine.BesidePeople
-	case policy.HasAnyPeople():
-		return confine.PeopleElsewhere
-	}
-	return confine.NoPeople
-}
 
 // sameIdentity reports whether two versions of a key are the same client at the gateway.
 func sameIdentity(a, b *authz.Key) bool {

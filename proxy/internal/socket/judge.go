@@ -53,6 +53,12 @@ func (p *requestPump) judge(op ws.OpCode, message frames.Message) error {
 		return p.refuse(spell(refusal.Of(event.Decision)))
 	}
 
+	if key := access.Who.Key; key != nil && key.HasParams(method) {
+		if decision := key.DecideParams(method, p.request.Params(message)); !decision.Allow {
+			return p.deny(refusal.Of(decision), message)
+		}
+	}
+
 	// Nothing stands behind a handler, so observe mode does not open one.
 	var handler Handler
 	if event.Decision.Allow {
@@ -158,9 +164,9 @@ func spell(refused *refusal.Refusal) *frames.Error {
 		return frames.Unauthorized(refused.Message, refused.Missing.String())
 	case refusal.TooMany, refusal.Unavailable, refusal.BadGateway:
 		return &frames.Error{Code: frames.Unavailable, Message: refused.Message, RetryAfter: refused.Wait}
-	default:
-		return invalidRequest(refused.Message)
+	case refusal.Invalid, refusal.NotFound, refusal.TooSlow, refusal.TooLarge, refusal.WrongVersion:
 	}
+	return invalidRequest(refused.Message)
 }
 
 func (p *requestPump) invalid(reason authz.Reason, message string) error {

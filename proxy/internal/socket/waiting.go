@@ -71,7 +71,12 @@ func (c *connection) sendWhenClear(w *waiter) {
 		w.pass.Run.Withdraw()
 		return
 	}
-	if decision := c.Caller().Decide(w.event.Method); refused == nil && !decision.Allow { // under a newer policy
+	caller := c.Caller() // under a newer policy, perhaps
+	decision := caller.Decide(w.event.Method)
+	if decision.Allow {
+		decision = caller.Who.Key.DecideParams(w.event.Method, w.envelope.Get("params"))
+	}
+	if refused == nil && !decision.Allow {
 		w.pass.Run.Withdraw()
 		refused = refusal.Of(decision)
 	}

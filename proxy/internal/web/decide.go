@@ -175,6 +175,7 @@ func decideKey(route target, caller *authn.Caller) verdict {
 		// A profile that does not name the method leaves the route to any reader.
 		decision = authz.Decision{Allow: true, Rule: uiRule}
 	}
+	decision.Method = route.method // for the record
 	switch {
 	case route.class == openAI && !key.OpenAI:
 		return forbid(report.ClosedRoute, rule, "this key lacks openai: true, "+
@@ -183,6 +184,9 @@ func decideKey(route target, caller *authn.Caller) verdict {
 		return forbid(authz.OutsideAgent, rule, "this route is not available to a key that is bound to an agent")
 	case !decision.Allow:
 		return forbidMethod(route, decision)
+	case key.HasParams([]byte(route.method)):
+		const problem = "this key has rules for its params, which a request on HTTP cannot be held to"
+		return forbidMethod(route, authz.Decision{Reason: authz.OutsideParams, Rule: rule, Message: problem})
 	case route.class == ui:
 		decision.Reason = report.UIRoute
 	case held&authz.Write == 0:

@@ -56,6 +56,7 @@ type line struct {
 	Scopes   []string       `json:"scopes,omitzero"`
 	Method   string         `json:"method,omitempty"`
 	Path     string         `json:"path,omitempty"`
+	For      string         `json:"for,omitempty"` // the method that an allowed HTTP request stands for
 	ID       string         `json:"id,omitempty"`
 	Decision proxy.Outcome  `json:"decision"`
 	Code     authz.Reason   `json:"code"`
@@ -118,6 +119,9 @@ func newLine(event *proxy.Event, now time.Time) *line {
 		Code:     decision.Reason,
 		Reason:   clip(decision.Message),
 		Rule:     decision.Rule,
+	}
+	if event.Kind == proxy.HTTP {
+		record.For = decision.Method
 	}
 	if record.Reason == "" {
 		record.Reason = string(decision.Reason)

@@ -27,4 +27,4 @@ spec:
             matchLabels:
               kubernetes.io/metadata.name: monitoring # where Prometheus runs
       ports:
-        - port: 9788
+        - {port: 9788, protocol: TCP}

@@ -24,9 +24,10 @@ spec:
             - {name: METHODGATE_POLICY_FILE, value: /etc/methodgate/policy.yaml}
             - {name: METHODGATE_UPSTREAM_TOKEN_FILE, value: /run/secrets/methodgate/token}
             - {name: METHODGATE_LOG_FORMAT, value: json}
+            - {name: METHODGATE_DRAIN_TIMEOUT, value: 25s} # of the 30 that a pod has to stop
           ports:
-            - {name: methodgate, containerPort: 18788}
-            - {name: metrics, containerPort: 9788}
+            - {name: methodgate, containerPort: 18788, protocol: TCP}
+            - {name: metrics, containerPort: 9788, protocol: TCP}
           livenessProbe:
             httpGet: {path: /healthz, port: 9788}
           readinessProbe:

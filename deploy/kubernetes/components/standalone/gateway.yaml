@@ -6,7 +6,7 @@ spec:
   selector:
     app: openclaw
   ports:
-    - {name: gateway, port: 18789, targetPort: 18789}
+    - {name: gateway, port: 18789, targetPort: 18789, protocol: TCP}
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
@@ -23,4 +23,4 @@ spec:
             matchLabels:
               app: methodgate
       ports:
-        - port: 18789
+        - {port: 18789, protocol: TCP}

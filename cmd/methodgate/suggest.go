@@ -1,0 +1,147 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"methodgate/authz"
+	"methodgate/cmd/methodgate/internal/audit"
+)
+
+func (p process) keySuggestCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "suggest NAME [FILE...]",
+		Short: "Print the command that narrows a key to what it was seen to call",
+		Long: "Read audit logs that were written with METHODGATE_AUDIT=all, or standard input, and print a key edit line.\n" +
+			"Standard output is that line alone. It never gives the key a method that it lacks now.",
+		Example: "  methodgate key suggest status-bot audit.log\n  journalctl -u methodgate | methodgate key suggest status-bot",
+	}
+	file := fileFlag(cmd)
+	cmd.ValidArgsFunction = func(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
+		if len(args) > 0 {
+			return nil, cobra.ShellCompDirectiveDefault
+		}
+		return p.keyOperand(cmd, args, typed)
+	}
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		loaded, key, err := p.loadKey(*file, args[0])
+		if err != nil {
+			return err
+		}
+		calls := audit.NewCalls(key.Name)
+		if err := p.readLogs(calls, args[1:]); err != nil {
+			return err
+		}
+		methods, err := p.methodsToKeep(query{policy: loaded.policy.Load(), who: principalOf(key)}, calls)
+		if err != nil {
+			return err
+		}
+		_, err = fmt.Fprintln(p.stdout, p.editLine(key, methods, *file))
+		return err
+	}
+	return cmd
+}
+
+func (p process) readLogs(calls *audit.Calls, paths []string) error {
+	if len(paths) == 0 {
+		paths = []string{"-"}
+	}
+	for _, path := range paths {
+		if err := p.readLog(calls, path); err != nil {
+			return fmt.Errorf("cannot read the log: %w", err)
+		}
+	}
+	return nil
+}
+
+func (p process) readLog(calls *audit.Calls, path string) error {
+	if path == "-" {
+		return calls.Read(p.stdin)
+	}
+	log, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer log.Close()
+	return calls.Read(log)
+}
+
+// methodsToKeep returns what the key was allowed and still is, and tells of the rest. Anybody may have
+// written a line of a log, so the policy has the last word.
+func (p process) methodsToKeep(key query, calls *audit.Calls) (kept []string, err error) {
+	var dropped []string
+	for _, method := range slices.Sorted(maps.Keys(calls.Allowed)) {
+		_, malformed := authz.ParsePattern(method)
+		if malformed == nil && !strings.Contains(method, "*") && key.decideIfAdvertised(method).Allow {
+			kept = append(kept, method)
+		} else {
+			dropped = append(dropped, method)
+		}
+	}
+	refused := slices.DeleteFunc(slices.Sorted(maps.Keys(calls.Refused)), func(method string) bool { return calls.Allowed[method] })
+	p.listApart("refused, and left out", refused)
+	p.listApart("left out, since the key may not call them now or no list can name them", dropped)
+	if calls.Overflowed {
+		p.warn("the log has more names of methods than are kept, so some are missing")
+	}
+	if calls.Unnamed > 0 {
+		const text = "%d of its HTTP requests are in an older log, which does not name their method: " +
+			"add chat.send and models.list for the OpenAI routes, and assistant.media.get for the Control UI"
+		p.warn(fmt.Sprintf(text, calls.Unnamed))
+	}
+	switch {
+	case calls.Lines == 0:
+		return nil, errors.New("this has no line of an audit log, which the sidecar writes to standard output with METHODGATE_AUDIT=all")
+	case calls.AllowedLines == 0:
+		return nil, errors.New("the log holds only refusals: run the sidecar with METHODGATE_AUDIT=all, and use the key for a while")
+	case len(kept) == 0:
+		return nil, errors.New("the log has no allowed call by this key")
+	}
+	return kept, nil
+}
+
+func (p process) listApart(title string, methods []string) {
+	const most = 50
+	var quoted []string
+	for _, method := range methods[:min(len(methods), most)] {
+		quoted = append(quoted, strconv.QuoteToASCII(method))
+	}
+	if len(methods) > most {
+		quoted = append(quoted, fmt.Sprintf("and %d more", len(methods)-most))
+	}
+	if len(quoted) > 0 {
+		fmt.Fprintf(p.stderr, "%s: %s\n", title, strings.Join(quoted, ", "))
+	}
+}
+
+func (p process) editLine(key *authz.Key, methods []string, file string) string {
+	flags := []string{"--allow", strings.Join(methods, ",")}
+	if !key.FiltersEvents() { // an allow list alone would silence them
+		flags = append(flags, "--events", "*")
+		fmt.Fprintln(p.stderr, "note: the log has no events, so the key goes on hearing them all; put those that it needs in place of '*'")
+	}
+	if file != "" {
+		flags = append(flags, "--file", file)
+	}
+	words := slices.Concat([]string{"methodgate", "key", "edit", key.Name}, flags)
+	if strings.HasPrefix(key.Name, "-") {
+		words = slices.Concat([]string{"methodgate", "key", "edit"}, flags, []string{"--", key.Name})
+	}
+	for i, word := range words {
+		if !plainWord.MatchString(word) {
+			words[i] = "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
+		}
+	}
+	return strings.Join(words, " ")
+}
+
+// plainWord matches what a shell leaves as it is.
+var plainWord = regexp.MustCompile(`^[\w.,:/@-]+$`)
