@@ -144,6 +144,8 @@ func TestAgents(t *testing.T) {
 	t.Run("openai", g.testOpenAI)
 	t.Run("presets", g.testPresets)
 	t.Run("node", g.testNode)
+	t.Run("params", g.testParams)
+	t.Run("suggest", g.testSuggest)
 	t.Run("keys on http", g.testKeysOnHTTP)
 	t.Run("side by side", g.testSideBySide)
 }
@@ -244,7 +246,7 @@ func (g *gateway) testOpenAI(t *testing.T) {
 	if models := expect(t, 200, "GET", "http://"+s.Addr+"/v1/models", bound, ""); strings.Count(models, `"id"`) != 1 {
 		t.Errorf("the key lists %s", models)
 	}
-	for _, path := range []string{"/control-ui-config.json", "/avatar/main", "/__openclaw__/assistant-media?source=x", "/sessions/agent:shop:main/history"} {
+	for _, path := range []string{"/__openclaw__/plugin-icon/x", "/avatar/main", "/__openclaw__/assistant-media?source=x", "/sessions/agent:shop:main/history"} {
 		expect(t, 403, "GET", "http://"+s.Addr+path, bound, "")
 	}
 

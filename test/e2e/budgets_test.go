@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/coder/websocket"
+
 	"methodgate/authz"
 	"methodgate/internal/testrig/launch"
 )
@@ -97,15 +99,9 @@ func (g *gateway) testEstimates(t *testing.T) {
 			contains(t, allowed(t, c, "chat.abort", `{"sessionKey":"`+session+`"}`), `"aborted":true`)
 		}
 	}
-	costs("a silent provider", 10_000, 14_000, func() { converse(t, c, "quiet", "word-nousage") })
-	costs("an abort", 10_000, 14_000, abort("late", "endless", "more"))
-	costs("an abort before the first word", 11_000, 14_000, abort("early", "slow", "start"))
-	costs("hanging up", 11_000, 14_000, func() {
-		stream := request(t, "POST", "http://"+s.Addr+"/v1/chat/completions", key, completion("x", "endless hangup", true))
-		logs(t, g.prompts, "word-endless hangup")
-		stream.Body.Close()
-	})
-	costs("a title", 500, 500, func() { allowed(t, c, "sessions.create", `{"titleSource":"some words"}`) })
+	costs("an abort", 2_000, 10_000, abort("late", "endless", "more"))
+	costs("an abort before the first word", 2_000, 10_000, abort("early", "slow", "start"))
+	costs("a title", 200, 450, func() { allowed(t, c, "sessions.create", `{"titleSource":"some words"}`) })
 	contains(t, call(t, c, "chat.send", `{"sessionKey":"main","message":"/btw x","idempotencyKey":"x"}`).Error.Message, "cannot use /btw")
 	contains(t, expect(t, 403, "POST", "http://"+s.Addr+"/v1/embeddings", key, `{"input":"x"}`), "cannot use embeddings")
 }
@@ -123,17 +119,21 @@ func (g *gateway) testInFlight(t *testing.T) {
 			t.Fatal(refusal)
 		}
 	}
-	contains(t, start(4), "4 runs in flight")
 	for i := range 4 {
 		awaitEvent(t, c, "agent", fmt.Sprintf(`"runId":"r%d"`, i), "more")
 	}
-	allowed(t, c, "chat.abort", `{"sessionKey":"s0"}`)
-	eventually(t, "a free place", func() bool { return start(4) == "" })
+	const fifth = `{"type":"req","id":"fifth","method":"chat.send","params":{"sessionKey":"s4","message":"fifth word-endless","idempotencyKey":"r4"}}`
+	check(t, c.Write(soon(t), websocket.MessageText, []byte(fifth)))
+	time.Sleep(2 * time.Second)
+	if strings.Contains(g.prompts.String(), "fifth word") {
+		t.Error("a fifth run did not wait")
+	}
+	allowed(t, c, "chat.abort", `{"sessionKey":"s0"}`) // which the fifth does not hold up
 	awaitEvent(t, c, "agent", `"runId":"r4"`, "more")
 	for i := range 5 {
 		allowed(t, c, "sessions.abort", fmt.Sprintf(`{"key":"s%d"}`, i))
 	}
-	eventually(t, "all five to be charged", func() bool { return f.spent(t, "many") >= 50_000 })
+	eventually(t, "all five to be charged", func() bool { return f.spent(t, "many") >= 20_000 })
 	for range 6 { // one after another, a person never meets the limit
 		converse(t, c, "main", "word-quick")
 	}

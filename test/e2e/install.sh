@@ -29,3 +29,4 @@ fi
 install 2026.9.6 '"dependencies":{"openclaw":"2026.9.6"}'
 install 2026.2.17 '"dependencies":{"openclaw":"2026.2.17","strip-ansi":"7"},"overrides":{"libsignal":"6.0.0"}'
 install 2026.7.35 '"dependencies":{"openclaw":"2026.7.35"},"overrides":{"libsignal":"6.0.0"}'
+install provider '"dependencies":{"oidc-provider":"9.16.1"}'

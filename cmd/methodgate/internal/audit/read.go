@@ -100,7 +100,7 @@ func (c *Calls) add(record rawjson.Object) {
 	}
 	var method string
 	switch kind, code := proxy.Kind(record.Get("event").Text()), record.Get("code").Text(); {
-	case kind == proxy.Request:
+	case kind == proxy.Request && code != string(proxy.AnsweredForUI): // which the key may not call
 		method = record.Get("method").Text()
 	case kind == proxy.HTTP && (code == string(proxy.UIRoute) || code == string(proxy.OpenAIRoute) || outcome == proxy.WouldDeny):
 		method = record.Get("for").Text()

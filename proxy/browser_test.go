@@ -1,0 +1,116 @@
+package proxy_test
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+
+	"methodgate/authz"
+	"methodgate/proxy"
+)
+
+// openUI connects as the Control UI, and returns the token that it is given to keep.
+func (r *rig) openUI(auth string) (c, g *wire, hello, kept string) {
+	r.t.Helper()
+	c = r.offerAs("", controlUI+`,"auth":{`+auth+`}`)
+	g, _ = r.greet(keyHello)
+	hello = c.text()
+	return c, g, hello, regexp.MustCompile(`"deviceToken":"mg_[^"]+"`).FindString(hello)
+}
+
+func TestABrowserStaysSignedIn(t *testing.T) {
+	r := keyRig(t, "k", reads)
+	_, _, _, hello := r.login("k")
+	lacks(t, hello, "deviceToken")
+	_, _, _, kept := r.openUI(`"token":"k"`)
+	c, _, _, renewed := r.openUI(kept)
+	c.ask(authz.WhoAmI, `"key":"k"`)
+	bare := strings.Split(renewed, `"`)[3]
+	contains(t, r.offer(kept).text(), "mismatch")
+	contains(t, r.offer(`"token":"`+bare+`"`).text(), "mismatch")
+	contains(t, r.post("/v1/responses", bearer(bare), "{}")[:3], "401")
+	contains(t, r.offerAs("", controlUI+`,"auth":{"token":"wrong",`+kept+`}`).text(), "mismatch")
+
+	rotated := fmt.Sprintf("keys: [{name: k, hash: '%s', device: %s, %s}]", authz.HashKey("new"), authz.HashKey("k").DeviceText(), reads)
+	for _, policy := range []*authz.Policy{policyOf(authz.Config{}, rotated), keys("k", reads+", expires: 2020-01-01"), keys("other", reads)} {
+		r.SetPolicy(policy)
+		contains(t, r.offerAs("", controlUI+`,"auth":{`+kept+`}`).text(), "AUTH_DEVICE_TOKEN_MISMATCH")
+	}
+}
+
+func TestABrowserDoesNotOutliveItsUser(t *testing.T) {
+	c := newCrowd(t, proxy.Config{}, "")
+	_, _, hello, kept := c.openUI(`"token":"` + c.token("al", time.Hour) + `"`)
+	contains(t, hello, `"name":"al"`)
+	tab, _, _, brief := c.openUI(`"token":"` + c.token("bo", 3*time.Second) + `"`)
+	tab.expectClose(1008)
+	contains(t, c.offerAs("", controlUI+`,"auth":{`+brief+`}`).text(), "no longer signed in")
+	c.SetPolicy(boundPolicy(perUser + ", users: [{match: al, blocked: true}]"))
+	contains(t, c.offerAs("", controlUI+`,"auth":{`+kept+`}`).text(), "blocked")
+	c.SetPolicy(boundPolicy(shop + ", sessions: private"))
+	contains(t, c.offerAs("", controlUI+`,"auth":{`+kept+`}`).text(), "no longer signed in")
+}
+
+func TestOnePersonsQueueIsNotSentAsAnothers(t *testing.T) {
+	c := newCrowd(t, proxy.Config{}, "")
+	mainOf := func(hello string) string { return regexp.MustCompile(`agent:shop:mgp\w+-main`).FindString(hello) }
+	_, _, hers, _ := c.openUI(`"token":"` + c.token("al", time.Hour) + `"`)
+	bo, own, his, _ := c.openUI(`"token":"` + c.token("bo", time.Hour) + `"`)
+	say := func(session string) {
+		bo.send(call("q", "chat.send", `{"sessionKey":"`+session+`","idempotencyKey":"r","message":"hi"}`))
+	}
+	for _, session := range []string{mainOf(hers), "agent:shop:main", "agent:shop:dashboard:hers"} {
+		say(session)
+		contains(t, bo.text(), "this conversation is not yours")
+	}
+	say(mainOf(his))
+	contains(t, own.text(), `"agent:shop:`+prefixOf("bo")+`:main"`)
+}
+
+func TestTheControlUIMeetsNoDeadEnd(t *testing.T) {
+	c := newCrowd(t, proxy.Config{}, ", user_budget: 5k/day")
+	c.expectSpent(0)
+	ui, _, _, _ := c.openUI(`"token":"` + c.token("al", time.Hour) + `"`)
+	terminal, _ := c.join("al")
+	c.emit("session.message", "bo", `"message":`+reply("a", 2500))
+	c.expectSpent(2500)
+	ui.ask("usage.status", `"usedPercent":0,`, "of 5")
+	for _, method := range []string{"cron.list", "cron.status", "cron.runs", "tasks.list", "node.list", "channels.status", "environments.list", "plugins.list", "question.list", "sessions.usage"} {
+		ui.ask(method, `"ok":true`)
+		terminal.ask(method, "unauthorized")
+	}
+	for range 5 {
+		ui.ask("config.get", "Only the gateway's owner")
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if n := strings.Count(strings.Join(c.events, "\n"), "config.get"); n != 1 {
+		t.Errorf("the record has the refusal %d times", n)
+	}
+}
+
+func TestOnlyOwnUploadsAreServed(t *testing.T) {
+	c := newCrowd(t, proxy.Config{}, "")
+	c.answer = func(w http.ResponseWriter, r *http.Request) { _, _ = io.WriteString(w, r.URL.RawQuery) }
+	c.join("al")
+	file := func(role, name string) string {
+		return `{"role":"` + role + `","content":"media://inbound/named","__openclaw":{"media":[{"url":"` + name + `"}]}}`
+	}
+	c.say("chat.history", `{"messages":[`+file("user", "media://inbound/own")+","+file("assistant", "media://inbound/echoed")+","+file("user", "AGENTS.md")+`]}`)
+	get := func(query string) string {
+		return c.fetch("GET /__openclaw__/assistant-media?"+query, bearer(c.token("al", time.Hour)), "")
+	}
+	own := get("sessionKey=main&source=media://inbound/own&agentId=main&source=AGENTS.md")
+	contains(t, own, "200 ", "agentId=shop", prefixOf("al"))
+	lacks(t, own, "AGENTS.md")
+	for _, query := range []string{
+		"sessionKey=main&source=media://inbound/named", "sessionKey=main&source=media://inbound/echoed", "sessionKey=main&source=AGENTS.md",
+		"sessionKey=agent:main:main&source=media://inbound/own", "sessionKey=" + prefixOf("bo") + ":main&source=media://inbound/own",
+	} {
+		contains(t, get(query)[:3]+query, "403")
+	}
+}
