@@ -46,7 +46,7 @@ var (
 	)
 )
 
-// baselineRefusal is docs/rules.md, line by line. It returns "" to allow.
+// baselineRefusal is docs/policy.md, line by line. It returns "" to allow.
 func baselineRefusal(role Role, held Scopes, method string) string {
 	unless := func(ok bool, reason string) string {
 		if ok {

@@ -219,3 +219,25 @@ func TestWhoAmIShowsAUserOnlyTheirOwn(t *testing.T) {
 	contains(t, answer, `{"unit":"usd","spent":0.25,"budget":2,"left":1.75,"period":"day"`, `T23:00:00Z"`, `"userBudget":{"spent":50,"budget":5000`)
 	lacks(t, answer, "7777")
 }
+
+// With a pause for each key that awaits approval, the last would not be reached in time.
+func TestTheFeedPassesOverKeysThatAwaitApproval(t *testing.T) {
+	var entries []string
+	for i := range 21 {
+		entries = append(entries, fmt.Sprint("k", i), shop+", sessions: private")
+	}
+	c := &crowd{rig: newRig(t, proxy.Config{UpstreamToken: gatewayToken, Policy: keys(entries...)})}
+	began, refused := time.Now(), 0
+	eventually(t, "the last key's turn", func() bool {
+		for ; refused < 20 && len(c.feeds) > 0; refused++ {
+			feed := <-c.feeds
+			feed.send(`{"type":"event","event":"connect.challenge","payload":{"nonce":"n","ts":1}}`)
+			feed.text()
+			feed.send(`{"type":"res","id":"connect","ok":false,"error":{"code":"NOT_PAIRED","message":"pairing required","details":{"code":"PAIRING_REQUIRED"}}}`)
+			feed.Close()
+		}
+		return refused == 20
+	})
+	c.acceptFeed()
+	t.Log("the feed was up after", time.Since(began))
+}

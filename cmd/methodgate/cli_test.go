@@ -100,7 +100,7 @@ func TestDefaultLimitsAreTheLibrarys(t *testing.T) {
 }
 
 func TestDocsListEveryVariable(t *testing.T) {
-	docs := string(must(os.ReadFile("../../docs/configuration.md")))
+	docs := string(must(os.ReadFile("../../docs/reference.md")))
 	for field := range reflect.TypeFor[settings]().Fields() {
 		row := "| `" + variable(field) + "` |"
 		if value := field.Tag.Get("envDefault"); value != "" {

@@ -70,7 +70,8 @@ func (p process) printPatch(findings []doctor.Finding) (err error) {
 		fmt.Fprintln(p.stderr, "for all agents,", line)
 	}
 	for _, finding := range findings {
-		if finding.Status == doctor.Fail && !finding.Patched() || finding.Status == doctor.Skipped && strings.Contains(finding.Check, "agent") {
+		unchecked := finding.Status == doctor.Skipped && strings.Contains(finding.Check, "agent")
+		if finding.Status == doctor.Fail && !finding.Patched() || unchecked {
 			fmt.Fprint(p.stderr, diagnosis{Checks: []doctor.Finding{finding}})
 			err = errRefused
 		}

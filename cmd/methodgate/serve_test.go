@@ -188,7 +188,7 @@ func TestKeysAndTheTokenFile(t *testing.T) {
 	}
 
 	// Every metric has a series by now.
-	docs := string(must(os.ReadFile("../../docs/metrics.md")))
+	docs := string(must(os.ReadFile("../../docs/reference.md")))
 	for _, m := range regexp.MustCompile(`# TYPE (methodgate_\w+)`).FindAllStringSubmatch(string(must(s.Scrape(t.Context()))), -1) {
 		contains(t, docs, "`"+m[1]+"`")
 	}

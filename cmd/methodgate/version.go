@@ -13,7 +13,7 @@ import (
 var version string
 
 // sourceVersion is for a build that neither the linker nor Git has stamped.
-const sourceVersion = "v0.3.0"
+const sourceVersion = "v0.4.0"
 
 func buildVersion() string {
 	if version != "" {

@@ -36,6 +36,7 @@ type load struct {
 	reads    bool   // it calls chat.history, for which the sidecar need not ask the gateway about the session
 	key      keyKind
 	tls      bool // between client and proxy
+	http     bool // its request is a chat completion
 }
 
 // A keyKind is the rest of a key's entry. The peers ignore it.
@@ -44,6 +45,7 @@ type keyKind string
 const (
 	plainKey    keyKind = "role: operator"
 	filteredKey keyKind = "allow: [chat.send], events: [chat]" // it hears every second event
+	openAIKey   keyKind = "openai: true"
 	boundKey    keyKind = "agent: main"
 	privateKey  keyKind = "agent: main, sessions: private"
 )
@@ -66,6 +68,8 @@ func loads() []load {
 		{name: "64 connections, private key", conns: 64, requests: 1, size: smallSize, key: privateKey},
 		{name: "64 connections, bound key, reads", conns: 64, requests: 1, size: smallSize, key: boundKey, reads: true},
 		{name: "64 connections, private key, reads", conns: 64, requests: 1, size: smallSize, key: privateKey, reads: true},
+		{name: "HTTP, 2 clients", conns: 2, requests: 1, size: smallSize, key: openAIKey, http: true},
+		{name: "HTTP, 16 clients", conns: 16, requests: 1, size: smallSize, key: openAIKey, http: true},
 		// One passes, since 1,000 refusals in a row would close the connection.
 		{name: "16 × 32 in one write, 31 refused", conns: 16, requests: 32, refused: 31, size: smallSize},
 		{name: "8 × bursts, key with filter", conns: 8, requests: 1, size: smallSize, asks: burstID, key: filteredKey},
@@ -95,6 +99,9 @@ func (l load) expected() int {
 
 // frames returns what a client writes in one trip.
 func (l load) frames() []byte {
+	if l.http {
+		return l.completion()
+	}
 	var out bytes.Buffer
 	for i := range l.requests {
 		id := cmp.Or(l.asks, fmt.Sprintf("%036d", i))

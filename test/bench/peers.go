@@ -32,6 +32,7 @@ type wire struct {
 	net.Conn
 	in    *bufio.Reader
 	spare [ws.MaxHeaderSize]byte
+	http  bool // it is no WebSocket after all
 }
 
 // readers keeps the garbage of short connections out of the measurement.
@@ -134,12 +135,19 @@ func listen(ctx context.Context) (*upstream, error) {
 }
 
 func (u *upstream) serve(peer *wire) error {
+	if verb, _ := peer.in.Peek(1); string(verb) == "P" {
+		return u.serveCompletions(peer)
+	}
 	own := false // it is one of the sidecar's own connections
 	upgrader := ws.Upgrader{OnHeader: func(_, value []byte) error {
 		own = own || bytes.HasPrefix(value, []byte("methodgate-"))
 		return nil
 	}}
-	if _, err := upgrader.Upgrade(peer.Conn); err != nil {
+	peeked := struct {
+		io.Reader
+		io.Writer
+	}{Reader: peer.in, Writer: peer.Conn}
+	if _, err := upgrader.Upgrade(peeked); err != nil {
 		return err
 	}
 	if _, err := peer.Write(serverFrame(`{"type":"event","event":"connect.challenge","payload":{"nonce":"n","ts":1}}`)); err != nil {
@@ -230,6 +238,10 @@ func (s *server) dial(ctx context.Context) (*wire, error) {
 		conn = tls.Client(conn, s.tls)
 	}
 	w := newWire(conn)
+	if s.http {
+		w.http = true
+		return w, nil
+	}
 	if err := w.greet(s.addr); err != nil {
 		conn.Close()
 		return nil, err
@@ -284,6 +296,9 @@ func (w *wire) trip(frames []byte, messages int) error {
 }
 
 func (w *wire) read(messages int) (err error) {
+	if w.http {
+		return readCompletion(w.in)
+	}
 	for ; messages > 0 && err == nil; messages-- {
 		err = w.skip(nil)
 	}

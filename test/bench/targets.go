@@ -50,12 +50,14 @@ func nginx() target {
 daemon off; pid {{.Dir}}/pid; worker_processes auto; worker_rlimit_nofile 16384;
 events { worker_connections 16000; }
 http {
-	access_log off;
+	access_log off; keepalive_requests 1000000;
+	upstream kept { server {{.Upstream}}; keepalive 64; keepalive_requests 1000000; }
 	client_body_temp_path {{.Dir}}; proxy_temp_path {{.Dir}};
 	fastcgi_temp_path {{.Dir}}; uwsgi_temp_path {{.Dir}}; scgi_temp_path {{.Dir}};
 	server {
 		listen {{.Listen}} reuseport {{if .TLS}}ssl; ssl_protocols TLSv1.3; ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256;
 		ssl_certificate {{.Dir}}/tls.pem; ssl_certificate_key {{.Dir}}/tls.pem{{end}};
+		location /v1/ { proxy_pass http://kept; proxy_http_version 1.1; proxy_set_header Connection ""; }
 		location / {
 			proxy_pass http://{{.Upstream}};
 			proxy_http_version 1.1; proxy_set_header Upgrade $http_upgrade; proxy_set_header Connection upgrade;
@@ -104,6 +106,7 @@ type server struct {
 	target
 	addr    string
 	tls     *tls.Config
+	http    bool
 	process *launch.Process // nil if there is no proxy
 }
 
@@ -114,7 +117,7 @@ func (s *server) stop() {
 }
 
 func (b *bench) start(ctx context.Context, peer target, work load) (*server, error) {
-	s := &server{target: peer, addr: b.upstream.Addr().String()}
+	s := &server{target: peer, addr: b.upstream.Addr().String(), http: work.http}
 	if peer.command == "" {
 		return s, nil
 	}

@@ -41,7 +41,7 @@ func agentGateway(t testing.TB, pod network, more ...string) *gateway {
 	}
 	check(t, os.MkdirAll(g.home+"/workspaces/main", 0o700))
 	writeFile(t, g.home+"/workspaces/main/AGENTS.md", secret)
-	configs := []string{recipe("docs/agents.md", "json", 0), recipe("docs/http.md", "json", 0),
+	configs := []string{recipe("docs/keys.md", "json", 0), recipe("docs/http.md", "json", 0),
 		`{"models":{"providers":{"mock":{"baseUrl":"` + model.URL + `/v1","apiKey":"x","api":"openai-completions","models":[{"id":"m","name":"m","contextWindow":200000,"maxTokens":4096,"compat":{"supportsUsageInStreaming":true}}]}}},
 		"agents":{"defaults":{"skipBootstrap":true,"model":{"primary":"mock/m"},"modelPolicy":{"allow":["mock/m"]}}}, "mcp":{"apps":{"enabled":true}},
 		"hooks":{"enabled":true,"token":"hook-secret","mappings":[{"match":{"path":"acme"},"action":"agent","deliver":false,"messageTemplate":"{{headers.x-github-event}} {{headers.x-acme-signature}}"}]},

@@ -51,7 +51,7 @@ func front(t testing.TB, addr string, args ...string) {
 func nginx(t testing.TB, target string, edits ...string) (addr string) {
 	dir, addr := t.TempDir(), fmt.Sprint("127.0.0.1:", freePort(t))
 	server := strings.NewReplacer("127.0.0.1:8080", addr, "127.0.0.1:18788", target, "$dir", dir).
-		Replace(strings.NewReplacer(edits...).Replace(recipe("docs/proxies.md", "nginx", 0)))
+		Replace(strings.NewReplacer(edits...).Replace(recipe("docs/http.md", "nginx", 0)))
 	for _, kind := range []string{"client_body", "proxy", "fastcgi", "uwsgi", "scgi"} {
 		server += fmt.Sprintf("%s_temp_path %s/%[1]s;\n", kind, dir)
 	}
@@ -91,14 +91,14 @@ func (g *gateway) testCaddy(t *testing.T) {
 	s, _ := g.keySidecar(t, "wall", "scopes: [operator.read]")
 	port, file := strconv.Itoa(freePort(t)), t.TempDir()+"/Caddyfile"
 	writeFile(t, file, "{\nadmin off\n}\n"+strings.NewReplacer("8080", port, "127.0.0.1:18788", s.Addr).
-		Replace(recipe("docs/proxies.md", "caddyfile", 0)))
+		Replace(recipe("docs/http.md", "caddyfile", 0)))
 	front(t, "127.0.0.1:"+port, "caddy", "run", "--config", file)
 	allowed(t, connect(t, "ws://127.0.0.1:"+port, remote("wall", "linux")), "status")
 	expect(t, 200, "GET", "http://127.0.0.1:"+port+"/control-ui-config.json", keyOf("wall"), "", "Host: claw.example.com")
 }
 
 func TestSingleSignOn(t *testing.T) {
-	g := newGateway(t, current).configure(t, trusting, recipe("docs/proxies.md", "json", 1),
+	g := newGateway(t, current).configure(t, trusting, recipe("docs/http.md", "json", 2),
 		`{"gateway":{"auth":{"token":null,"password":"`+token+`"},"http":{"endpoints":{"chatCompletions":{"enabled":true}}}}}`).start(t)
 	s := g.sidecar(t, "METHODGATE_HTTP_ALLOW=GET /v1/models")
 	ada := []string{
@@ -106,7 +106,7 @@ func TestSingleSignOn(t *testing.T) {
 		"Authorization: Basic " + base64.StdEncoding.EncodeToString([]byte("ada:lovelace")),
 	}
 	for _, target := range []string{g.addr(), s.Addr} {
-		addr := nginx(t, target, "location / {", "location / {\n"+recipe("docs/proxies.md", "nginx", 1))
+		addr := nginx(t, target, "location / {", "location / {\n"+recipe("docs/http.md", "nginx", 1))
 		expect(t, 200, "GET", "http://"+addr+"/v1/models", "", "", ada...)
 		expect(t, 401, "GET", "http://"+addr+"/v1/models", "", "", ada[0], "X-Forwarded-User: ada")
 		var login standin.Login

@@ -4,11 +4,13 @@ set -euo pipefail
 root=$1
 
 install() { # folder, then the members of its package.json
-  local dir=$root/$1 manifest="{\"private\":true,$2}"
+  local dir=$root/$1 manifest="{\"private\":true,\"engines\":{\"node\":\">=26\"},$2}"
   [ "$(cat "$dir/installed" 2>/dev/null)" = "$manifest" ] && return
   mkdir -p "$dir"
   echo "$manifest" >"$dir/package.json"
-  (cd "$dir" && npm install --ignore-scripts --omit=peer --no-audit --no-fund --loglevel=error)
+  rm -rf "$dir/node_modules" "$dir/package-lock.json"
+  # Under an older Node, npm leaves out the native module with which the gateway saves an agent's files.
+  (cd "$dir" && PATH=$root/node/bin:$PATH npm install --ignore-scripts --omit=peer --no-audit --no-fund --loglevel=error)
   echo "$manifest" >"$dir/installed"
 }
 

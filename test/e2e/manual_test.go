@@ -18,8 +18,11 @@ import (
 func TestManual(t *testing.T) {
 	pod, _ := twoNetworks(t)
 	g := agentGateway(t, pod, recipe("docs/people.md", "json", 0))
-	for _, page := range []string{"docs/agents.md", "docs/budgets.md", "docs/keys.md", "docs/people.md", "docs/policy.md"} {
-		t.Run(page, func(t *testing.T) { g.paste(t, page, g.newHome(t)) })
+	for _, page := range []string{"docs/budgets.md", "docs/keys.md", "docs/policy.md", "docs/people.md"} { // the last changes the gateway's settings
+		t.Run(page, func(t *testing.T) {
+			_ = os.Remove(g.home + "/policy.yaml") // of the page before, if any
+			g.paste(t, page, g.home)
+		})
 	}
 }
 
@@ -29,8 +32,9 @@ func TestFirstKey(t *testing.T) {
 	g.network, _ = twoNetworks(t)
 	g.port = 18789
 	g.configure(t, `"trustedProxies":[]`, `{"plugins":{"enabled":true,"allow":["memory-core"]}}`).start(t)
-	contains(t, g.paste(t, "README.md", g.home), "ok      people of agent family", "ok      sidecar")
-	contains(t, readFile("../../README.md"), recipe("docs/people.md", "json", 0))
+	contains(t, g.paste(t, "README.md", g.home), "Alice can chat at http://127.0.0.1:18788/#token=mg_")
+	env := []string{"METHODGATE_PROFILE=auto", "METHODGATE_POLICY_FILE=" + g.home + "/policy.yaml", "METHODGATE_UPSTREAM_TOKEN=" + token}
+	g.expectDoctor(t, 0, env, "ok      spending of agent alice")
 }
 
 func (g *gateway) paste(t *testing.T, page, home string) string {
@@ -48,7 +52,10 @@ serve() { if [ -n "$!" ]; then kill $!; wait $!; fi; "$@" & until methodgate hea
 			line = "refused " + line
 		case strings.HasSuffix(line, " &"):
 			line = "serve env " + strings.TrimSuffix(line, " &")
-		case regexp.MustCompile(`^END|key (rotate|revoke|add webui)`).MatchString(line): // a reader takes as long
+		case strings.HasPrefix(line, "methodgate key suggest"):
+			script += "sleep 1\n"
+			line += " | grep -Fx \"" + regexp.MustCompile(`methodgate key edit bot.*`).FindString(readFile("../../"+page)) + `"`
+		case regexp.MustCompile(`config patch|key (rotate|revoke|edit bot|add (webui|shop))`).MatchString(line): // a reader takes as long
 			line += "\nsleep 2"
 		}
 		script += line + "\n"
@@ -69,6 +76,13 @@ serve() { if [ -n "$!" ]; then kill $!; wait $!; fi; "$@" & until methodgate hea
 func TestReadmeShowsTheDemo(t *testing.T) {
 	if printed := run(t, "", "go", "run", "../../cmd/demo"); printed != recipe("README.md", "text", 0) {
 		t.Errorf("the demo prints\n%s", printed)
+	}
+}
+
+func TestSecurityNamesRealTests(t *testing.T) {
+	source := run(t, "", "grep", "-rhE", "^func (Test|Fuzz)", "--include=*_test.go", "../..")
+	for _, name := range regexp.MustCompile("`((?:Test|Fuzz)\\w+)").FindAllStringSubmatch(readFile("../../docs/security.md"), -1) {
+		contains(t, source, "func "+name[1]+"(")
 	}
 }
 

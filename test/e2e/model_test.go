@@ -191,7 +191,16 @@ func (f keyFile) shell(t testing.TB, script string) string {
 func (f keyFile) patch(t testing.TB) {
 	t.Helper()
 	f.shell(t, readmeLine("doctor --patch"))
-	eventually(t, "the new settings", func() bool { return strings.HasSuffix(f.shell(t, "methodgate doctor --patch 2>&1 || true"), "{}\n") })
+	missing := ""
+	defer func() {
+		if t.Failed() {
+			t.Log(missing)
+		}
+	}()
+	eventually(t, "the new settings", func() bool {
+		missing = f.shell(t, "methodgate doctor --patch 2>&1 || true")
+		return strings.HasSuffix(missing, "{}\n")
+	})
 }
 
 func readmeLine(with string) string {

@@ -26,7 +26,7 @@ type firm struct {
 }
 
 func TestMoney(t *testing.T) {
-	g := pricedGateway(t, "dear", `{"agents":{"defaults":{"models":{"anthropic/cheap":{},"anthropic/dear":{"alias":"rich"},"anthropic/free":{}}}}}`)
+	g := pricedGateway(t, "dear", `{"gateway":{"http":{"endpoints":{"chatCompletions":{"enabled":true},"responses":{"enabled":true}}}},"agents":{"defaults":{"models":{"anthropic/cheap":{},"anthropic/dear":{"alias":"rich"},"anthropic/free":{}}}}}`)
 	f := &firm{keyFile: g.keyFile(t), keys: map[string]string{}}
 	const person = " --scopes write --openai --agent family --sessions private --budget $500/day"
 	for name, flags := range map[string]string{
@@ -47,6 +47,7 @@ func TestMoney(t *testing.T) {
 	t.Run("estimates", f.testEstimates)
 	t.Run("six at once", f.testSixAtOnce)
 	t.Run("archives and forks", f.testArchivesAndForks)
+	t.Run("sign-ins", f.testSignInsOnHTTP) // last, since it changes the gateway's token
 }
 
 func (f *firm) as(t *testing.T, name string) *standin.Client {
@@ -262,5 +263,45 @@ func (f *firm) testArchivesAndForks(t *testing.T) {
 		allowed(t, kiosk, "sessions.search", `{"query":"annsecret"}`) + string(call(t, kiosk, "agents.workspace.list", `{"agentId":"family"}`).Payload)
 	if strings.Contains(seen, "annsecret") || strings.Contains(seen, "heard-after") || strings.Contains(seen, "AGENTS.md") {
 		t.Errorf("a shared key sees %s", seen)
+	}
+}
+
+// testSignInsOnHTTP counts the sign-ins for many requests at once, and sees that a stale token then locks nobody out.
+func (f *firm) testSignInsOnHTTP(t *testing.T) {
+	f.sidecar.Stop()
+	line := newTap(t, f.addr())
+	keys := f.gateway.keyFile(t)
+	key := keys.key(t, "add api --scopes write --openai")
+	s := f.gateway.sidecar(t, append(keys.env, "METHODGATE_UPSTREAM="+line.addr)...)
+	crowd := func(each, want int) {
+		var clients sync.WaitGroup
+		for range 16 {
+			clients.Go(func() {
+				for range each {
+					expect(t, want, "GET", "http://"+s.Addr+"/v1/models", key, "")
+				}
+			})
+		}
+		clients.Wait()
+	}
+	crowd(20, 200)
+	signIns := strings.Count(line.String(), "connect.challenge")
+	if t.Logf("%d sign-ins for 320 requests", signIns); signIns >= 25 {
+		t.Error("that is too many")
+	}
+
+	owner := func() bool {
+		status, _ := fetch(t, "GET", "http://"+f.addr()+"/v1/models", "another-token", "")
+		return status == 200
+	}
+	f.shell(t, "openclaw config set gateway.auth.token another-token")
+	logs(t, &f.process.Stdout, "gateway.auth.token")
+	time.Sleep(3 * time.Second)
+	if !owner() {
+		t.Fatalf("the gateway has not taken its new token:\n%s", &f.process.Stdout)
+	}
+	crowd(3, 503)
+	if !owner() {
+		t.Error("the sidecar has locked its address out")
 	}
 }

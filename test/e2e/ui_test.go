@@ -7,6 +7,7 @@ import (
 	"context"
 	"crypto/rand"
 	"encoding/json"
+	"fmt"
 	"io"
 	"os"
 	"os/exec"
@@ -49,6 +50,9 @@ func openBrowser(t *testing.T, profile, addr, url string) *page {
 		p.quit()
 		if t.Failed() {
 			t.Log(p.Stderr.String())
+		}
+		if dir := os.Getenv("E2E_SCREENSHOTS"); dir != "" && t.Failed() {
+			writeFile(t, fmt.Sprintf("%s/frames-%d.jsonl", dir, cmd.Process.Pid), p.Stdout.String())
 		}
 	})
 	return p
@@ -98,7 +102,9 @@ func (p *page) chat(message, reply string) {
 
 func (p *page) shows(text string) {
 	p.t.Helper()
-	contains(p.t, p.result("await", text), text)
+	if shown := p.result("await", text); !strings.Contains(shown, text) {
+		p.t.Fatalf("%q is missing from the page:\n%.3000s", text, shown)
+	}
 }
 
 // result returns the text that a command gives.

@@ -26,6 +26,7 @@ import (
 const (
 	turnParts  = 20
 	turnTokens = 100
+	greedy     = "greedy" // the user whose events are large
 )
 
 // A talker is a gateway whose runs go on through its restarts, and tell only the feed. Each
@@ -94,7 +95,11 @@ func (g *talker) run(session, runID, user string) {
 		_ = g.feed.Write(context.Background(), websocket.MessageText, fmt.Appendf(nil, event, name, session, members, g.seq)) // it may be cut off
 	}
 	for part := range turnParts {
-		emit("chat", fmt.Sprintf(`"runId":%q,"user":%q,"part":%d,"text":%q`, runID, user, part, filler(part*200)))
+		size := part * 200
+		if user == greedy {
+			size = 250_000
+		}
+		emit("chat", fmt.Sprintf(`"runId":%q,"user":%q,"part":%d,"text":%q`, runID, user, part, filler(size)))
 	}
 	message := fmt.Sprintf(`{"role":"assistant","usage":{"input":%d},"__openclaw":{"id":%q,"recordTimestampMs":%d}}`, turnTokens, runID, time.Now().UnixMilli())
 	g.mu.Lock()
@@ -107,7 +112,7 @@ func (g *talker) run(session, runID, user string) {
 }
 
 // TestPeople has users with tokens talk until their budgets are spent, while the gateway
-// restarts. Each has a second tab that listens, or for every tenth, one that never reads.
+// restarts. Each has a second tab that listens, or for every tenth, one that never reads. One more is greedy.
 func TestPeople(t *testing.T) {
 	users, turns, restarts := sized(10, 500), sized(10, 100), sized(2, 10)
 	g := &talker{transcripts: map[string][]string{}, active: map[string]int{}, tokens: map[string]int64{}}
@@ -130,6 +135,8 @@ func TestPeople(t *testing.T) {
 		talking.Go(func() { tab.talk(ctx) })
 		listening.Go(func() { tab.listen(ctx, i%10 > 0) })
 	}
+	hog := tab{t: t, url: r.URL(), user: greedy, token: must(usertoken.Issue(key, greedy, time.Hour, "token")).Token}
+	listening.Go(func() { hog.hog(ctx, sized(20, 300)) })
 	for step := 1; step <= restarts; step++ {
 		eventually(t, "progress", func() bool {
 			return t.Failed() || r.metrics().Sum("methodgate_tokens_total") >= float64(users*turns*turnTokens*step/(restarts+1))
@@ -152,6 +159,7 @@ func TestPeople(t *testing.T) {
 		cmd := exec.CommandContext(t.Context(), r.binary, "usage", "--json", "--file", r.policy)
 		cmd.Env = []string{state}
 		must(0, json.Unmarshal(must(cmd.Output()), &shown))
+		shown[0].Users = slices.DeleteFunc(shown[0].Users, func(a account) bool { return a.User == greedy && a.Spent == g.tokens[greedy] })
 		return len(shown[0].Users) == users && !slices.ContainsFunc(shown[0].Users, func(a account) bool { return a.Spent != g.tokens[a.User] })
 	})
 	most := shown[0].Users[0].Spent / turnTokens
@@ -164,7 +172,32 @@ func TestPeople(t *testing.T) {
 	if *full {
 		time.Sleep(3 * time.Minute) // for which the sidecar remembers a call, so as to count it once
 	}
-	r.expectRest(2 * users)
+	r.expectRest(2*users + sized(20, 300))
+}
+
+// TestTabsThatDoNotRead has one user's tabs fall behind on large events, while another talks.
+func TestTabsThatDoNotRead(t *testing.T) {
+	g := &talker{transcripts: map[string][]string{}, active: map[string]int{}, tokens: map[string]int64{}}
+	key := &authz.Key{Name: "crowd", Sessions: authz.PerUser}
+	r := newRigWith(t, build(t), g, func(r *rig) []string {
+		key.Hash = authz.HashKey(r.key(fmt.Sprintf("add crowd --scopes write --agent shop --sessions per-user --user-budget %d/month", sized(4, 40)*turnTokens)))
+		return []string{"METHODGATE_PROFILE=auto", "METHODGATE_UPSTREAM_TOKEN=token", "METHODGATE_STATE_DIR=" + t.TempDir()}
+	})
+	as := func(user string) tab {
+		return tab{t: t, url: r.URL(), user: user, token: must(usertoken.Issue(key, user, time.Hour, "token")).Token, whole: new(atomic.Int64), cutShort: new(atomic.Int64)}
+	}
+	ctx, stop := context.WithTimeout(t.Context(), 10*tooLong)
+	var hogging sync.WaitGroup
+	hogging.Go(func() { as(greedy).hog(ctx, 300) })
+	eventually(t, "the greedy user's budget", func() bool { return r.metrics().Sum("methodgate_requests_total", "budget_spent") > 0 })
+	modest := as("modest")
+	modest.talk(ctx)
+	stop()
+	hogging.Wait()
+	g.runs.Wait()
+	if t.Logf("peak RSS %.0f MiB", r.peakMiB()); r.peakMiB() >= 128 || modest.whole.Load() < 4 || modest.cutShort.Load() > 0 {
+		t.Errorf("the other user heard %d replies whole, and %d cut short", modest.whole.Load(), modest.cutShort.Load())
+	}
 }
 
 // A tab is one of a user's connections, which comes back when it is closed.
@@ -243,6 +276,29 @@ func (t tab) talk(ctx context.Context) {
 				time.Sleep(50 * time.Millisecond)
 			}
 		}
+	})
+}
+
+// hog opens tabs that never read, and then starts runs without a pause, whatever it is told.
+func (t tab) hog(ctx context.Context, tabs int) {
+	var opened, open sync.WaitGroup
+	defer open.Wait()
+	for range tabs {
+		opened.Add(1)
+		done := sync.OnceFunc(opened.Done)
+		open.Go(func() {
+			defer done()
+			t.connections(ctx, func(*standin.Client) bool { done(); <-ctx.Done(); return true })
+		})
+	}
+	opened.Wait()
+	turn := 0
+	t.connections(ctx, func(c *standin.Client) bool {
+		for err := error(nil); err == nil; c.Events = nil {
+			turn++
+			_, err = c.Call(ctx, "chat.send", fmt.Sprintf(`{"sessionKey":"main","message":%q,"idempotencyKey":"hog%d"}`, t.user, turn))
+		}
+		return false
 	})
 }
 

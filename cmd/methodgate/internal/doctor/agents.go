@@ -23,7 +23,7 @@ func (e *exam) checkAgents(ctx context.Context) {
 		}
 		check := "agent of key " + key.Name
 		if told, checked := first[key.Agent]; checked {
-			e.add(check, told.Status, told.Detail, "")
+			e.findings = append(e.findings, Finding{Check: check, Status: told.Status, Detail: told.Detail, repeats: true})
 			continue
 		}
 		before := len(e.findings)

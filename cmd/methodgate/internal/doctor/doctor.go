@@ -40,6 +40,7 @@ type Finding struct {
 	Fix    string `json:"fix,omitempty"`
 
 	settings []setting // of the gateway's, that make the fix
+	repeats  bool      // it only points to another
 }
 
 // A Setup is what the sidecar would run with.
@@ -100,6 +101,7 @@ func Examine(ctx context.Context, s Setup) []Finding {
 	run.checkAgents(ctx)
 	run.checkPeople()
 	run.checkSpending(ctx)
+	run.checkOpenAI()
 	return run.findings
 }
 

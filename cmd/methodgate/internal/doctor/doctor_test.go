@@ -186,3 +186,17 @@ func TestBindFromTheConfig(t *testing.T) {
 		}
 	}
 }
+
+func TestAnOpenAIKeyNeedsARoute(t *testing.T) {
+	for _, c := range []struct{ entry, endpoints, want string }{
+		{"openai: true", `{}`, `"chatCompletions"`}, {"openai: true", `{"responses":{"enabled":true}}`, ""}, {"openai: false", `{}`, ""},
+	} {
+		file, _ := authz.ParseFile("", fmt.Appendf(nil, "keys: [{name: k, scopes: [], hash: '%s', %s}]", authz.HashKey("k"), c.entry))
+		policy, _ := authz.NewPolicy(authz.Config{File: file})
+		e := &exam{Setup: Setup{Policy: policy}, config: rawjson.Value(`{"gateway":{"http":{"endpoints":` + c.endpoints + `}}}`)}
+		e.checkOpenAI()
+		if got := string(Patch(e.findings)); !strings.Contains(got, c.want) || c.want == "" && got != "" {
+			t.Errorf("%v: got %s", c, got)
+		}
+	}
+}

@@ -3,6 +3,7 @@ package doctor
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"methodgate/authz"
@@ -107,4 +108,13 @@ func (e *exam) visit(ctx context.Context, who frames.Identity) error {
 		e.agents, _ = client.Call(ctx, "agents.list", nil)
 	}
 	return nil
+}
+
+// checkOpenAI asks for the route that a key with openai: true needs, and that the gateway has off by default.
+func (e *exam) checkOpenAI() {
+	const chat, responses = "gateway.http.endpoints.chatCompletions.enabled", "gateway.http.endpoints.responses.enabled"
+	hasKey := slices.ContainsFunc(slices.Collect(e.Policy.Keys()), func(key *authz.Key) bool { return key.OpenAI })
+	if hasKey && e.config != nil && !e.setting(chat).IsTrue() && !e.setting(responses).IsTrue() {
+		e.ask("OpenAI routes", Warn, "a key has openai: true, and the gateway has those routes off", set(chat, "true"))
+	}
 }

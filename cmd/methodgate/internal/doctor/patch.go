@@ -94,8 +94,8 @@ func Consequences(findings []Finding) (lines []string) {
 	return slices.Compact(lines)
 }
 
-// Patched reports whether the patch has the finding's fix.
-func (f Finding) Patched() bool { return len(f.settings) > 0 }
+// Patched reports whether the patch has the finding's fix, or another finding is there to say that it has not.
+func (f Finding) Patched() bool { return len(f.settings) > 0 || f.repeats }
 
 func withValueAt(object rawjson.Value, path string, value rawjson.Value) rawjson.Value {
 	name, rest, deeper := strings.Cut(path, ".")
