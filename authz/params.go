@@ -121,7 +121,8 @@ func (r *fileReader) paramValues(node *yaml.Node) (values []rawjson.Value) {
 		item = r.open(item, yaml.ScalarNode, "a value must be a text, a number, true or false")
 		// The gateway trims most values, and takes an empty one for none.
 		if item.Value == "" || item.Value != strings.TrimSpace(item.Value) || !printable(item.Value) {
-			r.fail(node, "a value must be printable, and neither null, empty nor with space round it: write [] for a field that must be absent")
+			const hint = "write [] for a field that must be absent"
+			r.fail(node, "a value must be printable, and neither null, empty nor with space round it: "+hint)
 		}
 		values = append(values, scalarJSON(item))
 	}

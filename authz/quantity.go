@@ -21,7 +21,8 @@ var quantitySyntax = regexp.MustCompile(`^(\$|us\$|usd)? ?(\d[\d,_]*(?:\.\d+)?(?
 var (
 	wellGrouped   = regexp.MustCompile(`^(\d+|[1-9]\d{0,2}((,\d{3})+|(_\d{3})+))([.e][\de]+)?$`)
 	pointAsComma  = regexp.MustCompile(`^[1-9]\d{0,2}\.\d\d0$`) // 1.500 is one and a half here, and 1500 elsewhere
-	otherCurrency = regexp.MustCompile(`[\p{Sc}]|(^|[^a-z])(eur|euros?|gbp|chf|jpy|cny|inr|cad|aud|nzd|sek|nok|dkk|pln|brl|cents?)([^a-z]|$)`)
+	otherCurrency = regexp.MustCompile(`[\p{Sc}]|(^|[^a-z])` +
+		`(eur|euros?|gbp|chf|jpy|cny|inr|cad|aud|nzd|sek|nok|dkk|pln|brl|cents?)([^a-z]|$)`)
 
 	// A shell makes $5 nothing, $10 a 0, $1.50 a .50, and $0 its own name.
 	eatenByShell = regexp.MustCompile(`^(0*|[.,][\d,.]+|\S*sh\.\d+) ?(/|per )`)

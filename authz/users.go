@@ -130,7 +130,8 @@ var modelSyntax = regexp.MustCompile(`^[a-z0-9][a-z0-9_.-]*/[!-~]{1,200}$`)
 
 func parseModel(text string) (string, error) {
 	if !modelSyntax.MatchString(text) || strings.ContainsAny(text, `*"\`) || looksLikeKey(text) {
-		return "", fmt.Errorf("malformed model %s: use its exact provider/id, as `openclaw models list` shows it, and no alias or *", quote(text))
+		const hint = "use its exact provider/id, as `openclaw models list` shows it, and no alias or *"
+		return "", fmt.Errorf("malformed model %s: "+hint, quote(text))
 	}
 	return text, nil
 }

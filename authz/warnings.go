@@ -186,13 +186,15 @@ func (w *warner) people(key *Key) {
 	}
 	for _, match := range key.SignIn {
 		if strings.HasPrefix(string(match), "*") && !strings.Contains(string(match), "@") {
-			w.add(key.origin, "sign_in "+quote(string(match))+" matches addresses at any domain: write *@ and the domain, or group: and a group")
+			const fix = "write *@ and the domain, or group: and a group"
+			w.add(key.origin, "sign_in "+quote(string(match))+" matches addresses at any domain: "+fix)
 		}
 	}
 	for i, rule := range key.Users {
 		first := key.RuleFor(User{Name: string(rule.Match)})
 		if first != &key.Users[i] && !first.Blocked && !strings.HasPrefix(string(rule.Match), groupMark) {
-			w.add(key.origin, "the rule for "+quote(string(rule.Match))+" never applies, since that for "+quote(string(first.Match))+" comes first")
+			const problem = "the rule for %s never applies, since that for %s comes first"
+			w.add(key.origin, fmt.Sprintf(problem, quote(string(rule.Match)), quote(string(first.Match))))
 		}
 	}
 }

@@ -93,7 +93,8 @@ func cautions(key *authz.Key, policy *authz.Policy) (lines []string) {
 
 // onlyPersonBefore returns the private key that is the only other one of a key's agent, if there is such a key.
 func onlyPersonBefore(key *authz.Key, policy *authz.Policy) *authz.Key {
-	others := slices.DeleteFunc(slices.Collect(policy.Keys()), func(other *authz.Key) bool { return other == key || other.Agent != key.Agent })
+	isNoNeighbour := func(other *authz.Key) bool { return other == key || other.Agent != key.Agent }
+	others := slices.DeleteFunc(slices.Collect(policy.Keys()), isNoNeighbour)
 	if len(others) == 1 && others[0].Sessions == authz.Private {
 		return others[0]
 	}

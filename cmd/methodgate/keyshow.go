@@ -52,7 +52,13 @@ type ruleSummary struct {
 }
 
 func summarizeRule(match authz.Match, limits authz.Limits) ruleSummary {
-	return ruleSummary{Match: match, Blocked: limits.Blocked, Budget: limits.Budgets.String(), Rate: limits.Rate.String(), Models: limits.Models}
+	return ruleSummary{
+		Match:   match,
+		Blocked: limits.Blocked,
+		Budget:  limits.Budgets.String(),
+		Rate:    limits.Rate.String(),
+		Models:  limits.Models,
+	}
 }
 
 func (r ruleSummary) String() string {

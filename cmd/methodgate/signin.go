@@ -103,5 +103,10 @@ func (s *setup) provider() *openid.Provider {
 		return nil
 	}
 	public, _ := url.Parse(described.PublicURL) // it has been parsed once
-	return openid.New(openid.Config{Issuer: described.Issuer, ClientID: described.ClientID, ClientSecret: described.ClientSecret, Public: public})
+	return openid.New(openid.Config{
+		Issuer:       described.Issuer,
+		ClientID:     described.ClientID,
+		ClientSecret: described.ClientSecret,
+		Public:       public,
+	})
 }

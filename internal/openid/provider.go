@@ -215,7 +215,8 @@ func (p *Provider) Revoke(ctx context.Context, refresh string) error {
 		form.Set("client_id", client.ClientID)
 		form.Set("client_secret", client.ClientSecret)
 	}
-	request, err := http.NewRequestWithContext(context.WithoutCancel(ctx), http.MethodPost, found.Revocation, strings.NewReader(form.Encode()))
+	body := strings.NewReader(form.Encode())
+	request, err := http.NewRequestWithContext(context.WithoutCancel(ctx), http.MethodPost, found.Revocation, body)
 	if err != nil {
 		return err
 	}

@@ -158,7 +158,9 @@ func (p *Provider) verify(ctx context.Context, found *discovery, raw string) (*o
 }
 
 // complete asks for the user's info if the ID token lacks their address or their groups.
-func (p *Provider) complete(ctx context.Context, found *discovery, token *oauth2.Token, subject string, claims rawjson.Object) (Identity, error) {
+func (p *Provider) complete(
+	ctx context.Context, found *discovery, token *oauth2.Token, subject string, claims rawjson.Object,
+) (Identity, error) {
 	hasAll := p.groupsIn(claims) != nil && claims.Get("email") != nil
 	if hasAll || found.UserInfoEndpoint() == "" {
 		return p.identityOf(subject, claims), nil
@@ -201,7 +203,8 @@ func (p *Provider) identityOf(subject string, claims rawjson.Object) Identity {
 	identity := Identity{Issuer: p.config.Issuer, Subject: subject}
 	// Entra has no email_verified, and says with xms_edov that the address's domain is the tenant's own.
 	isTrue := func(claim string) bool { return claims.Get(claim).IsTrue() || claims.Get(claim).Text() == "true" }
-	if email := claims.Get("email").Text(); fits(email) && strings.Contains(email, "@") && (isTrue("email_verified") || isTrue("xms_edov")) {
+	vouched := isTrue("email_verified") || isTrue("xms_edov")
+	if email := claims.Get("email").Text(); vouched && fits(email) && strings.Contains(email, "@") {
 		identity.Email = strings.Map(lowerASCII, email)
 	}
 	if name := claims.Get("name").Text(); fits(name) {

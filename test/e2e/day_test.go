@@ -85,7 +85,7 @@ func TestADayInTheControlUI(t *testing.T) {
 	alice.showsPicture("301")
 	text := alice.look("morning")
 	contains(t, text, "alice", "alicesecret.pdf")
-	deadEnd := regexp.MustCompile(`Unavailable|unauthorized|not available|Owner|Full Access|Could not|rror|Retry`)
+	deadEnd := regexp.MustCompile(`Unavailable|unauthorized|not available|Owner|Full Access|Could not|Error|[Ff]ailed|Retry`)
 	for _, path := range []string{"", "dashboards", "automations", "plugins", "systems", "usage", "sessions", "tasks", "agents"} {
 		if path != "" {
 			alice.command("goto", "http://"+hers.addr+"/"+path)
@@ -111,6 +111,11 @@ func TestADayInTheControlUI(t *testing.T) {
 		t.Errorf("the day wrote %d lines to the audit log:\n%s", lines, &s.Stdout)
 	}
 
+	alice.command("goto", "http://"+hers.addr+"/new")
+	alice.command("say", "Could you paint me the lake at dawn?")
+	alice.showsPicture("202")
+	alice.command("reload", "yes")
+	alice.showsPicture("202")
 	alice.command("click", "Session context usage")
 	contains(t, alice.look("ring"), "of $1 today")
 	f.key(t, "edit alice --budget $0.05/day")

@@ -59,9 +59,12 @@ func (g *gateway) mockModel(w http.ResponseWriter, r *http.Request) {
 	made := modelCall{model: asked.Model, word: word, hasTools: strings.Contains(prompt, `"tools":[`)}
 	made.tokens = len(inlinePicture.ReplaceAllString(prompt, strings.Repeat("x", 6000))) / 4
 	defer func() { g.bill.add(made) }()
+	title := "A title"
+	if word == "" && strings.Contains(prompt, "the lake at dawn") { // for the README's picture
+		title, reply = "The lake at dawn", "Here it is, just before the sun comes up.\nMEDIA:chart.png"
+	}
 	if !made.hasTools { // a title, or a recap
-		word = ""
-		reply = "A title"
+		word, reply = "", title
 	}
 
 	w.Header().Set("Content-Type", "text/event-stream")

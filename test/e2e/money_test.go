@@ -192,7 +192,9 @@ func (f *firm) testEstimates(t *testing.T) {
 		return func() {
 			stream := request(t, "POST", "http://"+f.sidecar.Addr+"/v1/chat/completions", f.keys["est"], `{"stream":true,"messages":[`+messages+`]}`)
 			defer stream.Body.Close()
-			must(io.CopyN(io.Discard, stream.Body, after))
+			if start, _ := io.ReadAll(io.LimitReader(stream.Body, after)); int64(len(start)) < after {
+				t.Fatalf("the stream has ended: %s", start)
+			}
 		}
 	}
 	user := func(content string) string { return `{"role":"user","content":` + content + `}` }

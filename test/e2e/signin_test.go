@@ -75,8 +75,6 @@ func TestSigningIn(t *testing.T) {
 	writeFile(t, policy, readFile(policy)+"    users: [{match: group:research, budget: $20/day}]\n")
 	link := f.key(t, "add guest --scopes write --agent helper --sessions private")
 	f.patch(t)
-	g.expectDoctor(t, 0, f.env, public+"/methodgate/callback")
-	g.expectDoctor(t, 1, append(f.env, "METHODGATE_OIDC_CLIENT_SECRET=wrong"), "does not accept")
 	var all []*launch.Sidecar
 	start := func() {
 		replicas := []*launch.Sidecar{g.sidecar(t, f.env...), g.sidecar(t, append(f.env, "METHODGATE_STATE_DIR="+t.TempDir())...)}
@@ -84,6 +82,8 @@ func TestSigningIn(t *testing.T) {
 		front.replicas.Store(&replicas)
 	}
 	start()
+	g.expectDoctor(t, 0, f.env, public+"/methodgate/callback", "ok      public address")
+	g.expectDoctor(t, 1, append(f.env, "METHODGATE_OIDC_CLIENT_SECRET=wrong"), "does not accept")
 
 	enter := func(name, path string) *page {
 		browser := openPage(t, addr, public+path)

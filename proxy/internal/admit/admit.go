@@ -144,7 +144,13 @@ func (p *Pass) confine(call *Call) (wanted *usage.Request, refused *refusal.Refu
 		return nil, nil
 	}
 	prompt := usage.Size(turn.Message) + usage.Size(p.Params.Get("extraSystemPrompt"))
-	return &usage.Request{SessionKey: turn.SessionKey, RunID: turn.RunID, Message: turn.Message, Prompt: prompt, Bytes: len(call.Params)}, nil
+	return &usage.Request{
+		SessionKey: turn.SessionKey,
+		RunID:      turn.RunID,
+		Message:    turn.Message,
+		Prompt:     prompt,
+		Bytes:      len(call.Params),
+	}, nil
 }
 
 func (p *Pass) place(call *Call) (wanted *usage.Request, refused *refusal.Refusal) {

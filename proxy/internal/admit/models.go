@@ -65,7 +65,8 @@ func (p *pins) pin(sessionKey string, kind int) (unpin func(), refused *refusal.
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.held[sessionKey]*kind < 0 {
-		return nil, refusal.Postpone(confine.OutsideModels, "this session is being written to and deleted at once; try again").By("key models")
+		const message = "this session is being written to and deleted at once; try again"
+		return nil, refusal.Postpone(confine.OutsideModels, message).By("key models")
 	}
 	p.held[sessionKey] += kind
 	once := sync.OnceFunc(func() {

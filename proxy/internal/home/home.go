@@ -70,7 +70,8 @@ const title = "Your budget"
 func windows(standings []totals.Standing) []window {
 	all := []window{}
 	for _, standing := range standings {
-		all = append(all, window{Label: standing.String(), UsedPercent: 100 * min(standing.Share(), 1), ResetAt: standing.Renews.UnixMilli()})
+		percent := 100 * min(standing.Share(), 1)
+		all = append(all, window{Label: standing.String(), UsedPercent: percent, ResetAt: standing.Renews.UnixMilli()})
 	}
 	return all
 }

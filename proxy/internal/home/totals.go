@@ -53,7 +53,8 @@ const OnlyTheOwner = "Only the gateway's owner can see or change this."
 // figures has every member that the UI reads. The store does not keep input and output apart.
 func figures(spent totals.Amount) rawjson.Object {
 	all := rawjson.Object{}.With("totalTokens", rawjson.Int(spent.Tokens)).With("totalCost", rawjson.Value(spent.Cost.Decimal()))
-	for name := range strings.FieldsSeq("input output cacheRead cacheWrite inputCost outputCost cacheReadCost cacheWriteCost missingCostEntries") {
+	const notKept = "input output cacheRead cacheWrite inputCost outputCost cacheReadCost cacheWriteCost missingCostEntries"
+	for name := range strings.FieldsSeq(notKept) {
 		all = all.With(name, rawjson.Int(0))
 	}
 	return all

@@ -87,7 +87,8 @@ func (r *Reporter) SessionUnrestored(err error) {
 
 // ModelUnset logs why a session could not be given a key's model. err is nil if the gateway chose another.
 func (r *Reporter) ModelUnset(model string, err error) {
-	const message = "the gateway does not give a session the first of a key's models, so its runs are refused: methodgate doctor checks the name"
+	const message = "the gateway does not give a session the first of a key's models, so its runs are refused: " +
+		"methodgate doctor checks the name"
 	r.Advise(time.Minute, slog.LevelError, message, slog.String("model", model), slog.Any("error", err))
 }
 

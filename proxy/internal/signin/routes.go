@@ -121,7 +121,8 @@ func (s *Service) providerDown(v *visit, err error) {
 	if v.r.Context().Err() == nil {
 		s.config.Report.Health.Set(health.ProviderDown, err)
 	}
-	const text = "The service that you sign in with does not answer. Try again in a few minutes. If this lasts, tell whoever runs this site."
+	const text = "The service that you sign in with does not answer. Try again in a few minutes. " +
+		"If this lasts, tell whoever runs this site."
 	s.show(v, http.StatusServiceUnavailable, "notice", page{Title: "Signing in is not possible now", Text: text})
 }
 
@@ -190,7 +191,8 @@ func (s *Service) callerOf(v *visit, signedIn authn.SignIn) (_ *authn.Caller, re
 		decision = authz.Decision{Reason: authn.ReasonFor(err), Message: authn.Refusal(err).Message}
 	}
 	s.record(v, credential.Key, credential.User, decision)
-	s.show(v, http.StatusForbidden, "nobody", page{Title: "You have no access here", User: credential.User, Blocked: decision.Reason == report.Blocked})
+	shown := page{Title: "You have no access here", User: credential.User, Blocked: decision.Reason == report.Blocked}
+	s.show(v, http.StatusForbidden, "nobody", shown)
 	return nil, true
 }
 

@@ -96,7 +96,9 @@ func (s *session) due() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	period := s.service.config.Recheck * 9 / 10
-	return !s.ended && s.record.Refresh != "" && time.Since(s.record.Checked).Abs() >= period && time.Since(s.tried) >= min(retryPause, period)
+	stale := time.Since(s.record.Checked).Abs() >= period
+	rested := time.Since(s.tried) >= min(retryPause, period)
+	return !s.ended && s.record.Refresh != "" && stale && rested
 }
 
 // check asks the provider again if that is due, and puts the session's connections under what it says.

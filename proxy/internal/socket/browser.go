@@ -29,7 +29,8 @@ func (h *handshake) welcome(hello *frames.Hello, caller *authn.Caller) {
 	if caller.Confinement == nil { // which hears who is present from the gateway
 		return
 	}
-	user := rawjson.Object{}.With("id", rawjson.String(caller.Confinement.MainSession("me"))).With("name", rawjson.String(cmp.Or(caller.User.Shown, caller.User.Name, key.Name)))
+	user := rawjson.Object{}.With("id", rawjson.String(caller.Confinement.MainSession("me")))
+	user = user.With("name", rawjson.String(cmp.Or(caller.User.Shown, caller.User.Name, key.Name)))
 	present := rawjson.Object{}.With("instanceId", rawjson.String(h.request.Load().InstanceID()))
 	present = present.With("ts", rawjson.Int(time.Now().UnixMilli())).With("user", user.Value())
 	hello.SetSnapshot("presence", json.RawMessage(rawjson.Array([]rawjson.Value{present.Value()})))
@@ -44,7 +45,9 @@ func (p *requestPump) standIn() Handler {
 	if answer != nil {
 		event.Outcome = report.Allow
 		named := event.Decision
-		event.Decision = authz.Decision{Allow: true, Reason: report.AnsweredForUI, Rule: "Control UI", Method: named.Method, Index: named.Index}
+		event.Decision = authz.Decision{Allow: true, Reason: report.AnsweredForUI, Rule: "Control UI"}
+		event.Decision.Method = named.Method
+		event.Decision.Index = named.Index
 		p.conn.report.Record(event)
 		return func(ctx context.Context, call Call) (json.RawMessage, error) {
 			return answer(ctx, call.Caller, rawjson.Value(call.Params))

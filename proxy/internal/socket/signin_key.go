@@ -134,7 +134,8 @@ func (k *keySignIn) rejectWrongKey(h *handshake, request *frames.Connect) error 
 	failure := frames.BadToken(0)
 	if request.IsControlUI() && len(request.Secrets) == 0 && request.DeviceToken != "" {
 		failure.Message = "unauthorized: this browser is no longer signed in; open your link again"
-		failure.Details = []byte(`{"code":"AUTH_DEVICE_TOKEN_MISMATCH","canRetryWithDeviceToken":false}`) // at which the UI forgets the token
+		// At this code the UI forgets the token.
+		failure.Details = []byte(`{"code":"AUTH_DEVICE_TOKEN_MISMATCH","canRetryWithDeviceToken":false}`)
 	}
 	if request.SetupCode && k.credential.Key == nil {
 		failure.Message = "unauthorized: this gateway takes keys, not setup codes: " +

@@ -77,7 +77,8 @@ func (k *keyedTransport) withWeakest(r *http.Request) (*http.Response, error) {
 }
 
 func deviceRefused() *refusal.Refusal {
-	return refusal.New(refusal.Unauthenticated, report.GatewayRefused, "the key is valid, but the gateway takes no device token on this route")
+	const message = "the key is valid, but the gateway takes no device token on this route"
+	return refusal.New(refusal.Unauthenticated, report.GatewayRefused, message)
 }
 
 // asDevice tries again if the device has a new token, as it may after the key has

@@ -79,7 +79,7 @@ func (e *exam) checkAgent(key *authz.Key) (exists bool) {
 	}
 	e.checkTools(check, key.Agent)
 	if slices.ContainsFunc(e.keysOf(key.Agent), func(key *authz.Key) bool { return key.Models == nil }) {
-		e.checkModels(check, at)
+		e.checkModels(check, key.Agent)
 	}
 	e.checkCommands(check)
 	if e.setting("session.scope").Text() == "global" {
@@ -129,7 +129,8 @@ func (e *exam) isOwners(agent string) bool {
 }
 
 // checkModels warns if a key can choose any model. To the gateway, an empty list is no limit.
-func (e *exam) checkModels(check, at string) {
+func (e *exam) checkModels(check, agent string) {
+	at := entryOf(agent)
 	allowed := e.setting(at + ".modelPolicy.allow")
 	if allowed == nil {
 		allowed = e.setting("agents.defaults.modelPolicy.allow")
@@ -140,7 +141,12 @@ func (e *exam) checkModels(check, at string) {
 	const problem = "its keys can run any model, on any provider's account"
 	for _, path := range []string{at + ".model", at + ".model.primary", "agents.defaults.model", "agents.defaults.model.primary"} {
 		if model := e.setting(path).Text(); model != "" {
-			e.ask(check, Warn, problem, setting{path: at + ".modelPolicy.allow", value: rawjson.Strings([]string{model})})
+			models := []string{model}
+			for _, key := range e.keysOf(agent) {
+				models = append(models, modelsOf(key)...)
+			}
+			slices.Sort(models)
+			e.ask(check, Warn, problem, setting{path: at + ".modelPolicy.allow", value: rawjson.Strings(slices.Compact(models))})
 			return
 		}
 	}
@@ -189,12 +195,14 @@ func (e *exam) checkCommands(check string) {
 		channel := strings.ToLower(strings.TrimSpace(string(entry.Name)))
 		if (channel == "*" || channel == "webchat") && slices.ContainsFunc(entry.Value.Texts(), claimable) {
 			senders := rawjson.Strings(slices.DeleteFunc(entry.Value.Texts(), claimable))
-			e.ask(check, Fail, problem+", since commands.allowFrom lets a key in", setting{path: "commands.allowFrom." + string(entry.Name), value: senders})
+			narrowed := setting{path: "commands.allowFrom." + string(entry.Name), value: senders}
+			e.ask(check, Fail, problem+", since commands.allowFrom lets a key in", narrowed)
 		}
 	}
 	// An owner with a channel does not cover a key.
 	owners := e.setting("commands.ownerAllowFrom").Texts()
-	coversKeys := slices.ContainsFunc(owners, func(owner string) bool { return strings.TrimSpace(owner) != "" && !strings.Contains(owner, ":") })
+	isOfNoChannel := func(owner string) bool { return strings.TrimSpace(owner) != "" && !strings.Contains(owner, ":") }
+	coversKeys := slices.ContainsFunc(owners, isOfNoChannel)
 	if (coversKeys || allowFrom.Get("*").IsArray()) && !slices.ContainsFunc(owners, claimable) {
 		return
 	}

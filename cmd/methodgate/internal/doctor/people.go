@@ -140,7 +140,8 @@ func (e *exam) checkHooks(check string) {
 	}
 	entries := e.setting(at + ".entries").Object()
 	if len(entries) == 0 && e.setting(at+".enabled").IsTrue() {
-		e.ask(check, Fail, at+".enabled with no entries loads every bundled hook, and "+saves, set(at+".entries.session-memory.enabled", "false"))
+		off := set(at+".entries.session-memory.enabled", "false")
+		e.ask(check, Fail, at+".enabled with no entries loads every bundled hook, and "+saves, off)
 	}
 	for _, entry := range entries {
 		name := string(entry.Name)
@@ -151,7 +152,8 @@ func (e *exam) checkHooks(check string) {
 			e.turnOff(check, at+".entries.session-memory.enabled", saves)
 		default:
 			problem := fmt.Sprintf("the hook %.64q sees every conversation, and is not one that is known to keep none", name)
-			e.ask(check, Fail, problem, setting{path: at + ".entries", value: rawjson.Object{}.With(name, rawjson.Value(`{"enabled":false}`)).Value()})
+			off := rawjson.Object{}.With(name, rawjson.Value(`{"enabled":false}`))
+			e.ask(check, Fail, problem, setting{path: at + ".entries", value: off.Value()})
 		}
 	}
 }

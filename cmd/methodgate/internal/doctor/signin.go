@@ -24,7 +24,8 @@ func (e *exam) checkProvider(ctx context.Context) {
 	case errors.Is(err, openid.ErrClientRefused):
 		e.add(check, Fail, err.Error(), "copy both from the client's page at the provider")
 	case err != nil:
-		e.add(check, Fail, fmt.Sprintf("the provider cannot be asked: %q", err), "METHODGATE_OIDC_ISSUER must be its issuer, letter for letter")
+		const fix = "METHODGATE_OIDC_ISSUER must be its issuer, letter for letter"
+		e.add(check, Fail, fmt.Sprintf("the provider cannot be asked: %q", err), fix)
 	default:
 		e.add(check, OK, "the provider knows this client; register this callback there: "+e.Provider.Callback(), "")
 	}
@@ -55,7 +56,8 @@ func (e *exam) checkPublicURL(ctx context.Context) {
 	request.Close = true
 	resp, err := new(http.Transport).RoundTrip(request)
 	if err != nil {
-		e.add(check, Warn, fmt.Sprintf("%s cannot be reached from here: %q", e.PublicURL, err), "if browsers cannot either, correct METHODGATE_PUBLIC_URL")
+		const fix = "if browsers cannot either, correct METHODGATE_PUBLIC_URL"
+		e.add(check, Warn, fmt.Sprintf("%s cannot be reached from here: %q", e.PublicURL, err), fix)
 		return
 	}
 	defer resp.Body.Close()

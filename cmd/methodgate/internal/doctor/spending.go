@@ -55,7 +55,8 @@ func (e *exam) checkLimits(check, agent string, keys []*authz.Key, offered rawjs
 	for _, key := range keys {
 		for _, model := range modelsOf(key) {
 			if offered != nil && catalog[model] == nil {
-				e.add(check, Fail, fmt.Sprintf("the key %q lists the model %s, which the gateway does not offer this agent", key.Name, model),
+				const problem = "the key %q lists the model %s, which the gateway does not offer this agent"
+				e.add(check, Fail, fmt.Sprintf(problem, key.Name, model),
 					"use a name from `openclaw models list`, and have it in the agent's modelPolicy.allow if that is set")
 			}
 		}
@@ -149,12 +150,14 @@ func (e *exam) checkOtherModels(check, agent string, keys []*authz.Key) {
 	if fallbacks := e.inherited(agent, "model").Get("fallbacks").Texts(); slices.ContainsFunc(fallbacks, isUnlisted) {
 		kept := rawjson.Strings(slices.DeleteFunc(slices.Clone(fallbacks), isUnlisted))
 		e.ask(check, Warn, fmt.Sprintf("when a model fails, the gateway may fall back to one that a key does not list: %.200q", fallbacks),
-			setting{path: at + ".model.primary", value: rawjson.String(e.primaryOf(agent))}, setting{path: at + ".model.fallbacks", value: kept})
+			setting{path: at + ".model.primary", value: rawjson.String(e.primaryOf(agent))},
+			setting{path: at + ".model.fallbacks", value: kept})
 	}
 	for _, path := range []string{"utilityModel", "compaction.model", "imageModel", "subagents.model"} {
 		chosen := e.inherited(agent, path)
 		if model := cmp.Or(chosen.Text(), chosen.Get("primary").Text()); model != "" && isUnlisted(model) {
-			e.add(check, Warn, fmt.Sprintf("its %s is %.200q, which a key does not list", path, model), "list it, or choose one that is listed")
+			e.add(check, Warn, fmt.Sprintf("its %s is %.200q, which a key does not list", path, model),
+				"list it, or choose one that is listed")
 		}
 	}
 	if slices.Contains(e.tools(at), "sessions_spawn") && isUnlisted("") {

@@ -128,7 +128,8 @@ func (e *exam) checkTools(check, agent string) {
 			itself := setting{path: at + ".subagents.allowAgents", value: rawjson.Strings([]string{agent})}
 			e.ask(check, Fail, its+"can reach other agents' sessions", set("tools.agentToAgent.enabled", "false"), itself)
 		case reach == asksPerson:
-			e.add(check, Warn, its+"cannot reach whoever holds a key, so each call of it fails or waits", "remove it from "+at+".tools.allow")
+			e.add(check, Warn, its+"cannot reach whoever holds a key, so each call of it fails or waits",
+				"remove it from "+at+".tools.allow")
 		case tool == "web_fetch":
 			e.add(check, Warn, its+"can send whatever the agent knows to any web site",
 				"if that is too much, remove it from "+at+".tools.allow")

@@ -99,7 +99,8 @@ func (m *Metrics) Watch(watched *proxy.Proxy, auditDropped func() uint64) {
 	})
 	for i, condition := range watched.Conditions() {
 		const help = "1 while the named thing is wrong with the sidecar."
-		options := prometheus.GaugeOpts{Namespace: "methodgate", Name: "condition", Help: help, ConstLabels: prometheus.Labels{"name": condition.Name}}
+		labels := prometheus.Labels{"name": condition.Name}
+		options := prometheus.GaugeOpts{Namespace: "methodgate", Name: "condition", Help: help, ConstLabels: labels}
 		m.factory.NewGaugeFunc(options, func() float64 { return oneIf(watched.Conditions()[i].Holds) })
 	}
 	m.registry.MustRegister(newUsageCollector(watched.Usage))

@@ -22,7 +22,7 @@ func newUsageCollector(read func() proxy.Usage) *usageCollector {
 		tokens:    describe("tokens_total", "Model tokens that a private or per-user key has spent.", "key", "kind"),
 		budget:    describe("budget_used_ratio", "The share that is spent of the fullest of a key's budgets.", "key"),
 		cost:      describe("cost_usd_total", "US dollars that a private or per-user key has spent on models.", "key"),
-		estimates: describe("estimated_calls_total", "Model calls that were charged an estimate, or a price of the sidecar's own.", "cause"),
+		estimates: describe("estimated_calls_total", "Model calls that were charged an estimate, or a stated price.", "cause"),
 		unpriced:  describe("unpriced_model", "1 for a model whose last call had tokens and no cost.", "model"),
 		counting:  describe("usage_counting", "1 while the sidecar counts tokens and can save the totals."),
 	}
