@@ -94,22 +94,21 @@ func (r *fileReader) json(node *yaml.Node, depth int) rawjson.Value {
 		r.fail(node, "this value is nested too deeply")
 		return nil
 	}
-	switch cmp.Or(node.Alias, node).Kind {
-	case yaml.MappingNode:
+	switch kind := cmp.Or(node.Alias, node).Kind; {
+	case kind == yaml.MappingNode:
 		object := rawjson.Object{}
 		r.fields(node, "this", func(field string, _, value *yaml.Node) { object = object.With(field, r.json(value, depth+1)) })
 		return object.Value()
-	case yaml.SequenceNode:
+	case kind == yaml.SequenceNode:
 		var items []rawjson.Value
 		for _, item := range r.items(node, "this") {
 			items = append(items, r.json(item, depth+1))
 		}
 		return rawjson.Array(items)
+	case len(r.text(node)) > longest:
+		r.fail(node, "this value is too long for a test")
+		return nil
 	default:
-		if len(r.text(node)) > longest {
-			r.fail(node, "this value is too long for a test")
-			return nil
-		}
 		return scalarJSON(cmp.Or(node.Alias, node))
 	}
 }

@@ -29,9 +29,11 @@ func sweeperOf(r *rig, client, gateway *wire) *sweeper {
 	must(0, gateway.SetDeadline(time.Time{}))
 	go func() {
 		for {
-			frame, err := ws.ReadFrame(gateway.in)
+			header, err := ws.ReadHeader(gateway.in)
+			payload, _ := io.ReadAll(io.LimitReader(gateway.in, header.Length)) // a part is no JSON
+			ws.Cipher(payload, header.Mask, 0)
 			var sent struct{ ID string }
-			if err != nil || json.Unmarshal(ws.UnmaskFrameInPlace(frame).Payload, &sent) != nil {
+			if err != nil || json.Unmarshal(payload, &sent) != nil {
 				gateway.Close()
 				return
 			}

@@ -129,7 +129,7 @@ func (p *Provider) discover(ctx context.Context) (*discovery, error) {
 func (p *Provider) fetchDiscovery(ctx context.Context) (*discovery, error) {
 	provider, err := oidc.NewProvider(oidc.ClientContext(ctx, p.client), p.config.Issuer)
 	if err != nil {
-		return nil, fmt.Errorf("%.300s", err) // which may have a whole page in it
+		return nil, fmt.Errorf("%.300s", err.Error()) // which may have a whole page in it
 	}
 	found := &discovery{Provider: provider}
 	if err := errors.Join(provider.Claims(found), CheckAddress(provider.Endpoint().AuthURL)); err != nil {

@@ -145,7 +145,7 @@ func (p *Provider) VerifyBearer(raw string) (Identity, time.Time, error) {
 func (p *Provider) verify(ctx context.Context, found *discovery, raw string) (*oidc.IDToken, rawjson.Object, error) {
 	verified, err := found.verifier.Verify(ctx, raw)
 	if err != nil {
-		return nil, nil, fmt.Errorf("%.200s", err)
+		return nil, nil, fmt.Errorf("%.200s", err.Error())
 	}
 	var text json.RawMessage
 	_ = verified.Claims(&text) // they have been read once

@@ -173,10 +173,10 @@ func TestAnotherStoresFileTakesTheBooksPlace(t *testing.T) {
 }
 
 // expectNoWrongTotal reads a damaged sample. In any version of that, Zoë's tokens have a bit for each of her facts.
-func expectNoWrongTotal(t *testing.T, content []byte) (whole bool) {
+func expectNoWrongTotal(t *testing.T, content []byte) {
 	found := &reading{book: newBook(time.Time{}), name: func(people.Person, []byte) {}}
 	if _ = found.read(bytes.NewReader(content), int64(len(content))); !found.whole { // a part may be good in spite of an error
-		return false
+		return
 	}
 	var want int64
 	for i := range 5 {
@@ -190,7 +190,6 @@ func expectNoWrongTotal(t *testing.T, content []byte) (whole bool) {
 	if got := found.book.accounts[person("Zoë")].Since(time.Time{}).Tokens; got != want {
 		t.Fatalf("it has %d tokens, and the facts of %d", got, want)
 	}
-	return true
 }
 
 func TestDamageIsNeverAWrongTotal(t *testing.T) {

@@ -138,33 +138,28 @@ func (u *upstream) serve(peer *wire) error {
 	if verb, _ := peer.in.Peek(1); string(verb) == "P" {
 		return u.serveCompletions(peer)
 	}
-	own := false // it is one of the sidecar's own connections
-	upgrader := ws.Upgrader{OnHeader: func(_, value []byte) error {
-		own = own || bytes.HasPrefix(value, []byte("methodgate-"))
-		return nil
-	}}
 	peeked := struct {
 		io.Reader
 		io.Writer
 	}{Reader: peer.in, Writer: peer.Conn}
-	if _, err := upgrader.Upgrade(peeked); err != nil {
+	if _, err := ws.Upgrade(peeked); err != nil {
 		return err
 	}
 	if _, err := peer.Write(serverFrame(`{"type":"event","event":"connect.challenge","payload":{"nonce":"n","ts":1}}`)); err != nil {
 		return err
 	}
-	if err := peer.skip(nil); err != nil {
+	const before = len(requestStart)
+	head := make([]byte, before+12)
+	if err := peer.skip(head); err != nil {
 		return err
 	}
-	if own {
+	if bytes.HasPrefix(head[before:], []byte(`connect"`)) { // the id on the sidecar's own connections
 		return u.serveOwn(peer)
 	}
 	if _, err := peer.Write(u.hello); err != nil {
 		return err
 	}
-	const before = len(requestStart)
 	var out []byte
-	head := make([]byte, before+12)
 	for answered := int64(0); ; answered++ {
 		if peer.in.Buffered() == 0 && answered > 0 {
 			u.requests.Add(answered)

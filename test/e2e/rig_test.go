@@ -273,6 +273,7 @@ func (g *gateway) keyFile(t testing.TB) keyFile {
 			"METHODGATE_UPSTREAM_TOKEN=" + token,
 			"METHODGATE_POLICY_FILE=" + t.TempDir() + "/policy.yaml",
 			"METHODGATE_STATE_DIR=" + t.TempDir(),
+			fmt.Sprintf("METHODGATE_TIME_ZONE=Etc/GMT%+d", time.Now().UTC().Hour()-12), // where it is noon, so that no budget renews
 		},
 	}
 }

@@ -187,15 +187,14 @@ func readStatus(key string, row rawjson.Object) status {
 		promptTokens: min(row.Get("contextBudgetStatus").Get("estimatedPromptTokens").Int(), mostTokens),
 	}
 	// The time of its last change would not do alone, since that stands still after the clock has stepped back.
-	version := "version " + key
+	version := []byte("version " + key)
 	for _, name := range []string{"sessionId", "updatedAt", "lastRunId", "startedAt", "endedAt"} {
+		version = append(version, ' ')
 		if value := row.Get(name); !value.IsNull() {
-			version += " " + string(value)
-		} else {
-			version += " "
+			version = append(version, value...)
 		}
 	}
-	found.version = factOf(version)
+	found.version = factOf(string(version))
 	if row.Get("hasActiveRun").IsTrue() {
 		found.active = max(len(row.Get("activeRunIds").Texts()), 1)
 	} else if row.Get("status").Text() != "done" {
