@@ -65,6 +65,9 @@ func (c *Confinement) named(written rawjson.Value) rawjson.Value {
 
 // retag replaces the person's prefix in each session key by their tag, or by nothing, in place. colon is as the text spells it.
 func (c *Confinement) retag(text []byte, colon string) []byte {
+	if !bytes.Contains(text, []byte(c.prefix)) {
+		return text
+	}
 	part := []byte(c.prefix + colon)
 	dashboard := []byte(strings.TrimSuffix(people.Dashboard, ":") + colon)
 	out, rest, found := bytes.Cut(text, part)

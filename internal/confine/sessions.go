@@ -21,14 +21,13 @@ func (c *Confinement) searchesByKeys(request *Checked) bool {
 // CheckSessions asks the gateway about the sessions that a request names. Its error is a
 // [*refusal.Refusal], or says why the gateway cannot tell. A session that does not exist yet passes.
 //
-// It returns the rows of the sessions in Narrow, by their keys.
-func (c *Confinement) CheckSessions(request *Checked, ask Asker) (rows map[string]rawjson.Object, err error) {
+// It returns the rows of the sessions in Narrow, in that order.
+func (c *Confinement) CheckSessions(request *Checked, ask Asker) (rows []rawjson.Object, err error) {
 	if c.MayHaveDirective(request) {
 		if err := c.CheckDirectives(request, ask); err != nil {
 			return nil, err
 		}
 	}
-	rows = map[string]rawjson.Object{}
 	for i, key := range slices.Concat(request.Narrow, request.named) {
 		row, err := describe(key, ask)
 		if err != nil {
@@ -46,7 +45,7 @@ func (c *Confinement) CheckSessions(request *Checked, ask Asker) (rows map[strin
 		if row == nil && request.mustExist {
 			return nil, notInThisBrowser()
 		}
-		rows[key] = row
+		rows = append(rows, row)
 	}
 	if c.searchesByKeys(request) {
 		err = c.searchOwnSessions(request, ask)

@@ -15,6 +15,9 @@ import (
 
 // checkWidth refuses a session that is wider than its agent.
 func (c *Confinement) checkWidth(row rawjson.Object, ask Asker) error {
+	if row == nil {
+		return nil
+	}
 	workspace := ""
 	if len(folders(row)) > 0 {
 		agents, err := ask("agents.list", nil)

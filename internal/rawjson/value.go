@@ -35,7 +35,10 @@ func (v Value) ObjectKnowing(known Value) Object { return v.object(math.MaxInt, 
 
 func (v Value) object(n int, known Value) Object {
 	s := Scanner{buf: v, known: known}
-	members := make(Object, 0, 8)
+	if s.token() != '{' {
+		return nil
+	}
+	members := make(Object, 0, 6)
 	for f := (Field{}); s.Next(&f); {
 		if len(members) == n {
 			return nil

@@ -26,6 +26,7 @@ import (
 
 const (
 	maxMessageBytes = 25 << 20         // as at the gateway
+	maxKeptBytes    = 32 << 10         // of the buffer for writing
 	silenceLimit    = 90 * time.Second // three of the gateway's ticks
 )
 
@@ -263,6 +264,9 @@ func (c *Client) write(op ws.OpCode, payload []byte) error {
 			c.unsent = nil
 			return err
 		}
+		if c.unsent == nil && cap(batch) <= maxKeptBytes {
+			c.unsent = batch[:0]
+		}
 	}
 	return nil
 }
@@ -281,8 +285,12 @@ func (c *Client) Call(ctx context.Context, method string, params rawjson.Object)
 		delete(c.waiting, id)
 	}()
 
-	const request = `{"type":"req","id":"%s","method":%s,"params":%s}`
-	if err := c.write(ws.OpText, fmt.Appendf(nil, request, id, rawjson.String(method), params.Value())); err != nil {
+	request := make([]byte, 0, 256)
+	request = append(request, `{"type":"req","id":"`+id+`","method":`...)
+	request = rawjson.AppendString(request, method)
+	request = append(request, `,"params":`...)
+	request = append(request, params.Value()...)
+	if err := c.write(ws.OpText, append(request, '}')); err != nil {
 		return nil, err
 	}
 	select {

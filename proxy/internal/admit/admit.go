@@ -139,6 +139,7 @@ func (p *Pass) confine(call *Call) (wanted *usage.Request, refused *refusal.Refu
 	}
 	turn := p.Turn()
 	p.Runs = turn.Runs
+	p.turn = confine.Turn{Runs: turn.Runs, SessionKey: turn.SessionKey}
 	stops := method.Name == "chat.send" && string(turn.Message) == `"/stop"` // which no other method takes for a command
 	if !turn.Runs || stops || call.Local || !confinement.IsPerson() {
 		return nil, nil
@@ -156,6 +157,7 @@ func (p *Pass) confine(call *Call) (wanted *usage.Request, refused *refusal.Refu
 func (p *Pass) place(call *Call) (wanted *usage.Request, refused *refusal.Refusal) {
 	p.Runs = true
 	p.Placement, refused = p.caller.Confinement.Place(*call.Completion)
+	p.turn = confine.Turn{Runs: true, SessionKey: p.Placement.SessionKey}
 	if !p.Placement.Fresh {
 		p.Narrow = []string{p.Placement.SessionKey}
 	}

@@ -36,6 +36,7 @@ type Pass struct {
 	Run   Run
 
 	caller       *authn.Caller
+	turn         confine.Turn // without its message
 	completion   *confine.Completion
 	beforeAsking func()
 }

@@ -3,6 +3,7 @@ package admit
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
@@ -19,7 +20,7 @@ import (
 // checkSessions asks the gateway about the sessions that a call names, and makes the one that it runs in ready.
 func (g *Gate) checkSessions(ctx context.Context, pass *Pass) (refused *refusal.Refusal) {
 	caller := pass.caller
-	turn := pass.turn()
+	turn := pass.turn
 	limited := caller.Confinement.Models != nil && pass.Method != nil
 	if limited && pass.Method.Name == "sessions.delete" {
 		pass.Run.unpin, refused = g.pins.pin(pass.Params.Get("key").Text(), forDeletion)
@@ -35,7 +36,10 @@ func (g *Gate) checkSessions(ctx context.Context, pass *Pass) (refused *refusal.
 	if refused != nil || !turn.Runs {
 		return refused
 	}
-	row := rows[turn.SessionKey]
+	var row rawjson.Object
+	if i := slices.Index(pass.Narrow, turn.SessionKey); i >= 0 {
+		row = rows[i]
+	}
 	// The gateway archives what has been idle, and then runs nothing there. It spares the owner's main
 	// session, and a person's must fare as well. A client on HTTP has no way to restore any.
 	if row.Get("archived").IsTrue() && (pass.completion != nil || caller.Confinement.IsMain(turn.SessionKey)) {
@@ -45,8 +49,10 @@ func (g *Gate) checkSessions(ctx context.Context, pass *Pass) (refused *refusal.
 		pass.Model = caller.Confinement.ModelFor(pass.completion.Model, row)
 		return nil
 	}
-	if source := pass.TitleSource(row); source != nil {
-		pass.Run.place.AsksForTitle(usage.Size(source))
+	if place := pass.Run.place; place != nil {
+		if source := pass.TitleSource(row); source != nil {
+			place.AsksForTitle(usage.Size(source))
+		}
 	}
 	if needsModel {
 		return g.setModel(ctx, caller, turn.SessionKey, row)
@@ -54,14 +60,7 @@ func (g *Gate) checkSessions(ctx context.Context, pass *Pass) (refused *refusal.
 	return nil
 }
 
-func (p *Pass) turn() confine.Turn {
-	if p.Method == nil {
-		return confine.Turn{Runs: p.Runs, SessionKey: p.Placement.SessionKey}
-	}
-	return p.Turn()
-}
-
-func (g *Gate) describe(ctx context.Context, pass *Pass) (map[string]rawjson.Object, *refusal.Refusal) {
+func (g *Gate) describe(ctx context.Context, pass *Pass) ([]rawjson.Object, *refusal.Refusal) {
 	confinement := pass.caller.Confinement
 	if !confinement.AsksFirst(&pass.Checked) {
 		return nil, nil

@@ -95,12 +95,13 @@ func narrowForKey(hello *frames.Hello, caller *authn.Caller) {
 	hello.RemoveTokens()
 	// The snapshot's health is the whole of it, which names every agent.
 	hello.KeepSnapshot(func(method []byte) bool { return caller.Confinement == nil && caller.Decide(method).Allow })
-	// The Control UI keeps drafts and attachments under this name, which the gateway makes from the key's device.
-	if scope := hello.Auth("recoveryScope"); scope != nil && caller.User.Name != "" {
-		sum := sha256.Sum256(slices.Concat(scope, caller.Confinement.Person[:]))
-		hello.SetAuth("recoveryScope", []byte(rawjson.String(base64.RawURLEncoding.EncodeToString(sum[:]))))
+	if caller.User.Name != "" {
+		separateRecovery(hello, caller)
 	}
-	defaults := rawjson.Value(hello.Snapshot("sessionDefaults"))
+	var defaults rawjson.Value
+	if caller.Confinement != nil {
+		defaults = rawjson.Value(hello.Snapshot("sessionDefaults"))
+	}
 	if caller.Who.Key.Confined() || caller.Confinement != nil {
 		hello.Minimize()
 	}
@@ -110,6 +111,15 @@ func narrowForKey(hello *frames.Hello, caller *authn.Caller) {
 	}
 	if caller.Confinement != nil {
 		hello.SetSnapshot("sessionDefaults", sessionDefaults(defaults, caller.Confinement))
+	}
+}
+
+// separateRecovery gives a user a name of their own for what the Control UI keeps of drafts and
+// attachments. The gateway makes that name from the key's device.
+func separateRecovery(hello *frames.Hello, caller *authn.Caller) {
+	if scope := hello.Auth("recoveryScope"); scope != nil {
+		sum := sha256.Sum256(slices.Concat(scope, caller.Confinement.Person[:]))
+		hello.SetAuth("recoveryScope", []byte(rawjson.String(base64.RawURLEncoding.EncodeToString(sum[:]))))
 	}
 }
 

@@ -192,7 +192,9 @@ func (k *keySignIn) accepted(h *handshake, hello *frames.Hello) (login authn.Log
 	login.Who = authz.Principal{Role: key.Role, Scopes: who.Scopes.Intersect(key.Scopes), Key: key}
 	login.User = k.credential.User
 	login.InBrowser = h.request.Load().IsControlUI()
-	login.MainSession = rawjson.Value(hello.Snapshot("sessionDefaults")).Get("mainKey").Text()
+	if key.Personal() {
+		login.MainSession = rawjson.Value(hello.Snapshot("sessionDefaults")).Get("mainKey").Text()
+	}
 	login.HeldAtGateway = who.Scopes
 	if hasUnknownScope(hello) {
 		login.HeldAtGateway = authz.Admin
