@@ -70,7 +70,19 @@ func (v Value) Pick(names ...string) Object {
 }
 
 // Get returns the named member of v.
-func (v Value) Get(name string) Value { return v.Pick(name).Get(name) }
+func (v Value) Get(name string) (member Value) {
+	var spare [64]byte
+	s := Scanner{buf: v}
+	for f := (Field{}); s.Next(&f); {
+		if string(s.Text(&f.Name, spare[:])) == name {
+			member = v[f.Value.From:f.Value.To]
+		}
+	}
+	if s.Fault != "" {
+		return nil
+	}
+	return member
+}
 
 // Only returns the named member of an object, or nil if it has none. ok is false if v is no object, or
 // if readers could disagree about that member: it is there twice, or in another letter case, or an
@@ -152,12 +164,13 @@ func (v Value) Int() int64 {
 
 // Get returns the value of the named member, or nil.
 func (o Object) Get(name string) Value {
-	for _, m := range slices.Backward(o) {
-		if string(m.Name) == name {
-			return m.Value
+	var last Value
+	for i := range o {
+		if string(o[i].Name) == name {
+			last = o[i].Value
 		}
 	}
-	return nil
+	return last
 }
 
 // Pick returns a new object with those of the named members that o has.
