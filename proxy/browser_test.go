@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"methodgate/authz"
+	"methodgate/internal/confine"
+	"methodgate/internal/people"
 	"methodgate/proxy"
 )
 
@@ -69,6 +71,15 @@ func TestOnePersonsQueueIsNotSentAsAnothers(t *testing.T) {
 	}
 	say(mainOf(his))
 	contains(t, own.text(), `"agent:shop:`+prefixOf("bo")+`:main"`)
+
+	dashboard, _ := confine.ForPerson("shop", people.New(authz.HashKey("k"), "bo"), "").SessionKey("dashboard:his")
+	c.describe(dashboard, "{}")
+	say("agent:shop:dashboard:his")
+	contains(t, own.text(), dashboard)
+	rows := `{"sessions":[{"kind":"direct","key":"agent:shop:` + prefixOf("bo") + `:main","url":"/` + prefixOf("bo") + `%3Amain"},{"key":"` + dashboard + `"}]}`
+	_, listing := relay(bo, own, 3, "sessions.list", "{}", rows)
+	contains(t, listing, `"displayName":"Home"`, mainOf(his), `"agent:shop:dashboard:his"`)
+	lacks(t, listing, prefixOf("bo"))
 }
 
 func TestTheControlUIMeetsNoDeadEnd(t *testing.T) {
@@ -100,7 +111,11 @@ func TestOnlyOwnUploadsAreServed(t *testing.T) {
 	file := func(role, name string) string {
 		return `{"role":"` + role + `","content":"media://inbound/named","__openclaw":{"media":[{"url":"` + name + `"}]}}`
 	}
-	c.say("chat.history", `{"messages":[`+file("user", "media://inbound/own")+","+file("assistant", "media://inbound/echoed")+","+file("user", "AGENTS.md")+`]}`)
+	c.say("chat.history", `{"messages":[`+file("user", "media://inbound/own")+","+file("assistant", "media://inbound/echoed")+","+file("user", "AGENTS.md")+","+file("user", "media://inbound/../x")+`]}`)
+	defer func() {
+		c.say("chat.history", `{"messages":[],"pendingInputs":{"items":[{"message":`+file("user", "media://inbound/new")+`}]}}`)
+		contains(t, c.fetch("GET /__openclaw__/assistant-media?sessionKey=main&source=media://inbound/new", bearer(c.token("al", time.Hour)), ""), "200 ")
+	}()
 	get := func(query string) string {
 		return c.fetch("GET /__openclaw__/assistant-media?"+query, bearer(c.token("al", time.Hour)), "")
 	}
@@ -109,7 +124,7 @@ func TestOnlyOwnUploadsAreServed(t *testing.T) {
 	lacks(t, own, "AGENTS.md")
 	for _, query := range []string{
 		"sessionKey=main&source=media://inbound/named", "sessionKey=main&source=media://inbound/echoed", "sessionKey=main&source=AGENTS.md",
-		"sessionKey=agent:main:main&source=media://inbound/own", "sessionKey=" + prefixOf("bo") + ":main&source=media://inbound/own",
+		"sessionKey=main&source=media://inbound/../x", "sessionKey=agent:main:main&source=media://inbound/own", "sessionKey=" + prefixOf("bo") + ":main&source=media://inbound/own",
 	} {
 		contains(t, get(query)[:3]+query, "403")
 	}

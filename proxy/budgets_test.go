@@ -241,3 +241,48 @@ func TestTheFeedPassesOverKeysThatAwaitApproval(t *testing.T) {
 	c.acceptFeed()
 	t.Log("the feed was up after", time.Since(began))
 }
+
+func TestARefusedRunGivesItsPlaceBack(t *testing.T) {
+	c := newCrowd(t, proxy.Config{}, ", user_budget: 1M/month")
+	c.expectSpent(0)
+	al, own := c.join("al")
+	c.describe("", `{"permissionMode":"full"}`)
+	for range 6 {
+		al.send(send("hi"))
+		contains(t, al.text(), "wider than its agent")
+	}
+	c.describe("", "null")
+	al.send(send("hi"))
+	contains(t, own.text(), "chat.send")
+}
+
+func TestARunThatWaitedIsJudgedByTheNewPolicy(t *testing.T) {
+	for change, want := range map[string]string{
+		", models: [a/b]": "models have just changed", ", deny: [chat.send]": "denied for this key",
+		", allow: ['*'], params: {chat.send: {message: [other]}}": "params.message",
+	} {
+		const budget = ", user_budget: 1M/month"
+		c := newCrowd(t, proxy.Config{}, budget)
+		c.expectSpent(0)
+		c.say("chat.history", `{"sessionInfo":{"hasActiveRun":true}}`)
+		al, own := c.join("al")
+		for i := range 4 {
+			relay(al, own, i+1, "chat.send", `{"sessionKey":"main","idempotencyKey":"r","message":"hi"}`, "{}")
+		}
+		al.send(send("fifth"), req("h", "health"))
+		own.text()
+		c.SetPolicy(boundPolicy(perUser + budget + change))
+		c.say("chat.history", `{"sessionInfo":{"status":"done"}}`)
+		c.emit("sessions.changed", "al", `"phase":"end"`)
+		contains(t, al.text(), want)
+	}
+}
+
+func TestAReplyThatWasCutOffCostsWhatWasRelayed(t *testing.T) {
+	c := newCrowd(t, proxy.Config{}, "")
+	c.expectSpent(0)
+	c.emit("session.message", "al", `"message":`+strings.Replace(reply("u", 0), "assistant", "user", 1))
+	c.emit("agent", "al", `"stream":"assistant","data":{"delta":"`+strings.Repeat("word", 9000)+`"}`)
+	c.emit("sessions.changed", "al", `"phase":"error"`)
+	c.expectSpent(14_000)
+}

@@ -31,7 +31,7 @@ type office struct {
 
 func newOffice(t *testing.T, p *provider, recheck time.Duration) office {
 	signIn := &proxy.SignIn{PublicURL: public, Issuer: p.URL, ClientID: "client", ClientSecret: func() string { return "client-secret" }, Recheck: recheck}
-	o := office{newCrowd(t, proxy.Config{SignIn: signIn}, staff), p}
+	o := office{newCrowd(t, proxy.Config{SignIn: signIn, HTTPAllow: routes("GET /hooks/*")}, staff), p}
 	t.Cleanup(func() { lacks(t, o.log.String(), "providers-", "client-secret") })
 	return o
 }
@@ -109,11 +109,11 @@ func (v *visitor) apiToken() string {
 
 func TestSigningIn(t *testing.T) {
 	o := newOffice(t, newProvider(t), time.Hour)
-	many := []string{"lab"}
+	var many []string
 	for i := range 200 {
 		many = append(many, fmt.Sprintf("%036d", i))
 	}
-	o.set("al", "Al@Example.com", many...)
+	o.set("al", "Al@Example.com", append(many, "lab")...)
 	al := o.visitor()
 	_, door := al.visit("GET /chat", navigation)
 	contains(t, door, "200!", "/methodgate/login")
@@ -126,8 +126,14 @@ func TestSigningIn(t *testing.T) {
 	al.tab().ask(authz.WhoAmI, `"user":"al@example.com"`, `"budget":9000`)
 	_, account := al.visit("GET /methodgate/account", navigation)
 	contains(t, account, "al &lt;b&gt;", "al@example.com", "of 9", "Sign out")
-	o.fetch("GET /assets/x.js", al.cookie(), "")
-	lacks(t, fmt.Sprint(o.got().Header), "methodgate=", "methodgate_")
+	o.fetch("GET /hooks/x", al.cookie(), "")
+	if got := o.got().Header.Get("Cookie"); got != "theme=dark" {
+		t.Errorf("the gateway got the cookies %s", got)
+	}
+	o.fetch("GET /chat", navigation+"Cookie: methodgate_has_key=1", "")
+	o.got() // the page itself, for a browser that has a key
+	o.change(func() { o.people["al"] = nil })
+	al.tab() // the provider is not asked before that is due
 
 	// A replica that has never seen the cookie takes it.
 	al.office = newOffice(t, o.provider, time.Hour)
@@ -202,6 +208,18 @@ func TestGroupsComeFromUserinfoToo(t *testing.T) {
 	contains(t, text, "403!")
 }
 
+func TestClaimsAsOtherProvidersWriteThem(t *testing.T) {
+	o := newOffice(t, newProvider(t), time.Hour)
+	for want, claims := range map[string]jwt.MapClaims{
+		"entra@example.com":   {"email": "entra@example.com", "xms_edov": true},
+		"cognito@example.com": {"email": "cognito@example.com", "email_verified": "true"},
+		`"user":"sub:`:        {"email": "no-address", "email_verified": true, "groups": "staff"},
+	} {
+		c, _, _, _ := o.login(o.provider.token(want, claims))
+		c.ask(authz.WhoAmI, want)
+	}
+}
+
 func TestTheProvidersTokenAsABearer(t *testing.T) {
 	o := newOffice(t, newProvider(t), time.Hour)
 	o.set("al", "al@example.com")
@@ -265,16 +283,16 @@ func TestOtherOriginsCannotUseTheCookie(t *testing.T) {
 func TestLeaversAndChangedGroups(t *testing.T) {
 	o := newOffice(t, newProvider(t), 100*time.Millisecond)
 	tabs, tokens := map[string]*wire{}, map[string]string{}
-	for _, name := range []string{"stays", "leaves", "moves"} {
+	for _, name := range []string{"stays", "leaves", "moves", "swapped"} {
 		o.set(name, name+"@other.example", "staff")
 		v := o.signIn(name)
 		tabs[name], tokens[name] = v.tab(), v.apiToken()
 	}
 	terminal, _, _, _ := o.login(tokens["leaves"])
-	o.change(func() { delete(o.people, "leaves") })
+	o.change(func() { o.people["leaves"], o.people["swapped"]["sub"] = nil, "stays" })
 	o.set("moves", "moves@other.example", "sales")
 	o.set("stays", "stays@other.example", "staff", "lab")
-	for _, cut := range []*wire{tabs["leaves"], terminal, tabs["moves"]} {
+	for _, cut := range []*wire{tabs["leaves"], terminal, tabs["moves"], tabs["swapped"]} {
 		cut.expectClose(1008)
 	}
 	for _, name := range []string{"leaves", "moves"} {
@@ -286,6 +304,16 @@ func TestLeaversAndChangedGroups(t *testing.T) {
 	})
 	o.SetPolicy(boundPolicy(perUser + `, sign_in: [group:staff], users: [{match: STAYS@other.example, blocked: true}]`))
 	tabs["stays"].expectClose(1008)
+}
+
+func TestACookieFollowsTheProvider(t *testing.T) {
+	o := newOffice(t, newProvider(t), time.Nanosecond)
+	o.set("al", "al@example.com")
+	al := o.signIn("al")
+	o.set("al", "al@example.com", "lab")
+	al.visit("GET /methodgate/account", navigation)
+	al.office = newOffice(t, o.provider, time.Hour) // which has only the cookie to go by
+	al.tab().ask(authz.WhoAmI, `"budget":9000`)
 }
 
 func TestSigningOut(t *testing.T) {

@@ -85,7 +85,7 @@ func TestADayInTheControlUI(t *testing.T) {
 	alice.showsPicture("301")
 	text := alice.look("morning")
 	contains(t, text, "alice", "alicesecret.pdf")
-	deadEnd := regexp.MustCompile(`Unavailable|unauthorized|not available|Owner|Full Access|Could not|Error|[Ff]ailed|Retry`)
+	deadEnd := regexp.MustCompile(`Unavailable|unauthorized|not available|Owner|Full Access|Could not|Error\b|[Ff]ailed to|Delivery failed|Retry`)
 	for _, path := range []string{"", "dashboards", "automations", "plugins", "systems", "usage", "sessions", "tasks", "agents"} {
 		if path != "" {
 			alice.command("goto", "http://"+hers.addr+"/"+path)

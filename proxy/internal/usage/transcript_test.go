@@ -23,6 +23,8 @@ func messagesOf(kinds string) (messages []message) {
 		"aborted":  `"role":"assistant","content":"xx","provider":"openclaw","openclawAbort":{}`,
 		"compact":  `"role":"system"`,
 		"garbled":  `"role":"assistant","content":"xx","usage":{"input":"600","output":10}`,
+		"negative": `"role":"assistant","content":"xx","usage":{"input":-600,"output":10}`,
+		"document": `"role":"user","content":[{"type":"file","data":"` + strings.Repeat("A", 40_000) + `"}]`,
 		"empty":    `"role":"assistant","content":[{"type":"text","text":""}],"provider":"mock"`,
 		"nocall":   `"role":"custom","customType":"run-failed-before-reply"`,
 		"picture":  `"role":"user","content":[{"type":"image","data":"iVBORw` + strings.Repeat("A", 1<<20) + `"}]`,
@@ -65,6 +67,9 @@ func TestTheCallsBehindATranscript(t *testing.T) {
 		{"user", `{"hasActiveRun":true,"snapshotAt":200}`, sighting{}, ""},
 		{"user user reply", done, sighting{}, "5101cut_off 1015"},
 		{"command user failed command", killed, sighting{}, ""},
+		{"user negative", done, sighting{}, "5002unreported"},
+		{"document", killed, sighting{}, "15100cut_off"},
+		{"document reply compact user nousage", done, sighting{}, "1015 2015compaction 5002unreported"},
 		{"user compact", done, sighting{}, "6001compaction"},
 	} {
 		var got []string
