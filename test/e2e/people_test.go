@@ -93,7 +93,8 @@ func (g *gateway) twoPeople(t *testing.T, sessions string) (leaks []string) {
 		p.ui.command("click", "Stop generating")
 		contains(t, string(p.ui.answer("chat.abort").Payload), `"aborted":true`) // so the first did not stop the second
 		p.ui.command("search", planted(p, "UI"))
-		contains(t, string(p.ui.answer("sessions.search").Payload), planted(p, "UI"), `"agent:shop:main"`)
+		main := field(t, string(p.ui.answer("connect").Payload), "mainSessionKey") // which has a person's tag
+		contains(t, string(p.ui.answer("sessions.search").Payload), planted(p, "UI"), `"`+main+`"`)
 	})
 
 	each(func(p *person) { p.tui = openTUI(t, "ws://"+p.tap.addr, p.key) })
