@@ -166,8 +166,10 @@ func TestPolicyReloads(t *testing.T) {
 	if contains(t, s.Stderr.String(), "reload failed", "policy.yaml:1"); s.metric("reload_failing") != 1 {
 		t.Error("reload_failing is not set")
 	}
-	write(t, path, "deny: [mended]")
-	eventually(t, "recovery", func() bool { return s.metric("reload_failing") == 0 })
+	write(t, path, "{deny: [mended], tests: [{key: gone, allow: health}]}") // a test that fails only warns
+	eventually(t, "recovery", func() bool {
+		return s.metric("reload_failing") == 0 && strings.Contains(s.Stderr.String(), "there is no key")
+	})
 }
 
 func TestKeysAndTheTokenFile(t *testing.T) {

@@ -39,7 +39,7 @@ type Client struct {
 
 	conn    net.Conn
 	in      wsutil.Reader
-	timeout time.Duration // for one write
+	timeout time.Duration // for one write, and for an answer
 	done    chan struct{} // closed when the reading has ended
 	err     error         // why; set before that
 
@@ -293,7 +293,11 @@ func (c *Client) Call(ctx context.Context, method string, params rawjson.Object)
 	if err := c.write(ws.OpText, append(request, '}')); err != nil {
 		return nil, err
 	}
+	limit := time.NewTimer(c.timeout)
+	defer limit.Stop()
 	select {
+	case <-limit.C:
+		return nil, context.DeadlineExceeded
 	case answer := <-answered:
 		if !answer.Get("ok").IsTrue() {
 			failure := answer.Get("error")

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"sync/atomic"
 
 	"methodgate/authz"
 	"methodgate/frames"
@@ -16,11 +17,29 @@ const ControlAgent = "methodgate-control"
 // control keeps that connection. It is opened at the first question, and again after
 // it has ended.
 type control struct {
-	turn chan struct{} // a lock for the rest that a waiter can give up on
+	last atomic.Pointer[controlConn] // nil before the first question
 
-	client *Client
-	token  string // that it signed in with
+	turn   chan struct{} // a lock that a waiter can give up on: it guards closed, and is held to replace last
 	closed bool
+}
+
+type controlConn struct {
+	*Client
+	token string // that it signed in with
+}
+
+// open returns the connection if it is up and has signed in with the token, or else nil.
+func (c *control) open(token string) *Client {
+	last := c.last.Load()
+	if last == nil || last.token != token {
+		return nil
+	}
+	select {
+	case <-last.Done():
+		return nil
+	default:
+		return last.Client
+	}
 }
 
 // Ask calls a method that reads, for the sidecar itself.
@@ -29,8 +48,6 @@ type control struct {
 // who, whose scopes must include reading: a device of the sidecar's own would need one
 // more approval at a gateway on another host.
 func (g *Gateway) Ask(ctx context.Context, who func() frames.Identity, method string, params rawjson.Object) (rawjson.Value, error) {
-	ctx, cancel := context.WithTimeout(ctx, g.timeout)
-	defer cancel()
 	client, err := g.controlClient(ctx, who)
 	if err != nil {
 		return nil, err
@@ -40,6 +57,11 @@ func (g *Gateway) Ask(ctx context.Context, who func() frames.Identity, method st
 
 func (g *Gateway) controlClient(ctx context.Context, who func() frames.Identity) (*Client, error) {
 	control := &g.control
+	if client := control.open(g.Secret()); client != nil {
+		return client, nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, g.timeout)
+	defer cancel()
 	select {
 	case control.turn <- struct{}{}:
 		defer func() { <-control.turn }()
@@ -49,23 +71,16 @@ func (g *Gateway) controlClient(ctx context.Context, who func() frames.Identity)
 	if control.closed {
 		return nil, errors.New("methodgate is stopping")
 	}
-	if control.client != nil {
-		select {
-		case <-control.client.Done():
-		default:
-			if control.token == g.Secret() {
-				return control.client, nil
-			}
-			control.client.Close()
-		}
+	if client := control.open(g.Secret()); client != nil {
+		return client, nil
 	}
+	control.hangUp()
 	identity := who()
 	client, err := g.SignInToRead(ctx, identity, ControlAgent, nil)
 	if err != nil {
 		return nil, err
 	}
-	control.client = client
-	control.token = identity.Token
+	control.last.Store(&controlConn{Client: client, token: identity.Token})
 	return client, nil
 }
 
@@ -85,7 +100,11 @@ func (c *control) close() {
 	c.turn <- struct{}{}
 	defer func() { <-c.turn }()
 	c.closed = true
-	if c.client != nil {
-		c.client.Close()
+	c.hangUp()
+}
+
+func (c *control) hangUp() {
+	if last := c.last.Swap(nil); last != nil {
+		last.Close()
 	}
 }

@@ -135,7 +135,7 @@ func TestADayInTheControlUI(t *testing.T) {
 }
 
 func TestTwoPeopleOfOneAgent(t *testing.T) {
-	g := peopleGateway(t)
+	g := peopleGateway(t, `{"agents":{"entries":{"shop":{"identity":{"avatar":"face.png"}}}}}`)
 	f := g.keyFile(t)
 	alice := f.key(t, "add alice --for chat --agent shop --sessions private")
 	bob := f.key(t, "add bob --for chat --agent shop --sessions private")
@@ -201,6 +201,10 @@ func TestTwoPeopleOfOneAgent(t *testing.T) {
 				}
 			}
 		}
-		expect(t, 403, "GET", "http://"+s.Addr+"/avatar/main", alice, "")
+		check(t, os.WriteFile(g.home+"/workspaces/shop/face.png", drawPNG(48, false), 0o600))
+		for _, key := range []string{alice, kiosk} {
+			contains(t, expect(t, 200, "GET", "http://"+s.Addr+"/avatar/shop", key, ""), "PNG")
+			expect(t, 403, "GET", "http://"+s.Addr+"/avatar/main", key, "")
+		}
 	})
 }
