@@ -169,9 +169,9 @@ func TestPeople(t *testing.T) {
 	t.Logf("%d users, %d restarts: %d replies heard whole and %d cut by a close or a gap; at most %d turns on a budget of %d",
 		users, restarts, whole.Load(), cutShort.Load(), most, turns)
 	eventually(t, "the count", func() bool { return r.metrics().Sum("methodgate_usage_counting") == 1 })
-	if *full {
-		time.Sleep(3 * time.Minute) // for which the sidecar remembers a call, so as to count it once
-	}
+	// The store remembers each call for two days, so as to count it once.
+	const bytesPerCall = 64
+	r.remembered = users * turns * bytesPerCall
 	r.expectRest(2*users + sized(20, 300))
 }
 

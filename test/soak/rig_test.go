@@ -60,6 +60,8 @@ func eventually(tb testing.TB, what string, done func() bool) {
 
 // A rig is a sidecar and its gateway.
 type rig struct {
+	remembered int // bytes of heap that the sidecar is meant to keep
+
 	*launch.Sidecar
 	tb      testing.TB
 	gateway *gateway
@@ -179,7 +181,7 @@ func (r *rig) expectRest(clients int) {
 		slack float64
 	}{
 		{"methodgate_open_connections", 0}, {"methodgate_buffered_bytes", 0},
-		{"go_goroutines", 0}, {"process_open_fds", 0}, {"go_memstats_heap_alloc_bytes", float64(1<<20 + clients*3*512)},
+		{"go_goroutines", 0}, {"process_open_fds", 0}, {"go_memstats_heap_alloc_bytes", float64(1<<20 + clients*3*512 + r.remembered)},
 	} {
 		var now float64
 		eventually(r.tb, m.name+" to come back down", func() bool {

@@ -57,6 +57,8 @@ type connection struct {
 	pumps     atomic.Int32              // still running
 	ended     atomic.Bool               // the sidecar sends both close frames itself
 
+	greeted atomic.Bool // the answer to connect is on its way, so the client may act on it before the state is open
+
 	// These are set before the state is open.
 	confined *confined // nil unless the caller has a confinement
 	device   string

@@ -114,6 +114,7 @@ func (p *replyPump) handshake(op ws.OpCode, message frames.Message) error {
 	}
 	p.forward.Flush() // the handshake may write to the client itself
 	out, answered, err := handshake.reply(message)
+	p.conn.greeted.Store(answered)
 	if out != nil {
 		p.forward.AddMessage(op, out, &p.assembly)
 	}
