@@ -212,7 +212,7 @@ func (f *firm) testEstimates(t *testing.T) {
 		},
 	} {
 		f.bill.take()
-		before := f.spent(t, "est")
+		before, dollarsBefore := f.spent(t, "est"), f.spending(t, "est").USD
 		do()
 		var calls []modelCall
 		eventually(t, "the cost of "+what, func() bool {
@@ -223,6 +223,9 @@ func (f *firm) testEstimates(t *testing.T) {
 		charged, billed := f.spent(t, "est")-before, int64(calls[0].tokens)
 		if t.Logf("%s: charged %d, billed %d", what, charged, billed); charged > 2*billed || billed > 2*charged {
 			t.Errorf("the estimate for %s is out by more than a factor of two", what)
+		}
+		if price := 1e6 * (f.spending(t, "est").USD - dollarsBefore) / float64(charged); price < 10 || price > 100 {
+			t.Errorf("%s costs $%.0f a million tokens, which is not the price of the model that ran", what, price)
 		}
 	}
 	before := f.spent(t, "est")
@@ -235,6 +238,8 @@ func (f *firm) testEstimates(t *testing.T) {
 }
 
 func (f *firm) testSixAtOnce(t *testing.T) {
+	// The gateway itself fails some of the calls that make one session at the same moment.
+	contains(t, sdkSays(t, f.sidecar.Addr, f.keys["ann"], "u", "word-first"), "heard-first")
 	var calls sync.WaitGroup
 	for i := range 6 {
 		calls.Go(func() {

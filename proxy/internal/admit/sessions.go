@@ -47,6 +47,7 @@ func (g *Gate) checkSessions(ctx context.Context, pass *Pass) (refused *refusal.
 	}
 	if pass.completion != nil {
 		pass.Model = caller.Confinement.ModelFor(pass.completion.Model, row)
+		pass.Run.place.Uses(pass.Model)
 		return nil
 	}
 	if place := pass.Run.place; place != nil {

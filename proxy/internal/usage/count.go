@@ -79,6 +79,17 @@ func (l *Ledger) amountOf(made call) totals.Amount {
 	return amount
 }
 
+// dearer returns the model whose estimates cost more. The first may be empty.
+func (l *Ledger) dearer(a, b string) string {
+	cost := func(model string) authz.Money {
+		return l.amountOf(call{model: model, tokens: Tokens{Input: 1e6, Output: 1e6}, estimated: CutOff}).Cost
+	}
+	if a == "" || cost(b) > cost(a) {
+		return b
+	}
+	return a
+}
+
 func costOf(tokens int64, perMillion authz.Money) authz.Money {
 	return authz.Money(math.Round(min(float64(tokens)*float64(perMillion)/1e6, float64(mostCost))))
 }

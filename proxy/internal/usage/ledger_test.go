@@ -320,6 +320,44 @@ func TestPrices(t *testing.T) {
 	})
 }
 
+// The session's own model is p/m. Each run is cut off, and charged 5,101 tokens.
+func TestACutOffRunIsPricedAsTheModelThatItUsed(t *testing.T) {
+	const own, unsent = "", "unsent"
+	for want, cases := range map[string][][]string{
+		"$0.005101": {{"p/cheap"}, {"p/cheap", unsent}},
+		"$0.05101":  {{own}, {own, "p/cheap"}, {"p/cheap", own}, {unsent}},
+		"$5.101":    {{"p/dear"}, {"p/dear", "p/cheap"}, {own, "p/dear"}, {"p/dear", "p/new"}},
+		"$0.5101":   {{"p/new", "p/cheap"}},
+	} {
+		for _, models := range cases {
+			inWorld(t, "", func(w *world) {
+				for model, price := range map[string]authz.Money{"p/cheap": 1, "p/m": 10, "p/dear": 1000} {
+					w.book.SetPrice(model, totals.Price{Input: price * authz.Dollar, Output: price * authz.Dollar})
+				}
+				key := w.key("al", "main")
+				var sent []*Run
+				for _, model := range models {
+					if run, _ := w.Admit(w.caller("al"), Request{SessionKey: key}, true); model != unsent {
+						run.Uses(model)
+						sent = append(sent, run)
+					}
+				}
+				w.begin(key, "r")
+				for _, run := range sent {
+					run.Finished() // before the gateway has noticed
+				}
+				time.Sleep(time.Second)
+				w.change(key, func(c *chat) { c.active = nil })
+				w.write(key, `"role":"assistant","content":"","openclawAbort":{}`, 0, true)
+				time.Sleep(10 * time.Second)
+				if got := w.spent(w.caller("al").Person).Cost.String(); got != want {
+					t.Errorf("runs with %q cost %s, want %s", models, got, want)
+				}
+			})
+		}
+	}
+}
+
 func TestAReplyWithNoTimeCounts(t *testing.T) {
 	inWorld(t, "", func(w *world) {
 		w.emit("session.message", w.key("al", "main"), `"message":{"role":"assistant","usage":{"input":7},"timestamp":"now"}`)

@@ -39,7 +39,8 @@ type Run struct {
 	refusal  *refusal.Refusal
 	session  *session // nil until it has a place
 	id       string
-	title    int64 // the tokens of one that it asks for
+	title    int64  // the tokens of one that it asks for
+	model    string // empty if it runs its session's
 	placedAt time.Time
 	answered bool
 	refused  bool // by the gateway
@@ -216,6 +217,11 @@ func (r *Run) update(change func()) {
 // AsksForTitle says that the gateway will have a title made from words of the given [Size].
 func (r *Run) AsksForTitle(source int64) {
 	r.update(func() { r.title = titleTokens + min(source, maxTitleSource) })
+}
+
+// Uses says that the request itself names the run's model. The gateway keeps no record of that if the run is cut off.
+func (r *Run) Uses(model string) {
+	r.update(func() { r.model = model })
 }
 
 // Withdraw gives the place back, or leaves the line, for a run that was never sent.

@@ -1,6 +1,7 @@
 package usage
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -36,6 +37,7 @@ type session struct {
 	backlog  bool // a gap may have changed it
 	active   int  // runs, at its last reading
 	runs     []*Run
+	model    string // the dearest that its runs have used, which prices an estimate
 
 	// From the feed.
 	seen       sighting
@@ -188,8 +190,9 @@ func (l *Ledger) settle(begun *reading, found transcript, err error) {
 		l.config.Report.Advise(time.Minute, slog.LevelWarn, "cannot read a session to count what it has cost", slog.Any("error", err))
 		return
 	}
+	l.noteModels(s, found.model)
 	if err != nil {
-		l.giveUp(s, found.model, err)
+		l.giveUp(s, cmp.Or(s.model, found.model), err)
 		found.active = 0
 	} else {
 		l.skew = found.clock.Sub(l.config.Clock())
@@ -215,8 +218,19 @@ func (l *Ledger) settle(begun *reading, found transcript, err error) {
 	l.promote(s.person)
 }
 
+// noteModels takes the session's own model. A transcript does not say which run was cut off,
+// so the dearest counts: a cheap request must not lower the price of another.
+func (l *Ledger) noteModels(s *session, own string) {
+	for _, run := range s.runs {
+		if run.model != "" || run.taken() { // before that, it may yet name one
+			s.model = l.dearer(s.model, cmp.Or(run.model, own))
+		}
+	}
+}
+
 func (l *Ledger) countFound(begun *reading, found transcript) {
 	s := begun.session
+	found.model = cmp.Or(s.model, found.model)
 	seen := s.seen
 	seen.reply = max(seen.reply, s.streamed/bytesPerToken)
 	if len(found.messages) == 0 && found.active == 0 && begun.unanswered.role != "" { // deleted, right after an abort
