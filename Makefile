@@ -20,7 +20,7 @@ EXAMPLES = deploy/chatbox deploy/grafana deploy/prometheus deploy/compose/existi
 
 APIDIFF  := $(TOOLS)/apidiff/apidiff
 
-.PHONY: api api-baseline build demo test e2e examples lint bench crowd mutate soak fuzz jsonparse image dist
+.PHONY: api api-baseline build demo test e2e e2e-install examples lint bench crowd mutate soak fuzz jsonparse image dist
 
 build:
 	$(BUILD) -o bin/methodgate ./cmd/methodgate
@@ -37,8 +37,10 @@ test:
 		echo "There is no C compiler, so the tests run without the race detector."; CGO_ENABLED=0 go test ./...; \
 	fi
 
-e2e:
+e2e-install:
 	test/e2e/install.sh "$(TOOLS)"
+
+e2e: e2e-install
 	E2E_HOME="$(TOOLS)" go test -tags e2e -count=1 -timeout 45m ./test/e2e $(ARGS)
 
 examples:
@@ -72,8 +74,7 @@ $(LINT):
 	GOBIN="$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER)
 
 # What a crowd costs a real gateway. ARGS=-crowd=10,100 chooses the sizes.
-crowd:
-	test/e2e/install.sh "$(TOOLS)"
+crowd: e2e-install
 	E2E_HOME="$(TOOLS)" go test -tags e2e -timeout 45m ./test/e2e -run '^$$' -bench Crowd -benchtime 1x $(ARGS)
 
 bench:

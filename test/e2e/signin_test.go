@@ -76,8 +76,9 @@ func TestSigningIn(t *testing.T) {
 	link := f.key(t, "add guest --scopes write --agent helper --sessions private")
 	f.patch(t)
 	var all []*launch.Sidecar
+	secondState := "METHODGATE_STATE_DIR=" + t.TempDir()
 	start := func() {
-		replicas := []*launch.Sidecar{g.sidecar(t, f.env...), g.sidecar(t, append(f.env, "METHODGATE_STATE_DIR="+t.TempDir())...)}
+		replicas := []*launch.Sidecar{g.sidecar(t, f.env...), g.sidecar(t, append(f.env, secondState)...)}
 		all = append(all, replicas...)
 		front.replicas.Store(&replicas)
 	}
@@ -127,7 +128,8 @@ func TestSigningIn(t *testing.T) {
 	ben.shows("heard-ben")
 	ann.command("tab", public+"/methodgate/account")
 	ann.shows("of $20 today")
-	contains(t, f.methodgate(t, "usage"), "ben@partner.example")
+	// Only the replica that took a user's run knows their name.
+	contains(t, f.shell(t, "methodgate usage; "+secondState+" methodgate usage"), "ben@partner.example")
 
 	terminal := connect(t, "ws://"+addr, withToken(bensToken))
 	contains(t, allowed(t, terminal, "chat.history", `{"sessionKey":"main"}`), "bensecret")
