@@ -4,12 +4,14 @@ package e2e
 
 import (
 	"context"
+	"encoding/json"
 	"net"
 	"slices"
 	"strings"
 	"testing"
 
 	"methodgate/internal/testrig/launch"
+	"methodgate/internal/testrig/standin"
 )
 
 // testSuggest has the real TUI use a wide key, and then the key that is suggested for it.
@@ -50,24 +52,19 @@ func (g *gateway) testSuggest(t *testing.T) {
 
 // testParams has a real node, whose traffic is recorded, behind a key that may give it one command.
 func (g *gateway) testParams(t *testing.T) {
-	s, _ := g.keySidecar(t, "box", "role: node",
+	s, _ := g.keySidecar(t, "porch", "role: node",
 		"doorbell", "scopes: [operator.write], allow: [node.invoke], params: {node.invoke: {command: [system.which]}}",
 		"wide", "scopes: [operator.write]")
 	line := newTap(t, s.Addr)
 	host, port, _ := net.SplitHostPort(line.addr)
 	cmd := g.command(context.WithoutCancel(t.Context()), g.newHome(t), "node", "run", "--host", host, "--port", port)
-	cmd.Env = append(cmd.Env, "OPENCLAW_GATEWAY_TOKEN="+keyOf("box"))
+	cmd.Env = append(cmd.Env, "OPENCLAW_GATEWAY_TOKEN="+keyOf("porch"))
 	defer must(launch.Run(cmd)).Stop()
 	owner := connect(t, g.url(), paired("operator", admin))
-	var pending string
-	eventually(t, "the node", func() bool {
-		pending = allowed(t, owner, "node.pair.list")
-		return strings.Contains(pending, "system.which")
-	})
-	_, pending, _ = strings.Cut(pending, `"pending"`)
-	allowed(t, owner, "node.pair.approve", `{"requestId":"`+field(t, pending, "requestId")+`"}`)
+	node := awaitNode(t, owner, "methodgate key porch")
+	allowed(t, owner, "node.pair.approve", `{"requestId":"`+node.RequestID+`"}`)
 	invoke := func(id, members string) string {
-		return `{"nodeId":"` + field(t, pending, "nodeId") + `","idempotencyKey":"` + id + `","params":{"bins":["sh"],"command":["true"]},` + members + `}`
+		return `{"nodeId":"` + node.NodeID + `","idempotencyKey":"` + id + `","params":{"bins":["sh"],"command":["true"]},` + members + `}`
 	}
 
 	doorbell := connect(t, s.URL(), withToken(keyOf("doorbell")))
@@ -83,4 +80,20 @@ func (g *gateway) testParams(t *testing.T) {
 	}
 	call(t, connect(t, s.URL(), withToken(keyOf("wide"))), "node.invoke", invoke("c", other))
 	contains(t, line.String(), other) // so the test could have seen it
+}
+
+type pairing struct{ RequestID, NodeID, DisplayName string }
+
+// awaitNode returns a node's request to be paired. Those of nodes that have gone stay in the list too.
+func awaitNode(t *testing.T, owner *standin.Client, name string) (found pairing) {
+	eventually(t, "the node", func() bool {
+		var list struct{ Pending []pairing }
+		check(t, json.Unmarshal([]byte(allowed(t, owner, "node.pair.list")), &list))
+		i := slices.IndexFunc(list.Pending, func(p pairing) bool { return p.DisplayName == name })
+		if i >= 0 {
+			found = list.Pending[i]
+		}
+		return i >= 0
+	})
+	return found
 }
