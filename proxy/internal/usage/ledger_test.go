@@ -253,7 +253,7 @@ func TestWhatWaitsIsBoundedInBytes(t *testing.T) {
 func TestARestartGivesNoMorePlaces(t *testing.T) {
 	inWorld(t, "user_budget: 1M/day", func(w *world) {
 		for i := range 4 {
-			w.begin(w.key("al", fmt.Sprint(i)), "r")
+			w.begin(w.key("al", fmt.Sprint(i)))
 		}
 		w.stop()
 		w.start()
@@ -300,7 +300,7 @@ func TestTitlesTakePlacesAndAreChargedOnce(t *testing.T) {
 func TestPrices(t *testing.T) {
 	inWorld(t, "", func(w *world) {
 		cost := func(user, fields string) authz.Money {
-			w.begin(w.key(user, "main"), "r")
+			w.begin(w.key(user, "main"))
 			w.write(w.key(user, "main"), `"role":"assistant","content":"xxxx","provider":"p",`+fields, 0, true)
 			w.change(w.key(user, "main"), func(c *chat) { c.active = nil })
 			time.Sleep(10 * time.Second)
@@ -342,7 +342,7 @@ func TestACutOffRunIsPricedAsTheModelThatItUsed(t *testing.T) {
 						sent = append(sent, run)
 					}
 				}
-				w.begin(key, "r")
+				w.begin(key)
 				for _, run := range sent {
 					run.Finished() // before the gateway has noticed
 				}

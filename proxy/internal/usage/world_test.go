@@ -150,8 +150,9 @@ func (w *world) write(key, fields string, tokens int, told bool) {
 	}
 }
 
-func (w *world) begin(key, run string) {
-	w.change(key, func(c *chat) { c.active = append(c.active, run) })
+// begin starts the run "r".
+func (w *world) begin(key string) {
+	w.change(key, func(c *chat) { c.active = append(c.active, "r") })
 	w.write(key, `"role":"user","content":"hi"`, 0, true)
 	w.emit("sessions.changed", key, `"phase":"start"`)
 }
@@ -165,7 +166,7 @@ func (w *world) finish(key, run string, tokens int, silent bool) {
 }
 
 func (w *world) turn(key string, tokens int, silent bool) {
-	w.begin(key, "r")
+	w.begin(key)
 	w.finish(key, "r", tokens, silent)
 }
 
