@@ -256,25 +256,41 @@ func TestARefusedRunGivesItsPlaceBack(t *testing.T) {
 	contains(t, own.text(), "chat.send")
 }
 
+// waitThrough has a run wait for a place while the key's fields change, and then gives it one.
+func waitThrough(t *testing.T, before, after string) (client, gateway *wire) {
+	const budget = ", user_budget: 1M/month"
+	c := newCrowd(t, proxy.Config{}, budget+before)
+	c.expectSpent(0)
+	c.say("chat.history", `{"sessionInfo":{"hasActiveRun":true}}`)
+	al, own := c.join("al")
+	for i := range 4 {
+		relay(al, own, i+1, "chat.send", `{"sessionKey":"main","idempotencyKey":"r","message":"hi"}`, "{}")
+	}
+	al.send(send("fifth"), req("h", "health"))
+	own.text()
+	c.SetPolicy(boundPolicy(perUser + budget + after))
+	c.say("chat.history", `{"sessionInfo":{"status":"done"}}`)
+	c.emit("sessions.changed", "al", `"phase":"end"`)
+	return al, own
+}
+
 func TestARunThatWaitedIsJudgedByTheNewPolicy(t *testing.T) {
 	for change, want := range map[string]string{
-		", models: [a/b]": "models have just changed", ", deny: [chat.send]": "denied for this key",
-		", allow: ['*'], params: {chat.send: {message: [other]}}": "params.message",
+		", models: [a/b]":     "models have just changed",
+		", deny: [chat.send]": "denied for this key",
+		", allow: ['*'], params: {chat.send: {message: [other]}}": "params have just changed",
+		", allow: ['*'], params: {chat.send: {message: []}}":      "params have just changed",
 	} {
-		const budget = ", user_budget: 1M/month"
-		c := newCrowd(t, proxy.Config{}, budget)
-		c.expectSpent(0)
-		c.say("chat.history", `{"sessionInfo":{"hasActiveRun":true}}`)
-		al, own := c.join("al")
-		for i := range 4 {
-			relay(al, own, i+1, "chat.send", `{"sessionKey":"main","idempotencyKey":"r","message":"hi"}`, "{}")
-		}
-		al.send(send("fifth"), req("h", "health"))
-		own.text()
-		c.SetPolicy(boundPolicy(perUser + budget + change))
-		c.say("chat.history", `{"sessionInfo":{"status":"done"}}`)
-		c.emit("sessions.changed", "al", `"phase":"end"`)
+		al, _ := waitThrough(t, "", change)
 		contains(t, al.text(), want)
+	}
+}
+
+func TestARunThatWaitedStillKeepsTheRulesThatItPassed(t *testing.T) {
+	const rules = ", allow: ['*'], params: {chat.send: {sessionKey: [main]}}"
+	for _, after := range []string{rules, rules + ", user_rate: 100/s", ""} {
+		_, own := waitThrough(t, rules, after)
+		contains(t, own.text(), "fifth")
 	}
 }
 

@@ -14,6 +14,7 @@ package admit
 import (
 	"cmp"
 	"context"
+	"maps"
 	"slices"
 	"sync/atomic"
 
@@ -100,12 +101,35 @@ func (g *Gate) Clear(ctx context.Context, pass *Pass, current func() *authn.Call
 	if refused := pass.Run.place.Await(ctx); refused != nil {
 		return refused
 	}
-	if !slices.Equal(current().Confinement.Models, pass.caller.Confinement.Models) {
-		return refusal.Postpone(confine.OutsideModels, "this key's models have just changed; try again").By("key models")
+	if refused := pass.judgeAgain(current()); refused != nil {
+		return refused
 	}
 	refused = g.checkSessions(ctx, pass)
 	cleared = refused == nil
 	return refused
+}
+
+// judgeAgain holds a call that may have waited to the policy that is now in force. A pass has its
+// params only as they were rewritten, so a call is sent back if the rules for those have changed.
+func (p *Pass) judgeAgain(now *authn.Caller) *refusal.Refusal {
+	if now == p.caller {
+		return nil
+	}
+	if !slices.Equal(now.Confinement.Models, p.caller.Confinement.Models) {
+		return refusal.Postpone(confine.OutsideModels, "this key's models have just changed; try again").By("key models")
+	}
+	if p.Method == nil { // a request on HTTP, which its lease ends
+		return nil
+	}
+	method := p.Method.Name
+	if decision := now.Decide([]byte(method)); !decision.Allow {
+		return refusal.Of(decision)
+	}
+	rules := now.Who.Key.Params()[method]
+	if rules != nil && !maps.EqualFunc(rules, p.caller.Who.Key.Params()[method], slices.Equal) {
+		return refusal.Postpone(authz.OutsideParams, "this key's rules for params have just changed; try again").By("key params")
+	}
+	return nil
 }
 
 // enforce returns a budget's refusal, unless the gate only observes.

@@ -6,7 +6,6 @@ import (
 
 	"methodgate/frames"
 	"methodgate/internal/rawjson"
-	"methodgate/internal/refusal"
 	"methodgate/proxy/internal/admit"
 	"methodgate/proxy/internal/report"
 )
@@ -70,15 +69,6 @@ func (c *connection) sendWhenClear(w *waiter) {
 	if c.state.Load() == closing {
 		w.pass.Run.Withdraw()
 		return
-	}
-	caller := c.Caller() // under a newer policy, perhaps
-	decision := caller.Decide(w.event.Method)
-	if decision.Allow {
-		decision = caller.Who.Key.DecideParams(w.event.Method, w.envelope.Get("params"))
-	}
-	if refused == nil && !decision.Allow {
-		w.pass.Run.Withdraw()
-		refused = refusal.Of(decision)
 	}
 	if refused == nil {
 		c.report.Record(&w.event)
