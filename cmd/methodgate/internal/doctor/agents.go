@@ -178,34 +178,3 @@ func (e *exam) checkWidened(ctx context.Context, check, agent string) {
 		}
 	}
 }
-
-// claimable reports whether a key can pass for an owner. It chooses its own client id.
-func claimable(owner string) bool {
-	owner = strings.TrimPrefix(strings.ToLower(strings.TrimSpace(owner)), "webchat:")
-	clientIDs := []string{"*", "cli", "test", "webchat", "webchat-ui", "gateway-client", "node-host", "fingerprint"}
-	return slices.Contains(clientIDs, owner) || strings.HasPrefix(owner, "openclaw-")
-}
-
-// checkCommands wants slash commands left to admins and listed owners.
-func (e *exam) checkCommands(check string) {
-	const problem = "slash commands in a message can change every agent's settings"
-	// An entry of allowFrom that applies to a sender takes the place of ownerAllowFrom.
-	allowFrom := e.setting("commands.allowFrom").Object()
-	for _, entry := range allowFrom {
-		channel := strings.ToLower(strings.TrimSpace(string(entry.Name)))
-		if (channel == "*" || channel == "webchat") && slices.ContainsFunc(entry.Value.Texts(), claimable) {
-			senders := rawjson.Strings(slices.DeleteFunc(entry.Value.Texts(), claimable))
-			narrowed := setting{path: "commands.allowFrom." + string(entry.Name), value: senders}
-			e.ask(check, Fail, problem+", since commands.allowFrom lets a key in", narrowed)
-		}
-	}
-	// An owner with a channel does not cover a key.
-	owners := e.setting("commands.ownerAllowFrom").Texts()
-	isOfNoChannel := func(owner string) bool { return strings.TrimSpace(owner) != "" && !strings.Contains(owner, ":") }
-	coversKeys := slices.ContainsFunc(owners, isOfNoChannel)
-	if (coversKeys || allowFrom.Get("*").IsArray()) && !slices.ContainsFunc(owners, claimable) {
-		return
-	}
-	closed := append(slices.DeleteFunc(owners, claimable), "nobody")
-	e.ask(check, Fail, problem, setting{path: "commands.ownerAllowFrom", value: rawjson.Strings(slices.Compact(closed))})
-}

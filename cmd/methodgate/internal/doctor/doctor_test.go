@@ -25,6 +25,9 @@ func TestWhatKeepsAnAgentIn(t *testing.T) {
 		{`["nobody"]`, `["nobody"],"allowFrom":{"*":["*"]}`, "fail slash commands"},
 		{`["nobody"]`, `["nobody"],"allowFrom":{"WebChat":[" cli"]}`, "fail slash commands"},
 		{`["nobody"]`, `[" "]`, "fail slash commands"},
+		{`["nobody"]`, `[4711]`, ""},
+		{`["nobody"]`, `["nobody"],"allowFrom":{"*":[4711,"*"]}`, "fail slash commands"},
+		{`"ownerAllowFrom":["nobody"]`, `"ownerAllowFrom":[4711,"cli"],"allowFrom":{"*":[]}`, "fail slash commands"},
 		{`"read"`, `"read","ls","apply-patch"`, ""},
 		{`["read"]`, `[""]`, "fail it has every tool"},
 		{`"read"`, `"read","a_later_tool"`, `fail its tool "a_later_tool" is not one that is known`},
@@ -52,6 +55,15 @@ func TestWhatKeepsAnAgentIn(t *testing.T) {
 		}
 		e.checkAgent(&authz.Key{Name: "k", Agent: "shop"})
 		expectFinding(t, e, c.to, c.want)
+	}
+}
+
+func TestThePatchKeepsTheOwnersSenders(t *testing.T) {
+	e := &exam{config: rawjson.Value(`{"commands":{"ownerAllowFrom":[4711,"*","signal:+1"],"allowFrom":{"*":[4712,"cli","ann"]}}}`)}
+	e.checkCommands("agent")
+	const want = `{"commands":{"allowFrom":{"*":[4712,"ann"]},"ownerAllowFrom":[4711,"signal:+1"]}}`
+	if got := strings.Join(strings.Fields(string(Patch(e.findings))), ""); got != want {
+		t.Errorf("got %s", got)
 	}
 }
 

@@ -1,0 +1,49 @@
+package doctor
+
+import (
+	"slices"
+	"strings"
+
+	"methodgate/internal/rawjson"
+)
+
+// A list of senders has texts and numbers. A number is an account's id on any channel.
+
+// claimable reports whether a key can pass for a sender. It chooses its own client id.
+func claimable(sender rawjson.Value) bool {
+	name := strings.TrimPrefix(strings.ToLower(strings.TrimSpace(sender.Text())), "webchat:")
+	clientIDs := []string{"*", "cli", "test", "webchat", "webchat-ui", "gateway-client", "node-host", "fingerprint"}
+	return slices.Contains(clientIDs, name) || strings.HasPrefix(name, "openclaw-")
+}
+
+// isOfNoChannel reports whether an owner puts the list in force for a key's messages too.
+func isOfNoChannel(owner rawjson.Value) bool {
+	name := strings.TrimSpace(owner.Text())
+	return !owner.IsString() || name != "" && !strings.Contains(name, ":")
+}
+
+// checkCommands wants slash commands left to admins and listed owners.
+func (e *exam) checkCommands(check string) {
+	const problem = "slash commands in a message can change every agent's settings"
+	// An entry of allowFrom that applies to a sender takes the place of ownerAllowFrom.
+	allowFrom := e.setting("commands.allowFrom").Object()
+	for _, entry := range allowFrom {
+		channel := strings.ToLower(strings.TrimSpace(string(entry.Name)))
+		senders := slices.Collect(entry.Value.Items())
+		if (channel == "*" || channel == "webchat") && slices.ContainsFunc(senders, claimable) {
+			narrowed := rawjson.Array(slices.DeleteFunc(senders, claimable))
+			fix := setting{path: "commands.allowFrom." + string(entry.Name), value: narrowed}
+			e.ask(check, Fail, problem+", since commands.allowFrom lets a key in", fix)
+		}
+	}
+	owners := slices.Collect(e.setting("commands.ownerAllowFrom").Items())
+	coversKeys := slices.ContainsFunc(owners, isOfNoChannel) || allowFrom.Get("*").IsArray()
+	if coversKeys && !slices.ContainsFunc(owners, claimable) {
+		return
+	}
+	owners = slices.DeleteFunc(owners, claimable)
+	if !slices.ContainsFunc(owners, isOfNoChannel) {
+		owners = append(owners, rawjson.String("nobody"))
+	}
+	e.ask(check, Fail, problem, setting{path: "commands.ownerAllowFrom", value: rawjson.Array(owners)})
+}
