@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -217,6 +218,31 @@ func TestClaimsAsOtherProvidersWriteThem(t *testing.T) {
 	} {
 		c, _, _, _ := o.login(o.provider.token(want, claims))
 		c.ask(authz.WhoAmI, want)
+	}
+}
+
+// A group that went unread could be the one that blocks a person, or limits them.
+func TestNoGroupIsLostInSilence(t *testing.T) {
+	o := newOffice(t, newProvider(t), time.Hour)
+	o.join("first") // which confirms the gateway's token
+	o.SetPolicy(boundPolicy(perUser + `, sign_in: ["*@example.com"], users: [{match: group:gone, blocked: true}, {match: "group:42", blocked: true}]`))
+	for i, c := range []struct {
+		groups any
+		want   string
+	}{
+		{nil, "200"},
+		{[]any{"staff", 7}, "200"},
+		{[]any{7, nil, "gone"}, "403"},
+		{[]any{"staff", 42}, "403"},
+		{append(slices.Repeat([]string{"x"}, 1000), "gone"), "401"},
+		{[]any{map[string]string{"name": "gone"}}, "401"},
+		{map[string]bool{"gone": true}, "401"},
+		{strings.Repeat("x", 1025), "401"},
+	} {
+		token := o.provider.token("al", jwt.MapClaims{"email": "al@example.com", "email_verified": true, "groups": c.groups})
+		if status := o.post("/v1/responses", fmt.Sprint(bearer(token), "\nX-Forwarded-For: 203.0.113.", i), "{}")[:3]; status != c.want {
+			t.Errorf("the groups %.60v get %s", fmt.Sprint(c.groups), status)
+		}
 	}
 }
 

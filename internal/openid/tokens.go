@@ -138,7 +138,8 @@ func (p *Provider) VerifyBearer(raw string) (Identity, time.Time, error) {
 	if err != nil {
 		return Identity{}, time.Time{}, err
 	}
-	return p.identityOf(verified.Subject, claims), verified.Expiry, nil
+	identity, err := p.identityOf(verified.Subject, claims)
+	return identity, verified.Expiry, err
 }
 
 // verify checks a token's signature and its algorithm, its issuer, its audience and its expiry.
@@ -163,7 +164,7 @@ func (p *Provider) complete(
 ) (Identity, error) {
 	hasAll := p.groupsIn(claims) != nil && claims.Get("email") != nil
 	if hasAll || found.UserInfoEndpoint() == "" {
-		return p.identityOf(subject, claims), nil
+		return p.identityOf(subject, claims)
 	}
 	info, err := found.UserInfo(ctx, oauth2.StaticTokenSource(token))
 	if err != nil { // which is not to say that they have no groups
@@ -175,8 +176,14 @@ func (p *Provider) complete(
 	var text json.RawMessage
 	_ = info.Claims(&text) // they have been read once
 	more := rawjson.Value(text).Object()
-	identity := p.identityOf(subject, claims)
-	added := p.identityOf(subject, more)
+	identity, err := p.identityOf(subject, claims)
+	if err != nil {
+		return Identity{}, err
+	}
+	added, err := p.identityOf(subject, more)
+	if err != nil {
+		return Identity{}, err
+	}
 	identity.Name = cmp.Or(identity.Name, added.Name)
 	identity.Email = cmp.Or(identity.Email, added.Email) // each with its own source's word for it
 	if p.groupsIn(claims) == nil {
@@ -197,10 +204,12 @@ func (p *Provider) groupsIn(claims rawjson.Object) rawjson.Value {
 	return value
 }
 
-func (p *Provider) identityOf(subject string, claims rawjson.Object) Identity {
-	const longestText, maxGroups = 254, 1000
-	fits := func(text string) bool { return len(text) <= longestText && utf8.ValidString(text) }
-	identity := Identity{Issuer: p.config.Issuer, Subject: subject}
+func (p *Provider) identityOf(subject string, claims rawjson.Object) (Identity, error) {
+	groups, err := readGroups(p.groupsIn(claims))
+	if err != nil {
+		return Identity{}, fmt.Errorf("%w: the claim %q %w", ErrRefused, p.config.GroupsClaim, err)
+	}
+	identity := Identity{Issuer: p.config.Issuer, Subject: subject, Groups: groups}
 	// Entra has no email_verified, and says with xms_edov that the address's domain is the tenant's own.
 	isTrue := func(claim string) bool { return claims.Get(claim).IsTrue() || claims.Get(claim).Text() == "true" }
 	vouched := isTrue("email_verified") || isTrue("xms_edov")
@@ -210,14 +219,39 @@ func (p *Provider) identityOf(subject string, claims rawjson.Object) Identity {
 	if name := claims.Get("name").Text(); fits(name) {
 		identity.Name = name
 	}
-	groups := p.groupsIn(claims)
-	identity.Groups = groups.Texts()
-	if groups.IsString() {
-		identity.Groups = []string{groups.Text()}
+	return identity, nil
+}
+
+func fits(text string) bool {
+	const longest = 254
+	return len(text) <= longest && utf8.ValidString(text)
+}
+
+// readGroups takes one group or a list, by name or by number. It leaves none out, since a rule
+// may block or limit the members of just that one.
+func readGroups(claim rawjson.Value) (groups []string, err error) {
+	const most, longest = 1000, 1024
+	written := []rawjson.Value{claim}
+	if claim.IsArray() {
+		written = slices.Collect(claim.Items())
 	}
-	identity.Groups = slices.DeleteFunc(identity.Groups, func(group string) bool { return !fits(group) })
-	identity.Groups = identity.Groups[:min(len(identity.Groups), maxGroups)]
-	return identity
+	if len(written) > most {
+		return nil, fmt.Errorf("has over %d groups: have the provider send only those that the policy names", most)
+	}
+	for _, group := range written {
+		switch {
+		case group == nil, group.IsNull():
+		case len(group) > longest:
+			return nil, fmt.Errorf("has a group of over %d bytes", longest)
+		case group.IsString():
+			groups = append(groups, group.Text())
+		case group.Int() != 0:
+			groups = append(groups, string(group))
+		default:
+			return nil, errors.New("is no list of names: METHODGATE_OIDC_GROUPS_CLAIM must name one")
+		}
+	}
+	return groups, nil
 }
 
 // lowerASCII leaves other letters alone, since Unicode would make the Kelvin sign a k.
