@@ -29,13 +29,21 @@ func parseMatch(text string) (Match, error) {
 	return Match(text), nil
 }
 
+// Group returns what follows group:, or "" for the match of a name.
+func (m Match) Group() string {
+	if group, isGroup := strings.CutPrefix(string(m), groupMark); isGroup {
+		return group
+	}
+	return ""
+}
+
 // Matches reports whether it is the user's name, or one of their groups. Only a sign-in has
 // groups, so for any other user a match that starts with group: is a name like any other.
 func (m Match) Matches(user User) bool {
 	if !user.SignedIn {
 		return glob(string(m), user.Name)
 	}
-	if group, isGroup := strings.CutPrefix(string(m), groupMark); isGroup {
+	if group := m.Group(); group != "" {
 		return slices.ContainsFunc(user.Groups, func(name string) bool { return glob(group, name) })
 	}
 	return glob(lowerASCII(string(m)), lowerASCII(user.Name))

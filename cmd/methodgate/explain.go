@@ -43,8 +43,15 @@ func (p process) queryFlags(cmd *cobra.Command) func() (query, error) {
 		if *user != "" && (who.Key == nil || who.Key.Sessions != authz.PerUser) {
 			return query{}, misused("--user needs --key, with a key that has sessions: per-user")
 		}
+		if *user != "" && hasGroupRules(who.Key) {
+			p.warn("only the provider knows a person's groups, so this leaves out the key's rules for groups")
+		}
 		return query{policy: loaded.policy.Load(), who: who, user: *user}, nil
 	}
+}
+
+func hasGroupRules(key *authz.Key) bool {
+	return key.SignIn != nil && slices.ContainsFunc(key.Users, func(rule authz.UserRule) bool { return rule.Match.Group() != "" })
 }
 
 func principal(loaded *setup, role, scopes, keyName string) (who authz.Principal, err error) {

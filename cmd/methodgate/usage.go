@@ -139,6 +139,15 @@ func (p process) warnOfUnpriced(keys []keyUsage) {
 	}
 }
 
+// budgetsOf returns a user's own. Only the provider knows their groups, so the store has the one that chose their rule.
+func budgetsOf(key *authz.Key, entry totals.Entry) authz.Budgets {
+	user := userOf(key, entry.User)
+	if group := entry.Rule.Group(); group != "" {
+		user.Groups = []string{group}
+	}
+	return key.LimitsFor(user).Budgets
+}
+
 // usageOf puts each key's users in the order of what they have spent.
 func usageOf(keys []*authz.Key, entries []totals.Entry, periods view) []keyUsage {
 	byKey := map[people.Person][]totals.Entry{}
@@ -156,7 +165,7 @@ func usageOf(keys []*authz.Key, entries []totals.Entry, periods view) []keyUsage
 			if entry.Person == id {
 				shown.spending = periods.of(entry.Account, key.Budgets)
 			} else if key.Sessions == authz.PerUser {
-				user := userUsage{User: entry.User, spending: periods.of(entry.Account, key.LimitsFor(userOf(key, entry.User)).Budgets)}
+				user := userUsage{User: entry.User, spending: periods.of(entry.Account, budgetsOf(key, entry))}
 				user.Prefix = entry.Person.String()
 				shown.Users = append(shown.Users, user)
 			}

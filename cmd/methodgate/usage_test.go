@@ -50,6 +50,35 @@ shop  250     $0.25  $1/day  [##........]  25%  2027-01-16 00:00     P2_________
 	}
 }
 
+func TestUsageShowsTheBudgetOfAUsersGroup(t *testing.T) {
+	const policy = `keys: [{name: staff, hash: '%s', scopes: [operator.write], agent: a, sessions: per-user, sign_in: ["*"],
+		user_budget: $2/day, users: [{match: "group:lab-*", budget: $20/day}]}]`
+	file := must(authz.ParseFile("policy.yaml", fmt.Appendf(nil, policy, authz.HashKey("k"))))
+	key := must(authz.NewPolicy(authz.Config{File: file})).KeyNamed("staff")
+	now, dir := time.Now(), t.TempDir()
+	book := must(totals.Open(dir, now, nil))
+	defer book.Close()
+	for i, step := range []struct {
+		user string
+		rule authz.Match
+		want string
+	}{
+		{"al", "group:lab-*", "$20/day"},
+		{"", "", "$20/day"}, // a call that came through another replica, and is saved in a snapshot
+		{"al", "", "$2/day"},
+	} {
+		book.Charge(totals.Charge{Person: people.New(key.Device, "al"), User: step.user, Rule: step.rule, Amount: totals.Amount{Tokens: 1}, At: now})
+		if i == 1 {
+			book.Complete(now)
+		}
+		ok(t, book.Save())
+		shown := usageOf([]*authz.Key{key}, must(totals.Read(dir)), view{now: now})
+		if got := shown[0].Users[0].Budgets[0].Budget.String(); got != step.want {
+			t.Errorf("step %d shows %s", i, got)
+		}
+	}
+}
+
 func TestANameStaysTextInASpreadsheet(t *testing.T) {
 	for name, want := range map[string]string{
 		"=1+1": "'=1+1", "+1555": "'+1555", "-2": "'-2", "@SUM(A1)": "'@SUM(A1)", "007": "'007", "\t=1": `'\t=1`, " =1": "' =1", "＝1": "'＝1",

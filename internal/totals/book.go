@@ -49,7 +49,8 @@ type Book struct {
 	users    map[people.Person]int // by key, how many of the accounts are its people's
 	facts    map[Fact]int32        // to the last day on which the floor must be, counted from 1970
 	prices   map[string]Price
-	unnamed  map[people.Person]struct{} // users with an account, whose name the file lacks
+	rules    map[people.Person]authz.Match // of the users whose rule goes by a group, which their name does not tell
+	unnamed  map[people.Person]struct{}    // users with an account, whose name the file lacks
 	unsaved  changes
 	doubted  time.Duration // for how long the clock has been before the floor
 }
@@ -72,6 +73,7 @@ func newBook(now time.Time) *Book {
 		users:    map[people.Person]int{},
 		facts:    map[Fact]int32{},
 		prices:   map[string]Price{},
+		rules:    map[people.Person]authz.Match{},
 		unnamed:  map[people.Person]struct{}{},
 	}
 }
@@ -100,6 +102,7 @@ func (b *Book) put(person people.Person, account Account) {
 		return
 	}
 	delete(b.accounts, person)
+	delete(b.rules, person)
 	delete(b.unnamed, person)
 	if existed && isUser {
 		b.users[person.Key()]--
@@ -117,7 +120,8 @@ func (b *Book) Knows(fact Fact) bool {
 // A Charge is one model call, or only facts.
 type Charge struct {
 	Person people.Person
-	User   string // their name, if it is known
+	User   string      // their name, if it is known
+	Rule   authz.Match // that of their rule, if the name is known and the rule goes by a group
 	Amount Amount
 	At     time.Time // by the sidecar's clock
 	Facts  []Fact
@@ -158,6 +162,18 @@ func (b *Book) spend(charge Charge) {
 	}
 	b.state.latest = later(b.state.latest, charge.At)
 	b.name(charge.Person, charge.User)
+	if charge.User != "" && b.accounts[charge.Person] != "" && b.rules[charge.Person] != charge.Rule {
+		b.setRule(charge.Person, charge.Rule)
+		b.unsaved.log = appendRule(b.unsaved.log, charge.Person, charge.Rule)
+	}
+}
+
+func (b *Book) setRule(person people.Person, rule authz.Match) {
+	if rule == "" {
+		delete(b.rules, person)
+		return
+	}
+	b.rules[person] = rule
 }
 
 // Name records who a user with an account is, which their prefix does not tell. Names are kept only in the file.

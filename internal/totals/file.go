@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"methodgate/authz"
 	"methodgate/internal/people"
 )
 
@@ -178,7 +179,8 @@ func (r *reading) read(content io.ReaderAt, size int64) error {
 // An Entry is one account as the file has it.
 type Entry struct {
 	Person people.Person
-	User   string // empty for a key, and for a user who has only been to another replica
+	User   string      // empty for a key, and for a user who has only been to another replica
+	Rule   authz.Match // that of the user's rule at their last run, if it went by a group
 	Account
 }
 
@@ -193,7 +195,7 @@ func Read(dir string) (entries []Entry, err error) {
 		return nil, err
 	}
 	for person, account := range found.book.accounts {
-		entries = append(entries, Entry{Person: person, User: names[person], Account: account})
+		entries = append(entries, Entry{Person: person, User: names[person], Rule: found.book.rules[person], Account: account})
 	}
 	return entries, nil
 }

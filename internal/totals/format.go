@@ -25,6 +25,7 @@ import (
 //	a  person, text, text         an [Account], and its user's name
 //	d  person, quarter, amount    added to an account
 //	n  person, text               a user's name
+//	r  person, text               the match of a user's rule, if that goes by a group
 //	f  8 bytes, day               a fact, and until when it is kept
 //	p  text, input, output        a model's price
 //	s  lineage, and four times    the state; all that is before it is a whole book
@@ -59,6 +60,10 @@ func appendAbout(b []byte, letter byte, person people.Person) []byte {
 
 func appendSpending(b []byte, person people.Person, spent span) []byte {
 	return appendAmount(appendNumber(appendAbout(b, 'd', person), spent.at), spent.Amount)
+}
+
+func appendRule(b []byte, person people.Person, rule authz.Match) []byte {
+	return appendText(appendAbout(b, 'r', person), string(rule))
 }
 
 func appendFact(b []byte, fact Fact, until int32) []byte {
@@ -217,6 +222,9 @@ func (r *reading) apply(records []byte) bool {
 			r.name(person, in.text())
 			r.named[person] = true
 			delete(book.unnamed, person)
+		case 'r':
+			person := in.person()
+			book.setRule(person, authz.Match(in.text()))
 		case 'f':
 			fact := Fact(binary.BigEndian.Uint64(in.fixed(8)))
 			book.facts[fact] = int32(in.number())
@@ -272,6 +280,9 @@ func (b *Book) snapshot(names map[people.Person]string) *snapshot {
 		if names[person] == "" && person != person.Key() {
 			b.unnamed[person] = struct{}{}
 		}
+	}
+	for person, rule := range b.rules {
+		s.add(appendRule(s.records, person, rule))
 	}
 	for fact, until := range b.facts {
 		s.add(appendFact(s.records, fact, until))

@@ -129,7 +129,11 @@ func TestSigningIn(t *testing.T) {
 	ann.command("tab", public+"/methodgate/account")
 	ann.shows("of $20 today")
 	// Only the replica that took a user's run knows their name.
-	contains(t, f.shell(t, "methodgate usage; "+secondState+" methodgate usage"), "ben@partner.example")
+	annsRow := regexp.MustCompile(`\$20/day.*"ann.lee@example.com"`)
+	eventually(t, "Ann's new budget", func() bool {
+		shown := f.shell(t, "methodgate usage; "+secondState+" methodgate usage")
+		return annsRow.MatchString(shown) && strings.Contains(shown, "ben@partner.example")
+	})
 
 	terminal := connect(t, "ws://"+addr, withToken(bensToken))
 	contains(t, allowed(t, terminal, "chat.history", `{"sessionKey":"main"}`), "bensecret")

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"log/slog"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -202,7 +201,7 @@ func deciding(identity openid.Identity, policy *authz.Policy) (groups []string) 
 	const most = 4
 	for _, match := range matches {
 		isMatched := func(group string) bool {
-			return strings.HasPrefix(string(match), "group:") && match.Matches(authz.User{SignedIn: true, Groups: []string{group}})
+			return match.Group() != "" && match.Matches(authz.User{SignedIn: true, Groups: []string{group}})
 		}
 		if i := slices.IndexFunc(identity.Groups, isMatched); i >= 0 && len(groups) < most {
 			groups = append(groups, identity.Groups[i])

@@ -43,7 +43,7 @@ func (c call) facts(payer people.Person) (known, noted []totals.Fact) {
 func (l *Ledger) count(payer *person, made call, age time.Duration) {
 	known, noted := made.facts(payer.id)
 	now := l.config.Clock().Round(0)
-	charge := totals.Charge{Person: payer.id, User: payer.name, Facts: noted, Stamped: made.at, At: l.book.When(now, age)}
+	charge := totals.Charge{Person: payer.id, User: payer.name, Rule: payer.rule, Facts: noted, Stamped: made.at, At: l.book.When(now, age)}
 	if made.at.IsZero() { // nothing will ever show that it is old
 		charge.Stamped = now.AddDate(1, 0, 0)
 	}

@@ -16,6 +16,7 @@ import (
 
 	lru "github.com/hashicorp/golang-lru/v2"
 
+	"methodgate/authz"
 	"methodgate/internal/health"
 	"methodgate/internal/people"
 	"methodgate/internal/rawjson"
@@ -161,7 +162,8 @@ func (l *Ledger) Counting() bool {
 // A person is one who has a session to be read, or a run.
 type person struct {
 	id       people.Person
-	name     string // of a user, once a request has told it
+	name     string      // of a user, once a request has told it
+	rule     authz.Match // likewise, if their rule goes by a group
 	sessions map[string]*session
 	waiting  []*Run // first come, first served
 	backlog  int    // of the sessions, those that the gap may have changed

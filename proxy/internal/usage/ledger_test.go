@@ -14,6 +14,7 @@ import (
 	"methodgate/authz"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/totals"
+	"methodgate/proxy/internal/authn"
 )
 
 var seeds = flag.Int("seeds", 60, "how many stories TestEveryTotalEqualsTheBill tries")
@@ -389,6 +390,23 @@ func TestOnlySpendingMakesAnAccount(t *testing.T) {
 		time.Sleep(time.Minute)
 		if entries := must(totals.Read(w.dir)); len(entries) != 2 || entries[0].User+entries[1].User != "al" || len(w.people)+len(w.running) != 0 {
 			t.Errorf("the store has %v", entries)
+		}
+	})
+}
+
+func TestTheStoreLearnsWhichGroupChoseAUsersRule(t *testing.T) {
+	inWorld(t, `sign_in: ["*"], users: [{match: group:lab, budget: 1M/day}, {match: "*", budget: 1k/day}]`, func(w *world) {
+		for group, want := range map[string]authz.Match{"lab": "group:lab", "sales": ""} {
+			user := authn.User{Name: "al", ID: "subject", Groups: []string{group}}
+			caller := must(w.auth.Admit(authn.Credential{Key: w.auth.Policy().KeyNamed("k"), User: user}.Login()))
+			session := "agent:a:" + caller.Person.Session("main")
+			run, _ := w.Admit(caller, Request{SessionKey: session, RunID: "r"}, true)
+			run.Answered(true, "r")
+			w.turn(session, 5, false)
+			time.Sleep(time.Minute)
+			if entries := must(totals.Read(w.dir)); entries[0].Rule+entries[1].Rule != want {
+				t.Errorf("in the group %s, the store has %v", group, entries)
+			}
 		}
 	})
 }

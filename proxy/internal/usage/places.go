@@ -58,6 +58,7 @@ func (l *Ledger) Admit(caller *authn.Caller, request Request, mayWait bool) (*Ru
 	p := l.person(caller.Person)
 	defer l.tidy(p)
 	l.name(p, caller.User)
+	p.rule = groupRule(caller)
 	request.Message = nil // whose memory is borrowed
 	run := &Run{ledger: l, caller: caller, request: request, id: request.RunID, decided: make(chan struct{})}
 	l.running[p.id] = p
@@ -88,6 +89,18 @@ func (l *Ledger) name(p *person, user authn.User) {
 		l.book.Name(p.id, user.Name)
 	}
 	p.name = user.Name
+}
+
+// groupRule returns the match of the caller's rule, if that goes by a group.
+func groupRule(caller *authn.Caller) authz.Match {
+	if caller.User.Groups == nil {
+		return ""
+	}
+	rule := caller.Who.Key.RuleFor(caller.User.ForRules())
+	if rule == nil || rule.Match.Group() == "" {
+		return ""
+	}
+	return rule.Match
 }
 
 // placesTaken also counts the runs that the gateway tells of: those from before a restart,
