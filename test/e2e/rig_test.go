@@ -8,6 +8,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"math/rand/v2"
 	"net"
 	"os"
 	"os/exec"
@@ -106,10 +107,20 @@ func run(t testing.TB, stdin string, args ...string) string {
 	return string(out)
 }
 
+// freePort returns one whose next is free too, since a gateway also listens there. It is below
+// those that the system hands out, of which any connection could take one before the server starts.
 func freePort(t testing.TB) int {
-	l := must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
-	defer l.Close()
-	return l.Addr().(*net.TCPAddr).Port
+	isFree := func(port int) bool {
+		l, err := new(net.ListenConfig).Listen(t.Context(), "tcp", fmt.Sprint("127.0.0.1:", port))
+		return err == nil && l.Close() == nil
+	}
+	for range 100 {
+		if port := 20_000 + 2*rand.IntN(6000); isFree(port) && isFree(port+1) {
+			return port
+		}
+	}
+	t.Fatal("there is no free port")
+	return 0
 }
 
 // A gateway is a real one, and the means to put a sidecar in front of it.
