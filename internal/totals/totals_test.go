@@ -125,12 +125,13 @@ func TestABookOutlivesItsSidecar(t *testing.T) {
 func TestLastMonthIsKeptAndNoMore(t *testing.T) {
 	book := sample(t.TempDir())
 	defer book.Close()
+	book.setRule(person("Zoë"), "group:lab")
 	book.Advance(at("2026-12-31T23"), at("2026-12-31T23"), 1000*time.Hour)
 	if account, _ := book.Account(person("Zoë")); account.Since(time.Time{}).Tokens != 31 || book.Knows(0) {
 		t.Errorf("at the end of December it has %v", account.Since(time.Time{}))
 	}
 	book.Advance(at("2027-02-05T00"), at("2027-02-05T00"), 1000*time.Hour)
-	if must(0, book.Save()); len(must(Read(book.file.dir))) != 0 || len(book.unnamed)+book.users[person("").Key()] != 0 {
+	if must(0, book.Save()); len(must(Read(book.file.dir))) != 0 || len(book.unnamed)+len(book.rules)+book.users[person("").Key()] != 0 {
 		t.Errorf("old periods are kept: %v", must(Read(book.file.dir)))
 	}
 }
@@ -256,11 +257,11 @@ func TestOneKeysUsersTakeOnlyItsOwnRoom(t *testing.T) {
 	book := newBook(now)
 	book.users[person("").Key()] = MaxUsers - 1
 	charge(book, "last", 1, 1, now)
-	charge(book, "beyond", 2, 1, now)
+	book.Charge(Charge{Person: person("beyond"), User: "beyond", Rule: "group:lab", Amount: Amount{Tokens: 1}, At: now})
 	_, beyond := book.Account(person("beyond"))
 	_, last := book.Account(person("last"))
 	_, others := book.Account(people.New(authz.HashKey("second"), "any"))
-	if beyond || !last || !others || spent(book, person("").Key(), now) != "[2 2 2 2]" {
+	if beyond || len(book.rules) > 0 || !last || !others || spent(book, person("").Key(), now) != "[2 2 2 2]" {
 		t.Errorf("there is room for one beyond: %v, the last: %v, another key's: %v", beyond, last, others)
 	}
 }
