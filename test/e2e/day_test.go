@@ -50,6 +50,9 @@ func TestADayInTheControlUI(t *testing.T) {
 		keys[name] = regexp.MustCompile(`mg_\S+`).FindString(out)
 	}
 	f.patch(t)
+	if strings.Contains(readFile(g.home+"/openclaw.json"), `"media"`) {
+		t.Error("the patch takes descriptions of pictures from all agents, though this model needs none")
+	}
 	s := g.sidecar(t, f.env...)
 	g.expectDoctor(t, 0, append(f.env, "METHODGATE_ADMIN_LISTEN="+s.Admin), "ok      spending of agent alice", "can read its person's notes")
 	files := t.TempDir()

@@ -27,11 +27,22 @@ func (e *exam) checkSpending(ctx context.Context) {
 			e.skip(check, "the calls that no budget sees")
 			continue
 		}
-		reader := func() frames.Identity { return e.reader }
-		params := rawjson.Object{}.With("agentId", rawjson.String(agent)).With("includeDetails", rawjson.Bool(true))
-		listing, _ := e.Gateway.Ask(ctx, reader, "models.list", params) // it has none for an agent that is still to be made
-		e.checkLimits(check, agent, byAgent[agent], listing.Get("models"))
+		e.checkLimits(check, agent, byAgent[agent], e.modelsOffered(ctx, agent))
 	}
+}
+
+// modelsOffered returns the gateway's list of an agent's models, or nil. An agent that is still to be
+// made could have any, and the gateway lists them all only in the name of one that exists.
+func (e *exam) modelsOffered(ctx context.Context, agent string) rawjson.Value {
+	params := rawjson.Object{}.With("agentId", rawjson.String(agent)).With("includeDetails", rawjson.Bool(true))
+	existing := slices.Collect(e.agents.Get("agents").Items())
+	isAgent := func(other rawjson.Value) bool { return other.Get("id").Text() == agent }
+	if len(existing) > 0 && !slices.ContainsFunc(existing, isAgent) {
+		params = params.With("agentId", existing[0].Get("id")).With("view", rawjson.String("all"))
+	}
+	reader := func() frames.Identity { return e.reader }
+	listing, _ := e.Gateway.Ask(ctx, reader, "models.list", params) // after a failure, no model counts as reading pictures
+	return listing.Get("models")
 }
 
 // modelsOf returns the models that a key or its rules name.
