@@ -68,6 +68,9 @@ func (c *Connect) IsControlUI() bool {
 	return c.params.Get("client").Get("id").Text() == "openclaw-control-ui"
 }
 
+// BuildID returns the build that the client names, or "". The gateway's own Control UI always names one.
+func (c *Connect) BuildID() string { return c.params.Get("client").Get("buildId").Text() }
+
 // InstanceID returns what the client calls itself until it is started again.
 func (c *Connect) InstanceID() string { return c.params.Get("client").Get("instanceId").Text() }
 

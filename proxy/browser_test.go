@@ -82,6 +82,28 @@ func TestOnePersonsQueueIsNotSentAsAnothers(t *testing.T) {
 	lacks(t, listing, prefixOf("bo"))
 }
 
+func TestAProgramThatBorrowsTheUIsIDKeepsItsNames(t *testing.T) {
+	c := newCrowd(t, proxy.Config{}, "")
+	open := func(auth string) (client, gateway *wire, hello string) {
+		client = c.offerAs("", `"client":{"id":"openclaw-control-ui"},"auth":{`+auth+`}`)
+		gateway, _ = c.greet(keyHello)
+		return client, gateway, client.text()
+	}
+	token := `"token":"` + c.token("al", time.Hour) + `"`
+	ui, _, _, _ := c.openUI(token)
+	program, own, hello := open(token)
+	contains(t, hello, `"mainSessionKey":"agent:shop:main"`)
+	sent, _ := relay(program, own, 1, "chat.send", `{"sessionKey":"main","idempotencyKey":"r","message":"hi"}`, "{}")
+	contains(t, sent, `"agent:shop:`+prefixOf("al")+`:main"`)
+	c.emit("chat", "al", `"n":1`)
+	contains(t, program.text(), `"agent:shop:main"`)
+	contains(t, ui.text(), `"agent:shop:mgp`)
+
+	// What a browser keeps can be another person's by the next time.
+	_, _, hello = open(regexp.MustCompile(`"deviceToken":"mg_[^"]+"`).FindString(hello))
+	contains(t, hello, `"mainSessionKey":"agent:shop:mgp`)
+}
+
 func TestTheControlUIMeetsNoDeadEnd(t *testing.T) {
 	c := newCrowd(t, proxy.Config{}, ", user_budget: 5k/day")
 	c.expectSpent(0)

@@ -83,7 +83,7 @@ func (o office) signIn(subject string) *visitor {
 	return v
 }
 
-const controlUI = `"client":{"id":"openclaw-control-ui"}`
+const controlUI = `"client":{"id":"openclaw-control-ui","buildId":"b"}`
 
 // offerAs connects with the given members of connect.
 func (r *rig) offerAs(header, members string) *wire {

@@ -151,6 +151,7 @@ func TestTwoPeopleOfOneAgent(t *testing.T) {
 		profile := t.TempDir()
 		ui := openBrowser(t, profile, line.addr, home+"#token="+alice)
 		ui.chat("word-first", "heard-first")
+		contains(t, ui.Stdout.String(), `"mainSessionKey":"agent:shop:mgp`) // so a link in this very tab is safe too
 		ui.quit()
 		ui = openBrowser(t, profile, line.addr, home)
 		ui.shows("heard-first")

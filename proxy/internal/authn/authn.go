@@ -50,7 +50,8 @@ type Login struct {
 	Who  authz.Principal
 	User User
 
-	InBrowser   bool   // it is a key's Control UI
+	InBrowser   bool   // it says that it is a key's Control UI
+	KeepsDrafts bool   // it may hold unsent words of another person's: see [confine.Confinement.InBrowser]
 	MainSession string // the gateway's name for an agent's main session, if it is known
 
 	// What hello-ok says beyond role and scopes: see [authz.Policy.LeaveToGateway].
@@ -131,7 +132,7 @@ func (c *Caller) confine() error {
 	case key.Agent != "":
 		c.Confinement = confine.New(key.Agent, key.Device, confine.CompanyOf(key, c.Policy)).WithModels(c.Limits.Models)
 	}
-	if c.InBrowser && c.Confinement != nil {
+	if c.KeepsDrafts && c.Confinement != nil {
 		c.Confinement = c.Confinement.InBrowser()
 	}
 	return nil

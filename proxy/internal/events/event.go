@@ -27,13 +27,13 @@ type source struct {
 
 // A form is how an event is sent to some of a person's tabs.
 type form struct {
-	name      string
-	inBrowser bool
+	name   string
+	tagged bool
 }
 
 // as returns the event under the given name, or nil if the person may not see it.
 func (s *source) as(name []byte, caller *authn.Caller) *event {
-	wanted := form{name: string(name), inBrowser: caller.InBrowser}
+	wanted := form{name: string(name), tagged: caller.KeepsDrafts}
 	if made, ok := s.made[wanted]; ok {
 		return made
 	}

@@ -18,6 +18,13 @@ import (
 
 // This file has what only the Control UI of a key gets.
 
+// keepsDrafts reports whether a client could send one person's words as another's. The gateway's
+// Control UI could, and so could any page that is signed in by what its browser keeps. Other
+// programs borrow the UI's client id, bring a key, and name their sessions as they like.
+func keepsDrafts(request *frames.Connect) bool {
+	return request.IsControlUI() && (request.BuildID() != "" || len(request.Secrets) == 0)
+}
+
 // welcome adds the token with which the browser stays signed in, and the person's name, to hello-ok.
 func (h *handshake) welcome(hello *frames.Hello, caller *authn.Caller) {
 	key := caller.Who.Key

@@ -192,6 +192,7 @@ func (k *keySignIn) accepted(h *handshake, hello *frames.Hello) (login authn.Log
 	login.Who = authz.Principal{Role: key.Role, Scopes: who.Scopes.Intersect(key.Scopes), Key: key}
 	login.User = k.credential.User
 	login.InBrowser = h.request.Load().IsControlUI()
+	login.KeepsDrafts = keepsDrafts(h.request.Load())
 	if key.Personal() {
 		login.MainSession = rawjson.Value(hello.Snapshot("sessionDefaults")).Get("mainKey").Text()
 	}

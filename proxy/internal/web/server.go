@@ -172,7 +172,7 @@ func (s *Server) identify(exchange *exchange) client {
 		return found
 	}
 	login := credential.Login()
-	login.InBrowser = exchange.target.class == ui
+	login.KeepsDrafts = exchange.target.class == ui // and so names a session with its tag
 	caller, err := auth.Admit(login)
 	if err != nil { // or else it has only just been revoked
 		found.blocked = errors.Is(err, authn.ErrBlocked)
