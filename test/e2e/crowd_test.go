@@ -157,7 +157,7 @@ func (c *crowd) measure(b *testing.B, size int) {
 			}
 		}()
 	}
-	joining.Wait()
+	keepAlive(b, speaker, &joining)
 	b.ReportMetric(time.Since(start).Seconds(), "join-s")
 	b.ReportMetric(float64(c.meter.settle()-before)/1e6, "join-MB")
 	b.ReportMetric(float64(c.meter.refused.Load()), "503s")
@@ -168,6 +168,24 @@ func (c *crowd) measure(b *testing.B, size int) {
 	b.ReportMetric(seconds, "turn-s")
 	b.ReportMetric(seconds/secondsAlone, "turn-time/nobody")
 	b.ReportMetric(0, "ns/op")
+}
+
+// keepAlive has a client read now and then until all are in, or the gateway would drop it for want of a pong.
+func keepAlive(b *testing.B, client *standin.Client, joining *sync.WaitGroup) {
+	joined := make(chan struct{})
+	go func() {
+		joining.Wait()
+		close(joined)
+	}()
+	for {
+		select {
+		case <-joined:
+			return
+		case <-time.After(5 * time.Second):
+			allowed(b, client, "health")
+			client.Events = nil
+		}
+	}
 }
 
 // BenchmarkCrowd measures what a crowd costs the real gateway, through the sidecar with
