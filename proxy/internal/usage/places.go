@@ -53,12 +53,13 @@ func (l *Ledger) Admit(caller *authn.Caller, request Request, mayWait bool) (*Ru
 	if !caller.Who.Key.Personal() || request.SessionKey == "" {
 		return nil, nil
 	}
+	rule := groupRule(caller) // before the lock, since a person may have a thousand groups
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	p := l.person(caller.Person)
 	defer l.tidy(p)
 	l.name(p, caller.User)
-	p.rule = groupRule(caller)
+	p.rule = rule
 	request.Message = nil // whose memory is borrowed
 	run := &Run{ledger: l, caller: caller, request: request, id: request.RunID, decided: make(chan struct{})}
 	l.running[p.id] = p
