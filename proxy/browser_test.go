@@ -127,8 +127,7 @@ func TestTheControlUIMeetsNoDeadEnd(t *testing.T) {
 }
 
 func TestOnlyOwnUploadsAreServed(t *testing.T) {
-	c := newCrowd(t, proxy.Config{}, "")
-	c.answer = func(w http.ResponseWriter, r *http.Request) { _, _ = io.WriteString(w, r.URL.RawQuery) }
+	c := newCrowd(t, proxy.Config{}, "", answering(func(w http.ResponseWriter, r *http.Request) { _, _ = io.WriteString(w, r.URL.RawQuery) }))
 	c.join("al")
 	file := func(role, name string) string {
 		return `{"role":"` + role + `","content":"media://inbound/named","__openclaw":{"media":[{"url":"` + name + `"}]}}`

@@ -269,21 +269,20 @@ func TestMalformedBodyIsTheClientsFault(t *testing.T) {
 
 func TestStreamMayEndAfterAPause(t *testing.T) {
 	const stall = 50 * time.Millisecond
-	r := newRig(t, proxy.Config{Limits: proxy.Limits{Stall: stall}})
-	r.answer = func(w http.ResponseWriter, _ *http.Request) {
+	r := newRig(t, proxy.Config{Limits: proxy.Limits{Stall: stall}}, answering(func(w http.ResponseWriter, _ *http.Request) {
 		fmt.Fprint(w, "data")
 		_ = http.NewResponseController(w).Flush()
 		time.Sleep(3 * stall)
-	}
+	}))
 	contains(t, r.fetch("GET /", "", ""), "data") // which panics at a cut
 }
 
 func TestHTTPReaderThatStallsIsDropped(t *testing.T) {
-	r, ended := newRig(t, proxy.Config{Limits: proxy.Limits{Stall: 100 * time.Millisecond}}), make(chan error, 1)
-	r.answer = func(w http.ResponseWriter, _ *http.Request) {
+	ended := make(chan error, 1)
+	r := newRig(t, proxy.Config{Limits: proxy.Limits{Stall: 100 * time.Millisecond}}, answering(func(w http.ResponseWriter, _ *http.Request) {
 		_, err := w.Write(make([]byte, 64<<20))
 		ended <- err
-	}
+	}))
 	r.connect().raw([]byte("GET / HTTP/1.1\r\nHost: x\r\n\r\n"))
 	eventually(t, "the download to be cut", func() bool { return len(ended) > 0 })
 }

@@ -42,8 +42,7 @@ func TestKeyOverHTTPUsesItsDeviceToken(t *testing.T) {
 }
 
 func TestStaleDeviceTokenIsReplaced(t *testing.T) {
-	r := keyRig(t, "reader", reads)
-	r.answer = func(w http.ResponseWriter, req *http.Request) {
+	r := newRig(t, keyConfig("reader", reads), answering(func(w http.ResponseWriter, req *http.Request) {
 		want := "Bearer fresh"
 		if strings.Contains(req.URL.Path, "outgoing") {
 			want = "Bearer " + gatewayToken
@@ -52,7 +51,7 @@ func TestStaleDeviceTokenIsReplaced(t *testing.T) {
 			w.WriteHeader(http.StatusUnauthorized)
 		}
 		w.Header().Add("Set-Cookie", "__openclaw_plugin_tab_auth_1=t")
-	}
+	}))
 	r.login("reader")
 	time.Sleep(150 * time.Millisecond) // a sign-in that has only just happened is not repeated
 	fresh := strings.Replace(keyHello, "secret", "fresh", 1)
@@ -147,10 +146,13 @@ func TestOpenAIKeys(t *testing.T) {
 	got := r.got()
 	contains(t, got.RequestURI, "/v1/models/openclaw%2Fshop")
 	contains(t, r.fetch("GET /v1/models", bearer("bound"), ""), "502") // it is no list
-	r.answer = func(w http.ResponseWriter, _ *http.Request) {
+}
+
+func TestABoundKeyListsOnlyItsAgent(t *testing.T) {
+	r := newRig(t, keyConfig("bound", writes+", openai: true, agent: shop"), answering(func(w http.ResponseWriter, _ *http.Request) {
 		fmt.Fprint(w, `{"object":"list","data":[{"id":"openclaw"},{"id":"openclaw/main"},{"id":"openclaw/shop"}]}`)
-	}
-	contains(t, r.fetch("GET /v1/models", bearer("bound"), ""), `{"object":"list","data":[{"id":"openclaw/shop"}]}`)
+	}))
+	contains(t, r.fetchFirst(keyHello, "GET /v1/models", bearer("bound"), ""), `{"object":"list","data":[{"id":"openclaw/shop"}]}`)
 }
 
 func TestOnlyALocalPasswordGoesWithoutTheClientsAddress(t *testing.T) {
@@ -165,8 +167,7 @@ func TestOnlyALocalPasswordGoesWithoutTheClientsAddress(t *testing.T) {
 }
 
 func TestStaleSecretOnHTTP(t *testing.T) {
-	r := keyRig(t, "k", writes+", openai: true")
-	r.answer = func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusUnauthorized) }
+	r := newRig(t, keyConfig("k", writes+", openai: true"), answering(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusUnauthorized) }))
 	const refusal = `{"type":"res","id":"c","ok":false,"error":{"details":{"code":"AUTH_TOKEN_MISMATCH"}}}`
 	contains(t, r.fetchFirst(refusal, "GET /v1/models", bearer("k"), ""), "503", "UNAVAILABLE")
 	contains(t, r.log.String(), "METHODGATE_UPSTREAM_TOKEN")
@@ -181,11 +182,10 @@ func TestRevocationEndsAStream(t *testing.T) {
 			return keys("k", entry+", expires: "+time.Now().Add(100*time.Millisecond).Format(time.RFC3339Nano))
 		},
 	} {
-		r := keyRig(t, "k", entry)
-		r.answer = func(w http.ResponseWriter, req *http.Request) {
+		r := newRig(t, keyConfig("k", entry), answering(func(w http.ResponseWriter, req *http.Request) {
 			_ = http.NewResponseController(w).Flush()
 			<-req.Context().Done()
-		}
+		}))
 		r.login("k")
 		_, resp := r.http("POST /v1/responses", bearer("k"), "")
 		r.SetPolicy(next())
@@ -197,13 +197,12 @@ func TestRevocationEndsAStream(t *testing.T) {
 }
 
 func TestARefusedDeviceGetsNoSecondTryWithTheSecret(t *testing.T) {
-	r := keyRig(t, "reader", reads)
-	r.answer = func(w http.ResponseWriter, req *http.Request) {
+	r := newRig(t, keyConfig("reader", reads), answering(func(w http.ResponseWriter, req *http.Request) {
 		if strings.Contains(req.Header.Get("Authorization"), gatewayToken) {
 			t.Error("the shared token was sent")
 		}
 		w.WriteHeader(http.StatusUnauthorized)
-	}
+	}))
 	r.login("reader")
 	time.Sleep(150 * time.Millisecond)
 	contains(t, r.fetchFirst(keyHello, "GET /avatar/main", bearer("reader"), ""), "401")

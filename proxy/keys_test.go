@@ -29,10 +29,12 @@ func keys(entries ...string) *authz.Policy {
 
 const reads = "scopes: [operator.read]"
 
-func keyRig(t *testing.T, entries ...string) *rig {
-	// Observe is set to show that it changes nothing.
-	return newRig(t, proxy.Config{UpstreamToken: gatewayToken, Observe: true, Policy: keys(entries...)})
+// keyConfig sets Observe, to show that it changes nothing.
+func keyConfig(entries ...string) proxy.Config {
+	return proxy.Config{UpstreamToken: gatewayToken, Observe: true, Policy: keys(entries...)}
 }
+
+func keyRig(t *testing.T, entries ...string) *rig { return newRig(t, keyConfig(entries...)) }
 
 func (r *rig) offer(auth string) *wire {
 	r.t.Helper()

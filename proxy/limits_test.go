@@ -211,8 +211,7 @@ func TestStrangersCannotLockOthersOut(t *testing.T) {
 }
 
 func TestABurstFromOneAddressGetsIn(t *testing.T) {
-	r := newRig(t, proxy.Config{Limits: proxy.Limits{Connections: 2}})
-	r.answer = func(http.ResponseWriter, *http.Request) {}
+	r := newRig(t, proxy.Config{Limits: proxy.Limits{Connections: 2}}, answering(func(http.ResponseWriter, *http.Request) {}))
 	var burst []*wire
 	for range 120 {
 		burst = append(burst, r.connect())

@@ -23,9 +23,9 @@ type crowd struct {
 	seq  int
 }
 
-func newCrowd(t *testing.T, config proxy.Config, more string) *crowd {
+func newCrowd(t *testing.T, config proxy.Config, more string, hooks ...hook) *crowd {
 	config.UpstreamToken, config.Policy = gatewayToken, boundPolicy(perUser+more)
-	c := &crowd{rig: newRig(t, config)}
+	c := &crowd{rig: newRig(t, config, hooks...)}
 	c.acceptFeed()
 	return c
 }

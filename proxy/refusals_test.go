@@ -103,14 +103,13 @@ func TestThePersonWithTheMostConnectionsLosesOne(t *testing.T) {
 }
 
 func TestABlockedUserIsCutOffAndNobodyElse(t *testing.T) {
-	c := newCrowd(t, proxy.Config{}, "")
 	streaming := make(chan struct{})
-	c.answer = func(w http.ResponseWriter, r *http.Request) {
+	c := newCrowd(t, proxy.Config{}, "", answering(func(w http.ResponseWriter, r *http.Request) {
 		_, _ = io.Copy(io.Discard, r.Body) // so that the server notices the end
 		w.(http.Flusher).Flush()
 		<-r.Context().Done()
 		close(streaming)
-	}
+	}))
 	token := c.token("eve", time.Hour)
 	eve, _ := c.join("eve")
 	al, _ := c.join("al")
@@ -155,10 +154,9 @@ func TestWhatAFrontEndGetsWrongIsNamed(t *testing.T) {
 }
 
 func TestAProvidersRefusalIsPassedOn(t *testing.T) {
-	r, _, _ := openAIRig(t, "")
-	r.answer = func(w http.ResponseWriter, _ *http.Request) {
+	r, _, _ := openAIRig(t, "", answering(func(w http.ResponseWriter, _ *http.Request) {
 		http.Error(w, `{"error":{"type":"authentication_error","message":"the provider says no"}}`, http.StatusUnauthorized)
-	}
+	}))
 	contains(t, r.post("/v1/responses", bearer("k"), "{}"), "401", "the provider says no")
 	contains(t, r.log.String(), "the model's provider refuses")
 }

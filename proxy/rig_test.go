@@ -90,7 +90,7 @@ type rig struct {
 	feeds    chan *wire
 	web      chan *http.Request
 	log      launch.Output
-	answer   http.HandlerFunc // in place of web, if a test sets it before its first request
+	answer   http.HandlerFunc // in place of web, if set
 
 	mu     sync.Mutex
 	events []string
@@ -100,8 +100,17 @@ type rig struct {
 	peer   net.Addr          // what the next clients' address appears to be, if not loopback
 }
 
-func newRig(t *testing.T, c proxy.Config) *rig {
+// A hook changes a rig before it starts. From then on the sidecar may dial it at any moment.
+type hook func(*rig)
+
+// answering has the gateway answer plain requests with a handler of the test's.
+func answering(handler http.HandlerFunc) hook { return func(r *rig) { r.answer = handler } }
+
+func newRig(t *testing.T, c proxy.Config, hooks ...hook) *rig {
 	r := &rig{t: t, rows: map[string]string{}, says: map[string]string{}, feeds: make(chan *wire, 64), gateways: make(chan *wire, 64), web: make(chan *http.Request, 64)}
+	for _, change := range hooks {
+		change(r)
+	}
 	r.upstream = httptest.NewServer(http.HandlerFunc(r.serveGateway))
 	c.Upstream, c.Observer = cmp.Or(c.Upstream, must(url.Parse(r.upstream.URL))), cmp.Or[proxy.Observer](c.Observer, r)
 	c.Logger = slog.New(slog.NewTextHandler(&r.log, nil))

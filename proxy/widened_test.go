@@ -19,8 +19,8 @@ func (r *rig) post(path, header, body string) string {
 }
 
 // openAIRig has the bound key k, which has signed in once.
-func openAIRig(t *testing.T, more string) (r *rig, c, g *wire) {
-	r = keyRig(t, "k", reads)
+func openAIRig(t *testing.T, more string, hooks ...hook) (r *rig, c, g *wire) {
+	r = newRig(t, keyConfig("k", reads), hooks...)
 	r.SetPolicy(boundPolicy(shop + ", openai: true" + more))
 	c, g, _, _ = r.login("k")
 	return r, c, g
@@ -66,9 +66,8 @@ func TestNoWayIntoAWidenedSession(t *testing.T) {
 }
 
 func TestAResponseKeepsItsSession(t *testing.T) {
-	r, _, _ := openAIRig(t, "")
 	sessions := make(chan string, 3)
-	r.answer = func(w http.ResponseWriter, req *http.Request) {
+	r, _, _ := openAIRig(t, "", answering(func(w http.ResponseWriter, req *http.Request) {
 		var body struct {
 			Previous *string `json:"previous_response_id"`
 		}
@@ -77,7 +76,7 @@ func TestAResponseKeepsItsSession(t *testing.T) {
 		}
 		sessions <- req.Header.Get("X-OpenClaw-Session-Key")
 		fmt.Fprint(w, `{"id":"resp_00000000-0000-0000-0000-000000000000"}`)
-	}
+	}))
 	id := regexp.MustCompile(`resp_[^"]+`).FindString(r.post("/v1/responses", bearer("k"), `{}`))
 	next := `{"previous_response_id":"` + id + `"}`
 	r.post("/v1/responses", bearer("k"), next)
@@ -133,8 +132,7 @@ func TestABoundKeyHasItsRateOnTheSocket(t *testing.T) {
 }
 
 func TestAStreamEndsWhenItsKeyExpires(t *testing.T) {
-	r := keyRig(t, "k", writes+", openai: true")
-	r.answer = func(_ http.ResponseWriter, req *http.Request) { <-req.Context().Done() }
+	r := newRig(t, keyConfig("k", writes+", openai: true"), answering(func(_ http.ResponseWriter, req *http.Request) { <-req.Context().Done() }))
 	r.login("k")
 	r.SetPolicy(keys("k", writes+", openai: true, expires: "+time.Now().Add(500*time.Millisecond).Format(time.RFC3339Nano)))
 	contains(t, r.post("/v1/responses", bearer("k"), ""), "401", "expired")
