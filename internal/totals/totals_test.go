@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"runtime"
 	"slices"
@@ -99,6 +100,23 @@ func TestEachFormatOpensWhole(t *testing.T) {
 	}
 	if book.Wants(at("2026-11-29T23"), at("2026-11-30T00")) || !bytes.Equal(must(os.ReadFile(dir+"/usage.db.format1")), frozen("usage1-pages.db")) {
 		t.Error("what format 1 has counted would count again, or its file is gone")
+	}
+}
+
+func TestGroupRecordsOpenWhole(t *testing.T) {
+	dir := folderWith(t, frozen("usage2-groups.db"))
+	want := map[string]authz.Match{"in the snapshot": "group:lab", "in the log": "group:staff"}
+	for range 2 { // the second time as the first has left it
+		got := map[string]authz.Match{}
+		for _, entry := range must(Read(dir)) {
+			if entry.Rule != "" {
+				got[entry.User] = entry.Rule
+			}
+		}
+		if !maps.Equal(got, want) {
+			t.Errorf("got the rules %v, want %v", got, want)
+		}
+		must(Open(dir, at("2026-12-24T10"), ignore)).Close()
 	}
 }
 
