@@ -2,7 +2,6 @@ package proxy_test
 
 import (
 	"fmt"
-	"strings"
 	"testing"
 
 	"methodgate/proxy"
@@ -73,21 +72,12 @@ func TestAnArchivedMainSessionGoesOnWorking(t *testing.T) {
 	contains(t, listing, `"agent:shop:main","archived":false`, `"agent:shop:old","archived":true`)
 	c.describe("", archived("any"))
 	relay(al, own, 2, "chat.send", `{"sessionKey":"old","idempotencyKey":"r","message":"hi"}`, "{}") // which she has archived herself
-	expectRestored := func(name string) {
-		patcher := c.accept()
-		patcher.send(`{"type":"event","event":"connect.challenge","payload":{"nonce":"n","ts":1}}`)
-		patcher.text()
-		patcher.send(strings.Replace(keyHello, `"c"`, `"connect"`, 1))
-		contains(t, patcher.text(), `"archived":false`, `"expectedSessionId":"s"`, prefixOf("al")+":"+name)
-		patcher.send(result("1", "{}"))
+	if patch := c.lastCall("sessions.patch"); patch != "" {
+		t.Errorf("got %s, want her own choice left alone", patch)
 	}
 	al.send(send("hi"))
-	expectRestored("main")
 	contains(t, own.text(), "chat.send")
-	answer := make(chan string)
-	go func() {
-		answer <- c.post("/v1/responses", bearer("k")+"\nX-OpenClaw-Session-Key: box", `{"user":"al"}`)
-	}()
-	expectRestored("box")
-	contains(t, <-answer, "200")
+	contains(t, c.lastCall("sessions.patch"), `"archived":false`, `"expectedSessionId":"s"`, prefixOf("al")+":main")
+	contains(t, c.post("/v1/responses", bearer("k")+"\nX-OpenClaw-Session-Key: box", `{"user":"al"}`), "200")
+	contains(t, c.lastCall("sessions.patch"), `"archived":false`, prefixOf("al")+":box")
 }

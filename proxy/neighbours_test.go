@@ -146,14 +146,10 @@ func TestAKeyRunsOnlyItsModels(t *testing.T) {
 	// The owner has chosen another for this session.
 	c.describe("", `{"modelProvider":"a","model":"big"}`)
 	for resolved, want := range map[string]*wire{"small": own, "big": al} {
+		c.say("sessions.patch", `{"resolved":{"modelProvider":"a","model":"`+resolved+`"}}`)
 		al.send(send("hi"))
-		patcher := c.accept()
-		patcher.send(`{"type":"event","event":"connect.challenge","payload":{"nonce":"n","ts":1}}`)
-		patcher.text()
-		patcher.send(strings.Replace(keyHello, `"c"`, `"connect"`, 1))
-		contains(t, patcher.text(), "sessions.patch", `"model":"a/small"`, prefixOf("al"))
-		patcher.send(result("1", `{"resolved":{"modelProvider":"a","model":"`+resolved+`"}}`))
 		contains(t, want.text(), map[string]string{"small": "chat.send", "big": "UNAVAILABLE"}[resolved])
+		contains(t, c.lastCall("sessions.patch"), `"model":"a/small"`, prefixOf("al"))
 	}
 
 	for body, want := range map[string]string{`"al","model":"a/medium"`: "a/medium", `"al","model":"a/big"`: "a/small", `"rich"`: "a/big"} {

@@ -2,14 +2,11 @@ package proxy
 
 import (
 	"context"
-	"errors"
 	"sync"
 	"time"
 
 	"methodgate/authz"
-	"methodgate/frames"
 	"methodgate/internal/people"
-	"methodgate/internal/rawjson"
 	"methodgate/internal/upstream"
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/events"
@@ -32,15 +29,8 @@ type household struct {
 
 func newHousehold(config Config, auth *authn.Authority, gateway *upstream.Gateway, reporter *report.Reporter) *household {
 	heard := feed.New(auth, gateway, reporter)
-	ask := func(ctx context.Context, method string, params rawjson.Object) (rawjson.Value, error) {
-		key := heard.Key()
-		if key == nil {
-			return nil, errors.New("the feed is not connected")
-		}
-		return gateway.Ask(ctx, func() frames.Identity { return gateway.Identity(key, auth.Policy()) }, method, params)
-	}
 	clock := func() time.Time { return time.Now().In(config.TimeZone) }
-	ledger := usage.New(usage.Config{Dir: config.StateDir, Clock: clock, Ask: ask, Report: reporter})
+	ledger := usage.New(usage.Config{Dir: config.StateDir, Clock: clock, Ask: gateway.Call, Report: reporter})
 	return &household{events: events.NewHub(reporter), feed: heard, ledger: ledger}
 }
 

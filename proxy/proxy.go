@@ -84,6 +84,7 @@ func New(config Config) (*Proxy, error) {
 		return nil, err
 	}
 	auth := proxy.auth
+	gateway.Policy = auth.Policy
 	proxy.people = newHousehold(config, auth, gateway, reporter)
 	proxy.gate = admit.New(admit.Config{Gateway: gateway, Ledger: proxy.people.ledger, Report: reporter, Observe: config.Observe})
 	proxy.listener = preauth.NewServer(proxy, limits.Connections, limits.Handshake, config.Logger)

@@ -27,7 +27,6 @@ import (
 	"methodgate/internal/testrig/launch"
 	"methodgate/internal/upstream"
 	"methodgate/proxy"
-	"methodgate/proxy/internal/feed"
 )
 
 func TestMain(m *testing.M) {
@@ -96,7 +95,7 @@ type rig struct {
 	events []string
 	rows   map[string]string // what sessions.describe says, by session key
 	says   map[string]string // what other methods answer on the sidecar's own connection
-	asked  []string          // the keys that it was asked about
+	calls  []string          // the requests that it got there
 	peer   net.Addr          // what the next clients' address appears to be, if not loopback
 }
 
@@ -201,7 +200,7 @@ func (r *rig) serveGateway(w http.ResponseWriter, req *http.Request) {
 			Header:   w.Header(),
 			Protocol: func(p string) bool { return p == "second" },
 		}.Upgrade(req, w)
-		if err == nil && req.UserAgent() == feed.UserAgent {
+		if err == nil && req.UserAgent() == upstream.FeedAgent {
 			r.feeds <- &wire{Conn: conn, t: r.t, in: rw.Reader, request: req}
 		} else if err == nil {
 			r.gateways <- &wire{Conn: conn, t: r.t, in: rw.Reader, request: req}
@@ -350,7 +349,7 @@ func (r *rig) serveControl(w http.ResponseWriter, req *http.Request) {
 		r.mu.Lock()
 		row := cmp.Or(r.rows[call.Params.Key], r.rows[""], "null")
 		said := r.says[call.Method]
-		r.asked = append(r.asked, call.Params.Key)
+		r.calls = append(r.calls, string(text))
 		r.mu.Unlock()
 		switch {
 		case call.Method == "connect":
@@ -365,4 +364,16 @@ func (r *rig) serveControl(w http.ResponseWriter, req *http.Request) {
 			answer = result(call.ID, `{"session":`+row+`}`)
 		}
 	}
+}
+
+// lastCall returns the sidecar's own latest request for a method.
+func (r *rig) lastCall(method string) string {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, request := range slices.Backward(r.calls) {
+		if strings.Contains(request, `"method":"`+method+`"`) {
+			return request
+		}
+	}
+	return ""
 }

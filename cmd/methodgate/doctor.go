@@ -118,6 +118,7 @@ func examine(ctx context.Context, environ map[string]string, askSidecar bool) ([
 	}
 	defer gateway.Close()
 	gateway.SetSecret(*loaded.token.Load())
+	gateway.Policy = loaded.policy.Load
 	admin := ""
 	if askSidecar {
 		admin = loaded.AdminListen.dialable()

@@ -18,6 +18,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"methodgate/authz"
 	"methodgate/internal/health"
 )
 
@@ -27,13 +28,20 @@ type Gateway struct {
 	Transport *http.Transport // ignores HTTP_PROXY: credentials go to the gateway and nowhere else
 	Health    *health.Board   // if set, it is told whether the gateway answers, and takes the secret
 
+	// Policy returns the policy in force, with whose keys the sidecar authenticates its own calls.
+	Policy func() *authz.Policy
+
+	// OnChange, if set, is called when the gateway's settings or plugins may have changed. It must not block.
+	OnChange func()
+
 	tls     *tls.Config
 	timeout time.Duration // for one dial or sign-in
 	secret  atomic.Pointer[secret]
 	logins  *logins
 	control control
 
-	protocol atomic.Int64 // of the last hello-ok to a key; 0 if unknown
+	accepted atomic.Pointer[string] // the name of the device that the gateway accepted last
+	protocol atomic.Int64           // of the last hello-ok to a key; 0 if unknown
 }
 
 // New does not contact the gateway. target is a ws, wss, http or https URL with no path.
@@ -51,7 +59,7 @@ func New(target *url.URL, config *tls.Config, timeout time.Duration) (*Gateway, 
 		timeout: timeout,
 		logins:  newLogins(),
 	}
-	gateway.control.turn = make(chan struct{}, 1)
+	gateway.control.dialling = make(chan struct{}, 1)
 	gateway.SetSecret("")
 	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
 		ctx, cancel := context.WithTimeout(ctx, timeout)

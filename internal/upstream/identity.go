@@ -9,19 +9,36 @@ import (
 	"methodgate/frames"
 )
 
-// Identity returns who a key is to the gateway. The device follows from the
-// secret and the key alone, so restarts and replicas agree on it, and nobody
-// without the secret can sign for it. Changing the derivation would orphan
-// every pairing record.
+// Identity returns who a key is to the gateway.
 func (g *Gateway) Identity(key *authz.Key, policy *authz.Policy) frames.Identity {
-	who := frames.Identity{Name: "methodgate key " + key.Name, Role: string(key.Role), Token: g.Secret()}
-	seed := hmac.New(sha256.New, []byte(who.Token))
-	seed.Write([]byte("methodgate device v1\x00"))
-	seed.Write(key.Device[:])
-	who.Device = g.logins.device([ed25519.SeedSize]byte(seed.Sum(nil)))
+	who := g.withDevice(key.Device)
+	who.Name = deviceName(key)
+	who.Role = string(key.Role)
 	who.Quiet = key.Personal()
 	if key.Role == authz.Operator {
 		who.Scopes = policy.Narrow(key.Scopes).Names()
 	}
 	return who
+}
+
+func deviceName(key *authz.Key) string { return "methodgate key " + key.Name }
+
+// ownReader returns a device that no key has, since no key hashes to zero.
+func (g *Gateway) ownReader() frames.Identity {
+	who := g.withDevice(authz.Hash{})
+	who.Name = "methodgate"
+	who.Role = string(authz.Operator)
+	who.Scopes = authz.Read.Names()
+	return who
+}
+
+// withDevice derives a device from the secret and a key's first hash alone. So restarts and replicas
+// agree on it, and nobody without the secret can sign for it. Changing the derivation would orphan
+// every pairing record.
+func (g *Gateway) withDevice(hash authz.Hash) frames.Identity {
+	secret := g.Secret()
+	seed := hmac.New(sha256.New, []byte(secret))
+	seed.Write([]byte("methodgate device v1\x00"))
+	seed.Write(hash[:])
+	return frames.Identity{Token: secret, Device: g.logins.device([ed25519.SeedSize]byte(seed.Sum(nil)))}
 }

@@ -92,6 +92,7 @@ func (l *logins) record(e *entry, login Login, err error) {
 func (g *Gateway) Remember(who frames.Identity, hello *frames.Hello) {
 	g.protocol.Store(hello.Protocol)
 	if hello.OK {
+		g.accepted.Store(&who.Name)
 		g.logins.record(g.logins.entry(who), g.loginOf(hello), nil)
 	}
 }
@@ -116,16 +117,15 @@ func (g *Gateway) Login(ctx context.Context, who frames.Identity, maxAge time.Du
 	}
 	limited, cancel := context.WithTimeout(ctx, g.timeout)
 	defer cancel()
-	client, err := g.SignIn(limited, who, nil)
+	hello, err := g.Authenticate(limited, who)
 	if err != nil {
 		if ctx.Err() == nil {
 			g.logins.record(entry, Login{}, err)
 		}
 		return Login{}, err
 	}
-	client.Close()
-	g.Remember(who, client.Hello)
-	return g.loginOf(client.Hello), nil
+	g.Remember(who, hello)
+	return g.loginOf(hello), nil
 }
 
 // DeviceTokenRefused notes that the gateway does not take who's present device token on

@@ -157,7 +157,7 @@ func (g *Gateway) confirm(ctx context.Context, secret *secret, who frames.Identi
 	if secret.hasHTTPOffer() { // it was confirmed while this request waited
 		return nil
 	}
-	if _, err := g.Ask(ctx, func() frames.Identity { return who }, "last-heartbeat", nil); err == nil {
+	if _, err := g.Call(ctx, "last-heartbeat", nil); err == nil {
 		secret.accepted()
 		return nil
 	}

@@ -21,7 +21,7 @@ func (g *Gate) setModel(ctx context.Context, caller *authn.Caller, sessionKey st
 		return nil
 	}
 	model := caller.Confinement.Models[0]
-	answer, err := g.patch(ctx, caller, sessionKey, rawjson.Object{}.With("model", rawjson.String(model)))
+	answer, err := g.patch(ctx, sessionKey, rawjson.Object{}.With("model", rawjson.String(model)))
 	if err == nil && caller.Confinement.RunsOwnModel(answer.Get("resolved").Object()) {
 		return nil
 	}
@@ -38,7 +38,7 @@ func (g *Gate) Providers(ctx context.Context, caller *authn.Caller) (providers [
 	}
 	if providers == nil {
 		var listing rawjson.Value
-		listing, err = g.asker(ctx, caller)("models.list", rawjson.Object{}.With("agentId", rawjson.String(caller.Confinement.Agent)))
+		listing, err = g.asker(ctx)("models.list", rawjson.Object{}.With("agentId", rawjson.String(caller.Confinement.Agent)))
 		for model := range listing.Get("models").Items() {
 			providers = append(providers, model.Get("provider").Text())
 		}

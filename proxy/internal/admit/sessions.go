@@ -8,7 +8,6 @@ import (
 
 	lru "github.com/hashicorp/golang-lru/v2"
 
-	"methodgate/frames"
 	"methodgate/internal/confine"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
@@ -43,7 +42,7 @@ func (g *Gate) checkSessions(ctx context.Context, pass *Pass) (refused *refusal.
 	// The gateway archives what has been idle, and then runs nothing there. It spares the owner's main
 	// session, and a person's must fare as well. A client on HTTP has no way to restore any.
 	if row.Get("archived").IsTrue() && (pass.completion != nil || caller.Confinement.IsMain(turn.SessionKey)) {
-		g.restore(ctx, caller, turn.SessionKey, row)
+		g.restore(ctx, turn.SessionKey, row)
 	}
 	if pass.completion != nil {
 		pass.Model = caller.Confinement.ModelFor(pass.completion.Model, row)
@@ -69,7 +68,7 @@ func (g *Gate) describe(ctx context.Context, pass *Pass) ([]rawjson.Object, *ref
 	if pass.beforeAsking != nil {
 		pass.beforeAsking()
 	}
-	ask := g.asker(ctx, pass.caller)
+	ask := g.asker(ctx)
 	rows, err := confinement.Asking(ask).CheckSessions(&pass.Checked, ask)
 	return rows, refusalFor(err)
 }
@@ -84,36 +83,26 @@ func refusalFor(err error) *refusal.Refusal {
 
 // Upload admits a confined caller's request for a file that was sent in a session. It returns the gateway's key for that.
 func (g *Gate) Upload(ctx context.Context, caller *authn.Caller, session, source string) (string, *refusal.Refusal) {
-	sessionKey, err := caller.Confinement.CheckUpload(session, source, g.asker(ctx, caller))
+	sessionKey, err := caller.Confinement.CheckUpload(session, source, g.asker(ctx))
 	return sessionKey, refusalFor(err)
 }
 
 // restore brings an archived session back. After a failure the call still goes on, and gets the gateway's own answer.
-func (g *Gate) restore(ctx context.Context, caller *authn.Caller, key string, row rawjson.Object) {
+func (g *Gate) restore(ctx context.Context, key string, row rawjson.Object) {
 	change := rawjson.Object{}.With("expectedSessionId", rawjson.String(row.Get("sessionId").Text()))
-	if _, err := g.patch(ctx, caller, key, change.With("archived", rawjson.Bool(false))); err != nil {
+	if _, err := g.patch(ctx, key, change.With("archived", rawjson.Bool(false))); err != nil {
 		g.config.Report.SessionUnrestored(err)
 	}
 }
 
-// patch signs in as the caller, since the sidecar's own connection may only read.
-func (g *Gate) patch(ctx context.Context, caller *authn.Caller, key string, change rawjson.Object) (rawjson.Value, error) {
-	ctx, cancel := context.WithTimeout(ctx, 15*time.Second)
-	defer cancel()
-	client, err := g.config.Gateway.SignIn(ctx, g.config.Gateway.Identity(caller.Who.Key, caller.Policy), nil)
-	if err != nil {
-		return nil, err
-	}
-	defer client.Close()
-	return client.Call(ctx, "sessions.patch", change.With("key", rawjson.String(key)))
+func (g *Gate) patch(ctx context.Context, key string, change rawjson.Object) (rawjson.Value, error) {
+	return g.config.Gateway.Change(ctx, "sessions.patch", change.With("key", rawjson.String(key)))
 }
 
 // asker calls the gateway on the sidecar's own connection, and logs a failure.
-func (g *Gate) asker(ctx context.Context, caller *authn.Caller) confine.Asker {
-	gateway := g.config.Gateway
-	who := func() frames.Identity { return gateway.Identity(caller.Who.Key, caller.Policy) }
+func (g *Gate) asker(ctx context.Context) confine.Asker {
 	return func(method string, params rawjson.Object) (rawjson.Value, error) {
-		answer, err := gateway.Ask(ctx, who, method, params)
+		answer, err := g.config.Gateway.Call(ctx, method, params)
 		if err != nil && ctx.Err() == nil {
 			g.config.Report.SessionUnchecked(err)
 		}
@@ -146,7 +135,7 @@ func (g *Gate) View(ctx context.Context, caller *authn.Caller) *confine.Confinem
 	if caller.Confinement == nil {
 		return nil
 	}
-	ask := g.asker(ctx, caller)
+	ask := g.asker(ctx)
 	return caller.Confinement.Asking(func(method string, params rawjson.Object) (rawjson.Value, error) {
 		if method != "sessions.describe" {
 			return ask(method, params)

@@ -8,7 +8,6 @@ package feed
 import (
 	"context"
 	"errors"
-	"slices"
 	"sync"
 	"time"
 
@@ -19,9 +18,6 @@ import (
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/report"
 )
-
-// UserAgent tells the feed from the sidecar's other connections.
-const UserAgent = "methodgate-feed"
 
 // An Event is one that names a session. It must not be changed.
 type Event struct {
@@ -46,9 +42,8 @@ type Feed struct {
 	report  *report.Reporter
 	wake    chan struct{}
 
-	mu  sync.Mutex    // guards the rest
-	key *authz.Key    // whose device it has signed in with; nil unless it is connected
-	up  chan struct{} // closed while it is connected
+	mu sync.Mutex    // guards up
+	up chan struct{} // closed while it is connected
 }
 
 // New returns a feed that is not running.
@@ -79,11 +74,10 @@ func Keys(policy *authz.Policy) []*authz.Key {
 // hear each event in the order in which they are given.
 func (f *Feed) Run(ctx context.Context, listeners ...Listener) {
 	const shortestPause, longestPause = 100 * time.Millisecond, 2 * time.Second
-	var lastGood string
 	for ctx.Err() == nil {
 		var retry <-chan time.Time
-		if keys := Keys(f.auth.Policy()); len(keys) > 0 {
-			err := f.listenAsAny(ctx, keys, &lastGood, listeners)
+		if len(Keys(f.auth.Policy())) > 0 {
+			err := f.listen(ctx, listeners)
 			if ctx.Err() == nil && len(Keys(f.auth.Policy())) > 0 {
 				f.report.Health.Set(health.FeedDown, err)
 			}
@@ -100,49 +94,28 @@ func (f *Feed) Run(ctx context.Context, listeners ...Listener) {
 	}
 }
 
-// listenAsAny signs in with a key's device, for the reason that [upstream.Gateway.Ask] gives. It starts
-// with the key that worked last, and goes straight on to the next if the gateway refuses that device.
-func (f *Feed) listenAsAny(ctx context.Context, keys []*authz.Key, lastGood *string, listeners []Listener) (err error) {
-	first := max(slices.IndexFunc(keys, func(key *authz.Key) bool { return key.Name == *lastGood }), 0)
-	for _, key := range slices.Concat(keys[first:], keys[:first]) {
-		err = f.listen(ctx, key, listeners)
-		if errors.Is(err, errEnded) {
-			*lastGood = key.Name
-		}
-		why, refused := errors.AsType[*upstream.Rejection](err)
-		aboutDevice := refused && !why.AboutSecret() && why.Cause() != upstream.Starting
-		if !aboutDevice && !errors.Is(err, upstream.ErrCannotRead) {
-			break
-		}
-	}
-	return err
-}
-
 var errEnded = errors.New("the connection has ended")
 
 // listen returns errEnded once a connection has been up.
-func (f *Feed) listen(ctx context.Context, key *authz.Key, listeners []Listener) (err error) {
+func (f *Feed) listen(ctx context.Context, listeners []Listener) (err error) {
 	defer f.report.Recover("the feed", func() { err = report.ErrPanic })
 	signingIn, cancel := context.WithTimeout(ctx, 30*time.Second)
 	defer cancel()
 	reader := reader{report: f.report, listeners: listeners}
-	client, err := f.gateway.SignInToRead(signingIn, f.gateway.Identity(key, f.auth.Policy()), UserAgent, reader.read)
+	subscription, err := f.gateway.Subscribe(signingIn, reader.read)
 	if err != nil {
 		return err
 	}
-	defer client.Close()
-	if _, err := client.Call(signingIn, "sessions.subscribe", nil); err != nil {
-		return err
-	}
+	defer subscription.Close()
 	defer f.setDown(listeners)
-	f.setUp(key, listeners)
+	f.setUp(listeners)
 	for {
 		select {
 		case <-f.wake:
 			if len(Keys(f.auth.Policy())) == 0 {
 				return errEnded
 			}
-		case <-client.Done():
+		case <-subscription.Done():
 			f.Wake()
 			return errEnded
 		case <-ctx.Done():
@@ -151,9 +124,8 @@ func (f *Feed) listen(ctx context.Context, key *authz.Key, listeners []Listener)
 	}
 }
 
-func (f *Feed) setUp(key *authz.Key, listeners []Listener) {
+func (f *Feed) setUp(listeners []Listener) {
 	f.mu.Lock()
-	f.key = key
 	up := f.up
 	f.mu.Unlock()
 	for _, listener := range listeners {
@@ -165,7 +137,6 @@ func (f *Feed) setUp(key *authz.Key, listeners []Listener) {
 
 func (f *Feed) setDown(listeners []Listener) {
 	f.mu.Lock()
-	f.key = nil
 	f.up = make(chan struct{})
 	f.mu.Unlock()
 	for _, listener := range listeners {
@@ -177,22 +148,17 @@ func (f *Feed) setDown(listeners []Listener) {
 func (f *Feed) Await(ctx context.Context) {
 	f.mu.Lock()
 	up := f.up
-	connected := f.key != nil
 	f.mu.Unlock()
-	if !connected {
+	select {
+	case <-up:
+		return
+	default:
 		f.Wake()
 	}
 	select {
 	case <-up:
 	case <-ctx.Done():
 	}
-}
-
-// Key returns a key whose device the gateway lets in, or nil while the feed is not connected.
-func (f *Feed) Key() *authz.Key {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return f.key
 }
 
 // A reader takes the events of one connection.

@@ -8,7 +8,6 @@ import (
 	"strings"
 
 	"methodgate/authz"
-	"methodgate/frames"
 	"methodgate/internal/confine"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/release"
@@ -102,8 +101,7 @@ func entryOf(agent string) string { return "agents.entries." + agent }
 
 // filesOf returns the gateway's list of the files that go into an agent's prompt, or nil.
 func (e *exam) filesOf(ctx context.Context, agent string) rawjson.Value {
-	reader := func() frames.Identity { return e.reader }
-	answer, _ := e.Gateway.Ask(ctx, reader, "agents.files.list", rawjson.Object{}.With("agentId", rawjson.String(agent)))
+	answer, _ := e.Gateway.Call(ctx, "agents.files.list", rawjson.Object{}.With("agentId", rawjson.String(agent)))
 	return answer.Get("files") // after a failure, the workspace counts as one that is still to be made
 }
 
@@ -158,10 +156,9 @@ func (e *exam) checkWidened(ctx context.Context, check, agent string) {
 	const pageSize, maxPages, maxListed = 200, 50, 20
 	workspace := confine.Workspace(e.agents, agent)
 	params := rawjson.Object{}.With("agentId", rawjson.String(agent)).With("limit", rawjson.Int(pageSize))
-	reader := func() frames.Identity { return e.reader }
 	listed := 0
 	for page := range int64(maxPages) {
-		answer, err := e.Gateway.Ask(ctx, reader, "sessions.list", params.With("offset", rawjson.Int(page*pageSize)))
+		answer, err := e.Gateway.Call(ctx, "sessions.list", params.With("offset", rawjson.Int(page*pageSize)))
 		if err != nil {
 			e.add(check, Skipped, "cannot list its sessions: "+err.Error(), "")
 			return

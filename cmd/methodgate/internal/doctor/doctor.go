@@ -14,7 +14,6 @@ import (
 	"time"
 
 	"methodgate/authz"
-	"methodgate/frames"
 	"methodgate/internal/openid"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/release"
@@ -60,11 +59,10 @@ type exam struct {
 	Setup
 	findings []Finding
 
-	release        string          // empty if unknown
-	hasStartup     bool            // it has /startupz, which came after 2026.7
-	methods        []string        // as advertised; nil if nobody signed in
-	config, agents rawjson.Value   // nil if they could not be read
-	reader         frames.Identity // who read them
+	release        string        // empty if unknown
+	hasStartup     bool          // it has /startupz, which came after 2026.7
+	methods        []string      // as advertised; nil if nobody signed in
+	config, agents rawjson.Value // nil if they could not be read
 }
 
 func (e *exam) add(check string, status Status, detail, fix string) {

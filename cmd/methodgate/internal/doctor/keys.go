@@ -47,25 +47,20 @@ func (e *exam) signIn(ctx context.Context) {
 		e.add("token", Fail, "the sign-in broke off: "+err.Error(), "check that METHODGATE_UPSTREAM is an OpenClaw gateway")
 		return
 	}
-	awaitsApproval := false
-	for k := range e.Policy.Keys() {
-		awaitsApproval = e.checkKey(ctx, k) || awaitsApproval
+	for key := range e.Policy.Keys() {
+		e.checkKey(ctx, key)
 	}
-	if e.config == nil && !awaitsApproval {
-		// No key may read. This one can be held by nobody, since its hash is of no key.
-		who := e.Gateway.Identity(&authz.Key{Name: "doctor", Role: authz.Operator}, e.Policy)
-		who.Scopes = authz.Read.Names()
-		_ = e.visit(ctx, who) // the checks that need it say that they were skipped
-	}
+	config, _ := e.Gateway.Call(ctx, "config.get", nil) // the checks that need it say that they were skipped
+	e.config = config.Get("config")
+	e.agents, _ = e.Gateway.Call(ctx, "agents.list", nil)
 }
 
-// checkKey reports whether the key awaits approval.
-func (e *exam) checkKey(ctx context.Context, key *authz.Key) (awaitsApproval bool) {
+func (e *exam) checkKey(ctx context.Context, key *authz.Key) {
 	name := "key " + key.Name
 	renew := fmt.Sprintf("methodgate key edit %[1]q --expires 90d, or methodgate key revoke %[1]q", key.Name)
 	if key.Expired(e.Now) {
 		e.add(name, Warn, "expired at "+key.Expires.UTC().Format(time.RFC3339), renew)
-		return false
+		return
 	}
 	if key.Expired(e.Now.Add(expirySoon)) {
 		e.add(name, Warn, "expires soon, at "+key.Expires.UTC().Format(time.RFC3339), renew)
@@ -74,7 +69,7 @@ func (e *exam) checkKey(ctx context.Context, key *authz.Key) (awaitsApproval boo
 	if key.Role == authz.Node {
 		e.add(name, Skipped,
 			"signing in as a node would displace it; `openclaw nodes status` shows whether "+who.DeviceID()[:12]+" awaits approval", "")
-		return false
+		return
 	}
 	err := e.visit(ctx, who)
 	switch {
@@ -83,30 +78,21 @@ func (e *exam) checkKey(ctx context.Context, key *authz.Key) (awaitsApproval boo
 	case rejection(err) != nil && rejection(err).Cause() == upstream.NotPaired:
 		e.add(name, Fail, "awaits approval as device "+who.DeviceID(),
 			"on the gateway's host, run openclaw devices list and openclaw devices approve")
-		return true
 	default:
 		e.add(name, Fail, fmt.Sprint("cannot sign in: ", err), "the gateway's log says why")
 	}
-	return false
 }
 
-// visit signs in, and takes note of whatever is still unknown.
+// visit authenticates, and notes the gateway's release and methods.
 func (e *exam) visit(ctx context.Context, who frames.Identity) error {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	client, err := e.Gateway.SignIn(ctx, who, nil)
+	hello, err := e.Gateway.Authenticate(ctx, who)
 	if err != nil {
 		return err
 	}
-	defer client.Close()
-	e.release = client.Hello.Version
-	e.methods = client.Hello.Methods
-	if e.config == nil && authz.KnownScopes(client.Hello.Scopes).Implied()&authz.Read != 0 {
-		config, _ := client.Call(ctx, "config.get", nil) // on a failure it is nil, and the next key tries
-		e.config = config.Get("config")
-		e.reader = who
-		e.agents, _ = client.Call(ctx, "agents.list", nil)
-	}
+	e.release = hello.Version
+	e.methods = hello.Methods
 	return nil
 }
 

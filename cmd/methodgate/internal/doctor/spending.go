@@ -9,7 +9,6 @@ import (
 	"strings"
 
 	"methodgate/authz"
-	"methodgate/frames"
 	"methodgate/internal/rawjson"
 )
 
@@ -40,8 +39,7 @@ func (e *exam) modelsOffered(ctx context.Context, agent string) rawjson.Value {
 	if len(existing) > 0 && !slices.ContainsFunc(existing, isAgent) {
 		params = params.With("agentId", existing[0].Get("id")).With("view", rawjson.String("all"))
 	}
-	reader := func() frames.Identity { return e.reader }
-	listing, _ := e.Gateway.Ask(ctx, reader, "models.list", params) // after a failure, no model counts as reading pictures
+	listing, _ := e.Gateway.Call(ctx, "models.list", params) // after a failure, no model counts as reading pictures
 	return listing.Get("models")
 }
 
