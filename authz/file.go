@@ -30,8 +30,11 @@ type File struct {
 	keys    []*Key
 	byHash  map[Hash]*Key
 	byName  map[string]*Key
+	byAgent map[string][]*Key
 	people  map[string]bool // the agents that have a personal key
 	signIns []*Key          // those with sign_in
+
+	exemptions []Exemption // for all keys
 }
 
 type methodEntry struct {
@@ -102,10 +105,12 @@ func parseFile(name string, data []byte) (*File, error) {
 			for _, item := range reader.items(value, field) {
 				file.tests = append(file.tests, reader.test(item))
 			}
+		case "unlock":
+			file.exemptions = reader.exemptions(value)
 		case "keys":
 			reader.keys(value, file)
 		default:
-			reader.fail(at, "unknown field "+quote(field)+": use methods, allow, deny, keys or tests")
+			reader.fail(at, "unknown field "+quote(field)+": use methods, allow, deny, unlock, keys or tests")
 		}
 	})
 	if reader.err != nil {
@@ -280,6 +285,7 @@ func (f *File) removeKeys() {
 	f.signIns = nil
 	f.byHash = map[Hash]*Key{}
 	f.byName = map[string]*Key{}
+	f.byAgent = map[string][]*Key{}
 	f.people = map[string]bool{}
 }
 
@@ -289,6 +295,9 @@ func (f *File) add(k *Key) {
 	}
 	if k.SignIn != nil {
 		f.signIns = append(f.signIns, k)
+	}
+	if k.Agent != "" {
+		f.byAgent[k.Agent] = append(f.byAgent[k.Agent], k)
 	}
 	f.byName[k.Name] = k
 	f.byHash[k.Hash] = k

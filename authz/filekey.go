@@ -39,10 +39,9 @@ func (r *fileReader) key(node *yaml.Node) *Key {
 		case "expires":
 			parsed.Expires = scalar(r, value, parseExpiry)
 		case "unlock":
-			parsed.unlock = *r.list(value, "key unlock")
-			if len(parsed.unlock.origins.prefixes) > 0 {
-				r.fail(value, "unlock takes no pattern: name each method exactly")
-			}
+			parsed.unlock, parsed.exemptions = r.unlock(value, "key unlock")
+		case "trusted":
+			parsed.Trusted = scalar(r, value, parseBool)
 		case "agent":
 			parsed.Agent = scalar(r, value, parseAgent)
 		case "openai":
@@ -68,7 +67,7 @@ func (r *fileReader) key(node *yaml.Node) *Key {
 		case "device":
 			parsed.Device = scalar(r, value, parseDevice)
 		default:
-			const known = "name, hash, scopes, role, allow, deny, params, events, rate, expires, unlock, agent, openai, " +
+			const known = "name, hash, scopes, role, allow, deny, params, events, rate, expires, unlock, trusted, agent, openai, " +
 				"sessions, budget, user_budget, user_rate, models, users, sign_in or note"
 			r.fail(at, "unknown field "+quote(field)+": use "+known)
 		}

@@ -68,6 +68,7 @@ type Key struct {
 	Agent   string    // the one agent that it may reach; empty if it is not bound
 	OpenAI  bool      // it also works on the gateway's OpenAI-compatible endpoints
 	Note    string    // the owner's own words, on one line
+	Trusted bool      // its holder may have whatever the agent can reach
 
 	Sessions    Sessions // whose conversations it sees, if it is bound
 	Budgets     Budgets  // for the key and all its users together
@@ -87,6 +88,7 @@ type Key struct {
 	allow, events *list // nil when absent, which differs from empty
 	deny, unlock  list
 	params        map[string][]paramRule // by method
+	exemptions    []Exemption            // the rest of unlock
 }
 
 // Expired reports whether the key is invalid at the given time.
@@ -104,7 +106,11 @@ func (k *Key) Lists() (allow, deny, unlock, events []string) {
 		}
 		return all
 	}
-	return texts(k.allow, []string{}), texts(&k.deny, nil), texts(&k.unlock, nil), texts(k.events, []string{})
+	unlock = texts(&k.unlock, nil)
+	for _, exemption := range k.exemptions {
+		unlock = append(unlock, string(exemption))
+	}
+	return texts(k.allow, []string{}), texts(&k.deny, nil), unlock, texts(k.events, []string{})
 }
 
 // Confined reports whether the key has an allow list.

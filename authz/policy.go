@@ -186,3 +186,14 @@ func (p *Policy) HasPeople(agent string) bool { return p.file.people[agent] }
 
 // HasAnyPeople reports whether any agent has.
 func (p *Policy) HasAnyPeople() bool { return len(p.file.people) > 0 }
+
+// KeysOf returns the keys that are bound to an agent, in the order of the file. Do not modify the result.
+func (p *Policy) KeysOf(agent string) []*Key { return p.file.byAgent[agent] }
+
+// SolePerson returns the private key that has an agent to itself, or nil.
+func (p *Policy) SolePerson(agent string) *Key {
+	if keys := p.KeysOf(agent); len(keys) == 1 && keys[0].Sessions == Private {
+		return keys[0]
+	}
+	return nil
+}

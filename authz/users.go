@@ -143,3 +143,13 @@ func parseModel(text string) (string, error) {
 	}
 	return text, nil
 }
+
+// AllModels returns the models that the key and its rules name, sorted.
+func (k *Key) AllModels() []string {
+	models := slices.Clone(k.Models)
+	for _, rule := range k.Users {
+		models = append(models, rule.Models...)
+	}
+	slices.Sort(models)
+	return slices.Compact(models)
+}

@@ -184,6 +184,9 @@ func (w *warner) people(key *Key) {
 	if useless := key.Scopes & (Approvals | Pairing); key.Agent != "" && useless != 0 {
 		w.add(key.origin, "a key that is bound to an agent cannot use "+useless.String()+": remove that from its scopes")
 	}
+	if len(key.exemptions) > 0 && key.Agent == "" {
+		w.add(key.origin, "tools and plugins in unlock play no part for a key with no agent")
+	}
 	for _, match := range key.SignIn {
 		if strings.HasPrefix(string(match), "*") && !strings.Contains(string(match), "@") {
 			const fix = "write *@ and the domain, or group: and a group"

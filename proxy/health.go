@@ -25,3 +25,18 @@ func (p *Proxy) Conditions() []Condition {
 
 // SetPolicyError says why the policy in force is not the one that its owner has written, or with nil that it is.
 func (p *Proxy) SetPolicyError(err error) { p.report.Health.Set(health.PolicyStale, err) }
+
+// An UnsafeAgent is one whose keys cannot start runs, because of a setting of the gateway's.
+type UnsafeAgent struct {
+	Agent   string
+	Setting string
+	Fix     string
+}
+
+// UnsafeAgents lists up to 100 of them, each with the first setting that is at fault.
+func (p *Proxy) UnsafeAgents() (all []UnsafeAgent) {
+	for _, found := range p.agents.Unsafe() {
+		all = append(all, UnsafeAgent{Agent: found.Agent, Setting: found.Finding.Setting, Fix: found.Finding.Fix})
+	}
+	return all
+}

@@ -22,9 +22,7 @@ type household struct {
 	feed   *feed.Feed
 	ledger *usage.Ledger
 
-	mu      sync.Mutex
-	stop    context.CancelFunc // nil until they have been started or stopped
-	running sync.WaitGroup
+	started sync.Once
 }
 
 func newHousehold(config Config, auth *authn.Authority, gateway *upstream.Gateway, reporter *report.Reporter) *household {
@@ -35,31 +33,14 @@ func newHousehold(config Config, auth *authn.Authority, gateway *upstream.Gatewa
 }
 
 // follow starts them if the policy needs them.
-func (p *household) follow(policy *authz.Policy) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.stop != nil {
-		p.feed.Wake()
-		return
+func (p *household) follow(policy *authz.Policy, tasks *tasks) {
+	if len(feed.Keys(policy)) > 0 {
+		p.started.Do(func() {
+			tasks.start(p.ledger.Run)
+			tasks.start(func(ctx context.Context) { p.feed.Run(ctx, p.ledger, p.events) })
+		})
 	}
-	if len(feed.Keys(policy)) == 0 {
-		return
-	}
-	ctx, stop := context.WithCancel(context.Background())
-	p.stop = stop
-	p.running.Go(func() { p.ledger.Run(ctx) })
-	p.running.Go(func() { p.feed.Run(ctx, p.ledger, p.events) })
-}
-
-// close stops them for good, and waits until the totals have been saved.
-func (p *household) close() {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.stop == nil {
-		p.stop = func() {}
-	}
-	p.stop()
-	p.running.Wait()
+	p.feed.Wake()
 }
 
 // Usage is what the private and per-user keys have spent.

@@ -17,6 +17,7 @@ import (
 	"methodgate/internal/refusal"
 	"methodgate/internal/upstream"
 	"methodgate/proxy/internal/admit"
+	"methodgate/proxy/internal/agentcheck"
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/headers"
 	"methodgate/proxy/internal/home"
@@ -42,9 +43,11 @@ type Proxy struct {
 	sockets  *socket.Server
 	web      *web.Server
 	gate     *admit.Gate
+	agents   *agentcheck.Monitor
 	people   *household
 	door     *door // nil with no sign-in
 	serving  sync.Once
+	tasks    *tasks
 }
 
 // New returns a proxy. It does not contact the gateway.
@@ -79,6 +82,7 @@ func New(config Config) (*Proxy, error) {
 		gateway: gateway,
 		memory:  memory.New(limits.BufferBytes, largest, limits.Stall),
 		report:  reporter,
+		tasks:   newTasks(),
 	}
 	if err := proxy.setAuthority(config, routes); err != nil {
 		return nil, err
@@ -86,7 +90,15 @@ func New(config Config) (*Proxy, error) {
 	auth := proxy.auth
 	gateway.Policy = auth.Policy
 	proxy.people = newHousehold(config, auth, gateway, reporter)
-	proxy.gate = admit.New(admit.Config{Gateway: gateway, Ledger: proxy.people.ledger, Report: reporter, Observe: config.Observe})
+	proxy.agents = agentcheck.New(agentcheck.Config{Call: gateway.Call, Policy: auth.Policy, Report: reporter})
+	gateway.OnChange = proxy.agents.Changed
+	proxy.gate = admit.New(admit.Config{
+		Gateway: gateway,
+		Ledger:  proxy.people.ledger,
+		Agents:  proxy.agents,
+		Report:  reporter,
+		Observe: config.Observe,
+	})
 	proxy.listener = preauth.NewServer(proxy, limits.Connections, limits.Handshake, config.Logger)
 	proxy.sockets = socket.NewServer(socket.Config{
 		Auth:             auth,
@@ -149,12 +161,17 @@ func (p *Proxy) Serve(l net.Listener) error {
 
 func (p *Proxy) start() {
 	p.followPolicy()
-	p.door.open()
+	if p.gateway.Secret() != "" {
+		p.tasks.start(p.agents.Run)
+	}
+	if p.door != nil {
+		p.tasks.start(p.door.Run)
+	}
 }
 
 func (p *Proxy) followPolicy() {
 	if p.gateway.Secret() != "" {
-		p.people.follow(p.Policy())
+		p.people.follow(p.Policy(), p.tasks)
 	}
 }
 
@@ -212,8 +229,10 @@ func (p *Proxy) Shutdown(ctx context.Context) {
 	p.gate.Stop()
 	p.listener.Shutdown(ctx)
 	p.sockets.Drain(ctx)
-	p.door.close()
-	p.people.close()
+	p.tasks.stop()
+	if p.door != nil {
+		p.door.provider.Close()
+	}
 	p.gateway.Close()
 }
 
@@ -233,6 +252,7 @@ func (p *Proxy) Policy() *authz.Policy { return p.auth.Policy() }
 func (p *Proxy) SetPolicy(policy *authz.Policy) {
 	p.auth.SetPolicy(policy)
 	p.gate.Forget(policy)
+	p.agents.Changed()
 	p.followPolicy()
 }
 

@@ -25,6 +25,7 @@ import (
 
 	"methodgate/authz"
 	"methodgate/internal/testrig/launch"
+	"methodgate/internal/testrig/standin"
 	"methodgate/internal/upstream"
 	"methodgate/proxy"
 )
@@ -348,14 +349,12 @@ func (r *rig) serveControl(w http.ResponseWriter, req *http.Request) {
 		}
 		r.mu.Lock()
 		row := cmp.Or(r.rows[call.Params.Key], r.rows[""], "null")
-		said := r.says[call.Method]
+		said := cmp.Or(r.says[call.Method], standin.Settings(call.Method))
 		r.calls = append(r.calls, string(text))
 		r.mu.Unlock()
 		switch {
 		case call.Method == "connect":
 			answer = strings.Replace(keyHello, `"c"`, `"connect"`, 1)
-		case call.Method == "agents.list":
-			answer = result(call.ID, `{"agents":[{"id":"main","workspace":"/w"},{"id":"shop","workspace":"/w/shop"}]}`)
 		case said != "" && said != "fail":
 			answer = result(call.ID, said)
 		case row == "fail", said == "fail":

@@ -2,11 +2,9 @@ package proxy
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"net/url"
-	"sync"
 	"time"
 
 	"methodgate/internal/openid"
@@ -62,10 +60,6 @@ type door struct {
 	*signin.Service
 	provider *openid.Provider
 	routes   *web.Routes
-
-	stopped context.Context
-	stop    context.CancelFunc
-	running sync.WaitGroup
 }
 
 func (p *Proxy) newDoor(described SignIn, routes *web.Routes) (*door, error) {
@@ -77,7 +71,6 @@ func (p *Proxy) newDoor(described SignIn, routes *web.Routes) (*door, error) {
 		return nil, errors.New("a sign-in needs keys, and so the gateway's token")
 	}
 	made := &door{provider: provider, routes: routes}
-	made.stopped, made.stop = context.WithCancel(context.Background())
 	made.Service = signin.New(signin.Config{
 		Provider:      provider,
 		Public:        public,
@@ -88,19 +81,4 @@ func (p *Proxy) newDoor(described SignIn, routes *web.Routes) (*door, error) {
 		Report:        p.report,
 	})
 	return made, nil
-}
-
-// open starts the checks. It and close may be called on nil.
-func (d *door) open() {
-	if d != nil {
-		d.running.Go(func() { d.Run(d.stopped) })
-	}
-}
-
-func (d *door) close() {
-	if d != nil {
-		d.stop()
-		d.running.Wait()
-		d.provider.Close()
-	}
 }

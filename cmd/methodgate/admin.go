@@ -32,6 +32,9 @@ func (s *sidecar) adminServer() *http.Server {
 				fmt.Fprintf(w, "%s: %s\n", condition.Name, condition.Message)
 			}
 		}
+		for _, found := range s.proxy.UnsafeAgents() {
+			fmt.Fprintf(w, "  agent %s, %s: %s\n", found.Agent, found.Setting, found.Fix)
+		}
 	})
 	return &http.Server{
 		Handler:        mux,

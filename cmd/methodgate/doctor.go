@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"methodgate/cmd/methodgate/internal/doctor"
-	"methodgate/internal/upstream"
+	"methodgate/internal/upstream/safety"
 )
 
 // A diagnosis is what doctor prints.
@@ -19,6 +19,8 @@ type diagnosis struct {
 	OK     bool             `json:"ok"`
 	Checks []doctor.Finding `json:"checks"`
 	Patch  json.RawMessage  `json:"patch,omitempty"` // for openclaw config patch
+
+	patches []json.RawMessage // the same, split by the files of the gateway's config
 }
 
 func (p process) doctorCommand() *cobra.Command {
@@ -37,19 +39,20 @@ func (p process) doctorCommand() *cobra.Command {
 		if *asJSON && *onlyPatch {
 			return misused("give --patch or --json, not both")
 		}
-		findings, err := examine(cmd.Context(), p.withFile(*file), !*onlyPatch)
+		report, err := examine(cmd.Context(), p.withFile(*file), !*onlyPatch)
 		if err != nil {
 			for line := range strings.Lines(err.Error()) {
-				findings = append(findings, doctor.Finding{Check: "settings", Status: doctor.Fail, Detail: strings.TrimSpace(line)})
+				report.Findings = append(report.Findings, doctor.Finding{Check: "settings", Status: doctor.Fail, Detail: strings.TrimSpace(line)})
 			}
 		}
 		if *onlyPatch {
-			return p.printPatch(findings)
+			return p.printPatch(report)
 		}
 		result := diagnosis{
-			OK:     !slices.ContainsFunc(findings, func(f doctor.Finding) bool { return f.Status == doctor.Fail }),
-			Checks: findings,
-			Patch:  doctor.Patch(findings),
+			OK:      !slices.ContainsFunc(report.Findings, func(f doctor.Finding) bool { return f.Status == doctor.Fail }),
+			Checks:  report.Findings,
+			Patch:   safety.Patch(report.Changes()),
+			patches: report.Patches(),
 		}
 		if *asJSON {
 			err = printJSON(p.stdout, result)
@@ -65,25 +68,30 @@ func (p process) doctorCommand() *cobra.Command {
 }
 
 // printPatch fails, after it has printed what it can, if something is wrong that no setting puts right.
-func (p process) printPatch(findings []doctor.Finding) (err error) {
-	for _, line := range doctor.Consequences(findings) {
+func (p process) printPatch(report doctor.Report) (err error) {
+	for _, line := range safety.Consequences(report.Changes()) {
 		fmt.Fprintln(p.stderr, "for all agents,", line)
 	}
-	for _, finding := range findings {
+	for _, finding := range report.Findings {
 		unchecked := finding.Status == doctor.Skipped && strings.Contains(finding.Check, "agent")
-		if finding.Status == doctor.Fail && !finding.Patched() || unchecked {
+		if finding.Status == doctor.Fail && len(finding.Changes) == 0 || unchecked {
 			fmt.Fprint(p.stderr, diagnosis{Checks: []doctor.Finding{finding}})
 			err = errRefused
 		}
 	}
-	patch := doctor.Patch(findings)
-	if patch == nil && err == nil {
+	patches := report.Patches()
+	switch {
+	case len(patches) > 1:
+		const more = "The gateway's config has $include, and one patch can change only one file. This is the first of %d: " +
+			"run the same line again, until nothing is missing.\n"
+		fmt.Fprintf(p.stderr, more, len(patches))
+	case len(patches) == 0 && err != nil:
+		return err
+	case len(patches) == 0:
 		fmt.Fprintln(p.stderr, "The gateway has every setting that it needs.")
-		patch = []byte("{}")
+		patches = []json.RawMessage{[]byte("{}")}
 	}
-	if patch != nil {
-		fmt.Fprintf(p.stdout, "%s\n", patch)
-	}
+	fmt.Fprintf(p.stdout, "%s\n", patches[0])
 	return err
 }
 
@@ -95,35 +103,34 @@ func (d diagnosis) String() string {
 			fmt.Fprintf(&text, "        fix: %s\n", finding.Fix)
 		}
 	}
-	if d.Patch != nil {
-		const block = "\nTo apply the gateway settings above, run this on the gateway's host:\n\n" +
-			"openclaw config patch --stdin <<'END'\n%s\nEND\n"
-		fmt.Fprintf(&text, block, d.Patch)
+	if len(d.patches) > 0 {
+		text.WriteString("\nTo apply the gateway settings above, run this on the gateway's host:\n\n")
+	}
+	for _, patch := range d.patches {
+		fmt.Fprintf(&text, "openclaw config patch --stdin <<'END'\n%s\nEND\n", patch)
 	}
 	return text.String()
 }
 
-func examine(ctx context.Context, environ map[string]string, askSidecar bool) ([]doctor.Finding, error) {
+func examine(ctx context.Context, environ map[string]string, askSidecar bool) (doctor.Report, error) {
 	loaded, err := loadAsSidecar(environ)
 	if err != nil {
-		return nil, err
+		return doctor.Report{}, err
 	}
 	findings := []doctor.Finding{{Check: "settings", Status: doctor.OK, Detail: "the settings and their files load"}}
 	for _, warning := range loaded.allWarnings() {
 		findings = append(findings, doctor.Finding{Check: "settings", Status: doctor.Warn, Detail: warning})
 	}
-	gateway, err := upstream.New(loaded.Upstream.url, loaded.upstreamTLS, time.Duration(loaded.HandshakeTimeout))
+	gateway, err := loaded.gateway()
 	if err != nil {
-		return nil, err
+		return doctor.Report{}, err
 	}
 	defer gateway.Close()
-	gateway.SetSecret(*loaded.token.Load())
-	gateway.Policy = loaded.policy.Load
 	admin := ""
 	if askSidecar {
 		admin = loaded.AdminListen.dialable()
 	}
-	examined := doctor.Examine(ctx, doctor.Setup{
+	report := doctor.Examine(ctx, doctor.Setup{
 		Gateway:   gateway,
 		Admin:     admin,
 		Patience:  2 * time.Second,
@@ -133,5 +140,6 @@ func examine(ctx context.Context, environ map[string]string, askSidecar bool) ([
 		Policy:    loaded.policy.Load(),
 		Now:       time.Now(),
 	})
-	return append(findings, examined...), nil
+	report.Findings = append(findings, report.Findings...)
+	return report, nil
 }

@@ -28,6 +28,7 @@ type keySummary struct {
 	Models     []string       `json:"models,omitempty"`
 	Users      []ruleSummary  `json:"users,omitempty"`
 	OpenAI     bool           `json:"openai"`
+	Trusted    bool           `json:"trusted,omitempty"`
 	Allow      []string       `json:"allow,omitzero"`
 	Deny       []string       `json:"deny,omitempty"`
 	Unlock     []string       `json:"unlock,omitempty"`
@@ -84,6 +85,7 @@ func summarize(key *authz.Key, now time.Time) keySummary {
 		UserBudget: key.UserBudgets.String(),
 		Models:     key.Models,
 		OpenAI:     key.OpenAI,
+		Trusted:    key.Trusted,
 		Rate:       key.Rate.String(),
 		UserRate:   key.UserRate.String(),
 		Expires:    key.Expires.UTC(),
@@ -141,6 +143,9 @@ func (s keySummary) limits(longest int) (limits []string) {
 	text("user_rate", s.UserRate)
 	if s.OpenAI {
 		limits = append(limits, "openai: true")
+	}
+	if s.Trusted {
+		limits = append(limits, "trusted: true")
 	}
 	return limits
 }

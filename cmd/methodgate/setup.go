@@ -12,6 +12,7 @@ import (
 
 	"methodgate/authz"
 	"methodgate/cmd/methodgate/internal/reload"
+	"methodgate/internal/upstream"
 	"methodgate/proxy"
 )
 
@@ -218,4 +219,15 @@ func (s *setup) proxyConfig() proxy.Config {
 			Stall:        time.Duration(s.StallTimeout),
 		},
 	}
+}
+
+// gateway returns a command's client of the gateway, which it must close.
+func (s *setup) gateway() (*upstream.Gateway, error) {
+	gateway, err := upstream.New(s.Upstream.url, s.upstreamTLS, time.Duration(s.HandshakeTimeout))
+	if err != nil {
+		return nil, err
+	}
+	gateway.SetSecret(*s.token.Load())
+	gateway.Policy = s.policy.Load
+	return gateway, nil
 }

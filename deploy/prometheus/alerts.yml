@@ -80,3 +80,11 @@ groups:
           severity: warning
         annotations:
           summary: "{{ $labels.instance }} cannot count tokens, so keys with a budget cannot start runs."
+
+      - alert: MethodgateAgentUnsafe
+        expr: max by (job, agent, setting, fix) (methodgate_unsafe_agent) == 1
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The keys of agent {{ $labels.agent }} cannot start runs, because of {{ $labels.setting }}: {{ $labels.fix }}."

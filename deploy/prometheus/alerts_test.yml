@@ -156,3 +156,17 @@ tests:
           - exp_labels: {severity: warning, job: methodgate, instance: a}
             exp_annotations:
               summary: a cannot count tokens, so keys with a budget cannot start runs.
+
+  - name: MethodgateAgentUnsafe
+    interval: 1m
+    input_series:
+      - series: 'methodgate_unsafe_agent{job="methodgate",instance="a",agent="shop",setting="session.scope",fix="remove session.scope"}'
+        values: _x5 1x10
+    alert_rule_test:
+      - {alertname: MethodgateAgentUnsafe, eval_time: 3m, exp_alerts: []}
+      - alertname: MethodgateAgentUnsafe
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: methodgate, agent: shop, setting: session.scope, fix: remove session.scope}
+            exp_annotations:
+              summary: "The keys of agent shop cannot start runs, because of session.scope: remove session.scope."

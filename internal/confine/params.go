@@ -256,10 +256,11 @@ type Turn struct {
 	Message    rawjson.Value // nil if it asks only for a title, or has only attachments
 }
 
+func (c Checked) has(field string) bool { return c.Params.Get(field) != nil }
+
 // Turn returns what the request asks of a model.
 func (c Checked) Turn() Turn {
-	given := func(name string) bool { return c.Params.Get(name) != nil }
-	if !c.Method.Runs || c.Method.RunsWith != nil && !slices.ContainsFunc(c.Method.RunsWith, given) {
+	if !c.Method.Runs || c.Method.RunsWith != nil && !slices.ContainsFunc(c.Method.RunsWith, c.has) {
 		return Turn{}
 	}
 	turn := Turn{Runs: true, SessionKey: cmp.Or(c.Params.Get("sessionKey").Text(), c.Params.Get("key").Text())}
@@ -271,6 +272,23 @@ func (c Checked) Turn() Turn {
 		turn.Message = c.Params.Get("message")
 	}
 	return turn
+}
+
+// Stops reports whether the request is the command that stops a run. No other method than chat.send takes it for one.
+func (c Checked) Stops() bool {
+	isPlain := !hasItems(c.Params.Get("attachments"))
+	return c.Method.Name == "chat.send" && string(c.Params.Get("message")) == `"/stop"` && isPlain
+}
+
+func hasItems(list rawjson.Value) bool { return list != nil && string(list) != "[]" }
+
+// CallsModel reports whether the request can make the gateway call a model, in a run or outside one.
+func (c Checked) CallsModel() bool {
+	if c.Method.Has(targets.Calls) {
+		fields := c.Method.Fields(targets.Calls)
+		return len(fields) == 0 || slices.ContainsFunc(fields, c.has)
+	}
+	return c.Turn().Runs && !c.Stops()
 }
 
 // TitleSource returns the words from which the gateway will have a title made for the session with

@@ -21,11 +21,12 @@ const (
 	StoreUnusable      Condition = "store_unusable"
 	PolicyStale        Condition = "policy_stale"
 	ProviderDown       Condition = "provider_down"
+	AgentUnsafe        Condition = "agent_unsafe"
 )
 
 // All lists the conditions, each before those that it can cause.
 func All() []Condition {
-	return []Condition{GatewayUnreachable, TokenRefused, FeedDown, StoreUnusable, PolicyStale, ProviderDown}
+	return []Condition{GatewayUnreachable, TokenRefused, FeedDown, StoreUnusable, PolicyStale, ProviderDown, AgentUnsafe}
 }
 
 // Message says what the condition means for the sidecar's users.
@@ -41,6 +42,8 @@ func (c Condition) Message() string {
 		return "cannot use the usage store in METHODGATE_STATE_DIR, so keys with a budget cannot start runs"
 	case ProviderDown:
 		return "cannot ask the OpenID provider, so nobody can sign in, and those who have go on for four hours"
+	case AgentUnsafe:
+		return "the gateway's settings do not keep an agent in, so its keys cannot start runs"
 	case PolicyStale:
 		return "cannot load the policy file, so its last good content stays in force"
 	}

@@ -18,6 +18,9 @@ type Refusal struct {
 	Missing authz.Scopes  // the scope that would have let the call through, if any
 	Wait    time.Duration // until it is worth trying again; 0 if that is not known
 	Renews  time.Time     // of a spent budget; zero for any other refusal
+
+	// ForPerson says that the message is a whole sentence for whoever is chatting. It is sent as it is, and shown in the chat.
+	ForPerson bool
 }
 
 func (r *Refusal) Error() string { return r.Message }

@@ -23,7 +23,29 @@ type Method struct {
 	SharedOnly bool     // no person may call it
 	Runs       bool     // it may run the model
 	RunsWith   []string // if set, it does so only with one of these fields
+
+	traits map[Trait][]string // with what follows the colon
 }
+
+// A Trait is something special about a method. The head of methods.tsv explains each.
+type Trait string
+
+// The traits.
+const (
+	Calls Trait = "calls"
+)
+
+// Has reports whether the method has a trait. It may be called on nil.
+func (m *Method) Has(trait Trait) bool {
+	if m == nil {
+		return false
+	}
+	_, has := m.traits[trait]
+	return has
+}
+
+// Fields returns those that a trait is about.
+func (m *Method) Fields(trait Trait) []string { return m.traits[trait] }
 
 // Edits reports whether the method's answer gets an edit of that kind.
 func (m *Method) Edits(kind EditKind) bool {
@@ -127,7 +149,7 @@ var (
 func readMethods() map[string]*Method {
 	all := map[string]*Method{}
 	for row := range tsv.Rows(methodTable) {
-		method := &Method{Name: row[0]}
+		method := &Method{Name: row[0], traits: map[Trait][]string{}}
 		for spec := range strings.FieldsSeq(row[1] + " " + row[2]) {
 			method.Params.add(spec)
 		}
@@ -140,6 +162,10 @@ func readMethods() map[string]*Method {
 		method.Runs = forPeople == "runs"
 		if conditional {
 			method.RunsWith = strings.Split(with, ",")
+		}
+		for spec := range strings.FieldsSeq(row[5]) {
+			trait, fields, _ := strings.Cut(spec, ":")
+			method.traits[Trait(trait)] = strings.Fields(strings.ReplaceAll(fields, ",", " "))
 		}
 		all[method.Name] = method
 	}

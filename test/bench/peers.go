@@ -20,6 +20,7 @@ import (
 	"methodgate/frames"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/targets"
+	"methodgate/internal/testrig/standin"
 
 	"github.com/gobwas/ws"
 )
@@ -193,10 +194,10 @@ func (u *upstream) serve(peer *wire) error {
 	}
 }
 
-// serveOwn tells the sidecar that there are no sessions, whatever it asks.
+// serveOwn tells the sidecar that its settings are safe, and that there are no sessions.
 func (u *upstream) serveOwn(peer *wire) error {
 	out := serverFrame(strings.Replace(realisticHello(), `"id":"c"`, `"id":"connect"`, 1))
-	head := make([]byte, len(requestStart)+12)
+	head := make([]byte, len(requestStart+`1234567","method":"plugins.list"`))
 	for {
 		if peer.in.Buffered() == 0 {
 			if _, err := peer.Write(out); err != nil {
@@ -207,8 +208,10 @@ func (u *upstream) serveOwn(peer *wire) error {
 		if err := peer.skip(head); err != nil {
 			return err
 		}
-		id, _, _ := bytes.Cut(head[len(requestStart):], []byte(`"`))
-		out = appendAnswer(out, id, `","ok":true,"payload":{"session":null}}`)
+		id, rest, _ := bytes.Cut(head[len(requestStart):], []byte(`","method":"`))
+		method, _, _ := bytes.Cut(rest, []byte(`"`))
+		payload := cmp.Or(standin.Settings(string(method)), `{"session":null}`)
+		out = appendAnswer(out, id, `","ok":true,"payload":`+payload+`}`)
 	}
 }
 

@@ -3,6 +3,7 @@
 package soak
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -59,7 +60,7 @@ func (g *talker) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		if wsjson.Read(ctx, conn, &req) != nil {
 			return
 		}
-		payload := `{"session":null,"sessions":[]}`
+		payload := cmp.Or(standin.Settings(req.Method), `{"session":null,"sessions":[]}`)
 		g.mu.Lock()
 		switch p := req.Params; {
 		case req.Method == "connect":

@@ -3,6 +3,7 @@
 package standin
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -86,6 +87,9 @@ type Gateway struct {
 
 	// Answer, if set, returns the payload for such a request.
 	Answer func(Frame) string
+
+	// Own, if set, takes the place of [Settings] for the sidecar's own calls.
+	Own func(method string) string
 }
 
 func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
@@ -129,6 +133,10 @@ func (g *Gateway) serve(ctx context.Context, peer *Client, own bool) error {
 	if err := answer(req, fmt.Sprintf(hello, marshal(asked.Role), marshal(asked.Scopes))); err != nil {
 		return err
 	}
+	settings := Settings
+	if g.Own != nil {
+		settings = g.Own
+	}
 	for {
 		req, err := peer.Next(ctx)
 		if err != nil {
@@ -136,7 +144,7 @@ func (g *Gateway) serve(ctx context.Context, peer *Client, own bool) error {
 		}
 		payload := `{"from":"gateway"}`
 		if own {
-			payload = `{"session":null,"sessions":[]}`
+			payload = cmp.Or(settings(req.Method), `{"session":null,"sessions":[]}`)
 		}
 		if !own && g.Seen != nil {
 			g.Seen(req)

@@ -23,6 +23,7 @@ import (
 	"methodgate/internal/refusal"
 	"methodgate/internal/targets"
 	"methodgate/internal/upstream"
+	"methodgate/proxy/internal/agentcheck"
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/report"
 	"methodgate/proxy/internal/usage"
@@ -32,6 +33,7 @@ import (
 type Config struct {
 	Gateway *upstream.Gateway
 	Ledger  *usage.Ledger
+	Agents  *agentcheck.Monitor
 	Report  *report.Reporter
 	Observe bool // note what a budget would refuse, and let it through
 }
@@ -104,7 +106,7 @@ func (g *Gate) Clear(ctx context.Context, pass *Pass, current func() *authn.Call
 	if refused := pass.judgeAgain(current()); refused != nil {
 		return refused
 	}
-	refused = g.checkSessions(ctx, pass)
+	refused = g.checkSessions(ctx, pass, current())
 	cleared = refused == nil
 	return refused
 }
@@ -146,6 +148,7 @@ func (p *Pass) confine(call *Call) (wanted *usage.Request, refused *refusal.Refu
 	confinement := p.caller.Confinement
 	switch {
 	case call.Embeddings:
+		p.callsModel = true
 		return &usage.Request{Unreported: "embeddings"}, nil
 	case call.Completion != nil:
 		return p.place(call)
@@ -164,8 +167,8 @@ func (p *Pass) confine(call *Call) (wanted *usage.Request, refused *refusal.Refu
 	turn := p.Turn()
 	p.Runs = turn.Runs
 	p.turn = confine.Turn{Runs: turn.Runs, SessionKey: turn.SessionKey}
-	stops := method.Name == "chat.send" && string(turn.Message) == `"/stop"` // which no other method takes for a command
-	if !turn.Runs || stops || call.Local || !confinement.IsPerson() {
+	p.callsModel = p.CallsModel()
+	if !turn.Runs || p.Stops() || call.Local || !confinement.IsPerson() {
 		return nil, nil
 	}
 	prompt := usage.Size(turn.Message) + usage.Size(p.Params.Get("extraSystemPrompt"))
@@ -180,6 +183,7 @@ func (p *Pass) confine(call *Call) (wanted *usage.Request, refused *refusal.Refu
 
 func (p *Pass) place(call *Call) (wanted *usage.Request, refused *refusal.Refusal) {
 	p.Runs = true
+	p.callsModel = true
 	p.Placement, refused = p.caller.Confinement.Place(*call.Completion)
 	p.turn = confine.Turn{Runs: true, SessionKey: p.Placement.SessionKey}
 	if !p.Placement.Fresh {

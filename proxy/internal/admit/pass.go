@@ -36,6 +36,7 @@ type Pass struct {
 	Run   Run
 
 	caller       *authn.Caller
+	callsModel   bool
 	turn         confine.Turn // without its message
 	completion   *confine.Completion
 	beforeAsking func()

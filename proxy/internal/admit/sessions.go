@@ -1,6 +1,7 @@
 package admit
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -11,13 +12,14 @@ import (
 	"methodgate/internal/confine"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
+	"methodgate/proxy/internal/agentcheck"
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/report"
 	"methodgate/proxy/internal/usage"
 )
 
 // checkSessions asks the gateway about the sessions that a call names, and makes the one that it runs in ready.
-func (g *Gate) checkSessions(ctx context.Context, pass *Pass) (refused *refusal.Refusal) {
+func (g *Gate) checkSessions(ctx context.Context, pass *Pass, now *authn.Caller) (refused *refusal.Refusal) {
 	caller := pass.caller
 	turn := pass.turn
 	limited := caller.Confinement.Models != nil && pass.Method != nil
@@ -32,12 +34,18 @@ func (g *Gate) checkSessions(ctx context.Context, pass *Pass) (refused *refusal.
 		return refused
 	}
 	rows, refused := g.describe(ctx, pass)
-	if refused != nil || !turn.Runs {
+	if refused != nil {
 		return refused
 	}
 	var row rawjson.Object
 	if i := slices.Index(pass.Narrow, turn.SessionKey); i >= 0 {
 		row = rows[i]
+	}
+	if pass.callsModel {
+		refused = g.config.Agents.Check(ctx, now.Policy, now.Who.Key, pass.choice(rows))
+	}
+	if refused != nil || !turn.Runs {
+		return refused
 	}
 	// The gateway archives what has been idle, and then runs nothing there. It spares the owner's main
 	// session, and a person's must fare as well. A client on HTTP has no way to restore any.
@@ -58,6 +66,24 @@ func (g *Gate) checkSessions(ctx context.Context, pass *Pass) (refused *refusal.
 		return g.setModel(ctx, caller, turn.SessionKey, row)
 	}
 	return nil
+}
+
+// choice returns the model and the runtime that a call would get from its params, or from the sessions that it names.
+func (p *Pass) choice(rows []rawjson.Object) (choice agentcheck.Choice) {
+	for _, row := range rows {
+		if row.Get("modelProvider").Text() == "" || !p.caller.Confinement.RunsOwnModel(row) { // or else it is given another
+			continue
+		}
+		choice.Model = row.Get("modelProvider").Text() + "/" + row.Get("model").Text()
+		choice.Runtime = row.Get("agentRuntime").Get("id").Text()
+		// The gateway names Codex for OpenAI's models even where that plugin is missing, and the config tells.
+		if choice.Runtime == "codex" && row.Get("agentRuntime").Get("source").Text() == "implicit" {
+			choice.Runtime = ""
+		}
+		break
+	}
+	choice.Model = cmp.Or(p.Params.Get("model").Text(), choice.Model)
+	return choice
 }
 
 func (g *Gate) describe(ctx context.Context, pass *Pass) ([]rawjson.Object, *refusal.Refusal) {

@@ -32,7 +32,7 @@ func Refuse(w http.ResponseWriter, refused *refusal.Refusal, reporter *report.Re
 
 // Words returns a refusal's message as HTTP has it.
 func Words(refused *refusal.Refusal) string {
-	if refused.Kind == refusal.Forbidden || refused.Kind == refusal.Unauthenticated {
+	if !refused.ForPerson && (refused.Kind == refusal.Forbidden || refused.Kind == refusal.Unauthenticated) {
 		return "unauthorized: " + refused.Message
 	}
 	return refused.Message

@@ -1,6 +1,7 @@
 package report
 
 import (
+	"context"
 	"errors"
 	"log/slog"
 	"net/http"
@@ -13,6 +14,7 @@ import (
 	"methodgate/internal/health"
 	"methodgate/internal/release"
 	"methodgate/internal/upstream"
+	"methodgate/internal/upstream/safety"
 )
 
 const day = 24 * time.Hour
@@ -153,4 +155,23 @@ func (r *Reporter) CheckMethods(policy *authz.Policy, advertised []string) {
 	r.Log.Warn("the gateway advertises methods that the policy does not know, and only an admin can call them: "+
 		"set METHODGATE_PROFILE=auto, or name them in the policy file",
 		slog.Int("unknown", len(unknown)), slog.String("fitting_profile", string(profile)), slog.Int("unknown_to_it", left))
+}
+
+// AgentUnsafe tells the owner which of the gateway's settings stops an agent's runs.
+func (r *Reporter) AgentUnsafe(agent string, finding *safety.Finding) {
+	r.Log.LogAttrs(context.Background(), slog.LevelError, "the runs of an agent's keys are refused; methodgate doctor lists all that is missing",
+		slog.String("agent", agent), slog.String("setting", finding.Setting),
+		slog.String("problem", finding.Problem), slog.String("fix", finding.Fix))
+}
+
+// ModelUnsafe tells the owner of a run that is refused for the model that it would use.
+func (r *Reporter) ModelUnsafe(key *authz.Key, finding *safety.Finding) {
+	r.Advise(time.Minute, slog.LevelError, "a key's run is refused for the model that it has chosen",
+		slog.String("key", key.Name), slog.String("setting", finding.Setting), slog.String("fix", finding.Fix))
+}
+
+// SettingsUnread logs why the gateway could not be asked for its settings.
+func (r *Reporter) SettingsUnread(err error) {
+	const message = "the gateway does not say what its settings are, so bound keys cannot start runs"
+	r.Advise(time.Minute, slog.LevelWarn, message, slog.Any("error", err))
 }

@@ -76,6 +76,7 @@ const (
 	// Requests of a key that is bound to an agent.
 	TooManyOpen    authz.Reason = "too_many_open"
 	AnsweredForUI  authz.Reason = "answered_for_ui" // by the sidecar, with what is true for the caller
+	AgentUnsafe    authz.Reason = "agent_unsafe"    // the gateway's settings do not keep the agent in
 	OutsideModels               = confine.OutsideModels
 	WidenedSession              = confine.WidenedSession
 

@@ -92,10 +92,10 @@ func (c *confined) open(clientsID frames.ID, envelope rawjson.Object, pass *admi
 	return frames.Message(envelope.PiecesWith("params", params))
 }
 
-// tellInChat follows a spent budget's refusal of chat.send with the event that ends a failed
-// run, since that is what a client shows in the conversation.
-func (c *confined) tellInChat(checked confine.Checked, refused *refusal.Refusal) {
-	if refused.Renews.IsZero() || checked.Method == nil || checked.Method.Name != "chat.send" {
+// tellInChat follows a refusal of chat.send with the event that ends a failed run, since that is
+// what a client shows in the conversation.
+func (c *connection) tellInChat(checked confine.Checked, refused *refusal.Refusal) {
+	if !refused.ForPerson || checked.Method == nil || checked.Method.Name != "chat.send" {
 		return
 	}
 	event := rawjson.Object{}.With("runId", checked.Params.Get("idempotencyKey"))
@@ -103,7 +103,16 @@ func (c *confined) tellInChat(checked confine.Checked, refused *refusal.Refusal)
 	event = event.With("seq", rawjson.Int(1))
 	event = event.With("state", rawjson.String("error"))
 	event = event.With("errorMessage", rawjson.String(refused.Message))
-	c.tab.Tell("chat", event)
+	if tab := c.confined.tab; tab != nil {
+		tab.Tell("chat", event)
+		return
+	}
+	access := c.access.Load()
+	envelope := rawjson.Object{}.With("type", rawjson.String("event")).With("event", rawjson.String("chat"))
+	text, _ := access.view.EventText([]byte("chat"), envelope.With("payload", event.Value()))
+	if text != nil && access.Who.Key.Hears([]byte("chat")) {
+		c.client.SendText(text)
+	}
 }
 
 // answer returns an answer as the client may see it, or nil if it is to no open request.

@@ -143,12 +143,12 @@ func (p *requestPump) deny(refused *refusal.Refusal, message frames.Message) err
 	p.event.Refuse(report.Deny, refused)
 	p.conn.report.Record(&p.event)
 	err := p.refuse(spell(refused))
-	if !refused.Renews.IsZero() {
+	if refused.ForPerson {
 		p.Flush()
 		confined := p.conn.confined
 		method := targets.Lookup(p.request.Method)
 		checked, _ := p.conn.Caller().Confinement.Request(method, p.request.Params(message), confined.hasHeard) // it has passed once
-		confined.tellInChat(checked, refused)
+		p.conn.tellInChat(checked, refused)
 	}
 	return err
 }
@@ -158,6 +158,9 @@ func spell(refused *refusal.Refusal) *frames.Error {
 	if !refused.Renews.IsZero() {
 		details := `{"code":"BUDGET_SPENT","renewsAt":"` + refused.Renews.UTC().Format(time.RFC3339) + `"}`
 		return &frames.Error{Code: frames.Forbidden, Message: refused.Message, Details: []byte(details)}
+	}
+	if refused.ForPerson {
+		return &frames.Error{Code: frames.Forbidden, Message: refused.Message}
 	}
 	switch refused.Kind {
 	case refusal.Forbidden, refusal.Unauthenticated:

@@ -79,5 +79,5 @@ func (c *connection) sendWhenClear(w *waiter) {
 	w.event.Refuse(report.Deny, refused)
 	c.report.Record(&w.event)
 	c.client.SendText(frames.AppendError(nil, w.event.ID, spell(refused)))
-	c.confined.tellInChat(w.pass.Checked, refused)
+	c.tellInChat(w.pass.Checked, refused)
 }

@@ -93,7 +93,7 @@ func spent(whose string, standing totals.Standing) *refusal.Refusal {
 	}
 	const text = "%s %s for this %s is spent; it renews on %s"
 	message := fmt.Sprintf(text, whose, kind, standing.Budget.Per, standing.Renews.Format("2 January 2006 at 15:04 MST"))
-	return &refusal.Refusal{Kind: refusal.TooMany, Reason: report.BudgetSpent, Message: message, Renews: standing.Renews}
+	return &refusal.Refusal{Kind: refusal.TooMany, Reason: report.BudgetSpent, Message: message, Renews: standing.Renews, ForPerson: true}
 }
 
 func cannotCount(why string) *refusal.Refusal {

@@ -3,101 +3,98 @@ package doctor
 import (
 	"context"
 	"fmt"
-	"maps"
 	"slices"
-	"strings"
 
 	"methodgate/authz"
 	"methodgate/internal/confine"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/release"
+	"methodgate/internal/upstream/safety"
 )
 
-// checkAgents examines each bound agent once, under the name of its first key.
+// checkAgents examines each agent that has a key.
 func (e *exam) checkAgents(ctx context.Context) {
-	first := map[string]Finding{} // what its other keys are told
 	for key := range e.Policy.Keys() {
-		if key.Agent == "" {
-			continue
+		if key.Agent != "" && e.Policy.KeysOf(key.Agent)[0] == key {
+			e.checkAgent(ctx, key.Agent)
 		}
-		check := "agent of key " + key.Name
-		if told, checked := first[key.Agent]; checked {
-			e.findings = append(e.findings, Finding{Check: check, Status: told.Status, Detail: told.Detail, repeats: true})
-			continue
-		}
-		before := len(e.findings)
-		if e.checkAgent(key) {
-			e.checkWidened(ctx, check, key.Agent)
-			e.checkFirstRun(check, e.filesOf(ctx, key.Agent))
-		}
-		if len(e.findings) == before {
-			e.add(check, OK, key.Agent+" exists, and its settings keep it in", "")
-		}
-		told := Finding{Status: e.findings[before].Status, Detail: "as for key " + key.Name}
-		if slices.ContainsFunc(e.findings[before:], func(f Finding) bool { return f.Status == Fail }) {
-			told.Status = Fail
-		}
-		first[key.Agent] = told
 	}
 }
 
-// checkAgent looks at what keeps a bound key's agent from reaching past the binding. It
-// reports whether the agent exists.
-func (e *exam) checkAgent(key *authz.Key) (exists bool) {
-	check := "agent of key " + key.Name
+func (e *exam) checkAgent(ctx context.Context, agent string) {
+	keys := e.Policy.KeysOf(agent)
+	checks := map[safety.Topic]string{
+		safety.Agent:    "agent of key " + keys[0].Name,
+		safety.People:   "people of agent " + agent,
+		safety.Spending: "spending of agent " + agent,
+	}
+	check := checks[safety.Agent]
 	if e.release != "" && release.Compare(e.release) < 0 {
 		e.add(check, Fail, "this gateway is too old for a key that is bound to an agent", "use gateway "+release.Tested+" or later")
-		return false
+		return
 	}
-	if e.config == nil || e.agents == nil {
+	if e.snapshot.Config == nil || e.snapshot.Agents == nil {
 		e.skip(check, "the agent and its settings")
-		return false
+		return
 	}
 	if release.Compare(e.release) > 0 {
 		const newer = "the tables for bound keys were checked against gateway " + release.Tested + ", not this one"
 		e.add(check, Warn, newer, "look for a newer methodgate")
 	}
-	workspaces := map[string]string{}
-	for agent := range e.agents.Get("agents").Items() {
-		workspaces[agent.Get("id").Text()] = strings.TrimSuffix(agent.Get("workspace").Text(), "/") + "/"
+	before := len(e.findings)
+	e.checkSettings(checks, keys)
+	exists := e.snapshot.Running(agent) != nil
+	if exists {
+		e.checkWidened(ctx, check, agent)
 	}
-	at := entryOf(key.Agent)
-	own, exists := workspaces[key.Agent]
-	if exists && e.isOwners(key.Agent) && e.hasEveryTool(at) {
-		e.add(check, Fail, key.Agent+" is your own agent, and has every tool: whoever holds the key can have it run commands",
-			fmt.Sprintf("give the key an agent of its own: methodgate key edit %q --agent guest", key.Name))
-		return true
+	if slices.ContainsFunc(keys, safety.Applies) {
+		e.checkFirstRun(check, e.filesOf(ctx, agent))
+	} else if !exists {
+		e.add(check, Fail, "the gateway has no agent "+agent, "correct the key's agent, or add it with `openclaw agents add`")
 	}
-	if !exists {
-		// The checks below then find every setting missing, which makes the patch whole.
-		e.add(check, Fail, "the gateway has no agent "+key.Agent, "correct the key's agent, or add "+at+" with the settings below")
-		e.findings[len(e.findings)-1].settings = []setting{set(at+".tools.fs.workspaceOnly", "true")}
-	}
-	if !exists {
-		e.checkFirstRun(check, nil)
-	}
-	e.checkTools(check, key.Agent)
-	if slices.ContainsFunc(e.keysOf(key.Agent), func(key *authz.Key) bool { return key.Models == nil }) {
-		e.checkModels(check, key.Agent)
-	}
-	e.checkCommands(check)
-	if e.setting("session.scope").Text() == "global" {
-		e.ask(check, Fail, "all agents share one main session, so the key would hear no reply", set("session.scope", "null"))
-	}
-	for _, id := range slices.Sorted(maps.Keys(workspaces)) {
-		if exists && id != key.Agent && own != "/" && strings.HasPrefix(workspaces[id], own) {
-			problem := fmt.Sprintf("the workspace of agent %.64q lies within its own", id)
-			e.add(check, Fail, problem, "move its files to a folder apart, and set "+at+".workspace to that")
+	e.checkModels(ctx, checks[safety.Spending], keys)
+
+	pass := func(topic safety.Topic, detail string) {
+		hasFailed := func(f Finding) bool { return f.Status == Fail || f.Check == checks[topic] }
+		if !slices.ContainsFunc(e.findings[before:], hasFailed) {
+			e.add(checks[topic], OK, detail, "")
 		}
 	}
-	if e.setting(at+".skills") == nil {
-		e.ask(check, Warn, "it can use the skills that all agents share", set(at+".skills", "[]"))
+	if !slices.ContainsFunc(keys, safety.Applies) {
+		pass(safety.Agent, agent+" exists; its keys are trusted, and so may have whatever it can reach")
+		return
 	}
-	return exists
+	pass(safety.Agent, agent+" exists, and its settings keep it in")
+	if e.Policy.SolePerson(agent) != nil {
+		pass(safety.People, "it has one person, who can keep notes in its workspace")
+	} else if e.Policy.HasPeople(agent) {
+		pass(safety.People, "its tools and memory keep people apart; they still share the workspace's files and the gateway's process")
+	}
+	if slices.ContainsFunc(keys, func(key *authz.Key) bool { return key.Budgeted() || len(key.AllModels()) > 0 }) {
+		pass(safety.Spending, "nothing in its settings gets round its keys' budgets or models")
+	}
 }
 
-// entryOf returns the path of an agent's settings.
-func entryOf(agent string) string { return "agents.entries." + agent }
+// checkSettings adds what the gate would find for an agent's keys. A finding that holds for several is given once.
+func (e *exam) checkSettings(checks map[safety.Topic]string, keys []*authz.Key) {
+	seen := map[string]bool{}
+	for _, key := range keys {
+		if !safety.Applies(key) {
+			continue
+		}
+		for _, found := range safety.Check(e.snapshot, e.Policy, key) {
+			if seen[found.Problem] {
+				continue
+			}
+			seen[found.Problem] = true
+			finding := Finding{Check: checks[found.Topic], Status: Warn, Detail: found.Problem, Fix: found.Fix, Changes: found.Changes}
+			if found.Unsafe {
+				finding.Status = Fail
+			}
+			e.findings = append(e.findings, finding)
+		}
+	}
+}
 
 // filesOf returns the gateway's list of the files that go into an agent's prompt, or nil.
 func (e *exam) filesOf(ctx context.Context, agent string) rawjson.Value {
@@ -117,44 +114,15 @@ func (e *exam) checkFirstRun(check string, files rawjson.Value) {
 	}
 	if path, pending := present["BOOTSTRAP.md"]; pending {
 		e.add(check, Fail, "it is stuck in "+problem, fmt.Sprintf("on the gateway's host, delete %.300q", path))
-	} else if len(present) == 0 && !e.setting("agents.defaults.skipBootstrap").IsTrue() {
-		e.ask(check, Fail, "its first turn would start "+problem, set("agents.defaults.skipBootstrap", "true"))
+	} else if len(present) == 0 && !e.snapshot.Get("agents.defaults.skipBootstrap").IsTrue() {
+		e.ask(check, Fail, "its first turn would start "+problem, set("agents.defaults.skipBootstrap", rawjson.Bool(true)))
 	}
-}
-
-func (e *exam) isOwners(agent string) bool {
-	return agent == e.agents.Get("defaultId").Text() || agent == "main"
-}
-
-// checkModels warns if a key can choose any model. To the gateway, an empty list is no limit.
-func (e *exam) checkModels(check, agent string) {
-	at := entryOf(agent)
-	allowed := e.setting(at + ".modelPolicy.allow")
-	if allowed == nil {
-		allowed = e.setting("agents.defaults.modelPolicy.allow")
-	}
-	if len(allowed.Texts()) > 0 {
-		return
-	}
-	const problem = "its keys can run any model, on any provider's account"
-	for _, path := range []string{at + ".model", at + ".model.primary", "agents.defaults.model", "agents.defaults.model.primary"} {
-		if model := e.setting(path).Text(); model != "" {
-			models := []string{model}
-			for _, key := range e.keysOf(agent) {
-				models = append(models, modelsOf(key)...)
-			}
-			slices.Sort(models)
-			e.ask(check, Warn, problem, setting{path: at + ".modelPolicy.allow", value: rawjson.Strings(slices.Compact(models))})
-			return
-		}
-	}
-	e.add(check, Warn, problem, "list the models that they may use in "+at+".modelPolicy.allow")
 }
 
 // checkWidened lists the agent's sessions that its keys are refused.
 func (e *exam) checkWidened(ctx context.Context, check, agent string) {
 	const pageSize, maxPages, maxListed = 200, 50, 20
-	workspace := confine.Workspace(e.agents, agent)
+	workspace := confine.Workspace(e.snapshot.Agents, agent)
 	params := rawjson.Object{}.With("agentId", rawjson.String(agent)).With("limit", rawjson.Int(pageSize))
 	listed := 0
 	for page := range int64(maxPages) {

@@ -18,6 +18,7 @@ import (
 	"methodgate/internal/rawjson"
 	"methodgate/internal/release"
 	"methodgate/internal/upstream"
+	"methodgate/internal/upstream/safety"
 )
 
 // A Status is a check's outcome. Only Fail makes a set-up unsound.
@@ -38,8 +39,13 @@ type Finding struct {
 	Detail string `json:"detail"`
 	Fix    string `json:"fix,omitempty"`
 
-	settings []setting // of the gateway's, that make the fix
-	repeats  bool      // it only points to another
+	Changes []safety.Change `json:"-"` // that make the fix
+}
+
+// A Report is the outcome of all checks.
+type Report struct {
+	Findings []Finding
+	Settings safety.Revision // the gateway's; zero if they could not be read
 }
 
 // A Setup is what the sidecar would run with.
@@ -59,10 +65,10 @@ type exam struct {
 	Setup
 	findings []Finding
 
-	release        string        // empty if unknown
-	hasStartup     bool          // it has /startupz, which came after 2026.7
-	methods        []string      // as advertised; nil if nobody signed in
-	config, agents rawjson.Value // nil if they could not be read
+	release    string          // empty if unknown
+	hasStartup bool            // it has /startupz, which came after 2026.7
+	methods    []string        // as advertised; nil if nobody signed in
+	snapshot   safety.Snapshot // with no Config if that could not be read
 }
 
 func (e *exam) add(check string, status Status, detail, fix string) {
@@ -74,19 +80,19 @@ func (e *exam) skip(check, what string) {
 	if e.Gateway.Secret() == "" {
 		e.add(check, Skipped, "cannot check "+what+" without the gateway's token", "run doctor once with METHODGATE_UPSTREAM_TOKEN set")
 	} else {
-		e.add(check, Skipped, "cannot check "+what+" until a key signs in and may read the gateway's config", "")
+		e.add(check, Skipped, "cannot check "+what+" until the gateway's config can be read", "")
 	}
 }
 
 // Examine runs every check that it can.
-func Examine(ctx context.Context, s Setup) []Finding {
+func Examine(ctx context.Context, s Setup) Report {
 	run := &exam{Setup: s}
 	if s.Admin != "" {
 		run.checkSidecar(ctx)
 	}
 	run.checkProvider(ctx)
 	if !run.reach(ctx) {
-		return run.findings
+		return Report{Findings: run.findings}
 	}
 	run.signIn(ctx)
 	run.checkRelease()
@@ -97,10 +103,8 @@ func Examine(ctx context.Context, s Setup) []Finding {
 	run.checkRoles()
 	run.checkPublicURL(ctx)
 	run.checkAgents(ctx)
-	run.checkPeople()
-	run.checkSpending(ctx)
 	run.checkOpenAI()
-	return run.findings
+	return Report{Findings: run.findings, Settings: run.snapshot.Revision}
 }
 
 func (e *exam) reach(ctx context.Context) bool {

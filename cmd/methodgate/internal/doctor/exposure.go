@@ -15,8 +15,8 @@ import (
 
 func (e *exam) checkBind() {
 	const beyond = "the gateway listens beyond loopback, where clients can go round methodgate"
-	toLoopback := set("gateway.bind", `"loopback"`)
-	bind := e.config.Get("gateway").Get("bind").Text()
+	toLoopback := set("gateway.bind", rawjson.String("loopback"))
+	bind := e.snapshot.Get("gateway.bind").Text()
 	open, seen := e.listensBeyondLoopback()
 	switch {
 	case !e.Gateway.OnLoopback():
@@ -26,7 +26,7 @@ func (e *exam) checkBind() {
 		e.ask("bind", Fail, beyond+"; a change needs a restart of the gateway", toLoopback)
 	case open:
 		e.add("bind", Fail, beyond, `set gateway.bind to "loopback", and give the gateway no --bind flag`)
-	case !seen && e.config == nil:
+	case !seen && e.snapshot.Config == nil:
 		e.skip("bind", "gateway.bind")
 	case !seen && bind != "" && bind != "loopback":
 		e.ask("bind", Fail, fmt.Sprintf("gateway.bind is %.20q, so clients can go round methodgate", bind), toLoopback)
@@ -62,10 +62,10 @@ func (e *exam) checkAuth(ctx context.Context) {
 	}
 	defer resp.Body.Close()
 	switch {
-	case resp.StatusCode == http.StatusBadRequest, e.config.Get("gateway").Get("auth").Get("mode").Text() == "none":
+	case resp.StatusCode == http.StatusBadRequest, e.snapshot.Get("gateway.auth.mode").Text() == "none":
 		e.add("auth", Fail, "the gateway serves a request with no credential",
 			`set gateway.auth.mode to "token", and gateway.auth.token`)
-	case resp.StatusCode == http.StatusUnauthorized, e.config != nil:
+	case resp.StatusCode == http.StatusUnauthorized, e.snapshot.Config != nil:
 		e.add("auth", OK, "the gateway asks for a credential", "")
 	default:
 		e.skip("auth", "gateway.auth")
@@ -75,13 +75,13 @@ func (e *exam) checkAuth(ctx context.Context) {
 func (e *exam) checkProxies(ctx context.Context) {
 	const check = "trusted proxies"
 	report := func(status Status, detail string) {
-		if !e.Gateway.OnLoopback() {
+		if !e.Gateway.OnLoopback() || e.snapshot.Config == nil && e.Gateway.Secret() != "" { // a patch would drop the list that is there
 			e.add(check, status, detail, "add methodgate's address to gateway.trustedProxies")
 			return
 		}
-		listed := append(e.setting("gateway.trustedProxies").Texts(), "127.0.0.1", "::1")
+		listed := append(e.snapshot.Get("gateway.trustedProxies").Texts(), "127.0.0.1", "::1")
 		slices.Sort(listed)
-		e.ask(check, status, detail, setting{path: "gateway.trustedProxies", value: rawjson.Strings(slices.Compact(listed))})
+		e.ask(check, status, detail, set("gateway.trustedProxies", rawjson.Strings(slices.Compact(listed))))
 	}
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
@@ -99,9 +99,9 @@ func (e *exam) checkProxies(ctx context.Context) {
 		report(Fail, "the gateway does not list methodgate, and refuses what it forwards for other hosts")
 	case e.hasStartup: // such a release would have refused
 		e.add(check, OK, "the gateway lists methodgate", "")
-	case e.config == nil:
+	case e.snapshot.Config == nil:
 		e.skip(check, "gateway.trustedProxies")
-	case len(e.config.Get("gateway").Get("trustedProxies").Texts()) == 0:
+	case len(e.snapshot.Get("gateway.trustedProxies").Texts()) == 0:
 		report(Fail, "the gateway lists no proxy, so it takes all remote clients for one")
 	default:
 		e.add(check, OK, "gateway.trustedProxies is set; this release does not tell whether methodgate is in it", "")
@@ -109,7 +109,7 @@ func (e *exam) checkProxies(ctx context.Context) {
 }
 
 func (e *exam) checkRoles() {
-	if e.hasKeys() && e.setting("gateway.roles") != nil {
+	if e.hasKeys() && e.snapshot.Get("gateway.roles") != nil {
 		const problem = "with gateway.roles, keys get 401 on the Control UI's HTTP routes, so it shows them no pictures"
 		e.add("roles", Warn, problem, "remove gateway.roles, unless people also sign in through a trusted proxy")
 	}

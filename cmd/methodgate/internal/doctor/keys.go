@@ -8,7 +8,9 @@ import (
 
 	"methodgate/authz"
 	"methodgate/frames"
+	"methodgate/internal/rawjson"
 	"methodgate/internal/upstream"
+	"methodgate/internal/upstream/safety"
 )
 
 const (
@@ -50,9 +52,31 @@ func (e *exam) signIn(ctx context.Context) {
 	for key := range e.Policy.Keys() {
 		e.checkKey(ctx, key)
 	}
-	config, _ := e.Gateway.Call(ctx, "config.get", nil) // the checks that need it say that they were skipped
-	e.config = config.Get("config")
-	e.agents, _ = e.Gateway.Call(ctx, "agents.list", nil)
+	e.readSettings(ctx)
+}
+
+// readSettings leaves what it cannot read unset. The checks that need it then say that they were skipped.
+func (e *exam) readSettings(ctx context.Context) {
+	const check = "gateway's config"
+	call := func(method string, params rawjson.Object) (rawjson.Value, error) {
+		return e.Gateway.Call(ctx, method, params)
+	}
+	answer, err := call("config.get", nil)
+	if err != nil {
+		return
+	}
+	revision := safety.ParseRevision(answer)
+	if revision.Config == nil {
+		const problem = "the file is invalid, so the gateway goes on with its last good settings, and does not say which those are"
+		e.add(check, Fail, problem, "correct the error that `openclaw config validate` shows")
+		return
+	}
+	e.snapshot.Revision = revision
+	e.snapshot.Inventory, _ = safety.TakeInventory(call, e.Policy) // each answer that is missing is a finding of the check
+	if revision.Hash != revision.AppliedHash {
+		const problem = "the file's last change is not in force yet, and a bound key's runs need both to be safe"
+		e.add(check, Warn, problem, "wait a moment; if this stays, restart the gateway")
+	}
 }
 
 func (e *exam) checkKey(ctx context.Context, key *authz.Key) {
@@ -100,7 +124,7 @@ func (e *exam) visit(ctx context.Context, who frames.Identity) error {
 func (e *exam) checkOpenAI() {
 	const chat, responses = "gateway.http.endpoints.chatCompletions.enabled", "gateway.http.endpoints.responses.enabled"
 	hasKey := slices.ContainsFunc(slices.Collect(e.Policy.Keys()), func(key *authz.Key) bool { return key.OpenAI })
-	if hasKey && e.config != nil && !e.setting(chat).IsTrue() && !e.setting(responses).IsTrue() {
-		e.ask("OpenAI routes", Warn, "a key has openai: true, and the gateway has those routes off", set(chat, "true"))
+	if hasKey && e.snapshot.Config != nil && !e.snapshot.Get(chat).IsTrue() && !e.snapshot.Get(responses).IsTrue() {
+		e.ask("OpenAI routes", Warn, "a key has openai: true, and the gateway has those routes off", set(chat, rawjson.Bool(true)))
 	}
 }

@@ -39,12 +39,12 @@ func (e *exam) checkPublicURL(ctx context.Context) {
 	}
 	public, _ := url.Parse(e.PublicURL) // it has been parsed once
 	ip, _ := netip.ParseAddr(public.Hostname())
-	origins := e.setting("gateway.controlUi.allowedOrigins").Texts()
+	origins := e.snapshot.Get("gateway.controlUi.allowedOrigins").Texts()
 	isListed := slices.ContainsFunc(origins, func(origin string) bool { return origin == "*" || strings.EqualFold(origin, e.PublicURL) })
-	if e.config == nil {
+	if e.snapshot.Config == nil {
 		e.skip(check, "the gateway's allowed origins")
 	} else if !isListed && (!ip.IsLoopback() && public.Hostname() != "localhost" || !e.Gateway.OnLoopback()) {
-		listed := setting{path: "gateway.controlUi.allowedOrigins", value: rawjson.Strings(append(origins, e.PublicURL))}
+		listed := set("gateway.controlUi.allowedOrigins", rawjson.Strings(append(origins, e.PublicURL)))
 		e.ask(check, Fail, "the gateway refuses the Control UI from "+e.PublicURL, listed)
 	}
 	if e.Provider == nil || e.Admin == "" {

@@ -103,7 +103,7 @@ func (m *Metrics) Watch(watched *proxy.Proxy, auditDropped func() uint64) {
 		options := prometheus.GaugeOpts{Namespace: "methodgate", Name: "condition", Help: help, ConstLabels: labels}
 		m.factory.NewGaugeFunc(options, func() float64 { return oneIf(watched.Conditions()[i].Holds) })
 	}
-	m.registry.MustRegister(newUsageCollector(watched.Usage))
+	m.registry.MustRegister(newUsageCollector(watched.Usage), newAgentCollector(watched.UnsafeAgents))
 	const bytesHelp = "Bytes read from WebSocket connections."
 	counter("received_bytes_total", bytesHelp, prometheus.Labels{"from": "client"},
 		func() uint64 { return watched.Stats().BytesFromClients })

@@ -79,7 +79,7 @@ func (e Entry) File() string { return "keys:\n" + block(e.node(), "  ") }
 // node returns the fields that have a value, in the order in which the manual shows them.
 func (e Entry) node() *yaml.Node {
 	order := []string{
-		"name", "hash", "role", "scopes", "agent", "sessions", "openai", "sign_in", "budget", "user_budget", "models",
+		"name", "hash", "role", "scopes", "agent", "sessions", "trusted", "openai", "sign_in", "budget", "user_budget", "models",
 		"allow", "deny", "unlock", "events", "rate", "user_rate", "expires", "note",
 	}
 	byOrder := func(a, b Field) int { return slices.Index(order, a.Name) - slices.Index(order, b.Name) }

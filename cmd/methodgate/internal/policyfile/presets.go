@@ -59,11 +59,12 @@ func (p Preset) extend(e Entry) (_ Entry, warning string) {
 	if len(p.scopes) > 0 {
 		e = e.With(List("scopes", union(p.scopes, e.list("scopes"))))
 	}
+	unlocked := slices.DeleteFunc(e.list("unlock"), authz.IsExemption)
 	if len(p.allow) == 0 && !e.Has("allow") && !e.Has("events") {
 		return e, ""
 	}
 	if len(p.allow) == 0 {
-		e = e.With(List("allow", union([]string{"*"}, e.list("allow"), e.list("unlock"))))
+		e = e.With(List("allow", union([]string{"*"}, e.list("allow"), unlocked)))
 		e = e.With(List("events", union([]string{"*"}, e.list("events"))))
 		return e, "the " + p.Name + " preset has all methods and events of its role and scopes, " +
 			"so --allow and --events do not narrow it: use --deny, or leave out --for"
@@ -78,7 +79,7 @@ func (p Preset) extend(e Entry) (_ Entry, warning string) {
 			events = append(events, "chat.*", "gateway.suspension", "progressCard.changed", "session.*", "sessions.changed")
 		}
 	}
-	e = e.With(List("allow", union(allow, e.list("allow"), e.list("unlock"))))
+	e = e.With(List("allow", union(allow, e.list("allow"), unlocked)))
 	return e.With(List("events", union(events, e.list("events")))), ""
 }
 

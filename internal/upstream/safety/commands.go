@@ -1,4 +1,4 @@
-package doctor
+package safety
 
 import (
 	"slices"
@@ -22,21 +22,21 @@ func isOfNoChannel(owner rawjson.Value) bool {
 	return !owner.IsString() || name != "" && !strings.Contains(name, ":")
 }
 
-// checkCommands wants slash commands left to admins and listed owners.
-func (e *exam) checkCommands(check string) {
+// commands wants slash commands left to admins and listed owners.
+func (c *checker) commands() {
 	const problem = "slash commands in a message can change every agent's settings"
 	// An entry of allowFrom that applies to a sender takes the place of ownerAllowFrom.
-	allowFrom := e.setting("commands.allowFrom").Object()
+	allowFrom := c.Get("commands.allowFrom").Object()
 	for _, entry := range allowFrom {
 		channel := strings.ToLower(strings.TrimSpace(string(entry.Name)))
 		senders := slices.Collect(entry.Value.Items())
 		if (channel == "*" || channel == "webchat") && slices.ContainsFunc(senders, claimable) {
 			narrowed := rawjson.Array(slices.DeleteFunc(senders, claimable))
-			fix := setting{path: "commands.allowFrom." + string(entry.Name), value: narrowed}
-			e.ask(check, Fail, problem+", since commands.allowFrom lets a key in", fix)
+			fix := Change{Path: At("commands.allowFrom").Child(string(entry.Name)), Value: narrowed}
+			c.unsafe(problem+", since commands.allowFrom lets a key in", fix)
 		}
 	}
-	owners := slices.Collect(e.setting("commands.ownerAllowFrom").Items())
+	owners := slices.Collect(c.Get("commands.ownerAllowFrom").Items())
 	coversKeys := slices.ContainsFunc(owners, isOfNoChannel) || allowFrom.Get("*").IsArray()
 	if coversKeys && !slices.ContainsFunc(owners, claimable) {
 		return
@@ -45,5 +45,5 @@ func (e *exam) checkCommands(check string) {
 	if !slices.ContainsFunc(owners, isOfNoChannel) {
 		owners = append(owners, rawjson.String("nobody"))
 	}
-	e.ask(check, Fail, problem, setting{path: "commands.ownerAllowFrom", value: rawjson.Array(owners)})
+	c.unsafe(problem, Change{Path: At("commands.ownerAllowFrom"), Value: rawjson.Array(owners)})
 }

@@ -1,0 +1,145 @@
+package safety
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+
+	"methodgate/internal/rawjson"
+)
+
+// A Path leads to a value in the gateway's config. A name in it may have dots, as a model's does.
+type Path []string
+
+// At returns the path that is written with dots.
+func At(dotted string) Path { return strings.Split(dotted, ".") }
+
+// To returns a longer path. The rest is written with dots.
+func (p Path) To(dotted string) Path { return slices.Concat(p, At(dotted)) }
+
+// Child returns the path of one member, whatever its name.
+func (p Path) Child(name string) Path { return slices.Concat(p, Path{name}) }
+
+var plainName = regexp.MustCompile(`^[\w-]{1,64}$`)
+
+// String quotes each name that is not plain, so that the result is safe on a terminal.
+func (p Path) String() string {
+	names := slices.Clone(p)
+	for i, name := range names {
+		if !plainName.MatchString(name) {
+			names[i] = fmt.Sprintf("%.100q", name)
+		}
+	}
+	return strings.Join(names, ".")
+}
+
+func (p Path) startsWith(head Path) bool {
+	return len(p) >= len(head) && slices.Equal(p[:len(head)], head)
+}
+
+func valueAt(value rawjson.Value, path Path) rawjson.Value {
+	for _, name := range path {
+		value = value.Get(name)
+	}
+	return value
+}
+
+// A Change gives one setting a new value. A null removes it.
+type Change struct {
+	Path  Path
+	Value rawjson.Value
+}
+
+// Set returns a change to a value that is written as JSON.
+func Set(path Path, value string) Change { return Change{Path: path, Value: rawjson.Value(value)} }
+
+// Describe returns changes as an instruction.
+func Describe(changes []Change) string {
+	var steps []string
+	for _, change := range changes {
+		if change.Value.IsNull() {
+			steps = append(steps, "remove "+change.Path.String())
+		} else {
+			steps = append(steps, "set "+change.Path.String()+" to "+string(change.Value))
+		}
+	}
+	return strings.Join(steps, ", and ")
+}
+
+// Patch merges changes into what `openclaw config patch` takes. It returns nil if there are none.
+func Patch(changes []Change) json.RawMessage {
+	if len(changes) == 0 {
+		return nil
+	}
+	var patch rawjson.Value
+	for _, change := range changes {
+		patch = withValueAt(patch, change.Path, change.Value)
+	}
+	var indented bytes.Buffer
+	_ = json.Indent(&indented, patch, "", "  ") // it is valid
+	return indented.Bytes()
+}
+
+func withValueAt(object rawjson.Value, path Path, value rawjson.Value) rawjson.Value {
+	if len(path) > 1 {
+		value = withValueAt(object.Get(path[0]), path[1:], value)
+	}
+	return object.Object().With(path[0], value).Value()
+}
+
+// ByFile groups changes by the file of the config that each belongs in, in the order of their first
+// changes. The gateway refuses a patch that spans two files.
+func (r Revision) ByFile(changes []Change) (groups [][]Change) {
+	var owners []int
+	for _, change := range changes {
+		owner := r.includeOf(change.Path)
+		if !slices.Contains(owners, owner) {
+			owners = append(owners, owner)
+			groups = append(groups, nil)
+		}
+		group := slices.Index(owners, owner)
+		groups[group] = append(groups[group], change)
+	}
+	return groups
+}
+
+// includeOf returns the index of the innermost include that holds a path, or -1 for the main file.
+func (r Revision) includeOf(path Path) int {
+	found := -1
+	for i, include := range r.Includes {
+		if path.startsWith(include) && (found < 0 || len(include) > len(r.Includes[found])) {
+			found = i
+		}
+	}
+	return found
+}
+
+// Consequences says what changes do to the gateway's other agents, a line for each.
+func Consequences(changes []Change) (lines []string) {
+	effects := map[string]string{
+		"commands":                      "slash commands that change settings work only for admins and for the senders that are listed",
+		"agents.defaults.skipBootstrap": "no new workspace gets the first-run set-up, or its starter files",
+		flushSwitch:                     "no agent writes notes before it compacts a conversation",
+		dreamingSwitch:                  "no agent dreams at night",
+		"skills.workshop":               "no agent reviews its skills on its own",
+		"tools.media.image":             "no model describes pictures for one that reads only text",
+		"tools.agentToAgent":            "no agent reads another's sessions, or writes to them",
+		"hooks.internal":                "that hook, or folder of hooks, is off for all agents",
+		"session.notifyOnCreate":        "no agent's main session is told of new sessions",
+		"session.scope":                 "each agent has a main session of its own",
+		"logging.file":                  "the gateway writes its log there, after its restart",
+		"gateway.bind":                  "clients on other hosts reach the gateway only through methodgate, after its restart",
+	}
+	for _, change := range changes {
+		for path, effect := range effects {
+			if change.Path.startsWith(At(path)) {
+				lines = append(lines, change.Path.String()+": "+effect)
+			}
+		}
+	}
+	slices.Sort(lines)
+	return slices.Compact(lines)
+}
