@@ -15,7 +15,9 @@ const (
 	Credentials   Reason = "credentials"
 	OutsideAgent  Reason = "outside_agent"
 	OutsidePerson Reason = "outside_person"
-	OutsideParams Reason = "outside_params"  // from [Key.DecideParams]
+	OutsideParams Reason = "outside_params" // from [Key.DecideParams]
+	BesidePeople  Reason = "beside_people"
+	Secrets       Reason = "secrets"
 	LeftToGateway Reason = "left_to_gateway" // which allows
 )
 
@@ -71,10 +73,14 @@ func (p *Policy) Decide(who Principal, name []byte) Decision {
 			decision.Rule = "scope ceiling"
 		}
 	}
+	if who.Key != nil {
+		p.Restrict(who.Key, name, &decision)
+	}
 	return decision
 }
 
 func (d *Decision) refuse(reason Reason, message, rule string) {
+	d.Allow = false
 	d.Reason = reason
 	d.Message = message
 	d.Rule = rule

@@ -278,6 +278,7 @@ func (r *fileReader) keys(n *yaml.Node, file *File) {
 		devices[key.Device] = key
 		file.add(key)
 	}
+	file.markKeysBesidePeople()
 }
 
 func (f *File) removeKeys() {
@@ -303,4 +304,11 @@ func (f *File) add(k *Key) {
 	f.byHash[k.Hash] = k
 	k.Index = len(f.keys)
 	f.keys = append(f.keys, k)
+}
+
+// markKeysBesidePeople must follow the last key that is added.
+func (f *File) markKeysBesidePeople() {
+	for _, key := range f.keys {
+		key.besidePeople = len(f.people) > 0 && key.Agent == "" && !key.isTrusted()
+	}
 }

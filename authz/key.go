@@ -89,6 +89,7 @@ type Key struct {
 	deny, unlock  list
 	params        map[string][]paramRule // by method
 	exemptions    []Exemption            // the rest of unlock
+	besidePeople  bool
 }
 
 // Expired reports whether the key is invalid at the given time.
@@ -117,7 +118,9 @@ func (k *Key) Lists() (allow, deny, unlock, events []string) {
 func (k *Key) Confined() bool { return k.allow != nil }
 
 // FiltersEvents reports whether there are events that the key does not hear.
-func (k *Key) FiltersEvents() bool { return k.allow != nil || k.events != nil || k.Agent != "" }
+func (k *Key) FiltersEvents() bool {
+	return k.allow != nil || k.events != nil || k.Agent != "" || k.besidePeople
+}
 
 // Hears reports whether the named event may reach the key's connections. A bound
 // key gets it only if it is about the key's agent, too.
@@ -126,11 +129,11 @@ func (k *Key) Hears(event []byte) bool {
 	if !k.FiltersEvents() || string(event) == "tick" || string(event) == "shutdown" {
 		return true
 	}
-	if k.Agent != "" && !targets.MayHear(event) {
+	if k.Agent != "" && !targets.MayHear(event) || k.besidePeople && !safeEvent.has(event) {
 		return false
 	}
 	if k.events == nil {
-		return k.Agent != ""
+		return k.Agent != "" || k.allow == nil
 	}
 	_, ok := k.events.origins.match(event)
 	return ok
@@ -145,16 +148,13 @@ func (p *Policy) keyRefuses(k *Key, name []byte, called *method, decision *Decis
 		decision.refuse(NotInKey, "method is denied for this key", origin)
 		return true
 	}
-	_, optedIn := k.unlock.origins.exact[string(name)]
 	if k.allow != nil {
 		if _, ok := k.allow.origins.match(name); !ok {
 			decision.refuse(NotInKey, "method is not in this key's allow list", k.origin)
 			return true
 		}
-		_, listed := k.allow.origins.exact[string(name)]
-		optedIn = optedIn || listed
 	}
-	if called.guarded && !optedIn {
+	if called.guarded && !k.names(name) {
 		decision.refuse(Credentials, "method can reveal gateway credentials or outlive the key; a key needs its exact name in unlock",
 			"guarded methods")
 		return true

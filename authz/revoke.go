@@ -41,5 +41,6 @@ func (p *Policy) Retain(versions ...[]byte) (kept *Policy, gone []*Key) {
 			gone = append(gone, k)
 		}
 	}
+	file.markKeysBesidePeople()
 	return &policy, gone
 }

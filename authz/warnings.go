@@ -147,6 +147,9 @@ func (w *warner) key(parsed *Key, now time.Time) {
 	} else if policy.Narrow(parsed.Scopes).Implied() != parsed.Scopes.Implied() {
 		w.add(parsed.origin, "the ceiling narrows its scopes to ["+policy.Narrow(parsed.Scopes).String()+"]")
 	}
+	if policy.LosesChat(parsed) {
+		w.add(parsed.origin, "cannot chat, since the policy has people and it has no agent: give it an agent, or trusted: true")
+	}
 	w.people(parsed)
 	w.unmatched(parsed.deny.entries)
 	may := func(method []byte) bool {

@@ -30,7 +30,7 @@ func (r *rig) fetchFirst(hello, requestLine, header, body string) string {
 
 func TestKeyOverHTTPUsesItsDeviceToken(t *testing.T) {
 	r := keyRig(t, "reader", reads)
-	answer := r.fetchFirst(keyHello, "GET /__openclaw__/assistant-media?token=reader", "Cookie: s=reader\nX-Forwarded-User: root", "")
+	answer := r.fetchFirst(keyHello, "GET /__openclaw__/assistant-media?source=media://inbound/a&token=reader", "Cookie: s=reader\nX-Forwarded-User: root", "")
 	lacks(t, answer, "grant=", "secret")
 	r.fetch("GET /claw/avatar/main", "X-OpenClaw-Token: reader", "")
 	for range 2 {

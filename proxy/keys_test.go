@@ -19,12 +19,14 @@ import (
 const gatewayToken = "the-gateway-token"
 
 // keys takes each key's name, which is also its secret, then the rest of its entry.
-func keys(entries ...string) *authz.Policy {
+func keys(entries ...string) *authz.Policy { return policyOf(authz.Config{}, keyFile(entries...)) }
+
+func keyFile(entries ...string) string {
 	file := "keys:\n"
 	for i := 0; i < len(entries); i += 2 {
 		file += fmt.Sprintf("- {name: %s, hash: '%s', %s}\n", entries[i], authz.HashKey(entries[i]), entries[i+1])
 	}
-	return policyOf(authz.Config{}, file)
+	return file
 }
 
 const reads = "scopes: [operator.read]"
@@ -285,7 +287,7 @@ func TestRotationKeepsTheDevice(t *testing.T) {
 }
 
 func TestRevocationDoesNotWaitForAFrame(t *testing.T) {
-	r := keyRig(t, "k", reads)
+	r := keyRig(t, "k", writes) // whose messages are streamed
 	c, g, _, _ := r.login("k")
 	frame := g.encode(ws.NewTextFrame([]byte(sized("res", 1000))))
 	g.raw(frame[:500])

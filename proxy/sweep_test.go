@@ -54,7 +54,7 @@ func newSweeper(t *testing.T, kind int) *sweeper {
 		return sweeperOf(r, client, gateway)
 	}
 	c := newCrowd(t, proxy.Config{}, "")
-	fields := []string{"scopes: [operator.write]", shop, shop + ", models: [a/b]", shop + ", sessions: private, budget: 1B/day", shop + ", sessions: private"}
+	fields := []string{"scopes: [operator.write], trusted: true", shop, shop + ", models: [a/b]", shop + ", sessions: private, budget: 1B/day", shop + ", sessions: private"}
 	secret := c.token("al", time.Hour)
 	if kind <= len(fields) {
 		secret = "other"

@@ -11,6 +11,7 @@ import (
 
 	"methodgate/authz"
 	"methodgate/cmd/methodgate/internal/policyfile"
+	"methodgate/cmd/methodgate/internal/reload"
 )
 
 func (p process) keyCommand() *cobra.Command {
@@ -268,18 +269,33 @@ func (s *setup) keyNamed(name string) (*authz.Key, error) {
 	return nil, errors.New(s.PolicyFile + " has no key with that name: `methodgate key list` shows the names")
 }
 
+// editKeys refuses a change by which a key would lose its chat, and says which keys the change narrows.
 func (p process) editKeys(file string, edit policyfile.Edit) (*setup, error) {
 	loaded, err := p.keySettings(file)
 	if err != nil {
 		return nil, err
 	}
-	edited, err := edit.Save(loaded.PolicyFile)
-	if err != nil {
+	before := loaded.policyOnDisk()
+	check := func(edited *authz.File) error {
+		if err := loaded.setPolicy(edited); err != nil {
+			return err
+		}
+		return checkNoKeyLosesChat(before, loaded.policy.Load())
+	}
+	if _, err := edit.Checked(check).Save(loaded.PolicyFile); err != nil {
 		return nil, err
 	}
-	if err := loaded.setPolicy(edited); err != nil {
-		return nil, err
-	}
+	p.noteNarrowedKeys(before, loaded.policy.Load())
 	p.warnOfTests(loaded.policy.Load())
 	return loaded, nil
+}
+
+// policyOnDisk returns the policy before an edit. A file that is missing or has an error counts as one
+// with no keys, and the edit itself says what is wrong with it.
+func (s *setup) policyOnDisk() *authz.Policy {
+	content, err := reload.ReadFile(s.PolicyFile)
+	if err != nil || s.applyPolicy([][]byte{content}) != nil {
+		_ = s.setPolicy(nil) // the profile has been parsed
+	}
+	return s.policy.Load()
 }

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"methodgate/authz"
+	"methodgate/internal/upstream/safety"
 )
 
 // This file has what the owner is told about a new key.
@@ -72,16 +73,17 @@ func cautions(key *authz.Key, policy *authz.Policy) (lines []string) {
 	if !key.Confined() && key.Agent == "" {
 		lines = append(lines, "with no allow list, the key gains whatever a later gateway adds to its scopes")
 	}
-	if mayCall(key, policy, "config.get") || mayCall(key, policy, "agents.workspace.get") && key.Agent == "" {
-		lines = append(lines, "it can read secrets in the gateway's config (config.get) and in a workspace's files, such as .env")
+	if key.Agent == "" && !policy.HidesSecrets(key) && (mayCall(key, policy, "config.get") || mayCall(key, policy, "chat.send")) {
+		lines = append(lines, "its holder can get whatever your agents can reach, secrets included; --agent keeps a key to one agent")
 	}
 	if alone := onlyPersonBefore(key, policy); alone != nil {
 		lines = append(lines, fmt.Sprintf("until now %q had the agent %s to itself, and this key gets any notes that it keeps there: "+
 			"give each an agent of their own, or run methodgate doctor", alone.Name, key.Agent))
 	}
-	if key.Personal() {
-		lines = append(lines, "the agent's own tools and memory can still carry one person's words to another: run methodgate doctor")
-	} else if key.Agent != "" && mayCall(key, policy, "chat.history") {
+	if safety.Applies(key) && mayCall(key, policy, "chat.send") {
+		lines = append(lines, "it can chat once the gateway's settings keep its agent in: methodgate doctor --patch | openclaw config patch --stdin")
+	}
+	if key.Agent != "" && !key.Personal() && mayCall(key, policy, "chat.history") {
 		lines = append(lines, "it reads the conversations of everyone else who has such a key for "+key.Agent+
 			"; --sessions private keeps them apart")
 	}
@@ -99,4 +101,36 @@ func onlyPersonBefore(key *authz.Key, policy *authz.Policy) *authz.Key {
 		return others[0]
 	}
 	return nil
+}
+
+// checkNoKeyLosesChat compares the policy before an edit with the one after it.
+func checkNoKeyLosesChat(before, after *authz.Policy) error {
+	for key := range after.Keys() {
+		old := before.KeyNamed(key.Name)
+		if !after.LosesChat(key) || old != nil && before.LosesChat(old) {
+			continue
+		}
+		const problem = "the key %q would lose chat.send, since beside people a key with no agent could have an agent fetch their words"
+		if old == nil {
+			return fmt.Errorf(problem+": add --agent ID to keep it to one agent, or --trusted if its holder may read them", key.Name)
+		}
+		const fix = ": run `methodgate key edit %[1]q` with --agent ID to keep it to one agent, or with --trusted if its holder may read them"
+		return fmt.Errorf(problem+fix, key.Name)
+	}
+	return nil
+}
+
+// noteNarrowedKeys names the keys that an edit has put beside people.
+func (p process) noteNarrowedKeys(before, after *authz.Policy) {
+	for key := range after.Keys() {
+		old := before.KeyNamed(key.Name)
+		if !key.BesidePeople() || old != nil && old.BesidePeople() {
+			continue
+		}
+		loss := "gets only what shows no conversation"
+		if key.Role == authz.Node {
+			loss = "takes commands, but cannot start a run or hear one"
+		}
+		fmt.Fprintf(p.stderr, "note: the policy has people, so the key %q is narrowed: it %s, unless it is --trusted\n", key.Name, loss)
+	}
 }

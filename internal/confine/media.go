@@ -1,6 +1,7 @@
 package confine
 
 import (
+	"net/url"
 	"strings"
 
 	"methodgate/authz"
@@ -13,6 +14,13 @@ func NotOwnFile() *refusal.Refusal {
 	return refusal.Forbid(authz.OutsidePerson, "no conversation of yours by that name has this file").By(Rule)
 }
 
+// IsUpload reports whether a source is the gateway's name for a file that was sent in a chat.
+func IsUpload(source string) bool {
+	escaped, found := strings.CutPrefix(source, "media://inbound/")
+	name, err := url.PathUnescape(escaped)
+	return found && err == nil && name != "" && name[0] != '.' && !strings.ContainsAny(name, `/\`)
+}
+
 // CheckUpload returns the gateway's key for a session of the caller's, if a file was sent in it. Its
 // error is a [*refusal.Refusal], or says why the gateway cannot tell.
 //
@@ -21,8 +29,7 @@ func NotOwnFile() *refusal.Refusal {
 func (c *Confinement) CheckUpload(session, source string, ask Asker) (sessionKey string, err error) {
 	const pageSize, maxPages = 200, 50
 	sessionKey, ok := c.SessionKey(session)
-	name, isUpload := strings.CutPrefix(source, "media://inbound/")
-	if !ok || !isUpload || strings.ContainsAny(name, `/\`) {
+	if !ok || !IsUpload(source) {
 		return "", NotOwnFile()
 	}
 	if _, err := c.CheckSessions(&Checked{Narrow: []string{sessionKey}}, ask); err != nil {

@@ -70,6 +70,7 @@ type Caller struct {
 	Policy      *authz.Policy
 	Scopes      authz.Scopes         // as enforced
 	Confinement *confine.Confinement // nil unless its key is bound to an agent
+	Redaction   confine.Redaction    // zero unless its key has no agent, and is not trusted
 	Person      people.Person        // zero unless its key is private or per-user
 	Limits      authz.Limits         // a user's own; for any other caller, only the key's models
 	Expires     time.Time            // zero if never
@@ -131,6 +132,8 @@ func (c *Caller) confine() error {
 		c.Confinement = confine.ForPerson(key.Agent, c.Person, c.MainSession).WithModels(c.Limits.Models)
 	case key.Agent != "":
 		c.Confinement = confine.New(key.Agent, key.Device, confine.CompanyOf(key, c.Policy)).WithModels(c.Limits.Models)
+	default:
+		c.Redaction = confine.Redaction{Sessions: key.BesidePeople(), Webhooks: c.Policy.HidesSecrets(key)}
 	}
 	if c.KeepsDrafts && c.Confinement != nil {
 		c.Confinement = c.Confinement.InBrowser()
@@ -204,4 +207,9 @@ func Refusal(err error) *refusal.Refusal {
 		kind = refusal.Forbidden
 	}
 	return refusal.New(kind, ReasonFor(err), strings.TrimPrefix(err.Error(), "unauthorized: "))
+}
+
+// IsFiltered reports whether the caller gets less than the gateway sends.
+func (c *Caller) IsFiltered() bool {
+	return c.Who.Key != nil && (c.Who.Key.FiltersEvents() || c.Redaction != confine.Redaction{})
 }

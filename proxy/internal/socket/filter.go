@@ -2,6 +2,7 @@ package socket
 
 import (
 	"methodgate/frames"
+	"methodgate/internal/confine"
 	"methodgate/internal/rawjson"
 )
 
@@ -22,6 +23,9 @@ type filter struct {
 func (f *filter) apply(message frames.Message, caller *access) frames.Message {
 	if f.confined != nil {
 		return f.confine(rawjson.Pieces(message).Join().Object(), caller)
+	}
+	if caller.Redaction != (confine.Redaction{}) {
+		message = frames.Message{caller.Redaction.Apply(rawjson.Pieces(message).Join())}
 	}
 	reply := &f.reply
 	switch {

@@ -95,6 +95,11 @@ func narrowForKey(hello *frames.Hello, caller *authn.Caller) {
 	hello.RemoveTokens()
 	// The snapshot's health is the whole of it, which names every agent.
 	hello.KeepSnapshot(func(method []byte) bool { return caller.Confinement == nil && caller.Decide(method).Allow })
+	for _, part := range []string{"health", "presence"} {
+		if text := rawjson.Value(hello.Snapshot(part)); text != nil && caller.Redaction.Sessions {
+			hello.SetSnapshot(part, []byte(caller.Redaction.Apply(text)))
+		}
+	}
 	if caller.User.Name != "" {
 		separateRecovery(hello, caller)
 	}

@@ -3,7 +3,6 @@ package socket
 import (
 	"github.com/gobwas/ws"
 
-	"methodgate/authz"
 	"methodgate/frames"
 	"methodgate/proxy/internal/memory"
 	"methodgate/proxy/internal/report"
@@ -61,8 +60,7 @@ func (p *replyPump) part(part *frames.Part) error {
 
 // filtering reports whether the next message must go through the filter.
 func (p *replyPump) filtering() bool {
-	key := p.key()
-	if key == nil || !key.FiltersEvents() {
+	if access := p.conn.access.Load(); access == nil || !access.IsFiltered() {
 		// Once events have been dropped, later ones need new numbers for good.
 		return p.filter != nil && p.filter.dropped > 0
 	}
@@ -70,13 +68,6 @@ func (p *replyPump) filtering() bool {
 		p.filter = &filter{confined: p.conn.confined}
 	}
 	return true
-}
-
-func (p *replyPump) key() *authz.Key {
-	if access := p.conn.access.Load(); access != nil {
-		return access.Who.Key
-	}
-	return nil
 }
 
 // hold gathers a message, and handles it once it is whole. Its clock runs on while

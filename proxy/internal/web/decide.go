@@ -170,11 +170,7 @@ func decideKey(route target, caller *authn.Caller) verdict {
 	if route.share != noShare && caller.Confinement != nil {
 		route.method = route.share.method()
 	}
-	decision := caller.Decide([]byte(route.method))
-	if decision.Reason == authz.UnknownMethod && held&authz.Read != 0 {
-		// A profile that does not name the method leaves the route to any reader.
-		decision = authz.Decision{Allow: true, Rule: uiRule}
-	}
+	decision := decideMethod(route, caller)
 	decision.Method = route.method // for the record
 	switch {
 	case route.class == openAI && !key.OpenAI:
@@ -196,6 +192,32 @@ func decideKey(route target, caller *authn.Caller) verdict {
 	}
 	return verdict{decision: decision, credentials: exchangeKey}
 }
+
+// decideMethod asks the policy about the method that a route stands for.
+func decideMethod(route target, caller *authn.Caller) authz.Decision {
+	method := []byte(route.method)
+	decision := caller.Decide(method)
+	isRestricted := decision.Reason == authz.BesidePeople || decision.Reason == authz.Secrets
+	isUnknown := decision.Reason == authz.UnknownMethod && caller.Scopes.Implied()&authz.Read != 0
+	if !isRestricted && !isUnknown {
+		return decision
+	}
+	// A profile that does not name the method leaves the route to any reader. The gateway holds the UI's
+	// settings and icons to the method that reads files, though they show neither a secret nor a conversation.
+	decision = authz.Decision{Allow: true, Rule: uiRule}
+	if route.method == readsFiles && route.share != ownUploads {
+		return decision
+	}
+	restricted := decision
+	caller.Policy.Restrict(caller.Who.Key, method, &restricted)
+	if restricted.Reason == authz.Secrets && route.namesUpload { // which is part of a conversation that the key may read
+		return decision
+	}
+	return restricted
+}
+
+// readsFiles is the method that most of the Control UI's routes stand for.
+const readsFiles = "assistant.media.get"
 
 func forbidMethod(route target, decision authz.Decision) verdict {
 	return forbid(decision.Reason, decision.Rule, "this route stands for "+route.method+": "+decision.Message)

@@ -117,3 +117,9 @@ func editJSON(exchange *exchange, edit func(rawjson.Value) rawjson.Value) {
 		return nil
 	}
 }
+
+// namesUpload reports whether a query has one source, however it is read, and that is an upload.
+func namesUpload(target *url.URL) bool {
+	query, err := url.ParseQuery(target.RawQuery)
+	return err == nil && len(query["source"]) == 1 && confine.IsUpload(query.Get("source"))
+}

@@ -76,6 +76,7 @@ type target struct {
 	ticket      ticket // where the route's own credential is, if it has one
 	share       share
 	hasTicket   bool   // the request carries that
+	namesUpload bool   // it asks for a file that was sent in a chat, and not for one by its path
 	meant       string // the OpenAI route that a client may have meant by it, if any
 	guessedBase bool   // the row matches only if the path starts with a base path that nobody has stated
 }
@@ -103,6 +104,7 @@ func (rs *Routes) classify(r *http.Request) target {
 		ticket:      found.ticket,
 		share:       found.share,
 		hasTicket:   found.ticket.in(r),
+		namesUpload: found.share == ownUploads && namesUpload(r.URL),
 		guessedBase: guessed,
 		meant:       meantRoute(r.URL.Path),
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 
 	"methodgate/authz"
 	"methodgate/internal/confine"
@@ -18,6 +19,15 @@ func (e *exam) checkAgents(ctx context.Context) {
 		if key.Agent != "" && e.Policy.KeysOf(key.Agent)[0] == key {
 			e.checkAgent(ctx, key.Agent)
 		}
+	}
+	var readers []string
+	for key := range e.Policy.Keys() {
+		if e.Policy.HasAnyPeople() && key.Agent == "" && !key.BesidePeople() {
+			readers = append(readers, fmt.Sprintf("%q", key.Name))
+		}
+	}
+	if len(readers) > 0 {
+		e.add("people", OK, "besides the gateway's owner, these trusted keys can read people's conversations: "+strings.Join(readers, ", "), "")
 	}
 }
 

@@ -21,7 +21,14 @@ import (
 // An Edit is a change to a policy file.
 type Edit struct {
 	change  func(*document) error
-	revokes string // the name of the key that it removes, if any
+	revokes string                         // the name of the key that it removes, if any
+	check   func(edited *authz.File) error // may be nil
+}
+
+// Checked returns an edit that is made only if check accepts the file that it would give.
+func (edit Edit) Checked(check func(edited *authz.File) error) Edit {
+	edit.check = check
+	return edit
 }
 
 // Add appends a key.

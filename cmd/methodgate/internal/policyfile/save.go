@@ -37,6 +37,11 @@ func (edit Edit) Save(path string) (*authz.File, error) {
 	if err != nil {
 		return nil, err
 	}
+	if edit.check != nil {
+		if err := edit.check(file); err != nil {
+			return nil, fmt.Errorf("%s is unchanged: %w", path, err)
+		}
+	}
 	if len(content) > reload.MaxBytes {
 		return nil, fmt.Errorf("%s is unchanged: it would be over 16 MiB, which the sidecar does not load", path)
 	}
