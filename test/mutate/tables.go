@@ -83,8 +83,8 @@ func weakenEvent(row []string) [][]string {
 }
 
 func weakenRoute(row []string) [][]string {
-	const class, method, ticket = 2, 3, 4
-	rows := slices.Concat(with(row, class, "public"), with(row, method, ""))
+	const class, method, ticket, content = 2, 3, 4, 6
+	rows := slices.Concat(with(row, class, "public"), with(row, method, ""), with(row, content, ""))
 	if row[ticket] != "-" {
 		rows = append(rows, with(row, ticket, "path")...)
 	}

@@ -30,6 +30,7 @@ func (s *Server) forward(exchange *exchange) {
 		ModifyResponse: func(resp *http.Response) error {
 			exchange.answered = true
 			s.config.Report.CheckAttribution(resp)
+			exchange.target.content.sandbox(resp.Header)
 			if exchange.editAnswer == nil {
 				return nil
 			}

@@ -1,6 +1,7 @@
 package web
 
 import (
+	"cmp"
 	_ "embed" // for the table
 	"net/http"
 	"path"
@@ -37,6 +38,9 @@ type row struct {
 	method string
 	ticket ticket
 	share  share
+
+	content content
+	suffix  *regexp.Regexp // matches its path under any base path; nil unless it has content
 }
 
 // Routes is the table of routes, with one owner's settings. It never changes.
@@ -56,14 +60,20 @@ func NewRoutes(base string, opened []Route) (*Routes, error) {
 	toRegexp := strings.NewReplacer("/**", "(/.*)?", "*", "[^/]+", ".", `\.`, "{", "(", ",", "|", "}", ")")
 	for cells := range tsv.Rows(routeTable) {
 		where, name, _ := strings.Cut(cells[4], ":")
-		routes.rows = append(routes.rows, row{
-			verb:   cells[0],
-			path:   regexp.MustCompile("^" + toRegexp.Replace(cells[1]) + "$"),
-			class:  class(cells[2]),
-			method: cells[3],
-			ticket: ticket{place: place(where), name: name},
-			share:  share(cells[5]),
-		})
+		pattern := toRegexp.Replace(cells[1]) + "$"
+		route := row{
+			verb:    cells[0],
+			path:    regexp.MustCompile("^" + pattern),
+			class:   class(cells[2]),
+			method:  cells[3],
+			ticket:  ticket{place: place(where), name: name},
+			share:   share(cells[5]),
+			content: content(cells[6]),
+		}
+		if route.content != ownContent && route.share != ownAvatar { // whose path can also end one of the UI's pages
+			route.suffix = regexp.MustCompile(pattern)
+		}
+		routes.rows = append(routes.rows, route)
 	}
 	return routes, nil
 }
@@ -75,6 +85,7 @@ type target struct {
 	openedBy    string // the owner's route that matches, if any
 	ticket      ticket // where the route's own credential is, if it has one
 	share       share
+	content     content
 	hasTicket   bool   // the request carries that
 	namesUpload bool   // it asks for a file that was sent in a chat, and not for one by its path
 	meant       string // the OpenAI route that a client may have meant by it, if any
@@ -85,13 +96,13 @@ type target struct {
 func (rs *Routes) classify(r *http.Request) target {
 	path := r.URL.EscapedPath()
 	if !plain(path) {
-		return target{class: api, meant: meantRoute(r.URL.Path)}
+		return target{class: api, content: fileContent, meant: meantRoute(r.URL.Path)}
 	}
 	found, guessed := rs.find(r.Method, path)
 	if !found.class.guarded() {
 		// The gateway decodes, folds and trims some paths before it routes them.
 		if other, _ := rs.find(r.Method, canonical(path)); other.class.guarded() {
-			found = row{class: api, method: other.method}
+			found = row{class: api, method: other.method, content: other.content}
 		}
 	}
 	if found.class == unlisted && r.Method != http.MethodGet && r.Method != http.MethodHead {
@@ -103,6 +114,7 @@ func (rs *Routes) classify(r *http.Request) target {
 		openedBy:    rs.openedBy(r.Method, path),
 		ticket:      found.ticket,
 		share:       found.share,
+		content:     cmp.Or(found.content, rs.contentAt(path)),
 		hasTicket:   found.ticket.in(r),
 		namesUpload: found.share == ownUploads && namesUpload(r.URL),
 		guessedBase: guessed,

@@ -126,3 +126,24 @@ func TestClassify(t *testing.T) {
 		}
 	}
 }
+
+func TestRoutesThatServeWhatOthersMade(t *testing.T) {
+	const own = "/__openclaw__/"
+	for want, paths := range map[content][]string{
+		fileContent: {
+			"/avatar/main", "/api/users/a/avatar", "/api/chat/media/outgoing/a/b", "/api/artifacts/download/a/b", own + "assistant-media",
+			own + "catalog-icon/a", own + "link-favicon/a", own + "plugin-icon/a", own + "plugin-activity-icon/a", own + "plugin-theme-art/a",
+			own + "workspace-icon/a", own + "channel-avatar/a", own + "ASSISTANT-media/", "/a/b/c/d/e" + own + "assistant-media", "/a/../b",
+		},
+		appContent: {
+			own + "board/a", own + "mcp-app/view", own + "canvas/a", own + "a2ui/a", own + "cap/t" + own + "canvas/a", own + "cap/t" + own + "a2ui/a",
+		},
+		ownContent: {"/", "/assets/a.js", "/chat/avatar/main", own + "mcp-app", own + "plugins/control-ui/a/index.js"},
+	} {
+		for _, path := range paths {
+			if got := gate(t).classify(httptest.NewRequestWithContext(t.Context(), http.MethodGet, path, nil)).content; got != want {
+				t.Errorf("%s serves %q, want %q", path, got, want)
+			}
+		}
+	}
+}
