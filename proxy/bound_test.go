@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"methodgate/authz"
+	"methodgate/proxy"
 )
 
 const shop = writes + ", agent: shop"
@@ -124,4 +125,21 @@ func TestASharedKeyStartsARunInASessionThatTheGatewayNames(t *testing.T) {
 	_, c, g := boundRig(t)
 	c.send(call("q", "sessions.create", `{"message":"hi"}`))
 	g.expect(call("1", "sessions.create", `{"agentId":"shop","message":"hi"}`))
+}
+
+func TestTheGatewaysLogIsNotHandedOut(t *testing.T) {
+	r := newRig(t, proxy.Config{UpstreamToken: gatewayToken, Policy: boundPolicy(shop)})
+	client, gateway, _, _ := r.login("k")
+	for source, served := range map[string]bool{"/tmp/openclaw/openclaw-2026-01-01.log": false, "list.csv": true} {
+		r.mu.Lock()
+		r.says["sessions.get"] = `{"messages":[{"openclawDelivery":{"mediaUrls":["` + source + `"]},` +
+			`"openclawDisplayContent":[{"attachment":{"artifactId":"artifact_managed_media_1","kind":"document"}}]}]}`
+		r.mu.Unlock()
+		client.send(call("q", "artifacts.download", `{"sessionKey":"main","artifactId":"artifact_managed_media_1"}`))
+		if served {
+			contains(t, gateway.text(), "artifacts.download")
+		} else {
+			contains(t, client.text(), "outside the agent's workspace")
+		}
+	}
 }

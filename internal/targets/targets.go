@@ -32,7 +32,8 @@ type Trait string
 
 // The traits.
 const (
-	Calls Trait = "calls"
+	Calls      Trait = "calls"
+	Attachment Trait = "attachment"
 )
 
 // Has reports whether the method has a trait. It may be called on nil.

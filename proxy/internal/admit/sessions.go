@@ -12,6 +12,7 @@ import (
 	"methodgate/internal/confine"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
+	"methodgate/internal/targets"
 	"methodgate/proxy/internal/agentcheck"
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/report"
@@ -36,6 +37,9 @@ func (g *Gate) checkSessions(ctx context.Context, pass *Pass, now *authn.Caller)
 	rows, refused := g.describe(ctx, pass)
 	if refused != nil {
 		return refused
+	}
+	if pass.Method.Has(targets.Attachment) {
+		return refusalFor(caller.Confinement.CheckAttachment(&pass.Checked, now.Who.Key.Trusted, g.asker(ctx)))
 	}
 	var row rawjson.Object
 	if i := slices.Index(pass.Narrow, turn.SessionKey); i >= 0 {
