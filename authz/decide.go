@@ -17,6 +17,7 @@ const (
 	OutsidePerson Reason = "outside_person"
 	OutsideParams Reason = "outside_params" // from [Key.DecideParams]
 	BesidePeople  Reason = "beside_people"
+	OthersNotes   Reason = "others_notes"
 	Secrets       Reason = "secrets"
 	LeftToGateway Reason = "left_to_gateway" // which allows
 )

@@ -34,7 +34,8 @@ type File struct {
 	people  map[string]bool // the agents that have a personal key
 	signIns []*Key          // those with sign_in
 
-	exemptions []Exemption // for all keys
+	exemptions []Exemption           // for all keys
+	notes      map[string]NotesOwner // by agent
 }
 
 type methodEntry struct {
@@ -107,15 +108,19 @@ func parseFile(name string, data []byte) (*File, error) {
 			}
 		case "unlock":
 			file.exemptions = reader.exemptions(value)
+		case "notes":
+			file.notes = reader.notes(value)
 		case "keys":
 			reader.keys(value, file)
 		default:
-			reader.fail(at, "unknown field "+quote(field)+": use methods, allow, deny, unlock, keys or tests")
+			reader.fail(at, "unknown field "+quote(field)+": use methods, allow, deny, unlock, keys, notes or tests")
 		}
 	})
 	if reader.err != nil {
 		return nil, reader.err
 	}
+	file.markKeysBesidePeople()
+	file.markKeysAtOthersNotes()
 	return file, nil
 }
 
@@ -278,7 +283,6 @@ func (r *fileReader) keys(n *yaml.Node, file *File) {
 		devices[key.Device] = key
 		file.add(key)
 	}
-	file.markKeysBesidePeople()
 }
 
 func (f *File) removeKeys() {

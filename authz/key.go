@@ -89,7 +89,8 @@ type Key struct {
 	deny, unlock  list
 	params        map[string][]paramRule // by method
 	exemptions    []Exemption            // the rest of unlock
-	besidePeople  bool
+
+	besidePeople, meetsOthersNotes bool
 }
 
 // Expired reports whether the key is invalid at the given time.
@@ -167,10 +168,13 @@ func (p *Policy) bindingRefuses(k *Key, row *targets.Method, decision *Decision)
 		outside = "method is not available to a key that is bound to an agent"
 		private = "method is not available to a key with private sessions: it reaches what all people share"
 		common  = "method is not available while this key's agent has people: it reaches their uploads or their spending"
+		notes   = "This agent keeps another person's notes. The owner has to give you a new agent."
 	)
 	switch {
 	case row == nil:
 		decision.refuse(OutsideAgent, outside, k.origin)
+	case k.meetsOthersNotes && (row.Runs || row.Common || row.Has(targets.Calls)):
+		decision.refuse(OthersNotes, notes, k.origin)
 	case row.SharedOnly && k.Personal():
 		decision.refuse(OutsidePerson, private, k.origin)
 	case row.Common && p.HasPeople(k.Agent):

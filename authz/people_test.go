@@ -156,3 +156,42 @@ func TestMatches(t *testing.T) {
 		}
 	}
 }
+
+func TestFormat5(t *testing.T) {
+	text := string(must(os.ReadFile("testdata/format5.yaml")))
+	p := policyOf(Config{Profile: Auto}, text)
+	zoe := p.KeyNamed("zoe")
+	if !p.Exempts(zoe, ToolExemption("exec")) || !p.Exempts(zoe, PluginExemption("acme")) || !p.KeyNamed("yan").Trusted {
+		t.Error("an exemption is lost")
+	}
+	if p.SolePerson("home") != zoe {
+		t.Error("a newcomer takes the agent from the person whose notes it keeps")
+	}
+	retained, _ := p.Retain([]byte(text))
+	shared := policyOf(Config{Profile: Auto}, strings.Replace(text, "sessions: private", "sessions: shared", 1))
+	for _, c := range []struct {
+		policy      *Policy
+		key, method string
+		want        Reason
+	}{
+		{p, "zoe", "chat.send", Allowed},
+		{p, "yan", "chat.send", OthersNotes},
+		{p, "yan", "sessions.patch", OthersNotes},
+		{p, "yan", "chat.history", Allowed},
+		{p, "yan", "chat.abort", Allowed},
+		{p, "kiosk", "agent", OthersNotes},
+		{p, "kiosk", "agents.files.get", OthersNotes},
+		{retained, "yan", "chat.send", OthersNotes},
+		{shared, "zoe", "chat.send", OthersNotes},
+	} {
+		key := c.policy.KeyNamed(c.key)
+		if got := c.policy.Decide(Principal{Role: Operator, Scopes: key.Scopes, Key: key}, []byte(c.method)).Reason; got != c.want {
+			t.Errorf("%s of %s: got %s, want %s", c.method, c.key, got, c.want)
+		}
+	}
+	for _, bad := range []string{"notes: [{agent: a, key: b}]", "notes: [{agent: a, name: b}]", strings.Replace(text, "agent: shop, key", "agent: home, key", 1)} {
+		if _, err := ParseFile("f", []byte(bad)); err == nil {
+			t.Errorf("%s is taken", bad)
+		}
+	}
+}

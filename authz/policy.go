@@ -187,7 +187,7 @@ func (p *Policy) HasPeople(agent string) bool { return p.file.people[agent] }
 // HasAnyPeople reports whether any agent has.
 func (p *Policy) HasAnyPeople() bool { return len(p.file.people) > 0 }
 
-// KeysOf returns the keys that are bound to an agent, in the order of the file. Do not modify the result.
+// KeysOf returns the keys that may run an agent, in the order of the file. Do not modify the result.
 func (p *Policy) KeysOf(agent string) []*Key { return p.file.byAgent[agent] }
 
 // SolePerson returns the private key that has an agent to itself, or nil.

@@ -42,5 +42,6 @@ func (p *Policy) Retain(versions ...[]byte) (kept *Policy, gone []*Key) {
 		}
 	}
 	file.markKeysBesidePeople()
+	file.markKeysAtOthersNotes()
 	return &policy, gone
 }

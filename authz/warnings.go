@@ -150,6 +150,11 @@ func (w *warner) key(parsed *Key, now time.Time) {
 	if policy.LosesChat(parsed) {
 		w.add(parsed.origin, "cannot chat, since the policy has people and it has no agent: give it an agent, or trusted: true")
 	}
+	if parsed.meetsOthersNotes {
+		const problem = "cannot chat, since its agent keeps the notes of %s: give it a new agent, with methodgate key edit %q --agent ID"
+		w.add(parsed.origin, fmt.Sprintf(problem, quote(policy.file.notes[parsed.Agent].Key), parsed.Name))
+		return
+	}
 	w.people(parsed)
 	w.unmatched(parsed.deny.entries)
 	may := func(method []byte) bool {

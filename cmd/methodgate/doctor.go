@@ -39,7 +39,13 @@ func (p process) doctorCommand() *cobra.Command {
 		if *asJSON && *onlyPatch {
 			return misused("give --patch or --json, not both")
 		}
-		report, err := examine(cmd.Context(), p.withFile(*file), !*onlyPatch)
+		var report doctor.Report
+		var err error
+		if *onlyPatch {
+			report, err = p.examineForPatch(cmd.Context(), *file)
+		} else {
+			report, err = examine(cmd.Context(), p.withFile(*file), true)
+		}
 		if err != nil {
 			for line := range strings.Lines(err.Error()) {
 				report.Findings = append(report.Findings, doctor.Finding{Check: "settings", Status: doctor.Fail, Detail: strings.TrimSpace(line)})

@@ -212,10 +212,12 @@ func (p process) keyRevokeCommand() *cobra.Command {
 	}
 	file := fileFlag(cmd)
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
-		path := strings.TrimSpace(p.withFile(*file)[prefix+"POLICY_FILE"])
+		path := p.policyPath(*file)
 		if path == "" {
 			return errNoPolicyFile
 		}
+		bare := &setup{settings: settings{PolicyFile: path, Profile: authz.Auto}} // a setting may have an error
+		before := bare.policyOnDisk()
 		left, err := policyfile.Revoke(args[0]).Save(path)
 		if err != nil {
 			return err
@@ -223,12 +225,20 @@ func (p process) keyRevokeCommand() *cobra.Command {
 		fmt.Fprintf(p.stderr, "Removed the key %q from %s. Its connections close when the sidecar reads the file.\n", args[0], path)
 		if left == nil {
 			p.warn("the file has an error, which `methodgate check` shows; a running sidecar drops the key all the same")
-		} else if loaded, err := p.loadKeys(*file); err == nil { // a setting may have one too
+			return nil
+		}
+		p.recordNotesAfterEdit(*file, before, bare.policyOnDisk())
+		if loaded, err := p.loadKeys(*file); err == nil {
 			p.warnOfTests(loaded.policy.Load())
 		}
 		return nil
 	}
 	return cmd
+}
+
+// policyPath takes the value of --file.
+func (p process) policyPath(file string) string {
+	return strings.TrimSpace(p.withFile(file)[prefix+"POLICY_FILE"])
 }
 
 var errNoPolicyFile = misused("name the policy file: set METHODGATE_POLICY_FILE, or give --file policy.yaml")
@@ -284,6 +294,9 @@ func (p process) editKeys(file string, edit policyfile.Edit) (*setup, error) {
 	}
 	if _, err := edit.Checked(check).Save(loaded.PolicyFile); err != nil {
 		return nil, err
+	}
+	if p.recordNotesAfterEdit(file, before, loaded.policy.Load()) {
+		loaded.policyOnDisk()
 	}
 	p.noteNarrowedKeys(before, loaded.policy.Load())
 	p.warnOfTests(loaded.policy.Load())

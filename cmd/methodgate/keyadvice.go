@@ -3,7 +3,6 @@ package main
 import (
 	"fmt"
 	"net"
-	"slices"
 	"strings"
 
 	"methodgate/authz"
@@ -76,10 +75,6 @@ func cautions(key *authz.Key, policy *authz.Policy) (lines []string) {
 	if key.Agent == "" && !policy.HidesSecrets(key) && (mayCall(key, policy, "config.get") || mayCall(key, policy, "chat.send")) {
 		lines = append(lines, "its holder can get whatever your agents can reach, secrets included; --agent keeps a key to one agent")
 	}
-	if alone := onlyPersonBefore(key, policy); alone != nil {
-		lines = append(lines, fmt.Sprintf("until now %q had the agent %s to itself, and this key gets any notes that it keeps there: "+
-			"give each an agent of their own, or run methodgate doctor", alone.Name, key.Agent))
-	}
 	if safety.Applies(key) && mayCall(key, policy, "chat.send") {
 		lines = append(lines, "it can chat once the gateway's settings keep its agent in: methodgate doctor --patch | openclaw config patch --stdin")
 	}
@@ -91,16 +86,6 @@ func cautions(key *authz.Key, policy *authz.Policy) (lines []string) {
 		lines = append(lines, "its holder can add to the agent's system prompt, in their own runs")
 	}
 	return lines
-}
-
-// onlyPersonBefore returns the private key that is the only other one of a key's agent, if there is such a key.
-func onlyPersonBefore(key *authz.Key, policy *authz.Policy) *authz.Key {
-	isNoNeighbour := func(other *authz.Key) bool { return other == key || other.Agent != key.Agent }
-	others := slices.DeleteFunc(slices.Collect(policy.Keys()), isNoNeighbour)
-	if len(others) == 1 && others[0].Sessions == authz.Private {
-		return others[0]
-	}
-	return nil
 }
 
 // checkNoKeyLosesChat compares the policy before an edit with the one after it.

@@ -68,5 +68,8 @@ func Postpone(reason authz.Reason, message string) *Refusal {
 
 // Of returns the refusal in a decision that does not allow.
 func Of(decision authz.Decision) *Refusal {
-	return &Refusal{Kind: Forbidden, Reason: decision.Reason, Message: decision.Message, Rule: decision.Rule, Missing: decision.Missing}
+	refused := Forbid(decision.Reason, decision.Message).By(decision.Rule)
+	refused.Missing = decision.Missing
+	refused.ForPerson = decision.Reason == authz.OthersNotes
+	return refused
 }

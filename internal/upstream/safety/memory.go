@@ -96,3 +96,17 @@ func (c *checker) hooks() {
 		}
 	}
 }
+
+// WritesNotes reports whether an agent's lists name a tool that writes to its workspace.
+func (r Revision) WritesNotes(agent string) bool {
+	writes := func(tool string) bool { return slices.Contains([]string{"write", "edit", "apply_patch", "exec"}, tool) }
+	return slices.ContainsFunc(r.Tools(agent), writes)
+}
+
+// After returns the revision that changes would make of r.
+func (r Revision) After(changes []Change) Revision {
+	for _, change := range changes {
+		r.Config = withValueAt(r.Config, change.Path, change.Value)
+	}
+	return r
+}

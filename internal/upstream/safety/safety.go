@@ -94,7 +94,7 @@ type Finding struct {
 func (f Finding) Error() string { return f.Setting + ": " + f.Problem + "; to fix it, " + f.Fix }
 
 // Applies reports whether a key's runs depend on the check.
-func Applies(key *authz.Key) bool { return key.Agent != "" && !key.Trusted }
+func Applies(key *authz.Key) bool { return key.Agent != "" && !key.Trusted && !key.MeetsOthersNotes() }
 
 // Check returns what is to change before a key's agent is safe, and then advice.
 func Check(snapshot Snapshot, policy *authz.Policy, key *authz.Key) []Finding {

@@ -37,6 +37,9 @@ func (p *requestPump) judge(op ws.OpCode, message frames.Message) error {
 	event.ID = p.request.ID
 	event.Decision = access.Decide(method)
 	event.Outcome = config.Auth.Outcome(event.Decision.Allow)
+	if event.Decision.Reason == authz.OthersNotes {
+		return p.deny(refusal.Of(event.Decision), message)
+	}
 	if event.Outcome == report.Deny && access.InBrowser && access.Confinement != nil {
 		handler := p.standIn()
 		if handler == nil {

@@ -16,7 +16,7 @@ import (
 // checkAgents examines each agent that has a key.
 func (e *exam) checkAgents(ctx context.Context) {
 	for key := range e.Policy.Keys() {
-		if key.Agent != "" && e.Policy.KeysOf(key.Agent)[0] == key {
+		if key.Agent != "" && !key.MeetsOthersNotes() && e.Policy.KeysOf(key.Agent)[0] == key {
 			e.checkAgent(ctx, key.Agent)
 		}
 	}

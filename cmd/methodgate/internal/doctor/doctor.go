@@ -46,6 +46,9 @@ type Finding struct {
 type Report struct {
 	Findings []Finding
 	Settings safety.Revision // the gateway's; zero if they could not be read
+
+	// Unrecorded are the keys whose notes an agent keeps, or will once it is patched, and that the policy's notes lack.
+	Unrecorded []*authz.Key
 }
 
 // A Setup is what the sidecar would run with.
@@ -63,7 +66,8 @@ type Setup struct {
 // An exam gathers what the gateway tells, and what follows from it.
 type exam struct {
 	Setup
-	findings []Finding
+	findings   []Finding
+	unrecorded []*authz.Key
 
 	release    string          // empty if unknown
 	hasStartup bool            // it has /startupz, which came after 2026.7
@@ -103,8 +107,9 @@ func Examine(ctx context.Context, s Setup) Report {
 	run.checkRoles()
 	run.checkPublicURL(ctx)
 	run.checkAgents(ctx)
+	run.checkNotes(ctx)
 	run.checkOpenAI()
-	return Report{Findings: run.findings, Settings: run.snapshot.Revision}
+	return Report{Findings: run.findings, Settings: run.snapshot.Revision, Unrecorded: run.unrecorded}
 }
 
 func (e *exam) reach(ctx context.Context) bool {

@@ -38,32 +38,48 @@ func Add(e Entry) Edit {
 			return fmt.Errorf("%s already has a key named %q: choose another name, or replace that key with `methodgate key rotate`",
 				doc.name, e.Name())
 		}
-		entry := e.node()
-		field, keys := member(doc.root, "keys")
-		switch {
-		case isFlow(keys) && (len(keys.Content) > 0 || isFlow(doc.root) || strings.Contains(doc.source(keys), "#")):
-			doc.appendInFlow(keys, func(indent string) string { return doc.object(entry, indent) })
-		case isFlow(doc.root) && keys == nil:
-			doc.appendInFlow(doc.root, func(indent string) string { return `"keys": ` + doc.array(entry, indent) })
-		case isFlow(doc.root): // a null
-			doc.replace(doc.start(keys), doc.end(keys), " "+doc.array(entry, doc.indentOf(field)))
-		case keys == nil:
-			indent := doc.indentOf(doc.root)
-			doc.insertLines(doc.lastLine(doc.root), indent+"keys:\n"+block(entry, indent+"  "))
-		case len(keys.Content) == 0: // a null or []
-			doc.replace(doc.trimSpace(doc.start(keys)), doc.end(keys), "")
-			doc.insertLines(doc.lastLine(keys), block(entry, doc.indentOf(field)+"  "))
-		default:
-			doc.insertLines(doc.lastLine(keys), block(entry, doc.indentOfLine(doc.dashLine(keys.Content[0]))))
-		}
-		if keys == nil {
-			keys = new(yaml.Node)
-			doc.root.Content = append(doc.root.Content, scalar("keys"), keys)
-		}
-		keys.Kind = yaml.SequenceNode
-		keys.Content = append(keys.Content, entry)
+		doc.appendTo("keys", e.node())
 		return nil
 	}}
+}
+
+// RecordNotes says that an agent keeps the notes of a key.
+func RecordNotes(key *authz.Key) Edit {
+	return Edit{change: func(doc *document) error {
+		entry := &yaml.Node{Kind: yaml.MappingNode}
+		for _, field := range []Field{Text("agent", key.Agent), Text("key", key.Name), Text("device", key.Device.DeviceText())} {
+			entry.Content = append(entry.Content, scalar(field.Name), field.Value)
+		}
+		doc.appendTo("notes", entry)
+		return nil
+	}}
+}
+
+// appendTo adds an entry to one of the file's lists, which need not exist.
+func (d *document) appendTo(name string, entry *yaml.Node) {
+	field, list := member(d.root, name)
+	switch {
+	case isFlow(list) && (len(list.Content) > 0 || isFlow(d.root) || strings.Contains(d.source(list), "#")):
+		d.appendInFlow(list, func(indent string) string { return d.object(entry, indent) })
+	case isFlow(d.root) && list == nil:
+		d.appendInFlow(d.root, func(indent string) string { return `"` + name + `": ` + d.array(entry, indent) })
+	case isFlow(d.root): // a null
+		d.replace(d.start(list), d.end(list), " "+d.array(entry, d.indentOf(field)))
+	case list == nil:
+		indent := d.indentOf(d.root)
+		d.insertLines(d.lastLine(d.root), indent+name+":\n"+block(entry, indent+"  "))
+	case len(list.Content) == 0: // a null or []
+		d.replace(d.trimSpace(d.start(list)), d.end(list), "")
+		d.insertLines(d.lastLine(list), block(entry, d.indentOf(field)+"  "))
+	default:
+		d.insertLines(d.lastLine(list), block(entry, d.indentOfLine(d.dashLine(list.Content[0]))))
+	}
+	if list == nil {
+		list = new(yaml.Node)
+		d.root.Content = append(d.root.Content, scalar(name), list)
+	}
+	list.Kind = yaml.SequenceNode
+	list.Content = append(list.Content, entry)
 }
 
 var hexDigest = regexp.MustCompile(`[[:xdigit:]]{64}`)
