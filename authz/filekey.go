@@ -32,6 +32,7 @@ func (r *fileReader) key(node *yaml.Node) *Key {
 			parsed.deny = *r.list(value, "key deny")
 		case "params":
 			parsed.params = r.params(value)
+			parsed.pins = pinsOf(parsed.params)
 		case "events":
 			parsed.events = r.sharedList(value, "key events")
 		case "rate":

@@ -88,7 +88,8 @@ type Key struct {
 	allow, events *list // nil when absent, which differs from empty
 	deny, unlock  list
 	params        map[string][]paramRule // by method
-	exemptions    []Exemption            // the rest of unlock
+	pins          []Pin
+	exemptions    []Exemption // the rest of unlock
 
 	besidePeople, meetsOthersNotes bool
 }

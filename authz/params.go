@@ -30,7 +30,7 @@ func (k *Key) DecideParams(method, params []byte) Decision {
 			return Decision{Reason: OutsideParams, Message: "params." + rule.field + " " + problem, Rule: rule.origin}
 		}
 	}
-	return Decision{Allow: true, Reason: Allowed, Rule: k.origin}
+	return k.decideTwins(string(method), params)
 }
 
 // Params returns the key's rules: by method and then by field, the values as JSON.

@@ -130,10 +130,7 @@ func TestWarningsAboutParams(t *testing.T) {
 		narrowed("[node.invoke, tools.invoke]", "{node.invoke: {command: [a]}}"):                           "other methods of the key: tools.invoke",
 		narrowed("[send, message.action]", "{send: {silent: [true]}}"):                                     "other methods of the key: message.action",
 		narrowed("[send, poll]", "{send: {silent: [true]}, poll: {to: [a]}}"):                              "",
-		narrowed("[send]", "{send: {to: [a]}}"):                                                            "choose the recipient: channel",
-		narrowed("[send]", "{send: {mediaUrl: []}}"):                                                       "mediaUrls, buffer, message",
 		narrowed("[tools.invoke]", "{tools.invoke: {args: [a]}}"):                                          "equals none",
-		narrowed("[agent]", "{agent: {agentId: [a], to: []}}"):                                             "choose the session: sessionKey, sessionId",
 		narrowed("[cron.add]", "{cron.add: {payload.toolsAllow: []}}"):                                     "fills in those that are absent",
 		narrowed("[config.patch]", "{config.patch: {raw: ['{}']}}"):                                        "JSON5",
 		narrowed("[chat.send], openai: true", "{chat.send: {deliver: []}}"):                                "closes the OpenAI routes",
@@ -145,6 +142,40 @@ func TestWarningsAboutParams(t *testing.T) {
 		got := strings.Join(policy.Warnings(time.Now()), "\n")
 		if !strings.Contains(got, want) || want == "" && got != "" {
 			t.Errorf("%s: got %s", file, got)
+		}
+	}
+}
+
+func TestNoFieldGetsRoundARule(t *testing.T) {
+	for _, c := range []struct{ rules, params, refused string }{
+		{"chat.send: {sessionKey: [bell]}", `{"sessionKey":"bell","message":"MEDIA:x"}`, ""},
+		{"chat.send: {sessionKey: [bell]}", `{"sessionKey":"bell","agentId":"other"}`, "agentId"},
+		{"chat.send: {sessionKey: [bell]}", `{"sessionKey":"bell","AgentID":"other"}`, "agentId"},
+		{"chat.send: {sessionKey: [bell]}", `{"sessionKey":"bell","sessionId":"s"}`, "sessionId"},
+		{"chat.send: {sessionKey: [bell], agentId: [other]}", `{"sessionKey":"bell","agentId":"other"}`, ""},
+		{"chat.send: {sessionKey: ['agent:door:bell']}", `{"sessionKey":"agent:door:bell","agentId":"door"}`, ""},
+		{"chat.send: {sessionKey: ['agent:door:bell']}", `{"sessionKey":"agent:door:bell","agentId":"other"}`, "agentId"},
+		{"chat.send: {agentId: [door]}", `{"agentId":"door","sessionKey":"any"}`, ""},
+		{"chat.send: {agentId: [door]}", `{"agentId":"door","sessionKey":"agent:door:any"}`, ""},
+		{"chat.send: {agentId: [door]}", `{"agentId":"door","sessionKey":" Agent:other:any"}`, "sessionKey"},
+		{"chat.send: {thinking: []}", `{"agentId":"other","sessionKey":"any"}`, ""},
+		{"sessions.get: {sessionKey: [bell], agentId: [door]}", `{"sessionKey":"bell","agentId":"door","key":"other"}`, "key"},
+		{"sessions.create: {key: [bell]}", `{"key":"bell","parentSessionKey":"other"}`, "parentSessionKey"},
+		{"agent: {sessionKey: [bell]}", `{"sessionKey":"bell","to":"+1"}`, "to"},
+		{"agent: {model: [small]}", `{"model":"small","provider":"dear"}`, "provider"},
+		{"agent: {replyTo: ['+1']}", `{"replyTo":"+1","replyChannel":"sms"}`, "replyChannel"},
+		{"cron.add: {agentId: [door]}", `{"agentId":"door","sessionTarget":"isolated"}`, ""},
+		{"cron.add: {agentId: [door]}", `{"agentId":"door","sessionTarget":"session:agent:other:main"}`, "sessionTarget"},
+		{"send: {to: [a]}", `{"to":"a","channel":"other"}`, "channel"},
+		{"send: {mediaUrl: []}", `{"message":"hello"}`, ""},
+		{"send: {mediaUrl: []}", `{"message":"hello\nmedia:/etc/passwd"}`, "message"},
+		{"send: {mediaUrl: []}", `{"buffer":"AA=="}`, "buffer"},
+		{"send: {mediaUrl: []}", `{"mediaUrls":["x"]}`, "mediaUrls"},
+	} {
+		method, _, _ := strings.Cut(c.rules, ":")
+		got := policyOf(Config{}, narrowed("['*']", "{"+c.rules+"}")).KeyNamed("k").DecideParams([]byte(method), []byte(c.params))
+		if got.Allow != (c.refused == "") || !got.Allow && !strings.HasPrefix(got.Message, "params."+c.refused+" could") {
+			t.Errorf("%s with %s: got %+v; want %q refused", c.rules, c.params, got, c.refused)
 		}
 	}
 }

@@ -1,7 +1,6 @@
 package authz
 
 import (
-	_ "embed" // for the table
 	"maps"
 	"slices"
 	"strings"
@@ -10,9 +9,6 @@ import (
 	"methodgate/internal/spelling"
 	"methodgate/internal/tsv"
 )
-
-//go:embed params.tsv
-var paramTable string
 
 // params looks at a key's rules for params. may reports whether the key may call a method.
 func (w *warner) params(key *Key, may func(method []byte) bool) {
@@ -68,21 +64,10 @@ func (w *warner) fieldRows(method string, rules []paramRule) {
 		case first < 0:
 		case kind == "rewritten":
 			w.add(rules[first].origin, "may not hold, since the gateway rewrites the field before it looks: "+text)
-		default:
-			w.twinFields(rules, rules[first], fields, text)
 		}
 	}
 	for i := 0; i < len(rules) && len(kinds) > 0; i++ {
 		w.field(rules[i], kinds)
-	}
-}
-
-func (w *warner) twinFields(rules []paramRule, first paramRule, twins []string, effect string) {
-	open := slices.DeleteFunc(twins, func(twin string) bool {
-		return slices.ContainsFunc(rules, func(rule paramRule) bool { return rule.field == twin })
-	})
-	if len(open) > 0 {
-		w.add(first.origin, "can be got round with other fields that "+effect+": "+strings.Join(open, ", "))
 	}
 }
 

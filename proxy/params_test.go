@@ -41,3 +41,36 @@ func TestAnAllowListNeedsNoKeys(t *testing.T) {
 	passes(c, g, "health")
 	contains(t, r.fetch("POST /hooks/agent", "", ""), "403", "allow list")
 }
+
+func TestAPinnedKeyHearsOnlyItsOwnSessions(t *testing.T) {
+	event := func(session string) string {
+		return `{"type":"event","event":"chat","payload":{"sessionKey":"agent:` + session + `"}}`
+	}
+	for _, c := range []struct{ entry, own, other string }{
+		{writes + ", params: {chat.send: {sessionKey: [Bell]}}", "door:bell", "other:bell"},
+		{writes + ", params: {chat.send: {sessionKey: [main]}}", "door:home", "door:main"},
+		{writes + ", params: {chat.send: {sessionKey: ['agent:a:bell']}}", "a:bell", "a:bells"},
+		{writes + ", params: {chat.send: {sessionKey: [bell], agentId: [a]}}", "a:bell", "door:bell"},
+		{writes + ", params: {chat.send: {agentId: [a]}}", "a:any", "ab:any"},
+		{shop + ", params: {chat.send: {sessionKey: [bell]}}", "shop:bell", "shop:main"},
+	} {
+		r := keyRig(t, "k", c.entry+", allow: [chat.send], events: [chat]")
+		client := r.offer(`"token":"k"`)
+		gateway := r.accept()
+		gateway.send(`{"type":"event","event":"connect.challenge","payload":{"nonce":"n","ts":1}}`)
+		gateway.text()
+		gateway.send(helloWith(`"protocol":4,"server":{"version":"2026.9.6"},"auth":{"role":"operator","scopes":["operator.write"]},` +
+			`"snapshot":{"sessionDefaults":{"defaultAgentId":"door","mainKey":"home"}}`))
+		client.text()
+		gateway.send(event(c.other), `{"type":"event","event":"chat","payload":{}}`, event(c.own))
+		client.expect(event(c.own))
+	}
+}
+
+func TestAPinnedPersonHearsOnlyThatSession(t *testing.T) {
+	c := newCrowd(t, proxy.Config{}, ", allow: [chat.send], events: [chat], params: {chat.send: {sessionKey: [main]}}")
+	al, _ := c.join("al")
+	c.feed.send(`{"type":"event","event":"chat","payload":{"sessionKey":"agent:shop:` + prefixOf("al") + `:other"}}`)
+	c.emit("chat", "al", `"n":1`)
+	al.expect(heardAs("chat", `"n":1`, 1))
+}

@@ -50,9 +50,10 @@ type Login struct {
 	Who  authz.Principal
 	User User
 
-	InBrowser   bool   // it says that it is a key's Control UI
-	KeepsDrafts bool   // it may hold unsent words of another person's: see [confine.Confinement.InBrowser]
-	MainSession string // the gateway's name for an agent's main session, if it is known
+	InBrowser    bool   // it says that it is a key's Control UI
+	KeepsDrafts  bool   // it may hold unsent words of another person's: see [confine.Confinement.InBrowser]
+	DefaultAgent string // the gateway's, if it is known
+	MainSession  string // the gateway's name for an agent's main session, if it is known
 
 	// What hello-ok says beyond role and scopes: see [authz.Policy.LeaveToGateway].
 	Unlisted      []string
@@ -207,9 +208,4 @@ func Refusal(err error) *refusal.Refusal {
 		kind = refusal.Forbidden
 	}
 	return refusal.New(kind, ReasonFor(err), strings.TrimPrefix(err.Error(), "unauthorized: "))
-}
-
-// IsFiltered reports whether the caller gets less than the gateway sends.
-func (c *Caller) IsFiltered() bool {
-	return c.Who.Key != nil && (c.Who.Key.FiltersEvents() || c.Redaction != confine.Redaction{})
 }

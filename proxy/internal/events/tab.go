@@ -78,7 +78,7 @@ func (t *Tab) Tell(name string, payload rawjson.Object) {
 
 func (t *Tab) add(name []byte, heard *source) {
 	caller := t.peer.Caller()
-	if caller == nil || !caller.Who.Key.Hears(name) {
+	if caller == nil || !caller.Hears(name, func() rawjson.Object { return heard.envelope }) {
 		return
 	}
 	made := heard.as(name, caller)

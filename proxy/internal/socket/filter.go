@@ -31,7 +31,7 @@ func (f *filter) apply(message frames.Message, caller *access) frames.Message {
 	switch {
 	case !reply.Scan(message):
 		return nil
-	case reply.ID == nil && !caller.Who.Key.Hears(reply.Event):
+	case reply.ID == nil && !caller.Hears(reply.Event, func() rawjson.Object { return rawjson.Pieces(message).Join().Object() }):
 		f.drop(reply.Seq)
 		return nil
 	case f.dropped == 0 || reply.Seq <= f.dropped:
@@ -64,7 +64,7 @@ func (f *filter) confine(envelope rawjson.Object, caller *access) frames.Message
 	if seq > f.dropped {
 		envelope = envelope.With("seq", rawjson.Int(int64(seq-f.dropped)))
 	}
-	if caller.Who.Key.Hears(name) {
+	if caller.Hears(name, func() rawjson.Object { return envelope }) {
 		if event, chosenRun := caller.view.EventText(name, envelope); event != nil {
 			f.confined.hear(chosenRun)
 			return frames.Message{event}

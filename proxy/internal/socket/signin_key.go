@@ -193,8 +193,10 @@ func (k *keySignIn) accepted(h *handshake, hello *frames.Hello) (login authn.Log
 	login.User = k.credential.User
 	login.InBrowser = h.request.Load().IsControlUI()
 	login.KeepsDrafts = keepsDrafts(h.request.Load())
-	if key.Personal() {
-		login.MainSession = rawjson.Value(hello.Snapshot("sessionDefaults")).Get("mainKey").Text()
+	if key.Personal() || key.Pins() != nil {
+		defaults := rawjson.Value(hello.Snapshot("sessionDefaults"))
+		login.MainSession = defaults.Get("mainKey").Text()
+		login.DefaultAgent = defaults.Get("defaultAgentId").Text()
 	}
 	login.HeldAtGateway = who.Scopes
 	if hasUnknownScope(hello) {
