@@ -114,10 +114,16 @@ func TestCeiling(t *testing.T) {
 		if got := g.request.Header["X-Openclaw-Scopes"]; len(got) != 1 || got[0] != want {
 			t.Errorf("with %q the gateway got %q", header, got)
 		}
-		contains(t, signIn(c, g, connectWith(""), helloAs("operator", admin)), `"scopes":["operator.read"]`, `"methods":["health"]`)
+		contains(t, signIn(c, g, connectWith(""), helloAs("operator", reader)), `"scopes":["operator.read"]`, `"methods":["health"]`)
 		c.ask("chat.send", "missing scope: operator.write")
 		passes(c, g, "health")
 	}
+	for range 2 {
+		c, g := r.pair()
+		contains(t, signIn(c, g, connectWith(""), helloAs("operator", `"operator.write"`)), `"ok":false`, "use a key")
+		c.expectClose(1008)
+	}
+	r.saw("handshake deny over_ceiling")
 	for _, warning := range []string{"ignores X-OpenClaw-Scopes", "unknown=1 fitting_profile=openclaw-2026.9"} {
 		if n := strings.Count(r.log.String(), warning); n != 1 {
 			t.Errorf("%q was logged %d times", warning, n)

@@ -303,7 +303,7 @@ func TestAutoLeavesAdvertisedMethodsToTheGateway(t *testing.T) {
 		ceiling authz.Scopes
 		granted string
 		passes  bool
-	}{{0, reader, true}, {authz.Read, reader, true}, {authz.Read, `"operator.write"`, false}, {authz.Read, reader + `,"operator.future"`, false}} {
+	}{{0, reader, true}, {authz.Read, reader, true}, {authz.Read, reader + `,"operator.future"`, false}} {
 		r := newRig(t, proxy.Config{Policy: policyOf(authz.Config{Profile: authz.Auto, MaxScopes: c.ceiling}, "deny: [future.denied]")})
 		client, g := r.pair()
 		hello := signIn(client, g, connectWith(""),

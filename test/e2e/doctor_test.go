@@ -4,7 +4,6 @@ package e2e
 
 import (
 	"os/exec"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -95,11 +94,4 @@ func (g *gateway) testAuto(t *testing.T) {
 		return
 	}
 	logs(t, &s.Stdout, "left_to_gateway")
-	// These releases ignore a ceiling, so under one nothing is left to them.
-	capped := connect(t, g.sidecar(t, "METHODGATE_PROFILE=auto", "METHODGATE_MAX_SCOPES="+read).URL(), paired("operator", write, read))
-	harmless := map[release]string{middle: "node.pair.verify", old: "node.pair.verify"}[g.release]
-	if !slices.Contains(unlisted, harmless) {
-		t.Fatalf("%s is not among %v", harmless, unlisted)
-	}
-	refused(t, capped, harmless, "unknown method requires operator.admin")
 }

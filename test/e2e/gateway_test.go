@@ -164,7 +164,12 @@ func (g *gateway) testHTTP(t *testing.T) {
 
 func (g *gateway) testCeiling(t *testing.T) {
 	s := g.sidecar(t, "METHODGATE_PROFILE=openclaw-2026.9", "METHODGATE_MAX_SCOPES="+read, "METHODGATE_ALLOW_ROLES=operator")
-	c := connect(t, s.URL(), paired("operator", admin, write, read))
+	asks := paired("operator", admin, write, read)
+	if g.release != current {
+		contains(t, dial(t, s.URL(), asks).Hello.Error.Message, "use a key")
+		asks = paired("operator", read)
+	}
+	c := connect(t, s.URL(), asks)
 	h := helloOf(t, c.Hello.Payload)
 	if !slices.Equal(h.Auth.Scopes, []string{read}) || !slices.Contains(h.Features.Methods, "status") ||
 		slices.Contains(h.Features.Methods, "chat.send") {

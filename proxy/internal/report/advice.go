@@ -32,11 +32,11 @@ func (r *Reporter) UntrustedProxy(peer netip.Addr) {
 	r.Advise(10*time.Minute, slog.LevelWarn, message, slog.String("peer", peer.String()))
 }
 
-// CeilingIgnored tells the owner that the gateway has granted more than the ceiling.
+// CeilingIgnored tells the owner why clients are refused that the gateway has granted more than the ceiling.
 func (r *Reporter) CeilingIgnored() {
-	const message = "the gateway ignores X-OpenClaw-Scopes: METHODGATE_MAX_SCOPES binds requests, " +
-		"but not the gateway's events or its handlers' own checks"
-	r.Advise(day, slog.LevelWarn, message)
+	const message = "the gateway ignores X-OpenClaw-Scopes, so a client that asks for more than METHODGATE_MAX_SCOPES is refused: " +
+		"give it a key, with methodgate key add, or update the gateway"
+	r.Advise(time.Minute, slog.LevelError, message)
 }
 
 // CheckAttribution tells the owner if an answer says that the gateway does not trust the sidecar.

@@ -67,6 +67,7 @@ const (
 	TimedOut        authz.Reason = "timeout"
 	Abandoned       authz.Reason = "abandoned"
 	ConnectionLimit authz.Reason = "connection_limit"
+	OverCeiling     authz.Reason = "over_ceiling"    // the gateway has granted more than the ceiling
 	GatewayTooOld   authz.Reason = "gateway_too_old" // for a key that is bound to an agent
 
 	// Requests and handshakes.

@@ -8,6 +8,7 @@ import (
 	"methodgate/internal/upstream"
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/headers"
+	"methodgate/proxy/internal/report"
 	"methodgate/proxy/internal/wsconn"
 )
 
@@ -56,7 +57,10 @@ func (directSignIn) accepted(h *handshake, hello *frames.Hello) (authn.Login, st
 		login.HeldAtGateway = authz.Admin
 	}
 	if who.Scopes&^h.auth.Ceiling().Implied() != 0 {
+		// The gateway's events and its handlers' own checks would go by the wider grant.
+		const problem = "this gateway ignores the ceiling, and has granted more than METHODGATE_MAX_SCOPES: use a key, or ask for less"
 		h.conn.report.CeilingIgnored()
+		return login, "", h.reject(report.OverCeiling, frames.Unauthorized(problem, ""))
 	}
 	return login, request.DeviceID, nil
 }

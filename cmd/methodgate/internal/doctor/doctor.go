@@ -177,7 +177,7 @@ func (e *exam) checkCeiling() {
 		e.add("ceiling", OK, "the gateway holds connections to "+e.Policy.Ceiling().String(), "")
 	default:
 		e.add("ceiling", Fail,
-			"this gateway ignores X-OpenClaw-Scopes, so METHODGATE_MAX_SCOPES binds requests, but not events or slash commands",
+			"this gateway ignores X-OpenClaw-Scopes, so a client that asks for more than METHODGATE_MAX_SCOPES is refused",
 			"use keys (METHODGATE_UPSTREAM_TOKEN and methodgate key add), or gateway "+release.Tested+" or later")
 	}
 }
