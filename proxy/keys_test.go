@@ -16,7 +16,7 @@ import (
 	"methodgate/proxy"
 )
 
-const gatewayToken = "the-gateway-token"
+const gatewayToken = "the-gateway-token-0123456789"
 
 // keys takes each key's name, which is also its secret, then the rest of its entry.
 func keys(entries ...string) *authz.Policy { return policyOf(authz.Config{}, keyFile(entries...)) }

@@ -408,3 +408,16 @@ func TestPlainHTTPIsOnlyForLoopback(t *testing.T) {
 		t.Error("a sidecar with no sign-in has its pages")
 	}
 }
+
+func TestNothingIsSignedWithAShortSecret(t *testing.T) {
+	o := newOffice(t, newProvider(t), time.Hour)
+	o.SetUpstreamToken("hunter2")
+	location, page := o.visitor().visit("GET /methodgate/login", navigation)
+	if location != "" {
+		t.Errorf("a stranger gets a sealed state: %s", location)
+	}
+	contains(t, page, "503", "longer token")
+	contains(t, o.post("/methodgate/v1/tokens", bearer("k"), `{"user":"al"}`), "403", "20 characters or more")
+	contains(t, o.log.String(), "openssl rand")
+	lacks(t, o.log.String(), "hunter2")
+}

@@ -17,7 +17,7 @@ import (
 	"methodgate/internal/testrig/standin"
 )
 
-const token = "demo-token"
+const token = "the-token-of-the-demo-gateway"
 
 func main() {
 	if err := run(); err != nil {

@@ -28,7 +28,7 @@ import (
 	"methodgate/internal/testrig/standin"
 )
 
-const token = "the-gateway-token"
+const token = "the-gateway-token-0123456789"
 
 func must[T any](v T, err error) T {
 	if err != nil {

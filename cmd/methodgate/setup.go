@@ -5,6 +5,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -13,6 +14,7 @@ import (
 	"methodgate/authz"
 	"methodgate/cmd/methodgate/internal/reload"
 	"methodgate/internal/upstream"
+	"methodgate/internal/usertoken"
 	"methodgate/proxy"
 )
 
@@ -100,6 +102,11 @@ func load(environ map[string]string) (*setup, error) {
 	if loaded.keyMode() && countKeys(loaded.policy.Load()) == 0 {
 		loaded.warnings = append(loaded.warnings,
 			"key mode is on and the policy has no keys, so nobody can connect: see methodgate key add --help")
+	}
+	isPerUser := func(key *authz.Key) bool { return key.Sessions == authz.PerUser }
+	isShort := errors.Is(usertoken.CheckSecret(*loaded.token.Load()), usertoken.ErrShortSecret)
+	if isShort && slices.ContainsFunc(slices.Collect(loaded.policy.Load().Keys()), isPerUser) {
+		loaded.warnings = append(loaded.warnings, usertoken.ErrShortSecret.Error())
 	}
 	return loaded, errors.Join(errs...)
 }

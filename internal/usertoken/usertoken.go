@@ -100,9 +100,26 @@ const (
 	forBrowsers purpose = "methodgate browser token v1"
 )
 
+// ErrShortSecret says why nothing is signed or sealed. Whoever holds a signed text can test guesses
+// of the secret against it, as fast as their machine allows.
+var ErrShortSecret = errors.New("sign-on and users' tokens need a gateway token of 20 characters or more: " +
+	"make one with `openssl rand -hex 24`, and set it as gateway.auth.token and as METHODGATE_UPSTREAM_TOKEN")
+
+// CheckSecret returns an error unless the gateway's secret is fit to derive a key from.
+func CheckSecret(gatewaySecret string) error {
+	const shortest = 20
+	switch {
+	case gatewaySecret == "":
+		return errors.New("a token needs the gateway's: set METHODGATE_UPSTREAM_TOKEN or METHODGATE_UPSTREAM_TOKEN_FILE")
+	case utf8.RuneCountInString(gatewaySecret) < shortest:
+		return ErrShortSecret
+	}
+	return nil
+}
+
 func signingKey(gatewaySecret string, key *authz.Key, use purpose) ([]byte, error) {
-	if gatewaySecret == "" {
-		return nil, errors.New("a token needs the gateway's: set METHODGATE_UPSTREAM_TOKEN or METHODGATE_UPSTREAM_TOKEN_FILE")
+	if err := CheckSecret(gatewaySecret); err != nil {
+		return nil, err
 	}
 	return hkdf.Key(sha256.New, []byte(gatewaySecret), key.Hash[:], string(use), sha256.Size)
 }

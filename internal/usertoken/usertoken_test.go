@@ -26,12 +26,12 @@ const perUser = "sessions: per-user"
 func TestOnlyItsOwnKeyAndGatewayTakeAToken(t *testing.T) {
 	policy := policyOf(t, "one", perUser)
 	user := strings.Repeat("\x01", 254) + "é" // the longest that JSON can make of a name
-	issued, err := Issue(policy.KeyNamed("k"), user, time.Minute, "gateway")
-	if token, ok := Verify(issued.Token, "gateway", policy); err != nil || !ok || token.User != user || !token.Expires.Equal(issued.ExpiresAt) {
+	issued, err := Issue(policy.KeyNamed("k"), user, time.Minute, "a-long-enough-gateway-token")
+	if token, ok := Verify(issued.Token, "a-long-enough-gateway-token", policy); err != nil || !ok || token.User != user || !token.Expires.Equal(issued.ExpiresAt) {
 		t.Fatalf("got %+v, %v", token, err)
 	}
 	key := policy.KeyNamed("k")
-	signing, _ := signingKey("gateway", key, forUsers)
+	signing, _ := signingKey("a-long-enough-gateway-token", key, forUsers)
 	sign := func(method jwt.SigningMethod, with any, claims jwt.MapClaims) string {
 		text, _ := jwt.NewWithClaims(method, claims).SignedString(with)
 		return prefix + text
@@ -47,16 +47,16 @@ func TestOnlyItsOwnKeyAndGatewayTakeAToken(t *testing.T) {
 		"another user":          parts[0] + "." + base64.RawURLEncoding.EncodeToString([]byte(`{"iss":"k","sub":"bo","exp":9999999999}`)) + "." + parts[2],
 		"a line break":          issued.Token + "\n",
 	} {
-		if _, ok := Verify(text, "gateway", policy); ok {
+		if _, ok := Verify(text, "a-long-enough-gateway-token", policy); ok {
 			t.Errorf("a token with %s passes", why)
 		}
 	}
-	for secret, other := range map[string]*authz.Policy{"gateway": policyOf(t, "rotated", perUser), "another": policy, "": policy} {
+	for secret, other := range map[string]*authz.Policy{"a-long-enough-gateway-token": policyOf(t, "rotated", perUser), "another-long-enough-token": policy, "": policy} {
 		if _, ok := Verify(issued.Token, secret, other); ok {
 			t.Errorf("it passes with the gateway's token %q", secret)
 		}
 	}
-	if _, ok := Verify(issued.Token, "gateway", policyOf(t, "one", "sessions: private")); ok {
+	if _, ok := Verify(issued.Token, "a-long-enough-gateway-token", policyOf(t, "one", "sessions: private")); ok {
 		t.Error("it passes for a key that is no longer per-user")
 	}
 }
@@ -64,11 +64,11 @@ func TestOnlyItsOwnKeyAndGatewayTakeAToken(t *testing.T) {
 func TestIssue(t *testing.T) {
 	soon := time.Now().Add(time.Hour).Truncate(time.Second)
 	key := policyOf(t, "one", perUser+", expires: "+soon.Format(time.RFC3339)).KeyNamed("k")
-	if issued, err := Issue(key, "al", MaxLife, "gateway"); err != nil || !issued.ExpiresAt.Equal(soon) {
+	if issued, err := Issue(key, "al", MaxLife, "a-long-enough-gateway-token"); err != nil || !issued.ExpiresAt.Equal(soon) {
 		t.Errorf("a token outlives its key: %v, %v", issued.ExpiresAt, err)
 	}
 	for user, life := range map[string]time.Duration{"": time.Hour, strings.Repeat("x", 257): time.Hour, "\xff": time.Hour, "a": 0, "b": MaxLife + time.Second} {
-		if _, err := Issue(key, user, life, "gateway"); err == nil {
+		if _, err := Issue(key, user, life, "a-long-enough-gateway-token"); err == nil {
 			t.Errorf("%q got a token for %s", user, life)
 		}
 	}
@@ -77,13 +77,13 @@ func TestIssue(t *testing.T) {
 // FuzzVerify checks that nothing but the text that was issued passes.
 func FuzzVerify(f *testing.F) {
 	policy := policyOf(f, "one", perUser)
-	signing, _ := signingKey("gateway", policy.KeyNamed("k"), forUsers)
+	signing, _ := signingKey("a-long-enough-gateway-token", policy.KeyNamed("k"), forUsers)
 	valid, _ := jwt.NewWithClaims(jwt.SigningMethodHS256, jwt.MapClaims{"iss": "k", "sub": "al", "exp": 1 << 40}).SignedString(signing)
 	for _, seed := range []string{prefix + valid, prefix + valid + "=", prefix + "..", valid} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		if _, ok := Verify(text, "gateway", policy); ok != (text == prefix+valid) {
+		if _, ok := Verify(text, "a-long-enough-gateway-token", policy); ok != (text == prefix+valid) {
 			t.Errorf("%q passes: %v", text, ok)
 		}
 	})

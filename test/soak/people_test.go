@@ -121,7 +121,7 @@ func TestPeople(t *testing.T) {
 	key := &authz.Key{Name: "crowd", Sessions: authz.PerUser}
 	r := newRigWith(t, build(t), g, func(r *rig) []string {
 		key.Hash = authz.HashKey(r.key(fmt.Sprintf("add crowd --scopes write --agent shop --sessions per-user --user-budget %d/month", turns*turnTokens)))
-		return []string{"METHODGATE_PROFILE=auto", "METHODGATE_UPSTREAM_TOKEN=token", state}
+		return []string{"METHODGATE_PROFILE=auto", "METHODGATE_UPSTREAM_TOKEN=" + gatewayToken, state}
 	})
 	eventually(t, "the count", func() bool { return r.metrics().Sum("methodgate_usage_counting") == 1 })
 	r.atRest = r.metrics()
@@ -132,11 +132,11 @@ func TestPeople(t *testing.T) {
 	defer stop()
 	for i := range users {
 		user := fmt.Sprint("user", i)
-		tab := tab{t: t, url: r.URL(), user: user, token: must(usertoken.Issue(key, user, time.Hour, "token")).Token, whole: &whole, cutShort: &cutShort}
+		tab := tab{t: t, url: r.URL(), user: user, token: must(usertoken.Issue(key, user, time.Hour, gatewayToken)).Token, whole: &whole, cutShort: &cutShort}
 		talking.Go(func() { tab.talk(ctx) })
 		listening.Go(func() { tab.listen(ctx, i%10 > 0) })
 	}
-	hog := tab{t: t, url: r.URL(), user: greedy, token: must(usertoken.Issue(key, greedy, time.Hour, "token")).Token}
+	hog := tab{t: t, url: r.URL(), user: greedy, token: must(usertoken.Issue(key, greedy, time.Hour, gatewayToken)).Token}
 	listening.Go(func() { hog.hog(ctx, sized(20, 300)) })
 	for step := 1; step <= restarts; step++ {
 		eventually(t, "progress", func() bool {
@@ -182,10 +182,10 @@ func TestTabsThatDoNotRead(t *testing.T) {
 	key := &authz.Key{Name: "crowd", Sessions: authz.PerUser}
 	r := newRigWith(t, build(t), g, func(r *rig) []string {
 		key.Hash = authz.HashKey(r.key(fmt.Sprintf("add crowd --scopes write --agent shop --sessions per-user --user-budget %d/month", sized(4, 40)*turnTokens)))
-		return []string{"METHODGATE_PROFILE=auto", "METHODGATE_UPSTREAM_TOKEN=token", "METHODGATE_STATE_DIR=" + t.TempDir()}
+		return []string{"METHODGATE_PROFILE=auto", "METHODGATE_UPSTREAM_TOKEN=" + gatewayToken, "METHODGATE_STATE_DIR=" + t.TempDir()}
 	})
 	as := func(user string) tab {
-		return tab{t: t, url: r.URL(), user: user, token: must(usertoken.Issue(key, user, time.Hour, "token")).Token, whole: new(atomic.Int64), cutShort: new(atomic.Int64)}
+		return tab{t: t, url: r.URL(), user: user, token: must(usertoken.Issue(key, user, time.Hour, gatewayToken)).Token, whole: new(atomic.Int64), cutShort: new(atomic.Int64)}
 	}
 	ctx, stop := context.WithTimeout(t.Context(), 10*tooLong)
 	var hogging sync.WaitGroup

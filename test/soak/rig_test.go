@@ -87,7 +87,7 @@ func newRig(tb testing.TB, binary string, secure bool) *rig {
 		}
 		certificate := tb.TempDir() + "/tls.pem"
 		must(launch.WriteCertificate(certificate))
-		return []string{"METHODGATE_PROFILE=auto", "METHODGATE_UPSTREAM_TOKEN=token", "METHODGATE_TLS_CERT_FILE=" + certificate,
+		return []string{"METHODGATE_PROFILE=auto", "METHODGATE_UPSTREAM_TOKEN=" + gatewayToken, "METHODGATE_TLS_CERT_FILE=" + certificate,
 			"METHODGATE_TLS_KEY_FILE=" + certificate}
 	})
 }
@@ -195,3 +195,5 @@ func (r *rig) expectRest(clients int) {
 		r.tb.Error("the peak is too near the cap")
 	}
 }
+
+const gatewayToken = "a-long-enough-gateway-token"

@@ -19,7 +19,7 @@ func TestTokensEndInTime(t *testing.T) {
 		return policy
 	}
 	lasting, expired := policyWith(""), policyWith(", expires: 2020-01-01")
-	secret := func() string { return "secret" }
+	secret := func() string { return "a-long-enough-gateway-token" }
 	issued, _ := usertoken.Issue(lasting.KeyNamed("k"), "al", time.Hour, secret())
 	kept, _ := usertoken.ForBrowser(usertoken.Token{Key: lasting.KeyNamed("k"), User: "al"}, secret())
 	const day = 24 * time.Hour

@@ -105,7 +105,8 @@ const (
 
 	// Sign-ins.
 	SignedIn     authz.Reason = "signed_in"
-	SignedOut    authz.Reason = "signed_out" // by the person or by the provider; a close too
+	SignedOut    authz.Reason = "signed_out"   // by the person or by the provider; a close too
+	ShortSecret  authz.Reason = "short_secret" // the gateway's, so nothing can be signed; for a user's token too
 	SignInFailed authz.Reason = "sign_in_failed"
 	NoKeyMatches authz.Reason = "no_key_matches"
 

@@ -11,6 +11,7 @@ import (
 	"methodgate/authz"
 	"methodgate/internal/health"
 	"methodgate/internal/openid"
+	"methodgate/internal/usertoken"
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/report"
 )
@@ -85,6 +86,13 @@ type attempt struct {
 
 // login sends the browser to the provider.
 func (s *Service) login(v *visit, begun attempt) {
+	if err := usertoken.CheckSecret(s.config.GatewaySecret()); err != nil {
+		s.config.Report.Advise(time.Minute, slog.LevelError, "nobody can sign in", slog.Any("error", err))
+		s.record(v, nil, authn.User{}, authz.Decision{Reason: report.ShortSecret, Message: err.Error()})
+		const text = "Whoever runs this site has to give the gateway a longer token. The log of methodgate says how."
+		s.show(v, http.StatusServiceUnavailable, "notice", page{Title: "Signing in is not set up", Text: text})
+		return
+	}
 	const longestNext = 1024
 	if !strings.HasPrefix(begun.Next, "/") || len(begun.Next) > longestNext || strings.HasPrefix(begun.Next, loginPath) {
 		begun.Next = s.config.Home

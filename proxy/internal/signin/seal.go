@@ -7,6 +7,8 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"encoding/json"
+
+	"methodgate/internal/usertoken"
 )
 
 // A purpose keeps one kind of sealed text from passing for another.
@@ -38,7 +40,7 @@ func seal[T record | attempt](s *Service, value T, use purpose) string {
 }
 
 func unseal[T record | attempt](s *Service, sealed string, use purpose) (value T, ok bool) {
-	if len(sealed) > maxSealedBytes {
+	if len(sealed) > maxSealedBytes || usertoken.CheckSecret(s.config.GatewaySecret()) != nil {
 		return value, false
 	}
 	data, err := base64.RawURLEncoding.Strict().DecodeString(sealed)

@@ -26,7 +26,7 @@ func newService(t *testing.T) (*Service, *authz.Policy) {
 	public := &url.URL{Scheme: "https", Host: "claw.example"}
 	s := New(Config{
 		Provider: openid.New(openid.Config{Issuer: "none:", Public: public}), Public: public, Recheck: time.Minute,
-		GatewaySecret: func() string { return "secret" }, Report: report.New(nil, slog.New(slog.DiscardHandler)),
+		GatewaySecret: func() string { return "a-long-enough-gateway-token" }, Report: report.New(nil, slog.New(slog.DiscardHandler)),
 	})
 	s.Serves(authn.New(policy))
 	return s, policy
@@ -65,5 +65,14 @@ func TestAnOldAttemptIsRefused(t *testing.T) {
 	answer := httptest.NewRecorder()
 	if s.Serve(answer, request, authn.Source{}, false); !strings.Contains(answer.Body.String(), "took too long") || s.sessions.Len() > 0 {
 		t.Errorf("got %s", answer.Body)
+	}
+}
+
+func TestACookieThatWasForgedWithAShortSecretIsRefused(t *testing.T) {
+	service, _ := newService(t)
+	service.config.GatewaySecret = func() string { return "hunter2" }
+	forged := seal(service, record{ID: "a"}, forCookie)
+	if _, ok := unseal[record](service, forged, forCookie); ok {
+		t.Error("it is taken")
 	}
 }

@@ -3,6 +3,7 @@ package web
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"io"
 	"slices"
 	"time"
@@ -12,6 +13,7 @@ import (
 	"methodgate/internal/usertoken"
 	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/httperror"
+	"methodgate/proxy/internal/report"
 )
 
 // serveToken answers a per-user key's request for a user's token.
@@ -43,6 +45,9 @@ func (s *Server) issueToken(exchange *exchange, caller *authn.Caller) (usertoken
 	}
 	user := fields.Get("user").Text()
 	issued, err := usertoken.Issue(caller.Who.Key, user, life, s.config.Gateway.Secret())
+	if errors.Is(err, usertoken.ErrShortSecret) {
+		return issued, refusal.Forbid(report.ShortSecret, err.Error())
+	}
 	if err != nil {
 		return issued, httperror.BadRequest(refusal.Invalid, err.Error())
 	}
