@@ -83,6 +83,8 @@ func (r *rig) greet(answer string) (g *wire, sent upstreamConnect) {
 
 func TestKeyHandshake(t *testing.T) {
 	r := keyRig(t, "wide", reads, "narrow", reads+", allow: [status]")
+	const gatewayToken = "the-gateway-token" // which is short, and still serves keys
+	r.SetUpstreamToken(gatewayToken)
 	c, g, sent, hello := r.login("wide")
 	const device = "364a6c1aafa23a98aa831f8c226747439f02d22154f4c5bdeb437a6779523167" // pinned, since a change would orphan every pairing record
 	if want := fmt.Sprint(
