@@ -36,6 +36,7 @@ const callTokens = 1010
 //	spawn     it starts a sub-agent
 //	note      it writes the text after "note=" to AGENTS.md
 //	give      it attaches the file after "path="
+//	seek      it searches all sessions for the text after "for=", and repeats what it finds
 //	read      it reads the file after "path=", or AGENTS.md, and repeats what it finds
 func (g *gateway) mockModel(w http.ResponseWriter, r *http.Request) {
 	prompt := string(must(io.ReadAll(r.Body)))
@@ -91,6 +92,8 @@ func (g *gateway) mockModel(w http.ResponseWriter, r *http.Request) {
 	switch {
 	case word == "read" && !afterTool:
 		callTool("read", fmt.Sprintf(`{"path":%q}`, last(`path=([\w/.-]+)`, "AGENTS.md")))
+	case word == "seek" && !afterTool:
+		callTool("sessions_search", fmt.Sprintf(`{"query":%q}`, last(`for=(\w+)`, "")))
 	case word == "note" && !afterTool:
 		callTool("write", fmt.Sprintf(`{"path":"AGENTS.md","content":%q}`, last(`note=(\w+)`, "")))
 	case word == "spawn" && !afterTool:
@@ -101,7 +104,7 @@ func (g *gateway) mockModel(w http.ResponseWriter, r *http.Request) {
 			reply = "NO_REPLY"
 		case "give":
 			reply += "\nMEDIA:" + last(`path=([\w/.-]+)`, "")
-		case "read":
+		case "read", "seek":
 			reply += " " + result[:min(len(result), 500)]
 		}
 		say(reply)
@@ -201,8 +204,8 @@ func (f keyFile) patch(t testing.TB) {
 		}
 	}()
 	eventually(t, "the new settings", func() bool {
-		missing = f.shell(t, "methodgate doctor --patch 2>&1 || true")
-		return strings.HasSuffix(missing, "{}\n")
+		missing = f.shell(t, "methodgate doctor --patch 2>&1 || true; methodgate doctor || true")
+		return strings.Contains(missing, "needs.\n{}\n") && !strings.Contains(missing, "not in force yet")
 	})
 }
 

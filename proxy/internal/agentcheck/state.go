@@ -76,7 +76,7 @@ func (s *state) unknownRevision() *safety.Finding {
 		Unsafe:  true,
 		Setting: "gateway.reload",
 		Problem: "the gateway runs other settings than its file has, and methodgate has never seen those",
-		Fix:     "restart the gateway",
+		Fix:     "wait a moment; if this stays, restart the gateway",
 	}
 	if s.fileHash == "" {
 		finding.Setting = "config file"
