@@ -32,10 +32,10 @@ linters:
           list-mode: lax
           allow:
             - methodgate/authz
-            - methodgate/internal/people
+            - methodgate/internal/confine/people
             - methodgate/internal/rawjson
             - methodgate/internal/refusal
-            - methodgate/internal/targets
+            - methodgate/internal/confine/targets
             - methodgate/internal/tsv
           deny:
             - {pkg: methodgate, desc: a leaf imports only authz and other leaves}
@@ -48,7 +48,7 @@ linters:
             - methodgate/internal/plaintext
             - methodgate/internal/rawjson
             - methodgate/internal/spelling
-            - methodgate/internal/targets
+            - methodgate/internal/confine/targets
             - methodgate/internal/tsv
           deny:
             - {pkg: methodgate, desc: authz and frames import only the tables and the parsers}
@@ -68,7 +68,7 @@ linters:
         wires:
           files: ["**/proxy/internal/socket/*.go", "**/proxy/internal/web/*.go", "!$test"]
           deny:
-            - {pkg: methodgate/proxy/internal/usage, desc: only admit asks the ledger}
+            - {pkg: methodgate/internal/usage, desc: only admit asks the ledger}
         product:
           files: ["!**/test/**", "!**/cmd/demo/**", "!$test"]
           deny:

@@ -7,7 +7,7 @@ PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 ENGINE   ?= docker
 FUZZ     ?= -fuzztime 10m -fuzzminimizetime 200x
 FUZZERS  ?= frames:FuzzDecoder frames:FuzzScan frames:FuzzHandshake authz:FuzzParseFile internal/rawjson:FuzzValue \
-            internal/confine:FuzzParams internal/usertoken:FuzzVerify internal/totals:FuzzRead proxy:FuzzRequests \
+            internal/confine:FuzzParams internal/authn/usertoken:FuzzVerify internal/usage/store:FuzzRead proxy:FuzzRequests \
             cmd/methodgate/internal/policyfile:FuzzEdit proxy/internal/web:FuzzClassify proxy/internal/pending:FuzzScan
 # Node, the gateways and the linter are kept here, outside the checkout.
 TOOLS    ?= $(HOME)/.cache/methodgate

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"methodgate/internal/targets"
+	"methodgate/internal/confine/targets"
 )
 
 const keyPrefix = "mg_"

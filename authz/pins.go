@@ -1,6 +1,6 @@
 package authz
 
-import "methodgate/internal/targets"
+import "methodgate/internal/confine/targets"
 
 // A Pin is a session, or an agent, to which a key's rules for params hold one of its methods. A key
 // that has pins hears the events of no other session.

@@ -6,7 +6,7 @@ import (
 	"maps"
 	"slices"
 
-	"methodgate/internal/targets"
+	"methodgate/internal/confine/targets"
 )
 
 // Config is what a policy is built from. The zero value is the baseline.

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"methodgate/internal/targets"
+	"methodgate/internal/confine/targets"
 )
 
 func besidePeople(t *testing.T, fields string) (*Policy, *Key) {

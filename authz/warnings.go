@@ -9,8 +9,8 @@ import (
 	"strings"
 	"time"
 
+	"methodgate/internal/confine/targets"
 	"methodgate/internal/spelling"
-	"methodgate/internal/targets"
 	"methodgate/internal/tsv"
 )
 

@@ -11,7 +11,7 @@ import (
 
 	"methodgate/authz"
 	"methodgate/internal/confine"
-	"methodgate/internal/people"
+	"methodgate/internal/confine/people"
 	"methodgate/proxy"
 )
 

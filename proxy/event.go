@@ -5,7 +5,7 @@ import (
 	"sync"
 
 	"methodgate/authz"
-	"methodgate/proxy/internal/report"
+	"methodgate/internal/report"
 )
 
 // An Observer hears what a proxy decides. Observe is called from every

@@ -5,8 +5,8 @@ import (
 	"encoding/json"
 
 	"methodgate/authz"
+	"methodgate/internal/usage"
 	"methodgate/proxy/internal/socket"
-	"methodgate/proxy/internal/usage"
 )
 
 // A Handler answers one request. It runs on the goroutine that reads the

@@ -3,7 +3,7 @@ package proxy
 import (
 	"slices"
 
-	"methodgate/internal/health"
+	"methodgate/internal/report/health"
 )
 
 // A Condition is something that is wrong with a running proxy, until it is put right.

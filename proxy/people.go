@@ -6,13 +6,13 @@ import (
 	"time"
 
 	"methodgate/authz"
-	"methodgate/internal/people"
+	"methodgate/internal/authn"
+	"methodgate/internal/confine/people"
+	"methodgate/internal/report"
 	"methodgate/internal/upstream"
-	"methodgate/proxy/internal/authn"
+	"methodgate/internal/upstream/feed"
+	"methodgate/internal/usage"
 	"methodgate/proxy/internal/events"
-	"methodgate/proxy/internal/feed"
-	"methodgate/proxy/internal/report"
-	"methodgate/proxy/internal/usage"
 )
 
 // A household runs what private and per-user keys need. Nothing runs, and no file is made,

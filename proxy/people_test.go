@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"methodgate/authz"
-	"methodgate/internal/people"
-	"methodgate/internal/usertoken"
+	"methodgate/internal/authn/usertoken"
+	"methodgate/internal/confine/people"
 	"methodgate/proxy"
 )
 

@@ -14,19 +14,19 @@ import (
 	"sync"
 
 	"methodgate/authz"
+	"methodgate/internal/admit"
+	"methodgate/internal/admit/agentcheck"
+	"methodgate/internal/authn"
+	"methodgate/internal/authn/sso"
+	"methodgate/internal/headers"
 	"methodgate/internal/refusal"
+	"methodgate/internal/report"
 	"methodgate/internal/upstream"
-	"methodgate/proxy/internal/admit"
-	"methodgate/proxy/internal/agentcheck"
-	"methodgate/proxy/internal/authn"
-	"methodgate/proxy/internal/headers"
-	"methodgate/proxy/internal/home"
 	"methodgate/proxy/internal/httperror"
 	"methodgate/proxy/internal/memory"
 	"methodgate/proxy/internal/preauth"
-	"methodgate/proxy/internal/report"
-	"methodgate/proxy/internal/signin"
 	"methodgate/proxy/internal/socket"
+	"methodgate/proxy/internal/uistubs"
 	"methodgate/proxy/internal/web"
 )
 
@@ -107,7 +107,7 @@ func New(config Config) (*Proxy, error) {
 		Memory:           proxy.memory,
 		Report:           proxy.report,
 		Handlers:         socketHandlers(config.Handlers, proxy.people.ledger),
-		Home:             (&home.Home{Ledger: proxy.people.ledger, Gate: proxy.gate, Zone: config.TimeZone}).Answers(),
+		Home:             (&uistubs.Home{Ledger: proxy.people.ledger, Gate: proxy.gate, Zone: config.TimeZone}).Answers(),
 		Feed:             proxy.people.feed,
 		Events:           proxy.people.events,
 		Gate:             proxy.gate,
@@ -210,7 +210,7 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if p.door != nil {
 		var answered bool
 		from.CanSignIn = true
-		from.Cookie, answered = p.door.Serve(w, r, from, signin.IsNavigation(r) && p.door.routes.OpensUI(r))
+		from.Cookie, answered = p.door.Serve(w, r, from, sso.IsNavigation(r) && p.door.routes.OpensUI(r))
 		if answered {
 			return
 		}

@@ -1,7 +1,7 @@
 package proxy
 
 import (
-	"methodgate/proxy/internal/headers"
+	"methodgate/internal/headers"
 	"methodgate/proxy/internal/web"
 )
 

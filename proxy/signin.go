@@ -7,10 +7,10 @@ import (
 	"net/url"
 	"time"
 
-	"methodgate/internal/openid"
-	"methodgate/internal/totals"
-	"methodgate/proxy/internal/authn"
-	"methodgate/proxy/internal/signin"
+	"methodgate/internal/authn"
+	"methodgate/internal/authn/openid"
+	"methodgate/internal/authn/sso"
+	"methodgate/internal/usage/store"
 	"methodgate/proxy/internal/web"
 )
 
@@ -57,7 +57,7 @@ func (s *SignIn) provider() (*openid.Provider, *url.URL, error) {
 
 // A door is the sign-in of a proxy that has one.
 type door struct {
-	*signin.Service
+	*sso.Service
 	provider *openid.Provider
 	routes   *web.Routes
 }
@@ -71,13 +71,13 @@ func (p *Proxy) newDoor(described SignIn, routes *web.Routes) (*door, error) {
 		return nil, errors.New("a sign-in needs keys, and so the gateway's token")
 	}
 	made := &door{provider: provider, routes: routes}
-	made.Service = signin.New(signin.Config{
+	made.Service = sso.New(sso.Config{
 		Provider:      provider,
 		Public:        public,
 		Home:          routes.Home(),
 		Recheck:       described.Recheck,
 		GatewaySecret: p.gateway.Secret,
-		Standings:     func(caller *authn.Caller) []totals.Standing { return p.people.ledger.Own(caller) },
+		Standings:     func(caller *authn.Caller) []store.Standing { return p.people.ledger.Own(caller) },
 		Report:        p.report,
 	})
 	return made, nil

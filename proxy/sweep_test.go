@@ -13,7 +13,7 @@ import (
 	"github.com/gobwas/ws"
 
 	"methodgate/authz"
-	"methodgate/internal/targets"
+	"methodgate/internal/confine/targets"
 	"methodgate/proxy"
 )
 

@@ -6,25 +6,25 @@ import (
 	"slices"
 
 	"methodgate/authz"
-	"methodgate/internal/totals"
+	"methodgate/internal/usage"
+	"methodgate/internal/usage/store"
 	"methodgate/proxy/internal/socket"
-	"methodgate/proxy/internal/usage"
 )
 
 type identity struct {
-	Role     authz.Role        `json:"role"`
-	Scopes   []string          `json:"scopes"`
-	Key      string            `json:"key,omitempty"`
-	Agent    string            `json:"agent,omitempty"`
-	OpenAI   bool              `json:"openai,omitempty"`
-	Sessions authz.Sessions    `json:"sessions,omitempty"`
-	User     string            `json:"user,omitempty"`
-	Models   authz.Models      `json:"models,omitempty"`
-	Budgets  []totals.Standing `json:"budgets,omitempty"`
+	Role     authz.Role       `json:"role"`
+	Scopes   []string         `json:"scopes"`
+	Key      string           `json:"key,omitempty"`
+	Agent    string           `json:"agent,omitempty"`
+	OpenAI   bool             `json:"openai,omitempty"`
+	Sessions authz.Sessions   `json:"sessions,omitempty"`
+	User     string           `json:"user,omitempty"`
+	Models   authz.Models     `json:"models,omitempty"`
+	Budgets  []store.Standing `json:"budgets,omitempty"`
 
 	// The first of Budgets that is in tokens, for a private key and for a user.
-	Budget     *totals.Report[int64] `json:"budget,omitempty"`
-	UserBudget *totals.Report[int64] `json:"userBudget,omitempty"`
+	Budget     *store.Report[int64] `json:"budget,omitempty"`
+	UserBudget *store.Report[int64] `json:"userBudget,omitempty"`
 }
 
 // whoAmI returns the handler of [authz.WhoAmI].
@@ -42,7 +42,7 @@ func whoAmI(ledger *usage.Ledger) socket.Handler {
 			answer.Sessions = key.Sessions
 			answer.Budgets = ledger.Own(call.Caller)
 		}
-		if i := slices.IndexFunc(answer.Budgets, func(s totals.Standing) bool { return s.Budget.Tokens > 0 }); i >= 0 {
+		if i := slices.IndexFunc(answer.Budgets, func(s store.Standing) bool { return s.Budget.Tokens > 0 }); i >= 0 {
 			answer.Budget = new(answer.Budgets[i].InTokens())
 		}
 		if answer.Sessions == authz.PerUser {

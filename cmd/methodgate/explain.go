@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"methodgate/authz"
-	"methodgate/internal/targets"
+	"methodgate/internal/confine/targets"
 	"methodgate/proxy"
 )
 

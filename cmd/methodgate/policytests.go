@@ -6,8 +6,8 @@ import (
 
 	"methodgate/authz"
 	"methodgate/internal/confine"
-	"methodgate/internal/people"
-	"methodgate/internal/targets"
+	"methodgate/internal/confine/people"
+	"methodgate/internal/confine/targets"
 )
 
 // failedTests runs the policy file's tests, and returns a line for each method that was not judged as expected.

@@ -13,8 +13,8 @@ import (
 
 	"methodgate/authz"
 	"methodgate/cmd/methodgate/internal/reload"
+	"methodgate/internal/authn/usertoken"
 	"methodgate/internal/upstream"
-	"methodgate/internal/usertoken"
 	"methodgate/proxy"
 )
 

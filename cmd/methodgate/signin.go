@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"methodgate/authz"
-	"methodgate/internal/openid"
+	"methodgate/internal/authn/openid"
 	"methodgate/proxy"
 )
 

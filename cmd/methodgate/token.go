@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"methodgate/authz"
-	"methodgate/internal/usertoken"
+	"methodgate/internal/authn/usertoken"
 )
 
 func (p process) tokenCommand() *cobra.Command {

@@ -11,20 +11,20 @@ import (
 	"github.com/spf13/cobra"
 
 	"methodgate/authz"
-	"methodgate/internal/people"
-	"methodgate/internal/totals"
+	"methodgate/internal/confine/people"
+	"methodgate/internal/usage/store"
 )
 
 // A spending is what usage shows of one account. Its tokens and its cost are those in the period of
 // its first budget in tokens, or else in the month.
 type spending struct {
-	totals.Report[int64]
-	Cost     authz.Money       `json:"cost_usd"`
-	Unpriced int64             `json:"unpriced_tokens,omitempty"`
-	Budgets  []totals.Standing `json:"budgets,omitempty"`
-	Prefix   string            `json:"prefix,omitempty"` // of a person's sessions at the gateway
+	store.Report[int64]
+	Cost     authz.Money      `json:"cost_usd"`
+	Unpriced int64            `json:"unpriced_tokens,omitempty"`
+	Budgets  []store.Standing `json:"budgets,omitempty"`
+	Prefix   string           `json:"prefix,omitempty"` // of a person's sessions at the gateway
 
-	main totals.Standing
+	main store.Standing
 }
 
 type keyUsage struct {
@@ -44,7 +44,7 @@ type view struct {
 	month time.Time // if set, only that month counts, and no budget
 }
 
-func (v view) of(account totals.Account, budgets authz.Budgets) spending {
+func (v view) of(account store.Account, budgets authz.Budgets) spending {
 	shown := spending{main: account.Standing(budgets.InTokens(), v.now), Budgets: account.Standings(budgets, v.now)}
 	if !v.month.IsZero() {
 		shown = spending{main: account.Standing(authz.Budget{}, v.month)}
@@ -111,7 +111,7 @@ func (p process) usageCommand() *cobra.Command {
 			p.warn("tokens are counted only for keys with sessions: private or per-user")
 			keys = nil
 		}
-		entries, err := totals.Read(loaded.StateDir)
+		entries, err := store.Read(loaded.StateDir)
 		if errors.Is(err, fs.ErrNotExist) && keys != nil {
 			p.warn("no sidecar has counted in " + loaded.StateDir + " yet; METHODGATE_STATE_DIR names that folder")
 		} else if err != nil && keys != nil {
@@ -140,7 +140,7 @@ func (p process) warnOfUnpriced(keys []keyUsage) {
 }
 
 // budgetsOf returns a user's own. Only the provider knows their groups, so the store has the one that chose their rule.
-func budgetsOf(key *authz.Key, entry totals.Entry) authz.Budgets {
+func budgetsOf(key *authz.Key, entry store.Entry) authz.Budgets {
 	user := userOf(key, entry.User)
 	if group := entry.Rule.Group(); group != "" {
 		user.Groups = []string{group}
@@ -149,8 +149,8 @@ func budgetsOf(key *authz.Key, entry totals.Entry) authz.Budgets {
 }
 
 // usageOf puts each key's users in the order of what they have spent.
-func usageOf(keys []*authz.Key, entries []totals.Entry, periods view) []keyUsage {
-	byKey := map[people.Person][]totals.Entry{}
+func usageOf(keys []*authz.Key, entries []store.Entry, periods view) []keyUsage {
+	byKey := map[people.Person][]store.Entry{}
 	for _, entry := range entries {
 		byKey[entry.Person.Key()] = append(byKey[entry.Person.Key()], entry)
 	}

@@ -7,28 +7,28 @@ import (
 	"time"
 
 	"methodgate/authz"
-	"methodgate/internal/people"
-	"methodgate/internal/totals"
+	"methodgate/internal/confine/people"
+	"methodgate/internal/usage/store"
 )
 
 func TestUsageShowsNamesAsText(t *testing.T) {
 	now := time.Date(2027, 1, 15, 9, 0, 0, 0, must(time.LoadLocation("Asia/Tokyo")))
 	key := &authz.Key{Name: "shop", Sessions: authz.PerUser, UserBudgets: authz.Budgets{{Cost: authz.Dollar, Per: authz.Day}}}
 	dir := t.TempDir()
-	book := must(totals.Open(dir, now, nil))
+	book := must(store.Open(dir, now, nil))
 	defer book.Close()
 	var prefixes []string
 	for i, user := range []string{"山田", "a\x1b[2J\n\tb\u202e", ""} {
 		person := people.New(key.Device, fmt.Sprint(i))
 		prefixes = append(prefixes, fmt.Sprint("P", i, strings.Repeat("_", 33)), person.String())
 		tokens := int64(1250 - 500*i)
-		book.Charge(totals.Charge{Person: person, User: user, Amount: totals.Amount{Tokens: tokens, Cost: authz.Money(tokens * 1e6)}, At: now})
+		book.Charge(store.Charge{Person: person, User: user, Amount: store.Amount{Tokens: tokens, Cost: authz.Money(tokens * 1e6)}, At: now})
 	}
 	newYear := time.Date(2027, 1, 1, 0, 0, 0, 0, now.Location())
-	book.Charge(totals.Charge{Person: people.New(key.Device, "0"), Amount: totals.Amount{Tokens: 7, Cost: 5, Unpriced: 2}, At: newYear.Add(-time.Second)})
+	book.Charge(store.Charge{Person: people.New(key.Device, "0"), Amount: store.Amount{Tokens: 7, Cost: 5, Unpriced: 2}, At: newYear.Add(-time.Second)})
 	ok(t, book.Save())
 	var out strings.Builder
-	ok(t, printUsage(&out, usageOf([]*authz.Key{key}, must(totals.Read(dir)), view{now: now}), "Asia/Tokyo"))
+	ok(t, printUsage(&out, usageOf([]*authz.Key{key}, must(store.Read(dir)), view{now: now}), "Asia/Tokyo"))
 	want := `KEY   TOKENS  COST   BUDGET  USED               RENEWS (Asia/Tokyo)  PREFIX                               USER
 shop  2250    $2.25  -       -                  2027-02-01 00:00     -                                    (all)
 shop  1250    $1.25  $1/day  [##########] 125%  2027-01-16 00:00     P0_________________________________  "山田"
@@ -39,7 +39,7 @@ shop  250     $0.25  $1/day  [##........]  25%  2027-01-16 00:00     P2_________
 		t.Errorf("got\n%s", &out)
 	}
 	out.Reset()
-	ok(t, printCSV(&out, usageOf([]*authz.Key{key}, must(totals.Read(dir)), must(viewOf("2026-12", true, now))), "2026-12"))
+	ok(t, printCSV(&out, usageOf([]*authz.Key{key}, must(store.Read(dir)), must(viewOf("2026-12", true, now))), "2026-12"))
 	if want := "2026-12,shop,山田," + prefixes[1] + ",7,0.000000005,2\n"; !strings.Contains(out.String(), want) {
 		t.Errorf("last month is\n%s", &out)
 	}
@@ -56,7 +56,7 @@ func TestUsageShowsTheBudgetOfAUsersGroup(t *testing.T) {
 	file := must(authz.ParseFile("policy.yaml", fmt.Appendf(nil, policy, authz.HashKey("k"))))
 	key := must(authz.NewPolicy(authz.Config{File: file})).KeyNamed("staff")
 	now, dir := time.Now(), t.TempDir()
-	book := must(totals.Open(dir, now, nil))
+	book := must(store.Open(dir, now, nil))
 	defer book.Close()
 	for i, step := range []struct {
 		user string
@@ -67,12 +67,12 @@ func TestUsageShowsTheBudgetOfAUsersGroup(t *testing.T) {
 		{"", "", "$20/day"}, // a call that came through another replica, and is saved in a snapshot
 		{"al", "", "$2/day"},
 	} {
-		book.Charge(totals.Charge{Person: people.New(key.Device, "al"), User: step.user, Rule: step.rule, Amount: totals.Amount{Tokens: 1}, At: now})
+		book.Charge(store.Charge{Person: people.New(key.Device, "al"), User: step.user, Rule: step.rule, Amount: store.Amount{Tokens: 1}, At: now})
 		if i == 1 {
 			book.Complete(now)
 		}
 		ok(t, book.Save())
-		shown := usageOf([]*authz.Key{key}, must(totals.Read(dir)), view{now: now})
+		shown := usageOf([]*authz.Key{key}, must(store.Read(dir)), view{now: now})
 		if got := shown[0].Users[0].Budgets[0].Budget.String(); got != step.want {
 			t.Errorf("step %d shows %s", i, got)
 		}

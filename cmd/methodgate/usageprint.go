@@ -13,7 +13,7 @@ import (
 	"unicode/utf8"
 
 	"methodgate/authz"
-	"methodgate/internal/totals"
+	"methodgate/internal/usage/store"
 )
 
 // printUsage has a line for each budget. The user's name is last, where its width moves no column.
@@ -23,7 +23,7 @@ func printUsage(w io.Writer, keys []keyUsage, zone string) error {
 	rows := func(key string, spent spending, user string) {
 		standings := spent.Budgets
 		if len(standings) == 0 {
-			standings = []totals.Standing{spent.main}
+			standings = []store.Standing{spent.main}
 		}
 		for _, standing := range standings {
 			budget := cmp.Or(standing.Budget.String(), "-")
@@ -53,7 +53,7 @@ func rounded(cost authz.Money) string {
 	return fmt.Sprintf("$%.2f", cost.Dollars())
 }
 
-func bar(standing totals.Standing) string {
+func bar(standing store.Standing) string {
 	if standing.Budget.String() == "" {
 		return "-"
 	}

@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"methodgate/authz"
-	"methodgate/internal/people"
+	"methodgate/internal/confine/people"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
 )

@@ -12,7 +12,7 @@ import (
 	"unicode"
 
 	"methodgate/authz"
-	"methodgate/internal/people"
+	"methodgate/internal/confine/people"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
 )

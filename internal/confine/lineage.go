@@ -4,7 +4,7 @@ import (
 	"errors"
 	"slices"
 
-	"methodgate/internal/people"
+	"methodgate/internal/confine/people"
 	"methodgate/internal/rawjson"
 )
 

@@ -5,8 +5,8 @@ import (
 	"testing"
 
 	"methodgate/authz"
+	"methodgate/internal/confine/targets"
 	"methodgate/internal/rawjson"
-	"methodgate/internal/targets"
 )
 
 func withCheapModel() *Confinement {

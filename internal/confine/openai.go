@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"strings"
 
-	"methodgate/internal/people"
+	"methodgate/internal/confine/people"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
 )

@@ -7,10 +7,10 @@ import (
 	"slices"
 	"strings"
 
-	"methodgate/internal/people"
+	"methodgate/internal/confine/people"
+	"methodgate/internal/confine/targets"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
-	"methodgate/internal/targets"
 )
 
 const (

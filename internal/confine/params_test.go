@@ -15,8 +15,8 @@ import (
 
 	"pgregory.net/rapid"
 
+	"methodgate/internal/confine/targets"
 	"methodgate/internal/rawjson"
-	"methodgate/internal/targets"
 	"methodgate/internal/tsv"
 )
 

@@ -10,9 +10,9 @@ import (
 	"pgregory.net/rapid"
 
 	"methodgate/authz"
-	"methodgate/internal/people"
+	"methodgate/internal/confine/people"
+	"methodgate/internal/confine/targets"
 	"methodgate/internal/rawjson"
-	"methodgate/internal/targets"
 	"methodgate/internal/tsv"
 )
 

@@ -6,10 +6,10 @@ import (
 	"slices"
 	"strings"
 
-	"methodgate/internal/people"
+	"methodgate/internal/confine/people"
+	"methodgate/internal/confine/targets"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
-	"methodgate/internal/targets"
 )
 
 // Unreadable stands for an answer that has not the shape which the tables expect.

@@ -4,8 +4,8 @@ import (
 	"strings"
 	"testing"
 
+	"methodgate/internal/confine/targets"
 	"methodgate/internal/rawjson"
-	"methodgate/internal/targets"
 )
 
 const (

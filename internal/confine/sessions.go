@@ -4,9 +4,9 @@ import (
 	"slices"
 
 	"methodgate/authz"
+	"methodgate/internal/confine/targets"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
-	"methodgate/internal/targets"
 )
 
 // AsksFirst reports whether the request needs [Confinement.CheckSessions].

@@ -7,10 +7,10 @@ import (
 	"strings"
 	"testing"
 
-	"methodgate/internal/people"
+	"methodgate/internal/confine/people"
+	"methodgate/internal/confine/targets"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
-	"methodgate/internal/targets"
 )
 
 // These tests state what must hold apart from the tables, so that a wrong row fails them.

@@ -13,7 +13,7 @@ import (
 	"net/url"
 	"time"
 
-	"methodgate/internal/health"
+	"methodgate/internal/report/health"
 
 	"github.com/gobwas/ws"
 )

@@ -19,7 +19,7 @@ import (
 	"time"
 
 	"methodgate/authz"
-	"methodgate/internal/health"
+	"methodgate/internal/report/health"
 )
 
 // A Gateway is safe for concurrent use.

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"methodgate/frames"
-	"methodgate/internal/health"
+	"methodgate/internal/report/health"
 )
 
 // The gateway locks an address out for five minutes once it has sent ten wrong secrets

@@ -18,8 +18,8 @@ import (
 
 	"methodgate/authz"
 	"methodgate/frames"
+	"methodgate/internal/confine/targets"
 	"methodgate/internal/rawjson"
-	"methodgate/internal/targets"
 	"methodgate/internal/testrig/standin"
 
 	"github.com/gobwas/ws"

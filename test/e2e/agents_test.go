@@ -198,7 +198,7 @@ func (g *gateway) testBoundMethods(t *testing.T) {
 	contains(t, allowed(t, c, authz.WhoAmI), `"agent":"shop"`)
 	contains(t, converse(t, c, "agent:shop:main", "word-one"), "I-am-shop heard-one")
 	allowed(t, owner, "sessions.create", `{"key":"agent:shop:child","parentSessionKey":"agent:main:diary"}`)
-	for row := range tsv.Rows(readFile("../../internal/targets/methods.tsv")) {
+	for row := range tsv.Rows(readFile("../../internal/confine/targets/methods.tsv")) {
 		params := func(agent string) string { return paramsFor(row, agent, "main") }
 		if own := call(t, c, row[0], params("shop")); own.Error.Code == "FORBIDDEN" ||
 			regexp.MustCompile(`invalid \S+ params`).MatchString(own.Error.Message) {

@@ -20,8 +20,8 @@ import (
 	"time"
 
 	"methodgate/authz"
+	"methodgate/internal/authn/usertoken"
 	"methodgate/internal/testrig/standin"
-	"methodgate/internal/usertoken"
 )
 
 var (

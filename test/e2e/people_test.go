@@ -196,7 +196,7 @@ func (g *gateway) testPeoplesMethods(t *testing.T) {
 	ben := clients["ben"]
 	converse(t, ben, "main", "word-ben")
 	var closed []string
-	for row := range tsv.Rows(readFile("../../internal/targets/methods.tsv")) {
+	for row := range tsv.Rows(readFile("../../internal/confine/targets/methods.tsv")) {
 		answer := call(t, ben, row[0], paramsFor(row, "shop", "main"))
 		if answer.Error.Code == "FORBIDDEN" {
 			closed = append(closed, row[0])

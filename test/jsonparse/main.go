@@ -16,8 +16,8 @@ import (
 
 	"methodgate/frames"
 	"methodgate/internal/confine"
+	"methodgate/internal/confine/targets"
 	"methodgate/internal/rawjson"
-	"methodgate/internal/targets"
 )
 
 //go:embed compare.js

@@ -20,10 +20,10 @@ func tables() []table {
 		{path: "authz/profiles/baseline.tsv", testedIn: "authz", tests: "Baseline", weaken: weakenRule},
 		{path: "authz/profiles/openclaw-2026.9.tsv", testedIn: "authz", tests: "Profile", weaken: weakenRule},
 		{path: "authz/guarded.tsv", testedIn: "authz", tests: "Credential", weaken: func([]string) [][]string { return [][]string{nil} }},
-		{path: "internal/targets/methods.tsv", testedIn: "internal/confine", weaken: weakenMethod},
-		{path: "internal/targets/events.tsv", testedIn: "internal/confine", tests: "Foreign", weaken: weakenEvent},
+		{path: "internal/confine/targets/methods.tsv", testedIn: "internal/confine", weaken: weakenMethod},
+		{path: "internal/confine/targets/events.tsv", testedIn: "internal/confine", tests: "Foreign", weaken: weakenEvent},
 		{path: "proxy/internal/web/routes.tsv", testedIn: "proxy/internal/web", weaken: weakenRoute},
-		{path: "proxy/internal/headers/headers.tsv", testedIn: "proxy/internal/headers", weaken: weakenHeader},
+		{path: "internal/headers/headers.tsv", testedIn: "internal/headers", weaken: weakenHeader},
 		{path: "cmd/methodgate/internal/policyfile/presets.tsv", testedIn: "cmd/methodgate", tests: "Preset", weaken: weakenPreset},
 	}
 }

@@ -20,8 +20,8 @@ import (
 	"github.com/coder/websocket/wsjson"
 
 	"methodgate/authz"
+	"methodgate/internal/authn/usertoken"
 	"methodgate/internal/testrig/standin"
-	"methodgate/internal/usertoken"
 )
 
 const (

@@ -4,8 +4,8 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"methodgate/internal/authn"
 	"methodgate/internal/rawjson"
-	"methodgate/proxy/internal/authn"
 )
 
 // An event is one as a person may see it. All of their tabs share it, and each adds its own number.

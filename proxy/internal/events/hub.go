@@ -11,9 +11,9 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"methodgate/internal/people"
-	"methodgate/proxy/internal/feed"
-	"methodgate/proxy/internal/report"
+	"methodgate/internal/confine/people"
+	"methodgate/internal/report"
+	"methodgate/internal/upstream/feed"
 )
 
 // The bounds on the bytes in all outboxes, where an event counts once however many tabs await it.

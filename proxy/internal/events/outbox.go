@@ -6,7 +6,7 @@ import (
 	"sync"
 
 	"methodgate/frames"
-	"methodgate/proxy/internal/report"
+	"methodgate/internal/report"
 )
 
 // An outbox has the events that are on their way to one tab. They come from the feed and from

@@ -4,11 +4,11 @@ import (
 	"sync/atomic"
 
 	"methodgate/frames"
-	"methodgate/internal/people"
+	"methodgate/internal/authn"
+	"methodgate/internal/confine/people"
+	"methodgate/internal/confine/targets"
 	"methodgate/internal/rawjson"
-	"methodgate/internal/targets"
-	"methodgate/proxy/internal/authn"
-	"methodgate/proxy/internal/report"
+	"methodgate/internal/report"
 )
 
 // A Peer is the connection behind a tab. Only Send may block.

@@ -9,7 +9,7 @@ import (
 
 	"methodgate/frames"
 	"methodgate/internal/refusal"
-	"methodgate/proxy/internal/report"
+	"methodgate/internal/report"
 )
 
 // BadRequest returns a refusal of what a client has sent.

@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"methodgate/proxy/internal/authn"
+	"methodgate/internal/authn"
 )
 
 // A limiter has a number of slots, and a queue for connections that get none.

@@ -8,7 +8,7 @@ import (
 	"net/netip"
 	"time"
 
-	"methodgate/proxy/internal/authn"
+	"methodgate/internal/authn"
 	"methodgate/proxy/internal/wsconn"
 )
 

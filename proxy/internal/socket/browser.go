@@ -9,11 +9,11 @@ import (
 
 	"methodgate/authz"
 	"methodgate/frames"
+	"methodgate/internal/authn"
+	"methodgate/internal/authn/usertoken"
 	"methodgate/internal/rawjson"
-	"methodgate/internal/usertoken"
-	"methodgate/proxy/internal/authn"
-	"methodgate/proxy/internal/home"
-	"methodgate/proxy/internal/report"
+	"methodgate/internal/report"
+	"methodgate/proxy/internal/uistubs"
 )
 
 // This file has what only the Control UI of a key gets.
@@ -71,5 +71,5 @@ func (p *requestPump) standIn() Handler {
 
 // onlyTheOwner has no missing scope, with which the UI would offer to ask for more.
 func onlyTheOwner() *frames.Error {
-	return &frames.Error{Code: frames.Forbidden, Message: home.OnlyTheOwner}
+	return &frames.Error{Code: frames.Forbidden, Message: uistubs.OnlyTheOwner}
 }

@@ -8,9 +8,9 @@ import (
 
 	"methodgate/authz"
 	"methodgate/frames"
-	"methodgate/proxy/internal/authn"
+	"methodgate/internal/authn"
+	"methodgate/internal/report"
 	"methodgate/proxy/internal/memory"
-	"methodgate/proxy/internal/report"
 	"methodgate/proxy/internal/wsconn"
 )
 

@@ -7,10 +7,10 @@ import (
 	"sync"
 
 	"methodgate/frames"
+	"methodgate/internal/admit"
 	"methodgate/internal/confine"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
-	"methodgate/proxy/internal/admit"
 	"methodgate/proxy/internal/events"
 )
 

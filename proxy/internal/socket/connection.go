@@ -11,12 +11,12 @@ import (
 	"github.com/gobwas/ws"
 
 	"methodgate/frames"
+	"methodgate/internal/authn"
 	"methodgate/internal/confine"
-	"methodgate/proxy/internal/authn"
+	"methodgate/internal/report"
 	"methodgate/proxy/internal/memory"
 	"methodgate/proxy/internal/pending"
 	"methodgate/proxy/internal/preauth"
-	"methodgate/proxy/internal/report"
 	"methodgate/proxy/internal/wsconn"
 )
 

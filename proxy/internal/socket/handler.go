@@ -7,8 +7,8 @@ import (
 	"unicode/utf8"
 
 	"methodgate/frames"
-	"methodgate/proxy/internal/authn"
-	"methodgate/proxy/internal/report"
+	"methodgate/internal/authn"
+	"methodgate/internal/report"
 )
 
 // A Handler answers one request in the gateway's place. Package proxy states its contract.

@@ -12,9 +12,9 @@ import (
 
 	"methodgate/authz"
 	"methodgate/frames"
-	"methodgate/internal/release"
-	"methodgate/proxy/internal/authn"
-	"methodgate/proxy/internal/report"
+	"methodgate/internal/authn"
+	"methodgate/internal/report"
+	"methodgate/internal/upstream/release"
 )
 
 // A signIn is one connection's way to the gateway's hello-ok. There are two:

@@ -13,9 +13,9 @@ import (
 
 	"methodgate/authz"
 	"methodgate/frames"
+	"methodgate/internal/authn"
 	"methodgate/internal/confine"
 	"methodgate/internal/rawjson"
-	"methodgate/proxy/internal/authn"
 )
 
 // hellos reads and edits the hello-oks of one gateway. It is safe for concurrent use.

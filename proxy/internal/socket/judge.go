@@ -8,12 +8,12 @@ import (
 
 	"methodgate/authz"
 	"methodgate/frames"
+	"methodgate/internal/admit"
 	"methodgate/internal/confine"
+	"methodgate/internal/confine/targets"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
-	"methodgate/internal/targets"
-	"methodgate/proxy/internal/admit"
-	"methodgate/proxy/internal/report"
+	"methodgate/internal/report"
 )
 
 const maxRefusals = 1000 // in a row

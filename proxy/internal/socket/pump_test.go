@@ -12,10 +12,10 @@ import (
 	"github.com/gobwas/ws"
 
 	"methodgate/authz"
-	"methodgate/proxy/internal/admit"
-	"methodgate/proxy/internal/authn"
+	"methodgate/internal/admit"
+	"methodgate/internal/authn"
+	"methodgate/internal/report"
 	"methodgate/proxy/internal/memory"
-	"methodgate/proxy/internal/report"
 	"methodgate/proxy/internal/wsconn"
 )
 

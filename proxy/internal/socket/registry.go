@@ -7,8 +7,8 @@ import (
 	"sync"
 
 	"methodgate/authz"
-	"methodgate/proxy/internal/authn"
-	"methodgate/proxy/internal/report"
+	"methodgate/internal/authn"
+	"methodgate/internal/report"
 )
 
 // A registry knows every connection, and holds those that have signed in to the limit.

@@ -4,8 +4,8 @@ import (
 	"github.com/gobwas/ws"
 
 	"methodgate/frames"
+	"methodgate/internal/report"
 	"methodgate/proxy/internal/memory"
-	"methodgate/proxy/internal/report"
 	"methodgate/proxy/internal/wsconn"
 )
 

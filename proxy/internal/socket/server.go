@@ -8,15 +8,15 @@ import (
 	"sync/atomic"
 	"time"
 
+	"methodgate/internal/admit"
+	"methodgate/internal/authn"
+	"methodgate/internal/headers"
+	"methodgate/internal/report"
 	"methodgate/internal/upstream"
-	"methodgate/proxy/internal/admit"
-	"methodgate/proxy/internal/authn"
+	"methodgate/internal/upstream/feed"
 	"methodgate/proxy/internal/events"
-	"methodgate/proxy/internal/feed"
-	"methodgate/proxy/internal/headers"
-	"methodgate/proxy/internal/home"
 	"methodgate/proxy/internal/memory"
-	"methodgate/proxy/internal/report"
+	"methodgate/proxy/internal/uistubs"
 	"methodgate/proxy/internal/wsconn"
 )
 
@@ -30,8 +30,8 @@ type Config struct {
 	Feed     *feed.Feed
 	Events   *events.Hub
 	Gate     *admit.Gate
-	Handlers map[string]Handler     // by method
-	Home     map[string]home.Answer // likewise
+	Handlers map[string]Handler        // by method
+	Home     map[string]uistubs.Answer // likewise
 
 	KeyMode          bool // only the policy's keys get in
 	MaxConnections   int

@@ -5,10 +5,10 @@ import (
 
 	"methodgate/authz"
 	"methodgate/frames"
+	"methodgate/internal/authn"
+	"methodgate/internal/headers"
+	"methodgate/internal/report"
 	"methodgate/internal/upstream"
-	"methodgate/proxy/internal/authn"
-	"methodgate/proxy/internal/headers"
-	"methodgate/proxy/internal/report"
 	"methodgate/proxy/internal/wsconn"
 )
 

@@ -8,11 +8,11 @@ import (
 
 	"methodgate/authz"
 	"methodgate/frames"
+	"methodgate/internal/authn"
+	"methodgate/internal/headers"
 	"methodgate/internal/rawjson"
+	"methodgate/internal/report"
 	"methodgate/internal/upstream"
-	"methodgate/proxy/internal/authn"
-	"methodgate/proxy/internal/headers"
-	"methodgate/proxy/internal/report"
 )
 
 // A keySignIn checks the client's key, and then signs in to the gateway for it. The

@@ -5,9 +5,9 @@ import (
 	"time"
 
 	"methodgate/frames"
-	"methodgate/proxy/internal/authn"
+	"methodgate/internal/authn"
+	"methodgate/internal/report"
 	"methodgate/proxy/internal/events"
-	"methodgate/proxy/internal/report"
 )
 
 // This file makes a connection an [authn.Tenant], and a person's an [events.Peer].

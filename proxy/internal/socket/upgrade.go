@@ -14,13 +14,13 @@ import (
 	"time"
 
 	"methodgate/authz"
+	"methodgate/internal/authn"
+	"methodgate/internal/headers"
 	"methodgate/internal/refusal"
+	"methodgate/internal/report"
 	"methodgate/internal/upstream"
-	"methodgate/proxy/internal/authn"
-	"methodgate/proxy/internal/headers"
 	"methodgate/proxy/internal/httperror"
 	"methodgate/proxy/internal/preauth"
-	"methodgate/proxy/internal/report"
 	"methodgate/proxy/internal/wsconn"
 )
 

@@ -5,9 +5,9 @@ import (
 	"sync"
 
 	"methodgate/frames"
+	"methodgate/internal/admit"
 	"methodgate/internal/rawjson"
-	"methodgate/proxy/internal/admit"
-	"methodgate/proxy/internal/report"
+	"methodgate/internal/report"
 )
 
 // A line has the runs of one connection that wait for a place under a budget. They wait on a

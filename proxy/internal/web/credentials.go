@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"methodgate/proxy/internal/headers"
+	"methodgate/internal/headers"
 )
 
 // A ticket is the gateway's word for a short-lived credential of one route's own. This

@@ -2,9 +2,9 @@ package web
 
 import (
 	"methodgate/authz"
+	"methodgate/internal/authn"
 	"methodgate/internal/refusal"
-	"methodgate/proxy/internal/authn"
-	"methodgate/proxy/internal/report"
+	"methodgate/internal/report"
 )
 
 // A client is who sends a request, as far as the sidecar can tell.

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"methodgate/authz"
-	"methodgate/proxy/internal/authn"
+	"methodgate/internal/authn"
 )
 
 func policyWith(t *testing.T, file string) *authz.Policy {

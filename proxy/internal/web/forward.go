@@ -7,8 +7,8 @@ import (
 	"net/http"
 	"net/http/httputil"
 
+	"methodgate/internal/authn"
 	"methodgate/internal/refusal"
-	"methodgate/proxy/internal/authn"
 	"methodgate/proxy/internal/httperror"
 )
 

@@ -9,12 +9,12 @@ import (
 	"sync/atomic"
 
 	"methodgate/frames"
+	"methodgate/internal/authn"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
-	"methodgate/proxy/internal/authn"
+	"methodgate/internal/report"
 	"methodgate/proxy/internal/httperror"
 	"methodgate/proxy/internal/memory"
-	"methodgate/proxy/internal/report"
 )
 
 // A heldBody is a confined caller's JSON body, read whole into the pool's memory,

@@ -6,10 +6,10 @@ import (
 	"sync/atomic"
 
 	"methodgate/authz"
+	"methodgate/internal/authn"
+	"methodgate/internal/headers"
 	"methodgate/internal/refusal"
-	"methodgate/proxy/internal/authn"
-	"methodgate/proxy/internal/headers"
-	"methodgate/proxy/internal/report"
+	"methodgate/internal/report"
 )
 
 // serveKey takes a key's allowed request to the gate, and forwards it with a credential of the gateway's.

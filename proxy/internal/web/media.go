@@ -11,11 +11,11 @@ import (
 	"strings"
 
 	"methodgate/authz"
+	"methodgate/internal/authn"
 	"methodgate/internal/confine"
-	"methodgate/internal/people"
+	"methodgate/internal/confine/people"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
-	"methodgate/proxy/internal/authn"
 )
 
 // A share is what a bound key gets of one of the Control UI's routes. The head of routes.tsv explains each.

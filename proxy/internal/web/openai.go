@@ -11,12 +11,12 @@ import (
 	"strings"
 
 	"methodgate/authz"
+	"methodgate/internal/admit"
+	"methodgate/internal/authn"
 	"methodgate/internal/confine"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
-	"methodgate/proxy/internal/admit"
-	"methodgate/proxy/internal/authn"
-	"methodgate/proxy/internal/report"
+	"methodgate/internal/report"
 )
 
 const (

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
-	"methodgate/proxy/internal/authn"
-	"methodgate/proxy/internal/headers"
+	"methodgate/internal/authn"
+	"methodgate/internal/headers"
 )
 
 func gate(tb testing.TB) *Routes {

@@ -13,15 +13,15 @@ import (
 
 	"github.com/rs/cors"
 
+	"methodgate/internal/admit"
+	"methodgate/internal/authn"
+	"methodgate/internal/headers"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
+	"methodgate/internal/report"
 	"methodgate/internal/upstream"
-	"methodgate/proxy/internal/admit"
-	"methodgate/proxy/internal/authn"
-	"methodgate/proxy/internal/headers"
 	"methodgate/proxy/internal/httperror"
 	"methodgate/proxy/internal/memory"
-	"methodgate/proxy/internal/report"
 )
 
 // Config is what a [Server] needs.

@@ -8,12 +8,12 @@ import (
 	"slices"
 	"time"
 
+	"methodgate/internal/authn"
+	"methodgate/internal/authn/usertoken"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
-	"methodgate/internal/usertoken"
-	"methodgate/proxy/internal/authn"
+	"methodgate/internal/report"
 	"methodgate/proxy/internal/httperror"
-	"methodgate/proxy/internal/report"
 )
 
 // serveToken answers a per-user key's request for a user's token.

@@ -11,10 +11,10 @@ import (
 
 	"methodgate/authz"
 	"methodgate/frames"
+	"methodgate/internal/headers"
 	"methodgate/internal/refusal"
+	"methodgate/internal/report"
 	"methodgate/internal/upstream"
-	"methodgate/proxy/internal/headers"
-	"methodgate/proxy/internal/report"
 )
 
 // A keyedTransport sends a key's request with the weakest credential that the

@@ -6,10 +6,10 @@ import (
 	"net/http"
 	"unicode/utf8"
 
+	"methodgate/internal/authn"
+	"methodgate/internal/authn/usertoken"
 	"methodgate/internal/refusal"
-	"methodgate/internal/usertoken"
-	"methodgate/proxy/internal/authn"
-	"methodgate/proxy/internal/report"
+	"methodgate/internal/report"
 )
 
 // nameUser returns the holder of a per-user key as the user whom its request names, and

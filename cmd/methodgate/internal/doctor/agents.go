@@ -9,7 +9,7 @@ import (
 	"methodgate/authz"
 	"methodgate/internal/confine"
 	"methodgate/internal/rawjson"
-	"methodgate/internal/release"
+	"methodgate/internal/upstream/release"
 	"methodgate/internal/upstream/safety"
 )
 

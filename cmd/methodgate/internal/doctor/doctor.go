@@ -14,10 +14,10 @@ import (
 	"time"
 
 	"methodgate/authz"
-	"methodgate/internal/openid"
+	"methodgate/internal/authn/openid"
 	"methodgate/internal/rawjson"
-	"methodgate/internal/release"
 	"methodgate/internal/upstream"
+	"methodgate/internal/upstream/release"
 	"methodgate/internal/upstream/safety"
 )
 

@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"methodgate/authz"
-	"methodgate/internal/people"
+	"methodgate/internal/confine/people"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/upstream"
 	"methodgate/internal/upstream/safety"

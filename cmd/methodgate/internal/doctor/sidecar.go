@@ -12,7 +12,7 @@ import (
 	"syscall"
 	"time"
 
-	"methodgate/internal/health"
+	"methodgate/internal/report/health"
 )
 
 var (

@@ -10,7 +10,7 @@ import (
 	"slices"
 	"strings"
 
-	"methodgate/internal/openid"
+	"methodgate/internal/authn/openid"
 	"methodgate/internal/rawjson"
 )
 

@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"methodgate/authz"
-	"methodgate/internal/targets"
+	"methodgate/internal/confine/targets"
 	"methodgate/internal/tsv"
 )
 

@@ -1,0 +1,211 @@
+// Package authn answers who a client is: its address behind proxies, the credential that
+// it holds, and the caller that follows. The socket and HTTP both ask here.
+package authn
+
+import (
+	"cmp"
+	"errors"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"methodgate/authz"
+	"methodgate/internal/confine"
+	"methodgate/internal/confine/people"
+	"methodgate/internal/refusal"
+	"methodgate/internal/report"
+)
+
+// An Authority holds the policy in force. It is safe for concurrent use.
+type Authority struct {
+	policy    atomic.Pointer[authz.Policy]
+	open      *authz.Policy // with no limits; nil except in observe mode
+	verifiers []Verifier
+
+	mu     sync.Mutex
+	leases map[*Lease]struct{}
+}
+
+// New returns an authority that enforces a policy, and takes the credentials that the verifiers know.
+func New(policy *authz.Policy, verifiers ...Verifier) *Authority {
+	authority := &Authority{verifiers: verifiers, leases: map[*Lease]struct{}{}}
+	authority.policy.Store(policy)
+	return authority
+}
+
+// Policy returns the policy in force.
+func (a *Authority) Policy() *authz.Policy { return a.policy.Load() }
+
+// Why a key no longer makes a caller.
+var (
+	ErrRevoked   = errors.New("unauthorized: the key was revoked or changed")
+	ErrExpired   = errors.New("unauthorized: the key has expired")
+	ErrSignedOut = errors.New("unauthorized: the sign-in has ended")
+	ErrBlocked   = errors.New("unauthorized: this user is blocked")
+)
+
+// A Login is what signing in has settled about a client. No policy changes it.
+type Login struct {
+	Who  authz.Principal
+	User User
+
+	InBrowser    bool   // it says that it is a key's Control UI
+	KeepsDrafts  bool   // it may hold unsent words of another person's: see [confine.Confinement.InBrowser]
+	DefaultAgent string // the gateway's, if it is known
+	MainSession  string // the gateway's name for an agent's main session, if it is known
+
+	// What hello-ok says beyond role and scopes: see [authz.Policy.LeaveToGateway].
+	Unlisted      []string
+	HeldAtGateway authz.Scopes
+}
+
+// AsPerson returns who the login is, if its key is private or per-user.
+func (l Login) AsPerson() people.Person {
+	return people.New(l.Who.Key.Device, cmp.Or(l.User.ID, l.User.Name))
+}
+
+// A Caller is a client under one policy. It never changes.
+type Caller struct {
+	Login
+	Policy      *authz.Policy
+	Scopes      authz.Scopes         // as enforced
+	Confinement *confine.Confinement // nil unless its key is bound to an agent
+	Redaction   confine.Redaction    // zero unless its key has no agent, and is not trusted
+	Person      people.Person        // zero unless its key is private or per-user
+	Limits      authz.Limits         // a user's own; for any other caller, only the key's models
+	Expires     time.Time            // zero if never
+}
+
+// Admit puts a login under the policy in force. It fails if the login's key is no
+// longer there as it was: a connection cannot change its role, scopes, agent or sessions.
+func (a *Authority) Admit(login Login) (*Caller, error) {
+	policy := a.Policy()
+	caller := &Caller{
+		Login:  login,
+		Policy: policy.LeaveToGateway(login.Unlisted, login.HeldAtGateway),
+		Scopes: a.Enforced(policy).Narrow(login.Who.Scopes),
+	}
+	if login.Who.Key == nil {
+		return caller, nil
+	}
+	key := policy.Key(login.Who.Key.Hash)
+	if key == nil || !sameIdentity(key, login.Who.Key) {
+		return nil, ErrRevoked
+	}
+	caller.Who.Key = key
+	if err := caller.followSignIn(); err != nil {
+		return nil, err
+	}
+	caller.Expires = key.Expires
+	if until := caller.User.Until; !until.IsZero() && !key.Expired(until) {
+		caller.Expires = until
+	}
+	if !caller.Expires.IsZero() && !time.Now().Before(caller.Expires) {
+		return nil, ErrExpired
+	}
+	return caller, caller.confine()
+}
+
+// followSignIn takes the provider's last word on a user who has signed in. They must still be the key's.
+func (c *Caller) followSignIn() (err error) {
+	if c.User.SignIn != nil {
+		c.User, err = c.User.SignIn.User()
+	}
+	if err == nil && c.User.ID != "" && c.Policy.KeyFor(c.User.ForRules(), time.Now()) != c.Who.Key {
+		return ErrRevoked
+	}
+	return err
+}
+
+// confine works out what the caller's key, and its rules for their user, hold them to.
+func (c *Caller) confine() error {
+	key := c.Who.Key
+	c.Limits = authz.Limits{Models: key.Models}
+	if c.User.Name != "" {
+		c.Limits = key.LimitsFor(c.User.ForRules())
+	}
+	switch {
+	case c.Limits.Blocked:
+		return ErrBlocked
+	case key.Personal():
+		c.Person = c.AsPerson()
+		c.Confinement = confine.ForPerson(key.Agent, c.Person, c.MainSession).WithModels(c.Limits.Models)
+	case key.Agent != "":
+		c.Confinement = confine.New(key.Agent, key.Device, confine.CompanyOf(key, c.Policy)).WithModels(c.Limits.Models)
+	default:
+		c.Redaction = confine.Redaction{Sessions: key.BesidePeople(), Webhooks: c.Policy.HidesSecrets(key)}
+	}
+	if c.KeepsDrafts && c.Confinement != nil {
+		c.Confinement = c.Confinement.InBrowser()
+	}
+	return nil
+}
+
+// Budgeted reports whether the caller, or their key, has a budget.
+func (c *Caller) Budgeted() bool { return c.Who.Key.Budgets != nil || c.Limits.Budgets != nil }
+
+// sameIdentity reports whether two versions of a key are the same client at the gateway.
+func sameIdentity(a, b *authz.Key) bool {
+	return a.Role == b.Role && a.Scopes == b.Scopes && a.Agent == b.Agent && a.Sessions == b.Sessions && a.Device == b.Device
+}
+
+// NeedsUser reports whether the caller holds a per-user key, and has named no user yet.
+func (c *Caller) NeedsUser() bool { return c.Who.Key.Sessions == authz.PerUser && c.User.Name == "" }
+
+// As returns the holder of a per-user key as one of its users, unless they are blocked.
+func (c *Caller) As(user string) (*Caller, error) {
+	named := *c
+	named.User = User{Name: user}
+	return &named, named.confine()
+}
+
+// A Holder is the unit of every limit: one user of a per-user key, or else a whole key. The
+// zero value is everyone who has no key.
+type Holder struct{ Key, User string }
+
+// HolderOf takes a key, which may be nil, and one of its users or none.
+func HolderOf(key *authz.Key, user User) Holder {
+	if key == nil {
+		return Holder{}
+	}
+	return Holder{Key: key.Name, User: user.Name}
+}
+
+// Holder returns whose limits the login counts against.
+func (l Login) Holder() Holder { return HolderOf(l.Who.Key, l.User) }
+
+// Account returns a text that is only this holder's, and is empty for the zero value.
+func (h Holder) Account() string {
+	if h.User == "" {
+		return h.Key
+	}
+	return h.Key + "\n" + h.User // a key's name is one line
+}
+
+// Decide says whether the caller may call a method.
+func (c *Caller) Decide(method []byte) authz.Decision { return c.Policy.Decide(c.Who, method) }
+
+// ReasonFor returns what to record for an error of [Authority.Admit], or "" for any other.
+func ReasonFor(err error) authz.Reason {
+	switch {
+	case errors.Is(err, ErrRevoked):
+		return report.Revoked
+	case errors.Is(err, ErrExpired):
+		return report.Expired
+	case errors.Is(err, ErrBlocked):
+		return report.Blocked
+	case errors.Is(err, ErrSignedOut):
+		return report.SignedOut
+	}
+	return ""
+}
+
+// Refusal returns the refusal for an error of [Authority.Admit].
+func Refusal(err error) *refusal.Refusal {
+	kind := refusal.Unauthenticated
+	if errors.Is(err, ErrBlocked) {
+		kind = refusal.Forbidden
+	}
+	return refusal.New(kind, ReasonFor(err), strings.TrimPrefix(err.Error(), "unauthorized: "))
+}

@@ -1,8 +1,0 @@
-//go:build !unix
-
-package totals
-
-import "os"
-
-// lockFile takes no lock here.
-func lockFile(path string) (*os.File, error) { return os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600) }

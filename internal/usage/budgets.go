@@ -1,0 +1,137 @@
+package usage
+
+import (
+	"fmt"
+	"regexp"
+
+	"methodgate/authz"
+	"methodgate/internal/authn"
+	"methodgate/internal/confine/people"
+	"methodgate/internal/rawjson"
+	"methodgate/internal/refusal"
+	"methodgate/internal/report"
+	"methodgate/internal/usage/store"
+)
+
+// A Request is for something that runs the model.
+type Request struct {
+	SessionKey string        // the gateway's
+	RunID      string        // likewise, if it is known
+	Message    rawjson.Value // which may be a command
+	Prompt     int64         // the [Size] of all that it gives the model
+	Bytes      int           // that it holds while it waits
+	Unreported string        // if the gateway reports no usage for it, what to call it
+}
+
+const (
+	spaces = `\s\v\pZ\x{feff}` // JavaScript's \s, for use in a class
+
+	// What the gateway skips before a command: a space, a part in brackets, a sender's name, or a mention.
+	skipped = `[` + spaces + `]|\[[^\]]*\]|[\w +()-]+:|@\S+`
+)
+
+// unreportedCommand matches a command that runs the model with no report of its usage.
+var unreportedCommand = regexp.MustCompile(`(?i)^(?:` + skipped + `)*/(btw|side|compact)(?:$|[` + spaces + `:@])`)
+
+// The rules, as the record of a refusal names them.
+const (
+	keyRule  = "key budget"
+	userRule = "key user_budget"
+)
+
+// Check refuses what the caller's budgets do not cover. It asks nobody, and takes nothing.
+func (l *Ledger) Check(caller *authn.Caller, request Request) *refusal.Refusal {
+	if !caller.Budgeted() {
+		return nil
+	}
+	if command := unreportedCommand.FindSubmatch(request.Message.Unquoted()); command != nil {
+		request.Unreported = "/" + string(command[1])
+	}
+	if request.Unreported != "" {
+		message := "a key with a budget cannot use " + request.Unreported + ", since the gateway reports no usage for that"
+		return refusal.Forbid(report.Uncounted, message).By(keyRule)
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.checkBudgets(caller)
+}
+
+// checkBudgets refuses if a budget is spent. If several are, it names the one that renews last.
+func (l *Ledger) checkBudgets(caller *authn.Caller) *refusal.Refusal {
+	var last *refusal.Refusal
+	check := func(payer people.Person, budgets authz.Budgets, whose, rule string) {
+		for _, standing := range l.standings(payer, budgets) {
+			if standing.Exhausted() && (last == nil || standing.Renews.After(last.Renews)) {
+				last = spent(whose, standing).By(rule)
+			}
+		}
+	}
+	if key := caller.Who.Key; key.Sessions == authz.Private {
+		check(caller.Person.Key(), key.Budgets, "your", keyRule)
+	} else {
+		check(caller.Person.Key(), key.Budgets, "this key's", keyRule)
+	}
+	check(caller.Person, caller.Limits.Budgets, "your", userRule)
+	if last != nil {
+		return last
+	}
+	if l.storeErr != nil {
+		return cannotCount("its usage store cannot be used; its log tells the owner why")
+	}
+	if l.book != nil && caller.Limits.Budgets != nil {
+		if _, room := l.book.Account(caller.Person); !room {
+			return cannotCount(fmt.Sprintf("it has counted for %d users of this key in two months, which is its limit", store.MaxUsers))
+		}
+	}
+	return nil
+}
+
+func spent(whose string, standing store.Standing) *refusal.Refusal {
+	kind := "token budget"
+	if standing.Budget.Cost > 0 {
+		kind = "budget"
+	}
+	const text = "%s %s for this %s is spent; it renews on %s"
+	message := fmt.Sprintf(text, whose, kind, standing.Budget.Per, standing.Renews.Format("2 January 2006 at 15:04 MST"))
+	return &refusal.Refusal{Kind: refusal.TooMany, Reason: report.BudgetSpent, Message: message, Renews: standing.Renews, ForPerson: true}
+}
+
+func cannotCount(why string) *refusal.Refusal {
+	message := "methodgate cannot count tokens now, so a key with a budget cannot start a run: " + why
+	return refusal.Postpone(report.CannotCount, message).By(keyRule)
+}
+
+// Standings measures a person, or a key, against each budget. It returns nil while the store is not open.
+func (l *Ledger) Standings(payer people.Person, budgets authz.Budgets) []store.Standing {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.standings(payer, budgets)
+}
+
+func (l *Ledger) standings(payer people.Person, budgets authz.Budgets) []store.Standing {
+	if l.book == nil {
+		return nil
+	}
+	account, _ := l.book.Account(payer)
+	return account.Standings(budgets, l.book.Now(l.config.Clock()))
+}
+
+// Account returns a person's. known is false while the store is not open.
+func (l *Ledger) Account(payer people.Person) (_ store.Account, known bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.book == nil {
+		return "", false
+	}
+	account, _ := l.book.Account(payer)
+	return account, true
+}
+
+// Own returns the standings that a caller may see. What is left of a per-user key's own budget
+// would tell one user what the others spend.
+func (l *Ledger) Own(caller *authn.Caller) []store.Standing {
+	if key := caller.Who.Key; key != nil && key.Sessions == authz.Private {
+		return l.Standings(caller.Person.Key(), key.Budgets)
+	}
+	return l.Standings(caller.Person, caller.Limits.Budgets)
+}

@@ -1,0 +1,110 @@
+package usage
+
+import (
+	"methodgate/internal/confine/people"
+	"methodgate/internal/rawjson"
+	"methodgate/internal/upstream/feed"
+)
+
+// Found starts a catch-up.
+func (l *Ledger) Found() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.listens = true
+	l.openGap()
+}
+
+// Missed starts a catch-up.
+func (l *Ledger) Missed() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.openGap()
+}
+
+// Lost makes the runs of keys with a budget wait for the next catch-up.
+func (l *Ledger) Lost() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.listens = false
+}
+
+// Hear counts a reply at once, and has a session read when a run in it may have ended.
+func (l *Ledger) Hear(event *feed.Event) {
+	name := string(event.Name)
+	if name != "session.message" && name != "sessions.changed" && name != "agent" {
+		return
+	}
+	key := string(event.SessionKey)
+	payer, ok := l.payer(key, event.Payload.Get("spawnedBy").Text())
+	if !ok {
+		return
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.book == nil { // opening it starts a catch-up
+		return
+	}
+	switch name {
+	case "session.message":
+		l.hearMessage(l.session(key, payer), event.Payload)
+	case "sessions.changed":
+		l.hearChange(key, payer, event.Payload)
+	default:
+		if event.Payload.Get("stream").Text() == "assistant" {
+			l.session(key, payer).streamed += int64(len(event.Payload.Get("data").Get("delta").Unquoted()))
+		}
+	}
+}
+
+func (l *Ledger) hearChange(key string, payer people.Person, payload rawjson.Object) {
+	switch phase := payload.Get("phase").Text() + payload.Get("reason").Text(); phase {
+	case "start":
+		l.session(key, payer).seen.started = true
+	case "chat.title":
+		s := l.session(key, payer)
+		s.titled = true
+		l.readSoon(s, 0)
+	case "end", "error":
+		s := l.session(key, payer)
+		s.endRun(payload.Get("runId").Text())
+		l.readSoon(s, 0)
+	case "agent.input.settled", "compact", "reset":
+		l.readSoon(l.session(key, payer), 0)
+	}
+}
+
+func (l *Ledger) hearMessage(s *session, payload rawjson.Object) {
+	heard := readMessage(payload.Get("message"), payload.Get("messageId").Text())
+	s.changes++
+	switch heard.role {
+	case "user":
+		s.unanswered = heard
+		s.steer(heard)
+	case "assistant":
+		s.unanswered = message{}
+		s.streamed = 0
+		if heard.reported() {
+			l.count(s.person, heard.own(), 0)
+		} else {
+			l.readSoon(s, 0) // for an estimate
+		}
+	}
+}
+
+// payer returns whose a session is. A sub-agent's key does not say, but its parent's does.
+func (l *Ledger) payer(sessionKey, spawnedBy string) (people.Person, bool) {
+	if payer, ok := people.OfSession([]byte(sessionKey)); ok {
+		return payer, true
+	}
+	if payer, ok := l.children.Get(sessionKey); ok {
+		return payer, true
+	}
+	payer, ok := people.OfSession([]byte(spawnedBy))
+	if !ok {
+		payer, ok = l.children.Get(spawnedBy)
+	}
+	if ok {
+		l.children.Add(sessionKey, payer)
+	}
+	return payer, ok
+}

@@ -1,0 +1,195 @@
+// Package usage counts what people spend on models, and holds them to their budgets.
+//
+// The gateway's transcripts are the record. A reply is counted when the feed tells of it
+// (hear.go), and its session is read once the run is over, which finds what no event tells
+// (settle.go). After a restart or a gap, so is every session that has changed meanwhile
+// (catchup.go). Package totals sees to it that a call counts once, however often it is found.
+// A run under a budget needs one of its person's places (places.go).
+package usage
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"time"
+
+	lru "github.com/hashicorp/golang-lru/v2"
+
+	"methodgate/authz"
+	"methodgate/internal/confine/people"
+	"methodgate/internal/rawjson"
+	"methodgate/internal/report"
+	"methodgate/internal/report/health"
+	"methodgate/internal/usage/store"
+)
+
+// An Asker calls one of the gateway's methods, for the sidecar itself.
+type Asker func(ctx context.Context, method string, params rawjson.Object) (rawjson.Value, error)
+
+// Config is what a [Ledger] needs.
+type Config struct {
+	Dir    string           // of the store; empty for none
+	Clock  func() time.Time // in the zone whose calendar the budgets follow
+	Ask    Asker
+	Report *report.Reporter
+}
+
+// A Ledger is a [feed.Listener]. It is safe for concurrent use.
+type Ledger struct {
+	config   Config
+	started  time.Time
+	wake     chan struct{}                     // for the goroutine that starts readings
+	children *lru.Cache[string, people.Person] // whose each sub-agent's session is
+
+	mu       sync.Mutex  // guards the rest, and every person, session and run; it comes before the book's own
+	book     *store.Book // nil until the store has been opened
+	storeErr error       // of the last attempt to open or save it
+	skew     time.Duration
+	listens  bool // the feed is connected
+	gap      gap
+	readings int // under way
+
+	people       map[people.Person]*person // who have a session to be read, or a run
+	running      map[people.Person]*person // those of them who have a run, in a place or waiting for one
+	waitingBytes int
+
+	counted   map[people.Person]Counted // since the start, by key
+	estimates map[Cause]int64
+	unpriced  map[string]struct{} // models
+}
+
+// New returns a ledger that is not running. It touches no file.
+func New(config Config) *Ledger {
+	const maxChildren = 10_000                                 // twice the sessions that the gateway keeps
+	children, _ := lru.New[string, people.Person](maxChildren) // it fails only for a size below 1
+	return &Ledger{
+		config:    config,
+		started:   config.Clock(),
+		wake:      make(chan struct{}, 1),
+		children:  children,
+		gap:       gap{backlog: map[people.Person]int{}},
+		people:    map[people.Person]*person{},
+		running:   map[people.Person]*person{},
+		counted:   map[people.Person]Counted{},
+		estimates: map[Cause]int64{},
+		unpriced:  map[string]struct{}{},
+	}
+}
+
+// Run keeps the store current until ctx ends.
+func (l *Ledger) Run(ctx context.Context) {
+	var settling sync.WaitGroup
+	settling.Go(func() { l.settleAll(ctx) })
+	var book *store.Book
+	for last := time.Now(); ctx.Err() == nil; {
+		pause := 200 * time.Millisecond
+		var err error
+		book, err = l.keep(book, time.Since(last))
+		last = time.Now()
+		if err != nil {
+			pause = 2 * time.Second
+		}
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+		}
+	}
+	settling.Wait()
+	if book != nil {
+		l.noteStore(book, book.Save())
+		book.Close()
+	}
+}
+
+// keep opens the book if it is nil, and else saves it. It returns the book to go on with.
+func (l *Ledger) keep(book *store.Book, ran time.Duration) (kept *store.Book, err error) {
+	defer func() { l.noteStore(kept, err) }()
+	defer l.config.Report.Recover("the ledger", func() { kept, err = book, report.ErrPanic })
+	if book != nil {
+		l.advance(book, ran)
+		err = book.Save()
+		if !errors.Is(err, store.ErrReplaced) {
+			return book, err
+		}
+		l.tell(err.Error() + ", which is now taken and brought up to date")
+		book.Close()
+	}
+	return store.Open(l.config.Dir, l.config.Clock(), l.tell)
+}
+
+func (l *Ledger) tell(what string) {
+	l.config.Report.Log.Warn("the usage store is being put right", slog.String("cause", what))
+}
+
+func (l *Ledger) noteStore(book *store.Book, err error) {
+	l.config.Report.Health.Set(health.StoreUnusable, err)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.storeErr = err
+	if book != l.book { // which has heard nothing yet
+		l.book = book
+		l.openGap()
+	}
+}
+
+// advance lets the book forget, while nothing is missing.
+func (l *Ledger) advance(book *store.Book, ran time.Duration) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	now := l.config.Clock().Round(0) // without the monotonic reading, which would hide a step
+	if book.CheckClock(now, ran) {
+		l.config.Report.Log.Warn("this machine's clock was days ahead, so what was spent meanwhile counts as spent now")
+	}
+	if l.current() {
+		book.Complete(now)
+		book.Advance(now, now.Add(l.skew), ran)
+	}
+}
+
+// current reports whether nothing has been missed. The caller holds l.mu.
+func (l *Ledger) current() bool {
+	return l.book != nil && l.listens && l.gap.listed && len(l.gap.backlog) == 0
+}
+
+// Counting reports whether the ledger has missed nothing, and can save what it counts.
+func (l *Ledger) Counting() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.current() && l.storeErr == nil
+}
+
+// A person is one who has a session to be read, or a run.
+type person struct {
+	id       people.Person
+	name     string      // of a user, once a request has told it
+	rule     authz.Match // likewise, if their rule goes by a group
+	sessions map[string]*session
+	waiting  []*Run // first come, first served
+	backlog  int    // of the sessions, those that the gap may have changed
+	readings int    // under way
+	listing  listing
+}
+
+// person returns the named one's entry, which lasts until tidy finds it empty. The caller holds l.mu.
+func (l *Ledger) person(id people.Person) *person {
+	p := l.people[id]
+	if p == nil {
+		p = &person{id: id, sessions: map[string]*session{}}
+		l.people[id] = p
+	}
+	return p
+}
+
+// tidy drops a person's entry from where it is no longer needed. The caller holds l.mu.
+func (l *Ledger) tidy(p *person) {
+	if len(p.waiting) > 0 {
+		return
+	}
+	if l.running[p.id] == p && p.placesTaken() == 0 {
+		delete(l.running, p.id)
+	}
+	if l.people[p.id] == p && len(p.sessions) == 0 {
+		delete(l.people, p.id)
+	}
+}

@@ -1,0 +1,412 @@
+package usage
+
+import (
+	"flag"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"methodgate/authz"
+	"methodgate/internal/authn"
+	"methodgate/internal/rawjson"
+	"methodgate/internal/usage/store"
+)
+
+var seeds = flag.Int("seeds", 60, "how many stories TestEveryTotalEqualsTheBill tries")
+
+func TestEveryTotalEqualsTheBill(t *testing.T) {
+	for seed := range uint64(*seeds) {
+		inWorld(t, "user_budget: 1B/month", func(w *world) { w.live(rand.New(rand.NewPCG(seed, 1)), fmt.Sprint("seed ", seed, ":")) })
+	}
+}
+
+// live has three people use the gateway, while all that can befall a ledger does.
+func (w *world) live(random *rand.Rand, story string) {
+	path := w.dir + "/usage.db"
+	backups := [][]byte{must(os.ReadFile(path))}
+	backup := func() []byte { return slices.Clone(backups[random.IntN(len(backups))]) }
+	steps := []time.Duration{0, 0, -10 * time.Minute, 10 * time.Minute, -time.Hour, 5 * time.Hour, -30 * time.Hour, 400 * 24 * time.Hour}
+	step := func() int64 { return int64(steps[random.IntN(len(steps))]) }
+	session := func(user string) string { return w.key(user, fmt.Sprint("s", random.IntN(3))) }
+	turns := func(n int) {
+		key := session(fmt.Sprint(random.IntN(3)))
+		for range n {
+			w.turn(key, 2+random.IntN(3), random.IntN(4) == 0)
+		}
+	}
+	restart := func(meanwhile func()) {
+		w.stop()
+		turns(random.IntN(3))
+		meanwhile()
+		w.start()
+	}
+	events := map[string]func(){
+		"turn": func() { turns(1) }, "turns": func() { turns(random.IntN(30)) },
+		"fork": func() {
+			user := fmt.Sprint(random.IntN(3))
+			var copied []entry
+			w.change(session(user), func(c *chat) { copied = slices.Clone(c.messages[c.reset:]) })
+			fork := w.key(user, fmt.Sprint("fork", random.Int()))
+			w.change(fork, func(c *chat) { c.messages = copied })
+			w.turn(fork, 5, false)
+		},
+		"reset": func() {
+			key := session(fmt.Sprint(random.IntN(3)))
+			w.write(key, `"role":"system"`, 0, false)
+			w.change(key, func(c *chat) { c.reset = len(c.messages) - 1 })
+			w.emit("sessions.changed", key, `"reason":"reset"`)
+		},
+		"their clock": func() { w.theirStep.Store(step()) },
+		"our clock":   func() { w.ourStep.Store(step()) },
+		"pause":       func() { time.Sleep(time.Duration(random.IntN(4000)) * time.Millisecond) },
+		"feed down":   w.disconnect, "feed up": w.connect,
+		"gap": func() {
+			heard := w.heard
+			w.heard = false
+			turns(1)
+			w.heard = heard
+			w.Missed()
+		},
+		"backup":          func() { backups = append(backups, must(os.ReadFile(path))) },
+		"restore at once": func() { must(0, os.WriteFile(path, backup(), 0o600)) },
+		"restore":         func() { restart(func() { must(0, os.WriteFile(path, backup(), 0o600)) }) },
+		"kill": func() {
+			left := must(os.ReadFile(path))
+			restart(func() { must(0, os.WriteFile(path, append(left, "\x00\x00\x00\x09torn"[:random.IntN(9)]...), 0o600)) })
+		},
+		"flipped bit": func() {
+			w.ourStep.Store(0) // with neither a store nor a clock, nothing would tell which month this is
+			restart(func() {
+				content := must(os.ReadFile(path))
+				content[len("methodgate usage 2")+random.IntN(len(content)-len("methodgate usage 2"))] ^= 1 << random.IntN(8)
+				must(0, os.WriteFile(path, content, 0o600))
+			})
+		},
+	}
+	names := slices.Sorted(maps.Keys(events))
+	for range 40 {
+		name := names[random.IntN(len(names))]
+		story += " " + name + ","
+		events[name]()
+	}
+	w.ourStep.Store(0)
+	if !w.heard {
+		w.connect()
+	}
+	w.expectTheBill(story)
+}
+
+func TestNoClockOfTheGatewaysLiftsABudget(t *testing.T) {
+	for _, step := range []time.Duration{-10 * time.Minute, -400 * 24 * time.Hour, 400 * 24 * time.Hour} {
+		inWorld(t, "user_budget: 30/hour", func(w *world) {
+			w.theirStep.Store(int64(step))
+			passed := 0
+			for i := range 20 {
+				if _, refusal := w.waitFor("al"); refusal == "" && w.Check(w.caller("al"), Request{}) == nil {
+					passed++
+					w.turn(w.key("al", fmt.Sprint(i)), 10, i%2 == 0)
+					time.Sleep(time.Second)
+				}
+			}
+			if passed != 3 {
+				t.Errorf("after a step of %s, %d turns pass on a budget of 3", step, passed)
+			}
+		})
+	}
+}
+
+func TestNothingIsForgottenInAnOutageOrCountedAgainAfterIt(t *testing.T) {
+	inWorld(t, "", func(w *world) {
+		days := func(n time.Duration) {
+			w.ourStep.Add(int64(n * 24 * time.Hour))
+			w.theirStep.Add(int64(n * 24 * time.Hour))
+			w.advance(w.book, n*24*time.Hour)
+		}
+		w.turn(w.key("al", "main"), 7, false)
+		w.expectTheBill("a turn")
+		w.disconnect()
+		w.turn(w.key("bo", "main"), 5, false)
+		days(5)
+		w.connect()
+		w.expectTheBill("five days with no feed")
+		days(5)
+		if w.book.Knows(factOf("m2")) {
+			t.Error("a call is remembered for ever")
+		}
+		w.turn(w.key("al", "main"), 9, true)
+		w.expectTheBill("a turn in a session whose calls are forgotten")
+	})
+}
+
+func TestAStartReadsNothingAgain(t *testing.T) {
+	inWorld(t, "", func(w *world) {
+		w.disconnect()
+		for i := range 450 {
+			w.change(w.key("al", fmt.Sprint(i)), func(*chat) {})
+		}
+		w.turn(w.key("al", "main"), 5, false)
+		w.connect()
+		time.Sleep(time.Minute)
+		w.stop()
+		clear(w.asked)
+		w.start()
+		w.expectTheBill("a start")
+		if fmt.Sprint(w.asked) != "map[sessions.list:3]" {
+			t.Errorf("it asks %v", w.asked)
+		}
+	})
+}
+
+func TestNobodyWaitsForAnothersSessions(t *testing.T) {
+	for fields, longest := range map[string]time.Duration{"user_budget: 1M/day": time.Second, "budget: 1M/day": 10 * time.Second} {
+		inWorld(t, fields, func(w *world) {
+			w.disconnect()
+			for i := range 500 {
+				w.change(w.key("greedy", fmt.Sprint(i)), func(*chat) {})
+				w.change(w.key("unlucky", fmt.Sprint(i%3)), func(c *chat) { c.hangs = true })
+			}
+			w.turn(w.key("al", "main"), 5, false)
+			w.connect()
+			if waited, refusal := w.waitFor("al"); waited > longest || refusal != "" || w.spent(w.caller("al").Person).Tokens != 5 {
+				t.Errorf("%s: al waits for %s, and gets %q", fields, waited, refusal)
+			}
+			if waited, refusal := w.waitFor("unlucky"); waited != time.Minute || !strings.Contains(refusal, "catching up") {
+				t.Errorf("with a session that never answers, a run waits for %s, and gets %q", waited, refusal)
+			}
+			time.Sleep(15 * time.Minute)
+			if _, refusal := w.waitFor("unlucky"); refusal != "" || w.Tally().Estimates[Unreadable] != 3 || !strings.Contains(w.log.String(), "cannot be read") {
+				t.Errorf("in the end it gets %q, with the estimates %v", refusal, w.Tally().Estimates)
+			}
+		})
+	}
+}
+
+func TestAKeysBudgetWaitsAMomentForItsOtherUsers(t *testing.T) {
+	inWorld(t, "budget: 5/day", func(w *world) {
+		w.disconnect()
+		w.turn(w.key("bo", "main"), 5, false)
+		w.connect()
+		if _, refusal := w.waitFor("al"); !strings.Contains(refusal, "this key's token budget") {
+			t.Errorf("got %q", refusal)
+		}
+	})
+}
+
+func TestNoRunStartsWhileTheFeedIsDown(t *testing.T) {
+	inWorld(t, "user_budget: 1M/day", func(w *world) {
+		w.disconnect()
+		if _, refusal := w.waitFor("al"); !strings.Contains(refusal, "catching up") || w.Counting() {
+			t.Errorf("got %q", refusal)
+		}
+	})
+}
+
+func TestPlaces(t *testing.T) {
+	inWorld(t, "user_budget: 100/day", func(w *world) {
+		main := w.key("al", "main")
+		var runs []*Run
+		for i := range 4 + maxWaiting {
+			runs = append(runs, w.admit("al", "main", fmt.Sprint(i)))
+			if i < 4 {
+				w.change(main, func(c *chat) { c.active = append(c.active, fmt.Sprint(i)) })
+			}
+		}
+		if _, refusal := w.waitFor("al"); !strings.Contains(refusal, "4 runs in flight") {
+			t.Errorf("beyond the line, a run gets %q", refusal)
+		}
+		if waited, _ := w.waitFor("bo"); waited > 0 {
+			t.Errorf("another person waits for %s", waited)
+		}
+		w.finish(main, "0", 10, true)
+		time.Sleep(time.Second)
+		if runs[4].Waits() || !runs[5].Waits() {
+			t.Error("a run that has ended in a busy session has not given its place to the first in line")
+		}
+		w.finish(main, "1", 90, true)
+		if refused := runs[5].Await(w.t.Context()); refused == nil || refused.Renews.IsZero() || w.waitingBytes != 0 {
+			t.Errorf("once the budget is spent, a run in line gets %v", refused)
+		}
+	})
+}
+
+func TestWhatWaitsIsBoundedInBytes(t *testing.T) {
+	inWorld(t, "user_budget: 100/day", func(w *world) {
+		w.disconnect()
+		var got string
+		for _, c := range []struct {
+			user  string
+			bytes int
+		}{{"al", 8 << 20}, {"al", 1}, {"bo", 8 << 20}, {"cy", 1 << 20}, {"cy", 100}} {
+			run, _ := w.Admit(w.caller(c.user), Request{SessionKey: "s", Bytes: c.bytes}, true)
+			got += fmt.Sprint(run.Waits(), " ")
+		}
+		if got != "true false true false true " {
+			t.Errorf("got %s", got)
+		}
+	})
+}
+
+func TestARestartGivesNoMorePlaces(t *testing.T) {
+	inWorld(t, "user_budget: 1M/day", func(w *world) {
+		for i := range 4 {
+			w.begin(w.key("al", fmt.Sprint(i)))
+		}
+		w.stop()
+		w.start()
+		if _, refusal := w.waitFor("al"); !strings.Contains(refusal, "4 runs in flight") {
+			t.Errorf("got %q", refusal)
+		}
+	})
+}
+
+func TestARunThatGetsNoAnswerKeepsItsPlaceForAWhile(t *testing.T) {
+	inWorld(t, "user_budget: 1M/day", func(w *world) {
+		for i := range 4 {
+			_, _ = w.Admit(w.caller("al"), Request{SessionKey: w.key("al", fmt.Sprint(i))}, true)
+		}
+		if waited, refusal := w.waitFor("al"); waited < 30*time.Second || refusal != "" {
+			t.Errorf("the next waits for %s, and gets %q", waited, refusal)
+		}
+	})
+}
+
+func TestTitlesTakePlacesAndAreChargedOnce(t *testing.T) {
+	inWorld(t, "user_budget: 400/day", func(w *world) {
+		var runs []*Run
+		for i := range 12 {
+			run, _ := w.Admit(w.caller("al"), Request{SessionKey: w.key("al", fmt.Sprint(i))}, true)
+			runs = append(runs, run)
+		}
+		for i, run := range runs {
+			if run.Await(w.t.Context()) == nil {
+				run.AsksForTitle(0)
+				run.Answered(i != 0, "") // the gateway refuses the first
+				if i%2 == 1 {            // the others were renamed meanwhile
+					w.emit("sessions.changed", w.key("al", fmt.Sprint(i)), `"reason":"chat.title"`)
+				}
+			}
+		}
+		time.Sleep(time.Minute)
+		if titles := w.Tally().Estimates[Title]; titles < 3 || titles > 5 || w.spent(w.caller("al").Person).Tokens != titles*titleTokens {
+			t.Errorf("%d titles are charged on a budget of 2", titles)
+		}
+	})
+}
+
+func TestPrices(t *testing.T) {
+	inWorld(t, "", func(w *world) {
+		cost := func(user, fields string) authz.Money {
+			w.begin(w.key(user, "main"))
+			w.write(w.key(user, "main"), `"role":"assistant","content":"xxxx","provider":"p",`+fields, 0, true)
+			w.change(w.key(user, "main"), func(c *chat) { c.active = nil })
+			time.Sleep(10 * time.Second)
+			return w.spent(w.caller(user).Person).Cost
+		}
+		priced := cost("a", `"model":"m","usage":{"input":1000,"output":10,"cost":{"input":0.001,"output":0.0005,"total":0.0015}}`)
+		w.stop()
+		w.start()
+		estimated := cost("b", `"model":"m"`)
+		unpriced := cost("c", `"model":"free","usage":{"input":1000,"cost":{"total":0}}`)
+		if got := fmt.Sprint(priced, estimated, unpriced, w.Tally().Unpriced); got != "$0.0015 $0.005051 $0.10 [p/free]" {
+			t.Errorf("got %s", got)
+		}
+		if log := w.log.String(); !strings.Contains(log, "no usage that can be read") || !strings.Contains(log, "model=p/free") {
+			t.Errorf("the log has %s", log)
+		}
+	})
+}
+
+// The session's own model is p/m. Each run is cut off, and charged 5,101 tokens.
+func TestACutOffRunIsPricedAsTheModelThatItUsed(t *testing.T) {
+	const own, unsent = "", "unsent"
+	for want, cases := range map[string][][]string{
+		"$0.005101": {{"p/cheap"}, {"p/cheap", unsent}},
+		"$0.05101":  {{own}, {own, "p/cheap"}, {"p/cheap", own}, {unsent}},
+		"$5.101":    {{"p/dear"}, {"p/dear", "p/cheap"}, {own, "p/dear"}, {"p/dear", "p/new"}},
+		"$0.5101":   {{"p/new", "p/cheap"}},
+	} {
+		for _, models := range cases {
+			inWorld(t, "", func(w *world) {
+				for model, price := range map[string]authz.Money{"p/cheap": 1, "p/m": 10, "p/dear": 1000} {
+					w.book.SetPrice(model, store.Price{Input: price * authz.Dollar, Output: price * authz.Dollar})
+				}
+				key := w.key("al", "main")
+				var sent []*Run
+				for _, model := range models {
+					if run, _ := w.Admit(w.caller("al"), Request{SessionKey: key}, true); model != unsent {
+						run.Uses(model)
+						sent = append(sent, run)
+					}
+				}
+				w.begin(key)
+				for _, run := range sent {
+					run.Finished() // before the gateway has noticed
+				}
+				time.Sleep(time.Second)
+				w.change(key, func(c *chat) { c.active = nil })
+				w.write(key, `"role":"assistant","content":"","openclawAbort":{}`, 0, true)
+				time.Sleep(10 * time.Second)
+				if got := w.spent(w.caller("al").Person).Cost.String(); got != want {
+					t.Errorf("runs with %q cost %s, want %s", models, got, want)
+				}
+			})
+		}
+	}
+}
+
+func TestAReplyWithNoTimeCounts(t *testing.T) {
+	inWorld(t, "", func(w *world) {
+		w.emit("session.message", w.key("al", "main"), `"message":{"role":"assistant","usage":{"input":7},"timestamp":"now"}`)
+		if got := w.spent(w.caller("al").Person).Tokens; got != 7 {
+			t.Errorf("got %d", got)
+		}
+	})
+}
+
+func TestOfTwoSpentBudgetsTheRefusalNamesTheOneThatRenewsLast(t *testing.T) {
+	for fields, want := range map[string]string{
+		"budget: 5/day, user_budget: [$0.000005/month, 1/hour]": "your budget for this month",
+		"budget: 5/month, user_budget: 5/day":                   "this key's token budget for this month",
+	} {
+		inWorld(t, fields, func(w *world) {
+			w.turn(w.key("al", "main"), 5, false)
+			if got := w.Check(w.caller("al"), Request{Message: rawjson.String("hi")}); got == nil || !strings.HasPrefix(got.Message, want) {
+				t.Errorf("%s: got %v", fields, got)
+			}
+		})
+	}
+}
+
+func TestOnlySpendingMakesAnAccount(t *testing.T) {
+	inWorld(t, "user_budget: 1M/day", func(w *world) {
+		w.waitFor("passer-by")
+		w.admit("al", "main", "r")
+		w.turn(w.key("al", "main"), 5, false)
+		time.Sleep(time.Minute)
+		if entries := must(store.Read(w.dir)); len(entries) != 2 || entries[0].User+entries[1].User != "al" || len(w.people)+len(w.running) != 0 {
+			t.Errorf("the store has %v", entries)
+		}
+	})
+}
+
+func TestTheStoreLearnsWhichGroupChoseAUsersRule(t *testing.T) {
+	inWorld(t, `sign_in: ["*"], users: [{match: group:lab, budget: 1M/day}, {match: "*", budget: 1k/day}]`, func(w *world) {
+		for group, want := range map[string]authz.Match{"lab": "group:lab", "sales": ""} {
+			user := authn.User{Name: "al", ID: "subject", Groups: []string{group}}
+			caller := must(w.auth.Admit(authn.Credential{Key: w.auth.Policy().KeyNamed("k"), User: user}.Login()))
+			session := "agent:a:" + caller.Person.Session("main")
+			run, _ := w.Admit(caller, Request{SessionKey: session, RunID: "r"}, true)
+			run.Answered(true, "r")
+			w.turn(session, 5, false)
+			time.Sleep(time.Minute)
+			if entries := must(store.Read(w.dir)); entries[0].Rule+entries[1].Rule != want {
+				t.Errorf("in the group %s, the store has %v", group, entries)
+			}
+		}
+	})
+}

@@ -1,0 +1,278 @@
+package usage
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"methodgate/authz"
+	"methodgate/internal/authn"
+	"methodgate/internal/refusal"
+	"methodgate/internal/report"
+)
+
+// Usage is known only after a call, so a budget can refuse only the next run. The limit on a
+// person's runs in flight bounds how far they can overshoot. More wait their turn.
+const (
+	maxPlaces   = 4
+	longestWait = time.Minute
+
+	maxWaiting         = 16       // of one person
+	maxOwnWaitingBytes = 8 << 20  // likewise
+	maxWaitingBytes    = 16 << 20 // of everybody, besides requests of up to smallRequest
+	smallRequest       = 4 << 10
+
+	maxFollowed = 64 // runs of a person with no budget; more are only heard of
+)
+
+// A Run holds one of a person's places, or waits for one. Its methods may be called on nil, and again.
+type Run struct {
+	ledger   *Ledger
+	caller   *authn.Caller
+	request  Request
+	deadline time.Time     // for a place
+	decided  chan struct{} // closed once it has a place, or a refusal
+
+	// The ledger's lock guards these.
+	refusal  *refusal.Refusal
+	session  *session // nil until it has a place
+	id       string
+	title    int64  // the tokens of one that it asks for
+	model    string // empty if it runs its session's
+	placedAt time.Time
+	answered bool
+	refused  bool // by the gateway
+	ended    bool
+}
+
+// Admit puts a request that has passed [Ledger.Check] in line. The run is nil if it needs no place.
+// With mayWait false, a request that would have to wait is refused.
+func (l *Ledger) Admit(caller *authn.Caller, request Request, mayWait bool) (*Run, *refusal.Refusal) {
+	if !caller.Who.Key.Personal() || request.SessionKey == "" {
+		return nil, nil
+	}
+	rule := groupRule(caller) // before the lock, since a person may have a thousand groups
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	p := l.person(caller.Person)
+	defer l.tidy(p)
+	l.name(p, caller.User)
+	p.rule = rule
+	request.Message = nil // whose memory is borrowed
+	run := &Run{ledger: l, caller: caller, request: request, id: request.RunID, decided: make(chan struct{})}
+	l.running[p.id] = p
+	if !caller.Budgeted() && (!l.listens || l.book == nil || p.placesTaken() >= maxFollowed) {
+		return nil, nil
+	}
+	obstacle := l.obstacle(p, caller)
+	if !caller.Budgeted() || obstacle == nil && len(p.waiting) == 0 {
+		l.place(run)
+		return run, nil
+	}
+	if !mayWait || !l.hasRoomToWait(p, request.Bytes) {
+		return nil, cmp.Or(obstacle, tooManyRuns())
+	}
+	run.deadline = time.Now().Add(longestWait)
+	p.waiting = append(p.waiting, run)
+	l.waitingBytes += request.Bytes
+	l.wakeReader()
+	return run, nil
+}
+
+func (l *Ledger) name(p *person, user authn.User) {
+	switch {
+	case p.name == user.Name || l.book == nil:
+	case user.ID != "": // whose address can change
+		l.book.Rename(p.id, user.Name)
+	default:
+		l.book.Name(p.id, user.Name)
+	}
+	p.name = user.Name
+}
+
+// groupRule returns the match of the caller's rule, if that goes by a group.
+func groupRule(caller *authn.Caller) authz.Match {
+	if caller.User.Groups == nil {
+		return ""
+	}
+	rule := caller.Who.Key.RuleFor(caller.User.ForRules())
+	if rule == nil || rule.Match.Group() == "" {
+		return ""
+	}
+	return rule.Match
+}
+
+// placesTaken also counts the runs that the gateway tells of: those from before a restart,
+// through another replica, and of sub-agents.
+func (p *person) placesTaken() (taken int) {
+	for _, s := range p.sessions {
+		taken += max(len(s.runs), s.active)
+	}
+	return taken
+}
+
+// obstacle returns why a person's next run must wait, or nil.
+func (l *Ledger) obstacle(p *person, caller *authn.Caller) *refusal.Refusal {
+	key := caller.Who.Key
+	if !l.caughtUp(p, key.Sessions == authz.PerUser && key.Budgets != nil) {
+		return cannotCount("it is catching up with the gateway")
+	}
+	if p.placesTaken() >= maxPlaces {
+		return tooManyRuns()
+	}
+	return nil
+}
+
+func tooManyRuns() *refusal.Refusal {
+	message := fmt.Sprintf("you have %d runs in flight, which is the most under a budget; wait for one to end", maxPlaces)
+	return refusal.Throttle(report.TooManyRuns, message, time.Second).By(keyRule)
+}
+
+func (l *Ledger) hasRoomToWait(p *person, bytes int) bool {
+	own := bytes
+	for _, run := range p.waiting {
+		own += run.request.Bytes
+	}
+	return len(p.waiting) < maxWaiting && own <= maxOwnWaitingBytes && (bytes <= smallRequest || l.waitingBytes+bytes <= maxWaitingBytes)
+}
+
+func (l *Ledger) place(run *Run) {
+	_, open := l.person(run.caller.Person).sessions[run.request.SessionKey]
+	s := l.session(run.request.SessionKey, run.caller.Person)
+	s.seen.whole = s.seen.whole || !open
+	s.seen.prompt = max(s.seen.prompt, run.request.Prompt)
+	s.runs = append(s.runs, run)
+	run.session = s
+	run.placedAt = time.Now()
+	close(run.decided)
+}
+
+// promote decides about as many of a person's waiting runs as it can. The caller holds l.mu.
+func (l *Ledger) promote(p *person) {
+	for len(p.waiting) > 0 {
+		run := p.waiting[0]
+		if refused := l.checkBudgets(run.caller); refused != nil {
+			l.turnAway(p, run, refused)
+			continue
+		}
+		if l.obstacle(p, run.caller) != nil {
+			return
+		}
+		l.leaveLine(p, run)
+		l.place(run)
+	}
+	l.tidy(p)
+}
+
+func (l *Ledger) leaveLine(p *person, run *Run) {
+	p.waiting = slices.DeleteFunc(p.waiting, func(other *Run) bool { return other == run })
+	l.waitingBytes -= run.request.Bytes
+}
+
+func (l *Ledger) turnAway(p *person, run *Run, refused *refusal.Refusal) {
+	l.leaveLine(p, run)
+	run.refusal = refused
+	close(run.decided)
+}
+
+// Waits reports whether [Run.Await] would have to.
+func (r *Run) Waits() bool {
+	if r == nil {
+		return false
+	}
+	select {
+	case <-r.decided:
+		return false
+	default:
+		return true
+	}
+}
+
+// Await returns nil once the run has its place. It gives up a minute after the run got in line.
+func (r *Run) Await(ctx context.Context) *refusal.Refusal {
+	if r == nil {
+		return nil
+	}
+	select {
+	case <-r.decided:
+	case <-time.After(time.Until(r.deadline)): // which is past if it never waited
+	case <-ctx.Done():
+	}
+	r.ledger.mu.Lock()
+	defer r.ledger.mu.Unlock()
+	r.stopWaiting()
+	return r.refusal
+}
+
+func (r *Run) stopWaiting() {
+	if r.Waits() {
+		l := r.ledger
+		p := l.person(r.caller.Person)
+		l.turnAway(p, r, cmp.Or(l.obstacle(p, r.caller), tooManyRuns()))
+		l.tidy(p)
+	}
+}
+
+// update changes a run that has a place.
+func (r *Run) update(change func()) {
+	if r == nil {
+		return
+	}
+	r.ledger.mu.Lock()
+	defer r.ledger.mu.Unlock()
+	r.stopWaiting()
+	if r.session != nil {
+		change()
+	}
+}
+
+// AsksForTitle says that the gateway will have a title made from words of the given [Size].
+func (r *Run) AsksForTitle(source int64) {
+	r.update(func() { r.title = titleTokens + min(source, maxTitleSource) })
+}
+
+// Uses says that the request itself names the run's model. The gateway keeps no record of that if the run is cut off.
+func (r *Run) Uses(model string) {
+	r.update(func() { r.model = model })
+}
+
+// Withdraw gives the place back, or leaves the line, for a run that was never sent.
+func (r *Run) Withdraw() {
+	r.update(func() {
+		r.session.runs = slices.DeleteFunc(r.session.runs, func(other *Run) bool { return other == r })
+		r.ledger.promote(r.session.person)
+	})
+}
+
+// Answered says whether the gateway has taken the run. id is empty if it has named none.
+func (r *Run) Answered(taken bool, id string) {
+	r.update(func() {
+		if r.answered {
+			return
+		}
+		r.answered = true
+		r.refused = !taken
+		r.ended = r.ended || !taken
+		r.id = cmp.Or(r.id, id)
+		delay := 500 * time.Millisecond // in case nothing runs, and so no event comes
+		if !taken {
+			delay = 0
+		}
+		r.ledger.readSoon(r.session, delay)
+	})
+}
+
+// Finished says that the gateway has sent all of the run's reply.
+func (r *Run) Finished() {
+	r.update(func() {
+		r.answered = true
+		r.ended = true
+		r.ledger.readSoon(r.session, 0)
+	})
+}
+
+// taken reports whether the gateway would know of the run by now. One whose client has
+// left gets no answer.
+func (r *Run) taken() bool { return r.answered || time.Since(r.placedAt) > 30*time.Second }

@@ -1,0 +1,331 @@
+package store
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"sync"
+	"time"
+
+	"methodgate/authz"
+	"methodgate/internal/confine/people"
+)
+
+const (
+	fileName = "usage.db"
+	lockName = "usage.lock" // keeps a second sidecar out; a reader needs no lock
+
+	maxLogBytes = 1 << 20 // in one save; more is saved as a snapshot
+)
+
+// ErrReplaced says that the file is now another book's, which must be opened in this one's place.
+var ErrReplaced = errors.New("the file has been replaced by another store's")
+
+// A file is where a book is saved.
+type file struct {
+	dir    string
+	notice func(string) // of what has been put right
+
+	mu       sync.Mutex // held through a save, and guards the rest
+	lock     *os.File
+	left     fs.FileInfo // the file as the last save left it; nil if that failed
+	checksum uint32
+	snapshot int64 // bytes
+}
+
+func (f *file) path() string { return filepath.Join(f.dir, fileName) }
+
+// changes are what a book has that its file lacks.
+type changes struct {
+	log   []byte
+	names map[people.Person]string
+	whole bool // the log does not tell them all
+}
+
+// limitUnsaved bounds the changes while they cannot be saved. The caller holds b.mu.
+func (b *Book) limitUnsaved() {
+	if len(b.unsaved.log) > maxLogBytes {
+		b.unsaved.log = nil
+		b.unsaved.whole = true
+	}
+}
+
+// Open reads the book in a folder, and makes both if they are missing. With no folder, the book
+// is only in memory. notice is told of each fault of the file's that the book gets over.
+//
+// Of a damaged file it keeps a copy, and takes the last book in it that is whole, or else an empty
+// one. Either is only older than the true one, so reading the gateway brings it up to date.
+func Open(dir string, now time.Time, notice func(string)) (*Book, error) {
+	if dir == "" {
+		return newBook(now), nil
+	}
+	saved := &file{dir: dir, notice: notice}
+	if err := saved.takeLock(); err != nil {
+		return nil, err
+	}
+	book, err := saved.load(now)
+	if err == nil {
+		book.file = saved
+		err = book.Save() // which shows now whether it can be written
+	}
+	if err != nil {
+		saved.lock.Close()
+		return nil, err
+	}
+	return book, nil
+}
+
+// takeLock makes the folder and takes its lock, unless it holds the one that is there.
+func (f *file) takeLock() error {
+	path := filepath.Join(f.dir, lockName)
+	if f.lock != nil {
+		held, _ := f.lock.Stat()  // nil is the same as no file
+		there, _ := os.Stat(path) // likewise
+		if os.SameFile(held, there) {
+			return nil
+		}
+	}
+	if err := os.MkdirAll(f.dir, 0o700); err != nil {
+		return err
+	}
+	lock, err := lockFile(path)
+	if err != nil {
+		return err
+	}
+	if f.lock != nil {
+		f.lock.Close()
+	}
+	f.lock = lock
+	return nil
+}
+
+func (f *file) load(now time.Time) (*Book, error) {
+	found, info, err := read(f.path(), func(people.Person, []byte) {})
+	book := found.book
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		book = newBook(now)
+	case errors.Is(err, errDamaged) && !found.whole:
+		book = newBook(now)
+		err = f.keepCopy(".damaged", "is damaged, so all is counted again from what the gateway still has")
+	case errors.Is(err, errDamaged):
+		err = f.keepCopy(".damaged", "is damaged, so its later part is counted again from what the gateway still has")
+	case err == nil && found.snapshot == 0:
+		err = f.keepCopy(".format1", "is written anew in format 2, which earlier releases cannot read")
+	case err == nil:
+		f.left = info
+		f.checksum = found.checksum
+		f.snapshot = found.snapshot
+	}
+	if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, io.ErrUnexpectedEOF) { // a crash cuts the last save short
+		return nil, err
+	}
+	book.unsaved.whole = f.left == nil
+	return book, nil
+}
+
+func (f *file) keepCopy(suffix, what string) error {
+	original, err := os.Open(f.path())
+	if err != nil {
+		return err
+	}
+	defer original.Close()
+	if _, err := replace(f.path()+suffix, original); err != nil {
+		return err
+	}
+	f.notice(fmt.Sprintf("%s %s; a copy is in %s", f.path(), what, fileName+suffix))
+	return nil
+}
+
+// read returns what is good of a file, even with an error.
+func read(path string, name func(people.Person, []byte)) (*reading, fs.FileInfo, error) {
+	found := &reading{book: newBook(time.Time{}), name: name}
+	info, err := os.Stat(path)
+	if err == nil && !info.Mode().IsRegular() { // opening a pipe would never end
+		err = fmt.Errorf("%s is not a file: move it away", path)
+	}
+	if err != nil {
+		return found, nil, err
+	}
+	opened, err := os.Open(path)
+	if err != nil {
+		return found, nil, err
+	}
+	defer opened.Close()
+	if err := found.read(opened, info.Size()); err != nil {
+		return found, info, fmt.Errorf("%s: %w", path, err)
+	}
+	return found, info, nil
+}
+
+func (r *reading) read(content io.ReaderAt, size int64) error {
+	in := bufio.NewReader(io.NewSectionReader(content, 0, size))
+	if start, _ := in.Peek(pageHeader + 4); isFormat1(start) {
+		return r.readFormat1(content, size)
+	}
+	err := r.readFormat2(in)
+	if !r.whole && (err == nil || errors.Is(err, io.ErrUnexpectedEOF)) {
+		return errDamaged
+	}
+	return err
+}
+
+// An Entry is one account as the file has it.
+type Entry struct {
+	Person people.Person
+	User   string      // empty for a key, and for a user who has only been to another replica
+	Rule   authz.Match // that of the user's rule at their last run, if it went by a group
+	Account
+}
+
+// Read returns the accounts in a folder, whether or not a sidecar is using it.
+func Read(dir string) (entries []Entry, err error) {
+	names := map[people.Person]string{}
+	found, _, err := read(filepath.Join(dir, fileName), func(person people.Person, user []byte) { names[person] = string(user) })
+	if errors.Is(err, errDamaged) {
+		return nil, fmt.Errorf("%w: a sidecar that starts on it counts again from what the gateway still has", err)
+	}
+	if err != nil && !errors.Is(err, io.ErrUnexpectedEOF) { // which a save that is under way gives too
+		return nil, err
+	}
+	for person, account := range found.book.accounts {
+		entries = append(entries, Entry{Person: person, User: names[person], Rule: found.book.rules[person], Account: account})
+	}
+	return entries, nil
+}
+
+// Save writes what has changed. It first looks whether the file is as it left it. If not, the
+// book in memory has all that any earlier version of it has, and so it writes the file anew.
+func (b *Book) Save() error {
+	saved := b.file
+	if saved == nil {
+		b.takeChanges()
+		return nil
+	}
+	saved.mu.Lock()
+	defer saved.mu.Unlock()
+	info, _ := os.Stat(saved.path()) // nil is the same as no file
+	untouched := os.SameFile(info, saved.left) && info.Size() == saved.left.Size() && info.ModTime().Equal(saved.left.ModTime())
+	if saved.left != nil && !untouched {
+		saved.notice(saved.path() + " was changed or removed while the sidecar ran")
+		saved.left = nil
+	}
+	taken, now := b.takeChanges()
+	if untouched && !taken.whole && len(taken.log)+len(taken.names) == 0 {
+		return nil
+	}
+	records := taken.log
+	for person, name := range taken.names {
+		records = appendText(appendAbout(records, 'n', person), name)
+	}
+	var err error
+	if untouched && !taken.whole && len(records) <= maxLogBytes && info.Size() < 2*saved.snapshot+maxLogBytes {
+		err = saved.append(appendState(records, now))
+	} else {
+		err = b.rewrite(taken.names)
+	}
+	if err != nil {
+		saved.left = nil
+		b.putBack(taken.names)
+	}
+	return err
+}
+
+func (b *Book) takeChanges() (changes, state) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	taken := b.unsaved
+	b.unsaved = changes{}
+	return taken, b.state
+}
+
+func (b *Book) putBack(names map[people.Person]string) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for person, name := range names {
+		b.rename(person, name)
+	}
+}
+
+func (f *file) append(records []byte) error {
+	opened, err := os.OpenFile(f.path(), os.O_WRONLY|os.O_APPEND, 0)
+	if err != nil {
+		return err
+	}
+	defer opened.Close()
+	frame, checksum := appendFrame(nil, f.checksum, records)
+	if _, err := opened.Write(frame); err != nil {
+		return err
+	}
+	if err := opened.Sync(); err != nil {
+		return err
+	}
+	size := f.left.Size() + int64(len(frame))
+	f.checksum = checksum
+	f.left, err = opened.Stat()
+	if err == nil && f.left.Size() != size {
+		f.left = nil // somebody else has written too
+	}
+	return err
+}
+
+// rewrite saves a snapshot, with the names that the present file has and the given ones.
+func (b *Book) rewrite(newNames map[people.Person]string) error {
+	saved := b.file
+	if err := saved.takeLock(); err != nil {
+		return err
+	}
+	names := map[people.Person]string{}
+	found, _, err := read(saved.path(), func(person people.Person, user []byte) { names[person] = string(user) })
+	if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, errDamaged) && !errors.Is(err, io.ErrUnexpectedEOF) {
+		return err
+	}
+	maps.Copy(names, newNames)
+
+	b.mu.Lock()
+	if found.whole && found.book.state.lineage != b.state.lineage {
+		b.mu.Unlock()
+		return ErrReplaced
+	}
+	maps.Copy(names, b.unsaved.names)
+	b.unsaved = changes{names: b.unsaved.names}
+	made := b.snapshot(names)
+	b.mu.Unlock()
+
+	saved.checksum = made.checksum
+	saved.snapshot = int64(len(made.text))
+	saved.left, err = replace(saved.path(), bytes.NewReader(made.text))
+	return err
+}
+
+// replace writes a file under another name first, so that a crash leaves the old one or the new.
+func replace(path string, content io.Reader) (fs.FileInfo, error) {
+	draft, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	defer draft.Close()
+	_, err = io.Copy(draft, content)
+	if err := errors.Join(err, draft.Sync()); err != nil {
+		_ = os.Remove(draft.Name()) // it only takes room
+		return nil, err
+	}
+	info, err := draft.Stat()
+	if err != nil {
+		return nil, err
+	}
+	return info, os.Rename(draft.Name(), path)
+}
+
+// Close lets another sidecar use the file. It does not save.
+func (b *Book) Close() {
+	if b.file != nil {
+		_ = b.file.lock.Close() // which only unlocks
+	}
+}

@@ -1,0 +1,296 @@
+package store
+
+import (
+	"bufio"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io"
+	"math"
+	"slices"
+	"time"
+
+	"methodgate/authz"
+	"methodgate/internal/confine/people"
+)
+
+// Format 2 is a line that names it, and then frames. A frame is its length and its checksum, in
+// four bytes each, big-endian, and then records. The checksum is the CRC-32 of the records, carried
+// on from the frame before, so a frame is good only in its own place.
+//
+// A record is a letter and its fields. A number is a varint, a text is its length and its bytes,
+// a time is in Unix seconds or 0, and an amount is tokens, billionths of a dollar, and unpriced tokens.
+//
+//	a  person, text, text         an [Account], and its user's name
+//	d  person, quarter, amount    added to an account
+//	n  person, text               a user's name
+//	r  person, text               the match of a user's rule, if that goes by a group
+//	f  8 bytes, day               a fact, and until when it is kept
+//	p  text, input, output        a model's price
+//	s  lineage, and four times    the state; all that is before it is a whole book
+//
+// The file starts with a snapshot, whose last frame ends in the state. Each save adds one frame
+// that ends in the state too. So a file that is cut anywhere after its snapshot is an older book.
+const (
+	formatVersion = 2
+	formatLine    = "methodgate usage %d\n"
+
+	maxFrameBytes = 4 << 20
+	maxTextBytes  = 1024 // of a name
+)
+
+var errDamaged = errors.New("it is damaged")
+
+func appendNumber[N ~int64 | ~int32 | ~int](b []byte, n N) []byte {
+	return binary.AppendUvarint(b, uint64(n))
+}
+
+func appendText(b []byte, text string) []byte { return append(appendNumber(b, len(text)), text...) }
+
+func appendAmount(b []byte, amount Amount) []byte {
+	b = appendNumber(b, amount.Tokens)
+	b = appendNumber(b, amount.Cost)
+	return appendNumber(b, amount.Unpriced)
+}
+
+func appendAbout(b []byte, letter byte, person people.Person) []byte {
+	return append(append(b, letter), person[:]...)
+}
+
+func appendSpending(b []byte, person people.Person, spent span) []byte {
+	return appendAmount(appendNumber(appendAbout(b, 'd', person), spent.at), spent.Amount)
+}
+
+func appendRule(b []byte, person people.Person, rule authz.Match) []byte {
+	return appendText(appendAbout(b, 'r', person), string(rule))
+}
+
+func appendFact(b []byte, fact Fact, until int32) []byte {
+	return appendNumber(binary.BigEndian.AppendUint64(append(b, 'f'), uint64(fact)), until)
+}
+
+func appendPrice(b []byte, model string, price Price) []byte {
+	b = appendText(append(b, 'p'), model)
+	return appendNumber(appendNumber(b, price.Input), price.Output)
+}
+
+func appendState(b []byte, s state) []byte {
+	b = appendNumber(append(b, 's'), s.lineage)
+	for _, t := range []time.Time{s.floor, s.imported, s.complete, s.latest} {
+		b = appendNumber(b, max(t.Unix(), 0))
+	}
+	return b
+}
+
+// appendFrame also returns the checksum, for the next frame.
+func appendFrame(b []byte, checksum uint32, records []byte) ([]byte, uint32) {
+	checksum = crc32.Update(checksum, crc32.IEEETable, records)
+	b = binary.BigEndian.AppendUint32(b, uint32(len(records)))
+	b = binary.BigEndian.AppendUint32(b, checksum)
+	return append(b, records...), checksum
+}
+
+// A decoder reads fields. After a failure it returns zeros.
+type decoder struct {
+	rest   []byte
+	failed bool
+}
+
+func (d *decoder) fail() {
+	d.failed = true
+	d.rest = nil
+}
+
+func (d *decoder) number() int64 {
+	n, size := binary.Uvarint(d.rest)
+	if size <= 0 || n > math.MaxInt64 {
+		d.fail()
+		return 0
+	}
+	d.rest = d.rest[size:]
+	return int64(n)
+}
+
+// fixed returns the next n bytes, where n is at most the size of a person.
+func (d *decoder) fixed(n int) []byte {
+	if n > len(d.rest) {
+		d.fail()
+		return make([]byte, n)
+	}
+	taken := d.rest[:n]
+	d.rest = d.rest[n:]
+	return taken
+}
+
+func (d *decoder) text() []byte {
+	n := d.number()
+	if n > int64(len(d.rest)) {
+		d.fail()
+		return nil
+	}
+	return d.fixed(int(n))
+}
+
+func (d *decoder) person() people.Person { return people.Person(d.fixed(len(people.Person{}))) }
+
+func (d *decoder) amount() Amount {
+	return Amount{Tokens: d.number(), Cost: authz.Money(d.number()), Unpriced: d.number()}
+}
+
+func (d *decoder) time() time.Time {
+	if seconds := d.number(); seconds > 0 {
+		return time.Unix(seconds, 0)
+	}
+	return time.Time{}
+}
+
+// A reading is a file's contents, as far as they are good.
+type reading struct {
+	book     *Book
+	name     func(person people.Person, user []byte) // is told of each, and the last counts
+	whole    bool                                    // the book is one that was saved
+	checksum uint32
+	snapshot int64 // bytes
+	added    map[people.Person][]span
+	named    map[people.Person]bool // in the log
+}
+
+// readFormat2 returns errDamaged at the first bad frame, and [io.ErrUnexpectedEOF] if the last one is cut short.
+func (r *reading) readFormat2(in *bufio.Reader) error {
+	line, _ := in.ReadSlice('\n') // what is cut short names no format
+	var version int
+	if _, err := fmt.Sscanf(string(line), formatLine, &version); err != nil || version < formatVersion {
+		return errDamaged
+	}
+	if version > formatVersion {
+		return fmt.Errorf("it has format %d, and this methodgate reads format %d: use a newer one", version, formatVersion)
+	}
+	r.added = map[people.Person][]span{}
+	r.named = map[people.Person]bool{}
+	defer r.addUp()
+	var records []byte
+	for {
+		var head [8]byte
+		if _, err := io.ReadFull(in, head[:]); errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		size := binary.BigEndian.Uint32(head[:])
+		if size == 0 || size > maxFrameBytes {
+			return errDamaged
+		}
+		records = slices.Grow(records[:0], int(size))[:size]
+		if _, err := io.ReadFull(in, records); errors.Is(err, io.EOF) {
+			return io.ErrUnexpectedEOF
+		} else if err != nil {
+			return err
+		}
+		r.checksum = crc32.Update(r.checksum, crc32.IEEETable, records)
+		if r.checksum != binary.BigEndian.Uint32(head[4:]) {
+			return errDamaged
+		}
+		if !r.whole {
+			r.snapshot += int64(size)
+		}
+		if !r.apply(records) { // which no accident does to a frame with a good checksum
+			r.whole = false
+			return errDamaged
+		}
+	}
+}
+
+func (r *reading) apply(records []byte) bool {
+	book := r.book
+	in := decoder{rest: records}
+	for len(in.rest) > 0 {
+		switch in.fixed(1)[0] {
+		case 'a':
+			person := in.person()
+			book.put(person, Account(in.text()))
+			if name := in.text(); len(name) > 0 {
+				r.name(person, name)
+			} else if person != person.Key() {
+				book.unnamed[person] = struct{}{}
+			}
+		case 'd':
+			person := in.person()
+			r.added[person] = append(r.added[person], span{at: quarter(in.number()), Amount: in.amount()})
+		case 'n':
+			person := in.person()
+			r.name(person, in.text())
+			r.named[person] = true
+			delete(book.unnamed, person)
+		case 'r':
+			person := in.person()
+			book.setRule(person, authz.Match(in.text()))
+		case 'f':
+			fact := Fact(binary.BigEndian.Uint64(in.fixed(8)))
+			book.facts[fact] = int32(in.number())
+		case 'p':
+			model := string(in.text())
+			book.prices[model] = Price{Input: authz.Money(in.number()), Output: authz.Money(in.number())}
+		case 's':
+			book.state = state{lineage: in.number(), floor: in.time(), imported: in.time(), complete: in.time(), latest: in.time()}
+			r.whole = true
+		default:
+			in.fail()
+		}
+	}
+	return !in.failed
+}
+
+// addUp writes each account anew only once, however much the log adds to it.
+func (r *reading) addUp() {
+	for person, spans := range r.added {
+		if r.book.accounts[person] == "" && !r.named[person] && person != person.Key() {
+			r.book.unnamed[person] = struct{}{}
+		}
+		r.book.put(person, accountOf(slices.AppendSeq(spans, r.book.accounts[person].spans())))
+	}
+	r.added = nil
+}
+
+// A snapshot is a whole file in the making.
+type snapshot struct {
+	text     []byte
+	records  []byte // that are in no frame yet
+	checksum uint32
+}
+
+// add takes the records, with one more after them.
+func (s *snapshot) add(records []byte) {
+	s.records = records
+	if len(records) >= 64<<10 {
+		s.endFrame()
+	}
+}
+
+func (s *snapshot) endFrame() {
+	s.text, s.checksum = appendFrame(s.text, s.checksum, s.records)
+	s.records = s.records[:0]
+}
+
+// snapshot returns the book as a file. The caller holds b.mu.
+func (b *Book) snapshot(names map[people.Person]string) *snapshot {
+	s := &snapshot{text: fmt.Appendf(nil, formatLine, formatVersion)}
+	for person, account := range b.accounts {
+		s.add(appendText(appendText(appendAbout(s.records, 'a', person), string(account)), names[person]))
+		if names[person] == "" && person != person.Key() {
+			b.unnamed[person] = struct{}{}
+		}
+	}
+	for person, rule := range b.rules {
+		s.add(appendRule(s.records, person, rule))
+	}
+	for fact, until := range b.facts {
+		s.add(appendFact(s.records, fact, until))
+	}
+	for model, price := range b.prices {
+		s.add(appendPrice(s.records, model, price))
+	}
+	s.records = appendState(s.records, b.state)
+	s.endFrame()
+	return s
+}

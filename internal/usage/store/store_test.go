@@ -1,0 +1,372 @@
+package store
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"runtime"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"methodgate/authz"
+	"methodgate/internal/confine/people"
+)
+
+func must[T any](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
+
+func at(text string) time.Time { return must(time.Parse("2006-01-02T15", text)) }
+
+func person(user string) people.Person { return people.New(authz.HashKey("first"), user) }
+
+func ignore(string) {}
+
+func spent(b *Book, who people.Person, now time.Time) string {
+	account, _ := b.Account(who)
+	var tokens []int64
+	for _, period := range []authz.Period{authz.Hour, authz.Day, authz.Week, authz.Month} {
+		tokens = append(tokens, account.Standing(authz.Budget{Per: period}, b.Now(now)).Spent.Tokens)
+	}
+	return fmt.Sprint(tokens)
+}
+
+func charge(b *Book, user string, fact Fact, tokens int64, when time.Time) {
+	b.Charge(Charge{Person: person(user), User: user, Amount: Amount{Tokens: tokens, Cost: authz.Money(tokens)}, At: when, Facts: []Fact{fact}})
+}
+
+// sample makes the book that the files in authz/testdata hold.
+func sample(dir string) *Book {
+	book := must(Open(dir, at("2026-12-24T10"), ignore))
+	for i, when := range []string{"2026-12-24T10", "2026-12-24T09", "2026-12-21T00", "2026-12-20T23", "2026-11-30T23"} {
+		charge(book, "Zoë", Fact(i), 1<<i, at(when))
+		if i == 2 {
+			book.Complete(at("2026-12-24T10")) // which makes a snapshot
+		}
+		must(0, book.Save())
+	}
+	charge(book, "other", 9<<56, 100, at("2026-12-24T10"))
+	book.SetPrice("acme/small", Price{Input: 1, Output: 2})
+	must(0, book.Save())
+	return book
+}
+
+func expectSample(t *testing.T, dir string) {
+	t.Helper()
+	now := at("2026-12-24T10")
+	book := must(Open(dir, now, ignore))
+	defer book.Close()
+	if !book.Knows(0) || !book.Knows(9<<56) || book.Knows(77) {
+		t.Error("a call would count again after a restart")
+	}
+	if user, key := spent(book, person("Zoë"), now), spent(book, person("").Key(), now); user != "[1 3 7 15]" || key != "[101 103 107 115]" {
+		t.Errorf("the user has %s, and the key %s", user, key)
+	}
+	if got := spent(book, person("Zoë"), at("2026-12-25T00")); got != "[0 0 7 15]" {
+		t.Errorf("on the next day, the user has %s", got)
+	}
+	if !slices.ContainsFunc(must(Read(dir)), func(entry Entry) bool { return entry.User == "Zoë" }) {
+		t.Error("the name is lost")
+	}
+}
+
+func frozen(name string) []byte { return must(os.ReadFile("../../../authz/testdata/" + name)) }
+
+func folderWith(t *testing.T, content []byte) string {
+	dir := t.TempDir()
+	must(0, os.WriteFile(dir+"/usage.db", content, 0o600))
+	return dir
+}
+
+func TestEachFormatOpensWhole(t *testing.T) {
+	for _, name := range []string{"usage1.db", "usage2.db"} {
+		dir := folderWith(t, frozen(name))
+		expectSample(t, dir)
+		expectSample(t, dir) // as the first has left it
+	}
+	dir := folderWith(t, frozen("usage1-pages.db"))
+	now := at("2026-12-24T10")
+	book := must(Open(dir, now, ignore))
+	defer book.Close()
+	if got := spent(book, person("").Key(), now); got != "[7260 7260 7260 7260]" || len(must(Read(dir))) != 121 {
+		t.Errorf("120 users have %s", got)
+	}
+	if book.Wants(at("2026-11-29T23"), at("2026-11-30T00")) || !bytes.Equal(must(os.ReadFile(dir+"/usage.db.format1")), frozen("usage1-pages.db")) {
+		t.Error("what format 1 has counted would count again, or its file is gone")
+	}
+}
+
+func TestGroupRecordsOpenWhole(t *testing.T) {
+	dir := folderWith(t, frozen("usage2-groups.db"))
+	want := map[string]authz.Match{"in the snapshot": "group:lab", "in the log": "group:staff"}
+	for range 2 { // the second time as the first has left it
+		got := map[string]authz.Match{}
+		for _, entry := range must(Read(dir)) {
+			if entry.Rule != "" {
+				got[entry.User] = entry.Rule
+			}
+		}
+		if !maps.Equal(got, want) {
+			t.Errorf("got the rules %v, want %v", got, want)
+		}
+		must(Open(dir, at("2026-12-24T10"), ignore)).Close()
+	}
+}
+
+func TestFormat1KeepsAWeekThatBeganLastMonth(t *testing.T) {
+	now := at("2027-01-02T10")
+	book := newBook(now)
+	book.put(person("a"), accountOfFormat1(now, [4]int64{1, 3, 15, 7}))
+	if got := spent(book, person("a"), now); got != "[1 3 15 7]" {
+		t.Errorf("got %s", got)
+	}
+}
+
+func TestABookOutlivesItsSidecar(t *testing.T) {
+	dir := t.TempDir()
+	book := sample(dir)
+	if _, err := Open(dir, time.Now(), ignore); err == nil || !strings.Contains(err.Error(), "another sidecar") {
+		t.Errorf("a second sidecar got %v", err)
+	}
+	charge(book, "Zoë", 77, 1000, at("2026-12-24T10")) // which the crash loses
+	book.Close()
+	expectSample(t, dir)
+}
+
+func TestLastMonthIsKeptAndNoMore(t *testing.T) {
+	book := sample(t.TempDir())
+	defer book.Close()
+	book.setRule(person("Zoë"), "group:lab")
+	book.Advance(at("2026-12-31T23"), at("2026-12-31T23"), 1000*time.Hour)
+	if account, _ := book.Account(person("Zoë")); account.Since(time.Time{}).Tokens != 31 || book.Knows(0) {
+		t.Errorf("at the end of December it has %v", account.Since(time.Time{}))
+	}
+	book.Advance(at("2027-02-05T00"), at("2027-02-05T00"), 1000*time.Hour)
+	if must(0, book.Save()); len(must(Read(book.file.dir))) != 0 || len(book.unnamed)+len(book.rules)+book.users[person("").Key()] != 0 {
+		t.Errorf("old periods are kept: %v", must(Read(book.file.dir)))
+	}
+}
+
+func TestWhatIsDoneToTheFileWhileItIsInUse(t *testing.T) {
+	for name, meddle := range map[string]func(dir string, backup []byte){
+		"restored":     func(dir string, backup []byte) { must(0, os.WriteFile(dir+"/usage.db", backup, 0o600)) },
+		"emptied":      func(dir string, _ []byte) { must(0, os.Truncate(dir+"/usage.db", 0)) },
+		"removed":      func(dir string, _ []byte) { must(0, os.Remove(dir+"/usage.db")) },
+		"folder moved": func(dir string, _ []byte) { must(0, os.Rename(dir, dir+"-old")) },
+	} {
+		dir := t.TempDir() + "/state"
+		book := sample(dir)
+		backup := must(os.ReadFile(dir + "/usage.db"))
+		charge(book, "late", 50, 1000, at("2026-11-02T00"))
+		must(0, book.Save())
+		noticed := false
+		book.file.notice = func(string) { noticed = true }
+		meddle(dir, backup)
+		must(0, book.Save())
+		book.Name(person("Zoë"), "Zoë") // at her next request
+		must(0, book.Save())
+		if _, err := Open(dir, time.Now(), ignore); err == nil || !noticed || len(must(Read(dir))) != 4 {
+			t.Errorf("%s: noticed: %v; a second sidecar gets %v; the file has %v", name, noticed, err, must(Read(dir)))
+		}
+		book.Close()
+		expectSample(t, dir)
+	}
+}
+
+func TestAnotherStoresFileTakesTheBooksPlace(t *testing.T) {
+	dir := t.TempDir()
+	book := must(Open(dir, time.Now(), ignore))
+	must(0, os.WriteFile(dir+"/usage.db", frozen("usage2.db"), 0o600))
+	if err := book.Save(); !errors.Is(err, ErrReplaced) {
+		t.Errorf("got %v", err)
+	}
+	book.Close()
+	expectSample(t, dir)
+}
+
+// expectNoWrongTotal reads a damaged sample. In any version of that, Zoë's tokens have a bit for each of her facts.
+func expectNoWrongTotal(t *testing.T, content []byte) {
+	found := &reading{book: newBook(time.Time{}), name: func(people.Person, []byte) {}}
+	if _ = found.read(bytes.NewReader(content), int64(len(content))); !found.whole { // a part may be good in spite of an error
+		return
+	}
+	var want int64
+	for i := range 5 {
+		if found.book.Knows(Fact(i)) {
+			want += 1 << i
+		}
+	}
+	if found.book.state.lineage == format1Lineage && len(found.book.accounts) > 0 {
+		want = 15
+	}
+	if got := found.book.accounts[person("Zoë")].Since(time.Time{}).Tokens; got != want {
+		t.Fatalf("it has %d tokens, and the facts of %d", got, want)
+	}
+}
+
+func TestDamageIsNeverAWrongTotal(t *testing.T) {
+	for _, name := range []string{"usage1.db", "usage2.db"} {
+		content := frozen(name)
+		for i := range content {
+			if bytes.Count(content[max(i-20, 0):min(i+20, len(content))], []byte{0}) == 40 {
+				continue
+			}
+			expectNoWrongTotal(t, content[:i])
+			for bit := range 8 {
+				content[i] ^= 1 << bit
+				expectNoWrongTotal(t, content)
+				content[i] ^= 1 << bit
+			}
+		}
+	}
+}
+
+func FuzzRead(f *testing.F) {
+	f.Add(frozen("usage1.db"))
+	f.Add(frozen("usage2.db"))
+	f.Add(frozen("usage2.db")[len("methodgate usage 2\n")+8:])
+	f.Fuzz(func(t *testing.T, content []byte) {
+		expectNoWrongTotal(t, content)
+		// The same bytes as records, behind a good checksum.
+		framed, _ := appendFrame(fmt.Appendf(nil, formatLine, formatVersion), 0, content)
+		found := &reading{book: newBook(time.Time{}), name: func(people.Person, []byte) {}}
+		_ = found.read(bytes.NewReader(framed), int64(len(framed))) // most are no records
+		for _, account := range found.book.accounts {
+			if spent := account.Since(time.Time{}); spent.Tokens < 0 || spent.Cost < 0 {
+				t.Errorf("an account has %v", spent)
+			}
+		}
+	})
+}
+
+func TestADamagedFileIsKeptAndTold(t *testing.T) {
+	late := frozen("usage2.db")
+	late[len(late)-3]++
+	for content, want := range map[string]string{"": "all is counted again", "damage": "all is counted again", string(late): "its later part"} {
+		dir := folderWith(t, []byte(content))
+		if _, err := Read(dir); !errors.Is(err, errDamaged) {
+			t.Errorf("usage would show it, with %v", err)
+		}
+		told := ""
+		must(Open(dir, time.Now(), func(what string) { told = what })).Close()
+		if !strings.Contains(told, want) || string(must(os.ReadFile(dir+"/usage.db.damaged"))) != content {
+			t.Errorf("it tells %q", told)
+		}
+		must(Read(dir))
+	}
+}
+
+func TestANewerFormatIsLeftAlone(t *testing.T) {
+	dir := folderWith(t, []byte("methodgate usage 3\n"))
+	if _, err := Open(dir, time.Now(), ignore); err == nil || !strings.Contains(err.Error(), "it has format 3") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestOneKeysUsersTakeOnlyItsOwnRoom(t *testing.T) {
+	now := time.Now()
+	book := newBook(now)
+	book.users[person("").Key()] = MaxUsers - 1
+	charge(book, "last", 1, 1, now)
+	book.Charge(Charge{Person: person("beyond"), User: "beyond", Rule: "group:lab", Amount: Amount{Tokens: 1}, At: now})
+	_, beyond := book.Account(person("beyond"))
+	_, last := book.Account(person("last"))
+	_, others := book.Account(people.New(authz.HashKey("second"), "any"))
+	if beyond || len(book.rules) > 0 || !last || !others || spent(book, person("").Key(), now) != "[2 2 2 2]" {
+		t.Errorf("there is room for one beyond: %v, the last: %v, another key's: %v", beyond, last, others)
+	}
+}
+
+func TestNoStepOfTheClockLiftsABudget(t *testing.T) {
+	right := at("2026-12-24T00").Add(5 * time.Minute)
+	for _, step := range []time.Duration{-10 * time.Minute, -30 * time.Hour, -50 * 365 * day, 10 * time.Minute, 5 * time.Hour, 400 * day} {
+		book := newBook(right)
+		book.Complete(right)
+		tick := func(clock time.Time, fact Fact) {
+			book.CheckClock(clock, time.Minute)
+			book.Advance(clock, clock, time.Minute)
+			charge(book, "a", fact, 1, book.When(clock, 0))
+		}
+		tick(right, 1)
+		tick(right.Add(step), 2)
+		if got := spent(book, person("a"), right.Add(step)); step < 0 && got != "[2 2 2 2]" {
+			t.Errorf("%s: meanwhile it has %s", step, got)
+		}
+		tick(right, 3)
+		if got := spent(book, person("a"), right); got != "[3 3 3 3]" || !book.Knows(1) || !book.Wants(right.Add(-time.Hour), right) {
+			t.Errorf("%s: afterwards it has %s", step, got)
+		}
+		if got := spent(book, person("a"), right.AddDate(0, 1, 0)); got != "[0 0 0 0]" {
+			t.Errorf("%s: a month later it has %s", step, got)
+		}
+	}
+}
+
+func TestABookThatWasMadeInTheFutureComesBack(t *testing.T) {
+	right := at("2026-12-24T10")
+	book := newBook(right.AddDate(1, 0, 0))
+	charge(book, "a", 1, 1, right.AddDate(1, 0, 0))
+	if book.CheckClock(right, 59*time.Minute) || !book.CheckClock(right, time.Minute) {
+		t.Error("the clock is not believed after an hour")
+	}
+	if today, tomorrow := spent(book, person("a"), right), spent(book, person("a"), right.Add(day)); today+tomorrow != "[1 1 1 1][0 0 1 1]" {
+		t.Errorf("got %s, and then %s", today, tomorrow)
+	}
+}
+
+func TestAnotherZoneForgetsNothing(t *testing.T) {
+	book := newBook(at("2026-12-24T10"))
+	charge(book, "a", 1, 1, at("2026-12-23T18").Add(14*time.Minute))
+	charge(book, "a", 2, 2, at("2026-12-23T18").Add(15*time.Minute)) // midnight in Nepal
+	if got := spent(book, person("a"), at("2026-12-24T10").In(time.FixedZone("", 5*3600+45*60))); got != "[0 2 3 3]" {
+		t.Errorf("got %s", got)
+	}
+}
+
+// BenchmarkUsers has users come evenly over a month, for one turn each.
+func BenchmarkUsers(b *testing.B) {
+	for _, users := range []int{10_000, 100_000} {
+		b.Run(fmt.Sprint(users), func(b *testing.B) {
+			heap := func() float64 {
+				var stats runtime.MemStats
+				runtime.GC()
+				runtime.ReadMemStats(&stats)
+				return float64(stats.HeapAlloc) / (1 << 20)
+			}
+			dir, now, before := b.TempDir(), time.Now(), heap()
+			book := must(Open(dir, now, ignore))
+			turn := func(i int) {
+				name := fmt.Sprintf("%036d", i%users)
+				facts := []Fact{Fact(4 * i), Fact(4*i + 1), Fact(4*i + 2), Fact(4*i + 3)}
+				book.Charge(Charge{Person: person(name), User: name, Amount: Amount{Tokens: 5000, Cost: authz.Dollar / 100}, At: now, Facts: facts})
+			}
+			for i := range users {
+				if turn(i); i%(users/100) == 0 {
+					now = now.Add(30 * day / 100)
+					book.Advance(now, now, 30*day/100)
+					must(0, book.Save())
+				}
+			}
+			must(0, book.Save())
+			book.Close()
+			start := time.Now()
+			book = must(Open(dir, now, ignore))
+			defer book.Close()
+			opening, held := time.Since(start), heap()-before
+			for i := users; b.Loop(); i++ {
+				turn(i)
+				must(0, book.Save())
+			}
+			b.ReportMetric(held, "heap-MiB")
+			b.ReportMetric(float64(must(os.Stat(dir+"/usage.db")).Size())/(1<<20), "disk-MiB")
+			b.ReportMetric(float64(opening.Milliseconds()), "open-ms")
+		})
+	}
+}

@@ -1,0 +1,204 @@
+package usage
+
+import (
+	"cmp"
+	"math"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"methodgate/authz"
+	"methodgate/internal/rawjson"
+	"methodgate/internal/usage/store"
+)
+
+// This file reads what the gateway has written of a conversation. It has no state and does no I/O.
+
+// So that no provider's mistake overflows a total, a call counts for no more than these.
+const (
+	mostTokens = 1 << 32
+	mostCost   = 1_000_000 * authz.Dollar
+)
+
+// Tokens are a model call's, by kind.
+type Tokens struct{ Input, Cached, Output int64 }
+
+func (t Tokens) total() int64 { return t.Input + t.Cached + t.Output }
+
+// A call is one of a model.
+type call struct {
+	id        string    // empty if only the gateway's log of the session has told of it
+	stamp     int64     // when it began, in the gateway's milliseconds; 0 for an estimate
+	at        time.Time // when the gateway recorded it; zero if that cannot be read
+	model     string    // as provider/id
+	tokens    Tokens
+	cost      authz.Money // 0 unless the gateway reports one
+	price     store.Price // as far as its cost tells
+	estimated Cause       // empty if the gateway has reported its usage
+}
+
+// A message is what matters here of one in a transcript. A fork has its parent's, with
+// the same ids and times.
+type message struct {
+	call
+	role      string
+	kind      string // of a row of the gateway's own, such as a compaction
+	seq       int64  // from 1, since the last reset
+	size      int64  // of its content, in tokens
+	injected  bool   // the gateway wrote it, and no model
+	aborted   bool   // it is what the gateway kept of an aborted reply
+	noCall    bool   // it says that the run failed before the provider took it
+	isCommand bool
+	runID     string // that a user's message was sent under
+	steers    string // the run that it joins
+}
+
+var bareCommand = regexp.MustCompile(`^"/\w+"$`)
+
+// readMessage takes the id from the event, if the message itself has none.
+func readMessage(written rawjson.Value, eventsID string) message {
+	fields := written.Object()
+	meta := fields.Get("__openclaw").Object()
+	content := fields.Get("content")
+	read := message{
+		call:      readUsage(fields.Get("usage").Object()),
+		role:      fields.Get("role").Text(),
+		kind:      meta.Get("kind").Text(),
+		seq:       meta.Get("seq").Int(),
+		size:      Size(content),
+		injected:  fields.Get("provider").Text() == "openclaw",
+		aborted:   fields.Get("openclawAbort") != nil,
+		isCommand: bareCommand.Match(content),
+		runID:     strings.TrimSuffix(cmp.Or(meta.Get("idempotencyKey").Text(), fields.Get("idempotencyKey").Text()), ":user"),
+		steers:    meta.Get("steerTargetRunId").Text(),
+	}
+	read.id = cmp.Or(meta.Get("id").Text(), eventsID)
+	if read.id == "" {
+		read.id = strconv.FormatUint(uint64(factOf(string(fields.Get("timestamp"))+string(content))), 36)
+	}
+	read.stamp = fields.Get("timestamp").Int()
+	read.at = timeOf(cmp.Or(meta.Get("recordTimestampMs").Int(), read.stamp))
+	read.model = modelOf(fields.Get("provider"), fields.Get("model"))
+	for attached := range meta.Get("media").Items() {
+		if strings.HasPrefix(attached.Get("contentType").Text(), "image/") {
+			read.size += pictureTokens
+		}
+	}
+	isEmpty := read.role == "assistant" && read.size == 0 && !read.aborted && fields.Get("stopReason").Text() != "aborted"
+	read.noCall = isEmpty || fields.Get("customType").Text() == "run-failed-before-reply"
+	return read
+}
+
+func timeOf(milliseconds int64) time.Time {
+	if milliseconds <= 0 {
+		return time.Time{}
+	}
+	return time.UnixMilli(milliseconds)
+}
+
+func modelOf(provider, id rawjson.Value) string {
+	const longest = 256
+	name := provider.Text() + "/" + id.Text()
+	return strings.ToValidUTF8(name[:min(len(name), longest)], "")
+}
+
+// readUsage returns a call with no tokens if any of their counts cannot be read.
+func readUsage(usage rawjson.Object) (read call) {
+	readable := true
+	count := func(name string) int64 {
+		n, ok := number(usage.Get(name))
+		readable = readable && ok
+		return int64(min(n, mostTokens))
+	}
+	read.tokens = Tokens{Input: count("input"), Cached: count("cacheRead") + count("cacheWrite"), Output: count("output")}
+	read.tokens.Output += max(count("totalTokens")-read.tokens.total(), 0) // such as reasoning, where a provider lists it apart
+	if !readable {
+		return call{}
+	}
+	cost := usage.Get("cost").Object()
+	read.cost = money(cost.Get("total"))
+	read.price.Input = perMillion(money(cost.Get("input")), read.tokens.Input)
+	read.price.Output = perMillion(money(cost.Get("output")), read.tokens.Output)
+	return read
+}
+
+// number takes a missing value for 0.
+func number(value rawjson.Value) (_ float64, readable bool) {
+	if value == nil || value.IsNull() {
+		return 0, true
+	}
+	n, err := strconv.ParseFloat(string(value), 64)
+	if err != nil || n < 0 {
+		return 0, false
+	}
+	return n, true
+}
+
+// money returns 0 for what cannot be read, which then counts as having no price.
+func money(dollars rawjson.Value) authz.Money {
+	n, _ := number(dollars)
+	if n == 0 {
+		return 0
+	}
+	return max(authz.Money(math.Round(min(n*float64(authz.Dollar), float64(mostCost)))), 1)
+}
+
+func perMillion(cost authz.Money, tokens int64) authz.Money {
+	if tokens == 0 {
+		return 0
+	}
+	return authz.Money(math.Round(min(float64(cost)*1e6/float64(tokens), float64(mostCost))))
+}
+
+// readLogged reads an entry of sessions.usage.logs, which has no tokens unless it is a reported call.
+func readLogged(entry rawjson.Value) call {
+	fields := entry.Pick("timestamp", "tokens", "cost")
+	tokens, _ := number(fields.Get("tokens"))
+	stamp := fields.Get("timestamp").Int()
+	return call{stamp: stamp, at: timeOf(stamp), tokens: Tokens{Input: int64(min(tokens, mostTokens))}, cost: money(fields.Get("cost"))}
+}
+
+func (m message) reported() bool { return m.role == "assistant" && m.tokens.total() > 0 }
+
+// own returns the call that wrote the message, as the gateway reports it.
+func (m message) own() call { return m.call }
+
+// mark is the fact that a transcript has been counted as far as this message.
+func (m message) mark() store.Fact { return factOf("through " + m.id) }
+
+// A status is what the gateway says of a session.
+type status struct {
+	version      store.Fact // that it has been counted as it now is
+	sessionID    string
+	model        string
+	clock        time.Time // the gateway's, or zero
+	active       int       // runs
+	failedAt     time.Time // when its last run ended, if that did not end well
+	promptTokens int64     // the gateway's estimate for its last prompt, or 0
+}
+
+// readStatus takes a session's row.
+func readStatus(key string, row rawjson.Object) status {
+	found := status{
+		sessionID:    row.Get("sessionId").Text(),
+		model:        modelOf(row.Get("modelProvider"), row.Get("model")),
+		clock:        timeOf(row.Get("snapshotAt").Int()),
+		promptTokens: min(row.Get("contextBudgetStatus").Get("estimatedPromptTokens").Int(), mostTokens),
+	}
+	// The time of its last change would not do alone, since that stands still after the clock has stepped back.
+	version := []byte("version " + key)
+	for _, name := range []string{"sessionId", "updatedAt", "lastRunId", "startedAt", "endedAt"} {
+		version = append(version, ' ')
+		if value := row.Get(name); !value.IsNull() {
+			version = append(version, value...)
+		}
+	}
+	found.version = factOf(string(version))
+	if row.Get("hasActiveRun").IsTrue() {
+		found.active = max(len(row.Get("activeRunIds").Texts()), 1)
+	} else if row.Get("status").Text() != "done" {
+		found.failedAt = timeOf(cmp.Or(row.Get("endedAt").Int(), row.Get("snapshotAt").Int()))
+	}
+	return found
+}
