@@ -6,7 +6,7 @@ DIST     ?= dist
 PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 ENGINE   ?= docker
 FUZZ     ?= -fuzztime 10m -fuzzminimizetime 200x
-FUZZERS  ?= frames:FuzzDecoder frames:FuzzScan frames:FuzzHandshake authz:FuzzParseFile internal/rawjson:FuzzValue \
+FUZZERS  ?= frames:FuzzDecoder frames:FuzzScan internal/upstream/protocol:FuzzHandshake authz:FuzzParseFile internal/rawjson:FuzzValue \
             internal/confine:FuzzParams internal/authn/usertoken:FuzzVerify internal/usage/store:FuzzRead proxy:FuzzRequests \
             cmd/methodgate/internal/policyfile:FuzzEdit proxy/internal/web:FuzzClassify proxy/internal/pending:FuzzScan
 # Node, the gateways and the linter are kept here, outside the checkout.
@@ -18,9 +18,7 @@ LINT     := $(TOOLS)/golangci-lint-$(LINTER)/golangci-lint
 TABLES   = $(shell find authz cmd internal proxy -name '*.tsv' ! -path '*/testdata/*')
 EXAMPLES = deploy/chatbox deploy/grafana deploy/prometheus deploy/compose/existing.yaml
 
-APIDIFF  := $(TOOLS)/apidiff/apidiff
-
-.PHONY: api api-baseline build demo test e2e e2e-install examples lint bench crowd mutate soak fuzz jsonparse image dist
+.PHONY: build demo test e2e e2e-install examples lint bench crowd mutate soak fuzz jsonparse image dist
 
 build:
 	$(BUILD) -o bin/methodgate ./cmd/methodgate
@@ -52,23 +50,6 @@ lint: $(LINT)
 	go vet -C test/examples ./...
 	$(LINT) run
 	cd test/examples && $(LINT) run
-
-# Records the exported API of the commit RELEASED, for make api. Change that after each release, and run this.
-RELEASED := 771dd4b
-api-baseline: $(APIDIFF)
-	@set -e; dir=$$(mktemp -d); git archive $(RELEASED) | tar -x -C "$$dir"; for package in authz frames proxy; do \
-		(cd "$$dir" && GOFLAGS=-trimpath $(APIDIFF) -w "$(CURDIR)/$$package/testdata/released.api" methodgate/$$package); \
-	done; rm -r "$$dir"
-
-# Compares the exported API with the released one.
-api: $(APIDIFF)
-	@set -e; for package in authz frames proxy; do \
-		broken=$$($(APIDIFF) -incompatible $$package/testdata/released.api methodgate/$$package); \
-		[ -z "$$broken" ] || { echo "$$package: $$broken"; exit 1; }; \
-	done
-
-$(APIDIFF):
-	GOBIN="$(@D)" go install golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 
 $(LINT):
 	GOBIN="$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER)

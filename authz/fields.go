@@ -2,15 +2,14 @@ package authz
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
-	"math"
 	"regexp"
-	"strconv"
 	"strings"
 	"time"
 	"unicode"
 	"unicode/utf8"
+
+	"methodgate/internal/usage/quota"
 )
 
 // This file reads the values of a key's fields.
@@ -58,56 +57,6 @@ func parseBool(text string) (bool, error) {
 	return strings.EqualFold(text, "true"), nil
 }
 
-// A Rate is a number of requests in a period. The whole number may come at once.
-type Rate struct {
-	Requests int
-	Per      time.Duration
-}
-
-const day = 24 * time.Hour
-
-// String returns the rate as the policy file spells it, or "" if there is no limit.
-func (r Rate) String() string {
-	if r.Requests == 0 {
-		return ""
-	}
-	units := map[time.Duration]string{time.Second: "s", time.Minute: "m", time.Hour: "h", day: "d"}
-	return strconv.Itoa(r.Requests) + "/" + units[r.Per]
-}
-
-func parseRate(text string) (Rate, error) {
-	rate, err := readRate(strings.TrimPrefix(text, "+"))
-	if err != nil {
-		return Rate{}, fmt.Errorf("malformed rate %s: %w; use a whole number over s, min, hour or day, such as 20/s", quote(text), err)
-	}
-	return rate, nil
-}
-
-func readRate(text string) (Rate, error) {
-	parsed, err := parseQuantity(text)
-	if err != nil {
-		return Rate{}, err
-	}
-	if parsed.unit != "" && parsed.unit != "requests" {
-		return Rate{}, errors.New("dollars and tokens are limited by budget")
-	}
-	var per time.Duration
-	switch parsed.period {
-	case "s", "sec", "second":
-		per = time.Second
-	case "m", "min", "minute":
-		per = time.Minute
-	case "h", "hr", "hour":
-		per = time.Hour
-	case "d", "day":
-		per = day
-	default:
-		return Rate{}, errors.New("a rate has no such period")
-	}
-	requests, err := parsed.count(1, math.MaxInt32)
-	return Rate{Requests: int(requests), Per: per}, err
-}
-
 // timeSyntax takes RFC 3339, and what YAML libraries, date(1) and databases write.
 // Its groups are the year, month, day, hour and minute, seconds, and the zone.
 var timeSyntax = regexp.MustCompile(`(?i)^(\d{4})[-/](\d\d?)[-/](\d\d?)(?:[T ](\d\d?:\d\d)(:\d\d(?:[.,]\d+)?)? ?(Z|UTC|[-+][\d:]+)?)?$`)
@@ -141,4 +90,21 @@ func parseExpiry(text string) (time.Time, error) {
 		}
 	}
 	return time.Time{}, malformed
+}
+
+func parseBudget(text string) (quota.Budget, error) {
+	budget, err := quota.ParseBudget(text)
+	if err != nil {
+		const hint = "use dollars or tokens over hour, day, week or month, such as $5/month or 50k/day"
+		return quota.Budget{}, fmt.Errorf("malformed budget %s: %w; "+hint, quote(text), err)
+	}
+	return budget, nil
+}
+
+func parseRate(text string) (quota.Rate, error) {
+	rate, err := quota.ParseRate(strings.TrimPrefix(text, "+"))
+	if err != nil {
+		return quota.Rate{}, fmt.Errorf("malformed rate %s: %w; use a whole number over s, min, hour or day, such as 20/s", quote(text), err)
+	}
+	return rate, nil
 }

@@ -85,8 +85,6 @@ func (r *fileReader) key(node *yaml.Node) *Key {
 	case parsed.peopleProblem() != "":
 		r.fail(node, parsed.peopleProblem())
 	}
-	parsed.Budget = parsed.Budgets.InTokens()
-	parsed.UserBudget = parsed.UserBudgets.InTokens()
 	parsed.Sessions = cmp.Or(parsed.Sessions, Shared)
 	parsed.Device = cmp.Or(parsed.Device, parsed.Hash)
 	parsed.origin = r.origin(node, "key "+parsed.Name)

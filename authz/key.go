@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"methodgate/internal/confine/targets"
+	"methodgate/internal/usage/quota"
 )
 
 const keyPrefix = "mg_"
@@ -63,22 +64,20 @@ type Key struct {
 	Hash    Hash
 	Role    Role
 	Scopes  Scopes
-	Rate    Rate      // zero if unlimited
-	Expires time.Time // the first instant at which it is invalid; zero if never
-	Agent   string    // the one agent that it may reach; empty if it is not bound
-	OpenAI  bool      // it also works on the gateway's OpenAI-compatible endpoints
-	Note    string    // the owner's own words, on one line
-	Trusted bool      // its holder may have whatever the agent can reach
+	Rate    quota.Rate // zero if unlimited
+	Expires time.Time  // the first instant at which it is invalid; zero if never
+	Agent   string     // the one agent that it may reach; empty if it is not bound
+	OpenAI  bool       // it also works on the gateway's OpenAI-compatible endpoints
+	Note    string     // the owner's own words, on one line
+	Trusted bool       // its holder may have whatever the agent can reach
 
-	Sessions    Sessions // whose conversations it sees, if it is bound
-	Budgets     Budgets  // for the key and all its users together
-	UserBudgets Budgets  // for each user
-	Models      Models   // nil if it may run any
+	Sessions    Sessions      // whose conversations it sees, if it is bound
+	Budgets     quota.Budgets // for the key and all its users together
+	UserBudgets quota.Budgets // for each user
+	Models      Models        // nil if it may run any
 	Users       []UserRule
-	SignIn      []Match // who becomes one of its users by signing in
-	Budget      Budget  // the first of Budgets that is in tokens
-	UserBudget  Budget  // the first of UserBudgets that is in tokens
-	UserRate    Rate    // for each user; zero if unlimited
+	SignIn      []Match    // who becomes one of its users by signing in
+	UserRate    quota.Rate // for each user; zero if unlimited
 
 	// Device is what its device at the gateway is derived from: the hash that it
 	// had before it was first rotated.

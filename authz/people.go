@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"methodgate/internal/usage/quota"
 )
 
 // Sessions says whose conversations a key that is bound to an agent sees.
@@ -30,7 +32,7 @@ func (k *Key) Personal() bool { return k.Sessions == Private || k.Sessions == Pe
 func (k *Key) Budgeted() bool { return len(k.AllBudgets()) > 0 }
 
 // AllBudgets returns the key's budgets, its users', and those of its rules.
-func (k *Key) AllBudgets() Budgets {
+func (k *Key) AllBudgets() quota.Budgets {
 	all := slices.Concat(k.Budgets, k.UserBudgets)
 	for _, rule := range k.Users {
 		all = append(all, rule.Budgets...)

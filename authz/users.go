@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"methodgate/internal/usage/quota"
 )
 
 // A User is one of a per-user key's, as its rules see them.
@@ -92,9 +94,9 @@ func (p *Policy) KeyFor(user User, now time.Time) *Key {
 // Limits are what one user is held to, besides their key's own rate and budgets.
 type Limits struct {
 	Blocked bool
-	Rate    Rate    // zero if unlimited
-	Budgets Budgets // nil if unlimited
-	Models  Models  // nil if unlimited
+	Rate    quota.Rate    // zero if unlimited
+	Budgets quota.Budgets // nil if unlimited
+	Models  Models        // nil if unlimited
 }
 
 // A UserRule is one entry of a key's users. Each limit that it has replaces the key's.

@@ -1,5 +1,5 @@
 // Package frames reads and writes the gateway's wire format: WebSocket frames
-// (RFC 6455), the JSON envelope inside them, the handshake, and error answers.
+// (RFC 6455), the JSON envelope inside them, and error answers.
 // It knows no policy and does no I/O.
 package frames
 

@@ -1,7 +1,6 @@
 package frames
 
 import (
-	"bytes"
 	"strconv"
 
 	"methodgate/internal/rawjson"
@@ -65,19 +64,4 @@ func (r *Reply) Renumber(dst, m Message, seq uint64) Message {
 	dst = text.AppendSpan(dst, rawjson.Span{To: r.seq.From})
 	dst = append(dst, strconv.AppendUint(r.digits[:0], seq, 10))
 	return text.AppendSpan(dst, rawjson.Span{From: r.seq.To, To: m.Len()})
-}
-
-// LooksFinal guesses from the first bytes of a gateway message whether it is
-// the last answer to a request. It relies on how the gateway spells its
-// answers, so it may time a shutdown but must never decide what passes.
-//
-// Deprecated: it takes a first answer with a long id for the last.
-func LooksFinal(start []byte) bool {
-	const prefix, window = `{"type":"res"`, 192
-	if len(start) < len(prefix) || string(start[:len(prefix)]) != prefix {
-		return false
-	}
-	// A search is quick only if its first byte is rare, which a quote is not.
-	before, _, found := bytes.Cut(start[len(prefix):min(len(start), window)], []byte(`pted"`))
-	return !found || !bytes.HasSuffix(before, []byte(`"status":"acce`))
 }

@@ -244,7 +244,7 @@ func BenchmarkWorstShapes(b *testing.B) {
 				m, r := Message(slices.Collect(slices.Chunk([]byte(shape(size)), 4000))), new(Request)
 				for b.Loop() {
 					if r.Scan(m) == "" {
-						ParseConnect(r.ID, r.Params(m))
+						r.Params(m)
 					}
 				}
 			})

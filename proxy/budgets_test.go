@@ -23,7 +23,11 @@ func reply(id string, tokens int) string {
 
 func (c *crowd) expectSpent(tokens int64) {
 	c.t.Helper()
-	eventually(c.t, fmt.Sprint(tokens, " tokens"), func() bool { usage := c.Usage(); return usage.Counting && usage.Keys[0].Spent == tokens })
+	eventually(c.t, fmt.Sprint(tokens, " tokens"), func() bool {
+		usage := c.Usage()
+		key := usage.Keys[0]
+		return usage.Counting && key.Input+key.Cached+key.Output+key.Estimated == tokens
+	})
 }
 
 func send(message string) string {
@@ -51,7 +55,7 @@ func TestASpentBudgetStopsRunsAndNothingElse(t *testing.T) {
 		}
 	}
 	contains(t, c.post("/v1/responses", bearer("k"), `{"user":"al"}`), "429", `"code":"insufficient_quota"`, "Retry-After", "X-Should-Retry:[false]")
-	al.ask(authz.WhoAmI, `"userBudget":{"spent":100,"budget":100,"left":0`)
+	al.ask(authz.WhoAmI, `{"unit":"tokens","spent":100,"budget":100,"left":0`)
 	for _, request := range []string{send("/stop"), call("q", "chat.abort", `{"sessionKey":"main"}`), req("q", "sessions.create"), req("q", "sessions.list")} {
 		al.send(request)
 		own.text()
@@ -160,7 +164,8 @@ func TestNoRunStartsUntilTheLedgerHasCaughtUp(t *testing.T) {
 
 	al.Close()
 	c.Shutdown(t.Context())
-	newCrowd(t, proxy.Config{StateDir: dir}, "").expectSpent(321)
+	again := newCrowd(t, proxy.Config{StateDir: dir}, ", budget: 642/month")
+	eventually(t, "the stored total", func() bool { return again.Usage().Keys[0].Used == 0.5 })
 }
 
 func TestAnUnusableStoreStopsOnlyKeysWithABudget(t *testing.T) {
@@ -216,7 +221,7 @@ func TestWhoAmIShowsAUserOnlyTheirOwn(t *testing.T) {
 	c.expectSpent(50)
 	al.send(req("w", authz.WhoAmI))
 	answer := al.text()
-	contains(t, answer, `{"unit":"usd","spent":0.25,"budget":2,"left":1.75,"period":"day"`, `T23:00:00Z"`, `"userBudget":{"spent":50,"budget":5000`)
+	contains(t, answer, `{"unit":"usd","spent":0.25,"budget":2,"left":1.75,"period":"day"`, `T23:00:00Z"`, `{"unit":"tokens","spent":50,"budget":5000`)
 	lacks(t, answer, "7777")
 }
 

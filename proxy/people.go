@@ -12,6 +12,7 @@ import (
 	"methodgate/internal/upstream"
 	"methodgate/internal/upstream/feed"
 	"methodgate/internal/usage"
+	"methodgate/internal/usage/quota"
 	"methodgate/proxy/internal/events"
 )
 
@@ -60,11 +61,7 @@ type KeyUsage struct {
 	// Tokens since the proxy started. Estimated stands for calls whose usage the gateway does not report.
 	Input, Cached, Output, Estimated int64
 
-	// Spent is the tokens in the period of [authz.Key.Budget], or else for the month. It is -1
-	// while the store cannot be read.
-	Spent int64
-
-	Cost authz.Money // since the proxy started
+	Cost quota.Money // since the proxy started
 
 	// Used is the share that is spent of the fullest of its budgets. It is -1 with none, or while
 	// the store cannot be read.
@@ -82,12 +79,9 @@ func (p *Proxy) Usage() Usage {
 	for _, key := range feed.Keys(p.Policy()) {
 		id := people.OfKey(key.Device)
 		counted := tally.ByKey[id]
-		of := KeyUsage{Key: key, Input: counted.Input, Cached: counted.Cached, Output: counted.Output, Spent: -1, Used: -1}
+		of := KeyUsage{Key: key, Input: counted.Input, Cached: counted.Cached, Output: counted.Output, Used: -1}
 		of.Estimated = counted.Estimated
 		of.Cost = counted.Cost
-		for _, standing := range ledger.Standings(id, authz.Budgets{key.Budget}) {
-			of.Spent = standing.Spent.Tokens
-		}
 		for _, standing := range ledger.Standings(id, key.Budgets) {
 			of.Used = max(of.Used, standing.Share())
 		}

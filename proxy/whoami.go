@@ -3,7 +3,6 @@ package proxy
 import (
 	"context"
 	"encoding/json"
-	"slices"
 
 	"methodgate/authz"
 	"methodgate/internal/usage"
@@ -21,10 +20,6 @@ type identity struct {
 	User     string           `json:"user,omitempty"`
 	Models   authz.Models     `json:"models,omitempty"`
 	Budgets  []store.Standing `json:"budgets,omitempty"`
-
-	// The first of Budgets that is in tokens, for a private key and for a user.
-	Budget     *store.Report[int64] `json:"budget,omitempty"`
-	UserBudget *store.Report[int64] `json:"userBudget,omitempty"`
 }
 
 // whoAmI returns the handler of [authz.WhoAmI].
@@ -41,13 +36,6 @@ func whoAmI(ledger *usage.Ledger) socket.Handler {
 		if key != nil && key.Personal() {
 			answer.Sessions = key.Sessions
 			answer.Budgets = ledger.Own(call.Caller)
-		}
-		if i := slices.IndexFunc(answer.Budgets, func(s store.Standing) bool { return s.Budget.Tokens > 0 }); i >= 0 {
-			answer.Budget = new(answer.Budgets[i].InTokens())
-		}
-		if answer.Sessions == authz.PerUser {
-			answer.UserBudget = answer.Budget
-			answer.Budget = nil
 		}
 		return json.Marshal(answer)
 	}

@@ -1,9 +1,7 @@
 package main
 
 import (
-	"fmt"
 	"maps"
-	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -38,14 +36,12 @@ func (p process) run(args []string) error {
 	root.InitDefaultCompletionCmd()
 	p.finish(root)
 
-	plainHelp := root.HelpFunc()
-	root.SetHelpFunc(func(cmd *cobra.Command, args []string) {
-		plainHelp(cmd, args)
-		if cmd == root {
-			fmt.Fprint(p.stdout, describePresets(), "\nSettings, from the environment:\n", describeSettings())
-		}
+	root.AddCommand(&cobra.Command{ // which runs nothing, and so is a topic of help
+		Use:   "settings",
+		Short: "The environment variables",
+		Long:  "Settings, from the environment:\n" + describeSettings(),
 	})
-	root.SetArgs(withTwoDashes(root, args))
+	root.SetArgs(append([]string{}, args...)) // to cobra, nil means the process's own
 	return root.Execute()
 }
 
@@ -90,31 +86,6 @@ func checkOperands(cmd *cobra.Command, args []string) error {
 
 func seeHelp(cmd *cobra.Command, problem string) error {
 	return misused(problem + "; see " + cmd.CommandPath() + " --help")
-}
-
-// withTwoDashes takes -json for --json, and "key help" for "key --help".
-func withTwoDashes(root *cobra.Command, args []string) []string {
-	args = append([]string{}, args...) // to cobra, nil means the process's own
-	cmd := root
-	for i := 0; i < len(args) && args[i] != "--"; i++ {
-		if !strings.HasPrefix(args[i], "-") {
-			named := func(child *cobra.Command) bool { return child.Name() == args[i] }
-			if at := slices.IndexFunc(cmd.Commands(), named); at >= 0 {
-				cmd = cmd.Commands()[at]
-			} else if args[i] == "help" && cmd != root && cmd.HasSubCommands() {
-				args[i] = "--help"
-			}
-			continue
-		}
-		name, _, hasValue := strings.Cut(strings.TrimLeft(args[i], "-"), "=")
-		if len(name) > 1 && args[i][1] != '-' && args[0] != cobra.ShellCompRequestCmd {
-			args[i] = "-" + args[i]
-		}
-		if flag := cmd.Flags().Lookup(name); flag != nil && flag.NoOptDefVal == "" && !hasValue {
-			i++ // its value, which may start with a dash
-		}
-	}
-	return args
 }
 
 // A singleValue warns when its flag is given twice.

@@ -12,6 +12,7 @@ import (
 
 	"methodgate/authz"
 	"methodgate/internal/confine/people"
+	"methodgate/internal/usage/quota"
 	"methodgate/internal/usage/store"
 )
 
@@ -19,7 +20,7 @@ import (
 // its first budget in tokens, or else in the month.
 type spending struct {
 	store.Report[int64]
-	Cost     authz.Money      `json:"cost_usd"`
+	Cost     quota.Money      `json:"cost_usd"`
 	Unpriced int64            `json:"unpriced_tokens,omitempty"`
 	Budgets  []store.Standing `json:"budgets,omitempty"`
 	Prefix   string           `json:"prefix,omitempty"` // of a person's sessions at the gateway
@@ -44,11 +45,11 @@ type view struct {
 	month time.Time // if set, only that month counts, and no budget
 }
 
-func (v view) of(account store.Account, budgets authz.Budgets) spending {
+func (v view) of(account store.Account, budgets quota.Budgets) spending {
 	shown := spending{main: account.Standing(budgets.InTokens(), v.now), Budgets: account.Standings(budgets, v.now)}
 	if !v.month.IsZero() {
-		shown = spending{main: account.Standing(authz.Budget{}, v.month)}
-		shown.main.Spent = account.Between(authz.Month.StartIn(v.month, v.now.Location()), shown.main.Renews)
+		shown = spending{main: account.Standing(quota.Budget{}, v.month)}
+		shown.main.Spent = account.Between(quota.Month.StartIn(v.month, v.now.Location()), shown.main.Renews)
 	}
 	shown.Report = shown.main.InTokens()
 	shown.Cost = shown.main.Spent.Cost
@@ -66,8 +67,8 @@ func viewOf(month string, forCSV bool, now time.Time) (view, error) {
 		return view{}, misused("--month: use a year and a month, such as 2027-01")
 	}
 	asked := first.AddDate(0, 0, 14)
-	lastMonth := authz.Month.StartIn(now, now.Location()).AddDate(0, 0, -1)
-	if asked.Before(authz.Month.StartIn(lastMonth, now.Location())) || asked.After(authz.Month.NextIn(now, now.Location())) {
+	lastMonth := quota.Month.StartIn(now, now.Location()).AddDate(0, 0, -1)
+	if asked.Before(quota.Month.StartIn(lastMonth, now.Location())) || asked.After(quota.Month.NextIn(now, now.Location())) {
 		return view{}, misused("--month: the store has only " + lastMonth.Format("2006-01") + " and " + now.Format("2006-01"))
 	}
 	return view{now: now, month: asked}, nil
@@ -140,7 +141,7 @@ func (p process) warnOfUnpriced(keys []keyUsage) {
 }
 
 // budgetsOf returns a user's own. Only the provider knows their groups, so the store has the one that chose their rule.
-func budgetsOf(key *authz.Key, entry store.Entry) authz.Budgets {
+func budgetsOf(key *authz.Key, entry store.Entry) quota.Budgets {
 	user := userOf(key, entry.User)
 	if group := entry.Rule.Group(); group != "" {
 		user.Groups = []string{group}

@@ -8,12 +8,13 @@ import (
 
 	"methodgate/authz"
 	"methodgate/internal/confine/people"
+	"methodgate/internal/usage/quota"
 	"methodgate/internal/usage/store"
 )
 
 func TestUsageShowsNamesAsText(t *testing.T) {
 	now := time.Date(2027, 1, 15, 9, 0, 0, 0, must(time.LoadLocation("Asia/Tokyo")))
-	key := &authz.Key{Name: "shop", Sessions: authz.PerUser, UserBudgets: authz.Budgets{{Cost: authz.Dollar, Per: authz.Day}}}
+	key := &authz.Key{Name: "shop", Sessions: authz.PerUser, UserBudgets: quota.Budgets{{Cost: quota.Dollar, Per: quota.Day}}}
 	dir := t.TempDir()
 	book := must(store.Open(dir, now, nil))
 	defer book.Close()
@@ -22,7 +23,7 @@ func TestUsageShowsNamesAsText(t *testing.T) {
 		person := people.New(key.Device, fmt.Sprint(i))
 		prefixes = append(prefixes, fmt.Sprint("P", i, strings.Repeat("_", 33)), person.String())
 		tokens := int64(1250 - 500*i)
-		book.Charge(store.Charge{Person: person, User: user, Amount: store.Amount{Tokens: tokens, Cost: authz.Money(tokens * 1e6)}, At: now})
+		book.Charge(store.Charge{Person: person, User: user, Amount: store.Amount{Tokens: tokens, Cost: quota.Money(tokens * 1e6)}, At: now})
 	}
 	newYear := time.Date(2027, 1, 1, 0, 0, 0, 0, now.Location())
 	book.Charge(store.Charge{Person: people.New(key.Device, "0"), Amount: store.Amount{Tokens: 7, Cost: 5, Unpriced: 2}, At: newYear.Add(-time.Second)})

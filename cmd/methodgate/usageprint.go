@@ -12,7 +12,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"methodgate/authz"
+	"methodgate/internal/usage/quota"
 	"methodgate/internal/usage/store"
 )
 
@@ -46,8 +46,8 @@ func printUsage(w io.Writer, keys []keyUsage, zone string) error {
 }
 
 // rounded shows cents, or more decimals for less than a dime.
-func rounded(cost authz.Money) string {
-	if cost > 0 && cost < authz.Dollar/10 {
+func rounded(cost quota.Money) string {
+	if cost > 0 && cost < quota.Dollar/10 {
 		return fmt.Sprintf("$%.4f", max(cost.Dollars(), 0.0001))
 	}
 	return fmt.Sprintf("$%.2f", cost.Dollars())

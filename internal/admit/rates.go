@@ -14,6 +14,7 @@ import (
 	"methodgate/internal/confine/people"
 	"methodgate/internal/refusal"
 	"methodgate/internal/report"
+	"methodgate/internal/usage/quota"
 )
 
 const (
@@ -24,12 +25,12 @@ const (
 
 // A bucket holds a caller to a rate. The zero value has no limit.
 type bucket struct {
-	rate   authz.Rate
+	rate   quota.Rate
 	tokens *rate.Limiter
 }
 
 // setRate refills the bucket only if it changes the rate, so that a reload gives nobody more.
-func (b *bucket) setRate(r authz.Rate) {
+func (b *bucket) setRate(r quota.Rate) {
 	if r == b.rate {
 		return
 	}
@@ -65,7 +66,7 @@ func newBuckets[K comparable](size int) buckets[K] {
 	return buckets[K]{recent: recent}
 }
 
-func (b buckets[K]) get(name K, r authz.Rate) *bucket {
+func (b buckets[K]) get(name K, r quota.Rate) *bucket {
 	found, ok := b.recent.Get(name)
 	if !ok {
 		found = &bucket{}
@@ -134,7 +135,7 @@ func (g *Gate) Forget(policy *authz.Policy) {
 func (g *Gate) WrongKey(client netip.Addr) *refusal.Refusal {
 	g.rates.mu.Lock()
 	defer g.rates.mu.Unlock()
-	failures := g.rates.failures.get(authn.Network(client), authz.Rate{Requests: failuresPerMinute, Per: time.Minute})
+	failures := g.rates.failures.get(authn.Network(client), quota.Rate{Requests: failuresPerMinute, Per: time.Minute})
 	now := time.Now()
 	if wait := failures.wait(now); wait > 0 {
 		return refusal.Throttle(report.RateLimited, "too many wrong keys have come from this address", wait)

@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"methodgate/authz"
-	"methodgate/frames"
 	"methodgate/internal/report/health"
 	"methodgate/internal/upstream"
+	"methodgate/internal/upstream/protocol"
 	"methodgate/internal/upstream/release"
 	"methodgate/internal/upstream/safety"
 )
@@ -96,7 +96,7 @@ func (r *Reporter) ModelUnset(model string, err error) {
 
 // KeyRefused tells the owner why the gateway did not let a valid key in. It names a fix
 // only for a cause that it knows.
-func (r *Reporter) KeyRefused(key *authz.Key, who frames.Identity, why *upstream.Rejection) {
+func (r *Reporter) KeyRefused(key *authz.Key, who protocol.Identity, why *upstream.Rejection) {
 	const refused = "the gateway refused a valid key's connection"
 	code := slog.String("code", why.Code)
 	name := slog.String("key", key.Name)

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"methodgate/authz"
-	"methodgate/frames"
 	"methodgate/internal/rawjson"
+	"methodgate/internal/upstream/protocol"
 )
 
 // This file is the sidecar's own client of the gateway, for the proxy and the commands alike.
@@ -64,7 +64,7 @@ func (g *Gateway) usableControl(needed authz.Scopes) *connection {
 
 // serves reports whether an identity is fit for calls that need a scope. An admin's is not fit for
 // changes, since the gateway may apply an admin's choice of a model to the whole agent.
-func serves(who frames.Identity, needed authz.Scopes) bool {
+func serves(who protocol.Identity, needed authz.Scopes) bool {
 	held := authz.KnownScopes(who.Scopes).Implied()
 	return held&needed != 0 && (needed == authz.Read || held&authz.Admin == 0)
 }
@@ -163,7 +163,7 @@ func (g *Gateway) connectAsAnyKey(ctx context.Context, needed authz.Scopes, user
 
 // identities yields those of the keys that have a scope: first the key that the gateway accepted last,
 // then the bound ones, and then the rest. If no key may read, it yields a device that only reads.
-func (g *Gateway) identities(needed authz.Scopes) iter.Seq[frames.Identity] {
+func (g *Gateway) identities(needed authz.Scopes) iter.Seq[protocol.Identity] {
 	policy := g.Policy()
 	accepted := g.accepted.Load()
 	rank := func(key *authz.Key) int {
@@ -176,7 +176,7 @@ func (g *Gateway) identities(needed authz.Scopes) iter.Seq[frames.Identity] {
 		return 2
 	}
 	keys := slices.SortedStableFunc(policy.Keys(), func(a, b *authz.Key) int { return rank(a) - rank(b) })
-	return func(yield func(frames.Identity) bool) {
+	return func(yield func(protocol.Identity) bool) {
 		found := false
 		for _, key := range keys {
 			who := g.Identity(key, policy)

@@ -21,6 +21,7 @@ import (
 	"methodgate/authz"
 	"methodgate/frames"
 	"methodgate/internal/rawjson"
+	"methodgate/internal/upstream/protocol"
 )
 
 const (
@@ -33,8 +34,8 @@ const (
 // One goroutine reads it. That hands each answer to the call that waits for it, and
 // each event to the listener.
 type connection struct {
-	hello *frames.Hello
-	who   frames.Identity
+	hello *protocol.Hello
+	who   protocol.Identity
 
 	conn    net.Conn
 	in      wsutil.Reader
@@ -54,7 +55,7 @@ type connection struct {
 type Listener func(event rawjson.Object)
 
 // Authenticate connects as who, which may have no device, and hangs up. It returns the gateway's hello-ok.
-func (g *Gateway) Authenticate(ctx context.Context, who frames.Identity) (*frames.Hello, error) {
+func (g *Gateway) Authenticate(ctx context.Context, who protocol.Identity) (*protocol.Hello, error) {
 	who.Quiet = who.Role == string(authz.Operator)
 	conn, err := g.connect(ctx, who, http.Header{}, func(rawjson.Object) {})
 	if err != nil {
@@ -65,7 +66,7 @@ func (g *Gateway) Authenticate(ctx context.Context, who frames.Identity) (*frame
 }
 
 // connect opens a connection that lasts until it is closed. ctx bounds only the handshake.
-func (g *Gateway) connect(ctx context.Context, who frames.Identity, header http.Header, listener Listener) (*connection, error) {
+func (g *Gateway) connect(ctx context.Context, who protocol.Identity, header http.Header, listener Listener) (*connection, error) {
 	turn, err := g.TakeTurn(ctx, who)
 	if err != nil {
 		return nil, err
@@ -103,15 +104,15 @@ func (g *Gateway) connect(ctx context.Context, who frames.Identity, header http.
 }
 
 // handshake answers the gateway's challenge, and returns what it says to that.
-func (c *connection) handshake(who frames.Identity) (*frames.Hello, error) {
+func (c *connection) handshake(who protocol.Identity) (*protocol.Hello, error) {
 	id := frames.ID(`"connect"`)
-	var parser frames.HelloParser
+	var parser protocol.HelloParser
 	for {
 		text, err := c.read()
 		if err != nil {
 			return nil, err
 		}
-		if challenge, ok := frames.ParseChallenge(frames.Message{text}, time.Now()); ok {
+		if challenge, ok := protocol.ParseChallenge(frames.Message{text}, time.Now()); ok {
 			if err := c.write(ws.OpText, connectRequest(id, who, challenge)); err != nil {
 				return nil, err
 			}
@@ -128,14 +129,14 @@ func (c *connection) handshake(who frames.Identity) (*frames.Hello, error) {
 }
 
 // connectRequest asks to stay out of the list of who is present, as the mode cli does.
-func connectRequest(id frames.ID, who frames.Identity, challenge frames.Challenge) []byte {
+func connectRequest(id frames.ID, who protocol.Identity, challenge protocol.Challenge) []byte {
 	software := `"id":"cli","mode":"cli"`
 	if who.Role == string(authz.Node) {
 		software = `"id":"node-host","mode":"node"`
 	}
 	params := `"minProtocol":3,"maxProtocol":99,"client":{` + software + `,"version":"methodgate","platform":"methodgate"}`
 	if who.Device != nil {
-		return frames.ParseConnect(id, []byte("{"+params+"}")).Rebuild(who, challenge)
+		return protocol.ParseConnect(id, []byte("{"+params+"}")).Rebuild(who, challenge)
 	}
 	const request = `{"type":"req","id":%s,"method":"connect","params":{%s,"auth":{"token":%s,"password":%[3]s}}}`
 	return fmt.Appendf(nil, request, id, params, rawjson.String(who.Token))

@@ -6,11 +6,11 @@ import (
 	"crypto/sha256"
 
 	"methodgate/authz"
-	"methodgate/frames"
+	"methodgate/internal/upstream/protocol"
 )
 
 // Identity returns who a key is to the gateway.
-func (g *Gateway) Identity(key *authz.Key, policy *authz.Policy) frames.Identity {
+func (g *Gateway) Identity(key *authz.Key, policy *authz.Policy) protocol.Identity {
 	who := g.withDevice(key.Device)
 	who.Name = deviceName(key)
 	who.Role = string(key.Role)
@@ -24,7 +24,7 @@ func (g *Gateway) Identity(key *authz.Key, policy *authz.Policy) frames.Identity
 func deviceName(key *authz.Key) string { return "methodgate key " + key.Name }
 
 // ownReader returns a device that no key has, since no key hashes to zero.
-func (g *Gateway) ownReader() frames.Identity {
+func (g *Gateway) ownReader() protocol.Identity {
 	who := g.withDevice(authz.Hash{})
 	who.Name = "methodgate"
 	who.Role = string(authz.Operator)
@@ -35,10 +35,10 @@ func (g *Gateway) ownReader() frames.Identity {
 // withDevice derives a device from the secret and a key's first hash alone. So restarts and replicas
 // agree on it, and nobody without the secret can sign for it. Changing the derivation would orphan
 // every pairing record.
-func (g *Gateway) withDevice(hash authz.Hash) frames.Identity {
+func (g *Gateway) withDevice(hash authz.Hash) protocol.Identity {
 	secret := g.Secret()
 	seed := hmac.New(sha256.New, []byte(secret))
 	seed.Write([]byte("methodgate device v1\x00"))
 	seed.Write(hash[:])
-	return frames.Identity{Token: secret, Device: g.logins.device([ed25519.SeedSize]byte(seed.Sum(nil)))}
+	return protocol.Identity{Token: secret, Device: g.logins.device([ed25519.SeedSize]byte(seed.Sum(nil)))}
 }

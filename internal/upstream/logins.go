@@ -7,9 +7,9 @@ import (
 	"sync"
 	"time"
 
-	lru "github.com/hashicorp/golang-lru/v2"
+	"methodgate/internal/upstream/protocol"
 
-	"methodgate/frames"
+	lru "github.com/hashicorp/golang-lru/v2"
 )
 
 // A Login is what a key's last sign-in told of its device and of the gateway.
@@ -22,7 +22,7 @@ type Login struct {
 	LocalPassword bool
 }
 
-func (g *Gateway) loginOf(hello *frames.Hello) Login {
+func (g *Gateway) loginOf(hello *protocol.Hello) Login {
 	return Login{
 		DeviceToken:   hello.DeviceToken,
 		Version:       hello.Version,
@@ -67,7 +67,7 @@ func (l *logins) device(seed [ed25519.SeedSize]byte) ed25519.PrivateKey {
 	return device
 }
 
-func (l *logins) entry(who frames.Identity) *entry {
+func (l *logins) entry(who protocol.Identity) *entry {
 	name := string(who.Device[ed25519.SeedSize:]) + strings.Join(who.Scopes, ",")
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -89,7 +89,7 @@ func (l *logins) record(e *entry, login Login, err error) {
 
 // Remember takes note of the gateway's answer to a key's connect, which may have
 // replaced the device's token.
-func (g *Gateway) Remember(who frames.Identity, hello *frames.Hello) {
+func (g *Gateway) Remember(who protocol.Identity, hello *protocol.Hello) {
 	g.protocol.Store(hello.Protocol)
 	if hello.OK {
 		g.accepted.Store(&who.Name)
@@ -99,7 +99,7 @@ func (g *Gateway) Remember(who frames.Identity, hello *frames.Hello) {
 
 // Login returns what who's last sign-in told, and signs in again if that was
 // longer ago than maxAge. A failure stands for a second.
-func (g *Gateway) Login(ctx context.Context, who frames.Identity, maxAge time.Duration) (Login, error) {
+func (g *Gateway) Login(ctx context.Context, who protocol.Identity, maxAge time.Duration) (Login, error) {
 	entry := g.logins.entry(who)
 	select {
 	case entry.turn <- struct{}{}:
@@ -130,7 +130,7 @@ func (g *Gateway) Login(ctx context.Context, who frames.Identity, maxAge time.Du
 
 // DeviceTokenRefused notes that the gateway does not take who's present device token on
 // HTTP. It counts each such request as a wrong secret.
-func (g *Gateway) DeviceTokenRefused(who frames.Identity) {
+func (g *Gateway) DeviceTokenRefused(who protocol.Identity) {
 	entry := g.logins.entry(who)
 	g.logins.mu.Lock()
 	defer g.logins.mu.Unlock()
@@ -138,7 +138,7 @@ func (g *Gateway) DeviceTokenRefused(who frames.Identity) {
 }
 
 // MayOfferDeviceToken reports whether a minute has passed since [Gateway.DeviceTokenRefused].
-func (g *Gateway) MayOfferDeviceToken(who frames.Identity) bool {
+func (g *Gateway) MayOfferDeviceToken(who protocol.Identity) bool {
 	entry := g.logins.entry(who)
 	g.logins.mu.Lock()
 	defer g.logins.mu.Unlock()

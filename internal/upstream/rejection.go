@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"methodgate/frames"
+	"methodgate/internal/upstream/protocol"
 )
 
 // A Rejection is the gateway's refusal of a connect or of a call.
@@ -14,7 +15,7 @@ type Rejection struct {
 }
 
 // RejectionOf returns the refusal in an answer to connect that is not OK.
-func RejectionOf(hello *frames.Hello) *Rejection {
+func RejectionOf(hello *protocol.Hello) *Rejection {
 	return &Rejection{Code: hello.ErrorCode, Message: hello.ErrorMessage, RetryAfter: hello.RetryAfter}
 }
 

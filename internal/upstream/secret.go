@@ -5,8 +5,8 @@ import (
 	"sync"
 	"time"
 
-	"methodgate/frames"
 	"methodgate/internal/report/health"
+	"methodgate/internal/upstream/protocol"
 )
 
 // The gateway locks an address out for five minutes once it has sent ten wrong secrets
@@ -100,7 +100,7 @@ type Turn struct {
 
 // TakeTurn waits until who may sign in. Its error is ctx's, or a [*Rejection] while
 // the secret is known to be wrong.
-func (g *Gateway) TakeTurn(ctx context.Context, who frames.Identity) (*Turn, error) {
+func (g *Gateway) TakeTurn(ctx context.Context, who protocol.Identity) (*Turn, error) {
 	secret := g.secret.Load()
 	select {
 	case secret.signIns <- struct{}{}:
@@ -115,7 +115,7 @@ func (g *Gateway) TakeTurn(ctx context.Context, who frames.Identity) (*Turn, err
 }
 
 // End takes the gateway's answer, or nil if none came. Only the first call counts.
-func (t *Turn) End(hello *frames.Hello) {
+func (t *Turn) End(hello *protocol.Hello) {
 	t.end.Do(func() {
 		defer func() { <-t.secret.signIns }()
 		if hello == nil || !t.current {
@@ -132,7 +132,7 @@ func (t *Turn) End(hello *frames.Hello) {
 // OfferOnHTTP waits until a request may carry the secret. The caller must call accepted
 // if the gateway takes it. An answer can take minutes, so when too many are outstanding,
 // the sidecar confirms the secret in their place.
-func (g *Gateway) OfferOnHTTP(ctx context.Context, who frames.Identity) (accepted func(), err error) {
+func (g *Gateway) OfferOnHTTP(ctx context.Context, who protocol.Identity) (accepted func(), err error) {
 	for {
 		secret := g.secret.Load()
 		if secret.takeHTTPOffer() {
@@ -147,7 +147,7 @@ func (g *Gateway) OfferOnHTTP(ctx context.Context, who frames.Identity) (accepte
 
 // confirm asks any small question on the sidecar's own connection. The gateway answers none on a
 // connection that signed in with a secret which is no longer its own, so an answer is as good as a sign-in.
-func (g *Gateway) confirm(ctx context.Context, secret *secret, who frames.Identity) error {
+func (g *Gateway) confirm(ctx context.Context, secret *secret, who protocol.Identity) error {
 	select {
 	case secret.confirming <- struct{}{}:
 		defer func() { <-secret.confirming }()

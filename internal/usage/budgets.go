@@ -10,6 +10,7 @@ import (
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
 	"methodgate/internal/report"
+	"methodgate/internal/usage/quota"
 	"methodgate/internal/usage/store"
 )
 
@@ -59,7 +60,7 @@ func (l *Ledger) Check(caller *authn.Caller, request Request) *refusal.Refusal {
 // checkBudgets refuses if a budget is spent. If several are, it names the one that renews last.
 func (l *Ledger) checkBudgets(caller *authn.Caller) *refusal.Refusal {
 	var last *refusal.Refusal
-	check := func(payer people.Person, budgets authz.Budgets, whose, rule string) {
+	check := func(payer people.Person, budgets quota.Budgets, whose, rule string) {
 		for _, standing := range l.standings(payer, budgets) {
 			if standing.Exhausted() && (last == nil || standing.Renews.After(last.Renews)) {
 				last = spent(whose, standing).By(rule)
@@ -102,13 +103,13 @@ func cannotCount(why string) *refusal.Refusal {
 }
 
 // Standings measures a person, or a key, against each budget. It returns nil while the store is not open.
-func (l *Ledger) Standings(payer people.Person, budgets authz.Budgets) []store.Standing {
+func (l *Ledger) Standings(payer people.Person, budgets quota.Budgets) []store.Standing {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.standings(payer, budgets)
 }
 
-func (l *Ledger) standings(payer people.Person, budgets authz.Budgets) []store.Standing {
+func (l *Ledger) standings(payer people.Person, budgets quota.Budgets) []store.Standing {
 	if l.book == nil {
 		return nil
 	}

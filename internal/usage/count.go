@@ -10,13 +10,13 @@ import (
 	"strconv"
 	"time"
 
-	"methodgate/authz"
 	"methodgate/internal/confine/people"
+	"methodgate/internal/usage/quota"
 	"methodgate/internal/usage/store"
 )
 
 // Unpriced is what a million tokens are charged if their model has no price. It is meant to be too much.
-const Unpriced = 100 * authz.Dollar
+const Unpriced = 100 * quota.Dollar
 
 // factOf must stay as it is: stores have its results, and format 1 named a call by the same hash of its id.
 func factOf(name string) store.Fact {
@@ -81,7 +81,7 @@ func (l *Ledger) amountOf(made call) store.Amount {
 
 // dearer returns the model whose estimates cost more. The first may be empty.
 func (l *Ledger) dearer(a, b string) string {
-	cost := func(model string) authz.Money {
+	cost := func(model string) quota.Money {
 		return l.amountOf(call{model: model, tokens: Tokens{Input: 1e6, Output: 1e6}, estimated: CutOff}).Cost
 	}
 	if a == "" || cost(b) > cost(a) {
@@ -90,15 +90,15 @@ func (l *Ledger) dearer(a, b string) string {
 	return a
 }
 
-func costOf(tokens int64, perMillion authz.Money) authz.Money {
-	return authz.Money(math.Round(min(float64(tokens)*float64(perMillion)/1e6, float64(mostCost))))
+func costOf(tokens int64, perMillion quota.Money) quota.Money {
+	return quota.Money(math.Round(min(float64(tokens)*float64(perMillion)/1e6, float64(mostCost))))
 }
 
 // Counted is what a key has spent since the ledger started.
 type Counted struct {
 	Tokens          // as reported
 	Estimated int64 // tokens
-	Cost      authz.Money
+	Cost      quota.Money
 }
 
 // tally adds a call to the metrics, and tells the owner of what is not exact.

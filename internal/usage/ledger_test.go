@@ -14,6 +14,7 @@ import (
 	"methodgate/authz"
 	"methodgate/internal/authn"
 	"methodgate/internal/rawjson"
+	"methodgate/internal/usage/quota"
 	"methodgate/internal/usage/store"
 )
 
@@ -300,7 +301,7 @@ func TestTitlesTakePlacesAndAreChargedOnce(t *testing.T) {
 
 func TestPrices(t *testing.T) {
 	inWorld(t, "", func(w *world) {
-		cost := func(user, fields string) authz.Money {
+		cost := func(user, fields string) quota.Money {
 			w.begin(w.key(user, "main"))
 			w.write(w.key(user, "main"), `"role":"assistant","content":"xxxx","provider":"p",`+fields, 0, true)
 			w.change(w.key(user, "main"), func(c *chat) { c.active = nil })
@@ -332,8 +333,8 @@ func TestACutOffRunIsPricedAsTheModelThatItUsed(t *testing.T) {
 	} {
 		for _, models := range cases {
 			inWorld(t, "", func(w *world) {
-				for model, price := range map[string]authz.Money{"p/cheap": 1, "p/m": 10, "p/dear": 1000} {
-					w.book.SetPrice(model, store.Price{Input: price * authz.Dollar, Output: price * authz.Dollar})
+				for model, price := range map[string]quota.Money{"p/cheap": 1, "p/m": 10, "p/dear": 1000} {
+					w.book.SetPrice(model, store.Price{Input: price * quota.Dollar, Output: price * quota.Dollar})
 				}
 				key := w.key("al", "main")
 				var sent []*Run

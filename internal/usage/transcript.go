@@ -8,8 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"methodgate/authz"
 	"methodgate/internal/rawjson"
+	"methodgate/internal/usage/quota"
 	"methodgate/internal/usage/store"
 )
 
@@ -18,7 +18,7 @@ import (
 // So that no provider's mistake overflows a total, a call counts for no more than these.
 const (
 	mostTokens = 1 << 32
-	mostCost   = 1_000_000 * authz.Dollar
+	mostCost   = 1_000_000 * quota.Dollar
 )
 
 // Tokens are a model call's, by kind.
@@ -33,7 +33,7 @@ type call struct {
 	at        time.Time // when the gateway recorded it; zero if that cannot be read
 	model     string    // as provider/id
 	tokens    Tokens
-	cost      authz.Money // 0 unless the gateway reports one
+	cost      quota.Money // 0 unless the gateway reports one
 	price     store.Price // as far as its cost tells
 	estimated Cause       // empty if the gateway has reported its usage
 }
@@ -136,19 +136,19 @@ func number(value rawjson.Value) (_ float64, readable bool) {
 }
 
 // money returns 0 for what cannot be read, which then counts as having no price.
-func money(dollars rawjson.Value) authz.Money {
+func money(dollars rawjson.Value) quota.Money {
 	n, _ := number(dollars)
 	if n == 0 {
 		return 0
 	}
-	return max(authz.Money(math.Round(min(n*float64(authz.Dollar), float64(mostCost)))), 1)
+	return max(quota.Money(math.Round(min(n*float64(quota.Dollar), float64(mostCost)))), 1)
 }
 
-func perMillion(cost authz.Money, tokens int64) authz.Money {
+func perMillion(cost quota.Money, tokens int64) quota.Money {
 	if tokens == 0 {
 		return 0
 	}
-	return authz.Money(math.Round(min(float64(cost)*1e6/float64(tokens), float64(mostCost))))
+	return quota.Money(math.Round(min(float64(cost)*1e6/float64(tokens), float64(mostCost))))
 }
 
 // readLogged reads an entry of sessions.usage.logs, which has no tokens unless it is a reported call.

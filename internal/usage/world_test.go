@@ -22,6 +22,7 @@ import (
 	"methodgate/internal/report"
 	"methodgate/internal/testrig/launch"
 	"methodgate/internal/upstream/feed"
+	"methodgate/internal/usage/quota"
 	"methodgate/internal/usage/store"
 )
 
@@ -142,7 +143,7 @@ func (w *world) write(key, fields string, tokens int, told bool) {
 		c.lastRun = w.lastID
 		payer, _ := people.OfSession([]byte(key))
 		for _, who := range []people.Person{payer, payer.Key()} {
-			w.bill[who] = w.bill[who].Plus(store.Amount{Tokens: int64(tokens), Cost: authz.Money(tokens * 1000)})
+			w.bill[who] = w.bill[who].Plus(store.Amount{Tokens: int64(tokens), Cost: quota.Money(tokens * 1000)})
 		}
 	})
 	if told {
@@ -223,7 +224,7 @@ func (w *world) answer(ctx context.Context, method string, params rawjson.Object
 }
 
 func (w *world) spent(who people.Person) store.Amount {
-	return w.Standings(who, authz.Budgets{{Per: authz.Month}})[0].Spent
+	return w.Standings(who, quota.Budgets{{Per: quota.Month}})[0].Spent
 }
 
 func (w *world) expectTheBill(after string) {

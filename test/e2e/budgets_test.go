@@ -66,7 +66,7 @@ func (g *gateway) testRunningOut(t *testing.T) {
 		t.Errorf("after the restart: %s", answer.Raw)
 	}
 	contains(t, allowed(t, c, "chat.history", `{"sessionKey":"main"}`), "heard-one")
-	contains(t, allowed(t, c, authz.WhoAmI), `"userBudget":{"spent":2020,"budget":2000,"left":0`)
+	contains(t, allowed(t, c, authz.WhoAmI), `{"unit":"tokens","spent":2020,"budget":2000,"left":0`)
 	awaitCounting(t, s)
 	contains(t, sdkSays(t, s.Addr, key, "vic", "word-six"), "heard-six")
 	eventually(t, "the count", func() bool { return f.spent(t, "store") == 4*callTokens })

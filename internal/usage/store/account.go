@@ -10,13 +10,13 @@ import (
 	"slices"
 	"time"
 
-	"methodgate/authz"
+	"methodgate/internal/usage/quota"
 )
 
 // An Amount is what some model calls have taken.
 type Amount struct {
 	Tokens   int64
-	Cost     authz.Money
+	Cost     quota.Money
 	Unpriced int64 // of the tokens, those whose model had no price
 }
 

@@ -9,6 +9,7 @@ import (
 
 	"methodgate/authz"
 	"methodgate/internal/confine/people"
+	"methodgate/internal/usage/quota"
 )
 
 const (
@@ -29,7 +30,7 @@ const (
 type Fact uint64
 
 // A Price is what a model's tokens cost, by the million.
-type Price struct{ Input, Output authz.Money }
+type Price struct{ Input, Output quota.Money }
 
 // A Book is all accounts. It is safe for concurrent use.
 //
@@ -241,5 +242,5 @@ func (b *Book) trim(oldest, newest quarter) {
 
 // oldestKept returns a time before the start of last month, in any time zone.
 func oldestKept(now time.Time) time.Time {
-	return authz.Month.Start(now.Add(-day)).AddDate(0, -1, -1)
+	return quota.Month.StartIn(now.Add(-day), time.UTC).AddDate(0, -1, -1)
 }

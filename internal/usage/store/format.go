@@ -13,6 +13,7 @@ import (
 
 	"methodgate/authz"
 	"methodgate/internal/confine/people"
+	"methodgate/internal/usage/quota"
 )
 
 // Format 2 is a line that names it, and then frames. A frame is its length and its checksum, in
@@ -135,7 +136,7 @@ func (d *decoder) text() []byte {
 func (d *decoder) person() people.Person { return people.Person(d.fixed(len(people.Person{}))) }
 
 func (d *decoder) amount() Amount {
-	return Amount{Tokens: d.number(), Cost: authz.Money(d.number()), Unpriced: d.number()}
+	return Amount{Tokens: d.number(), Cost: quota.Money(d.number()), Unpriced: d.number()}
 }
 
 func (d *decoder) time() time.Time {
@@ -230,7 +231,7 @@ func (r *reading) apply(records []byte) bool {
 			book.facts[fact] = int32(in.number())
 		case 'p':
 			model := string(in.text())
-			book.prices[model] = Price{Input: authz.Money(in.number()), Output: authz.Money(in.number())}
+			book.prices[model] = Price{Input: quota.Money(in.number()), Output: quota.Money(in.number())}
 		case 's':
 			book.state = state{lineage: in.number(), floor: in.time(), imported: in.time(), complete: in.time(), latest: in.time()}
 			r.whole = true

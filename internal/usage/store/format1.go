@@ -7,8 +7,8 @@ import (
 	"io"
 	"time"
 
-	"methodgate/authz"
 	"methodgate/internal/confine/people"
+	"methodgate/internal/usage/quota"
 )
 
 // Format 1 is a bbolt database with the one bucket "spending". Numbers take 8 bytes, big-endian,
@@ -169,8 +169,8 @@ func (r *reading) applyFormat1(key, value []byte) bool {
 // accountOfFormat1 returns an account with the same total in each period. What a period has
 // beyond the next shorter one goes into the last quarter before that.
 func accountOfFormat1(last time.Time, tokens [4]int64) Account {
-	periods := []authz.Period{authz.Hour, authz.Day, authz.Week, authz.Month}
-	if authz.Week.Start(last).Before(authz.Month.Start(last)) {
+	periods := []quota.Period{quota.Hour, quota.Day, quota.Week, quota.Month}
+	if quota.Week.StartIn(last, time.UTC).Before(quota.Month.StartIn(last, time.UTC)) {
 		periods[2], periods[3] = periods[3], periods[2]
 		tokens[2], tokens[3] = tokens[3], tokens[2]
 	}
@@ -182,7 +182,7 @@ func accountOfFormat1(last time.Time, tokens [4]int64) Account {
 			spans = append(spans, span{at: max(at, 0), Amount: Amount{Tokens: max(tokens[i]-placed, 0)}})
 			placed = max(tokens[i], 0)
 		}
-		at = quarterOf(period.Start(last)) - 1
+		at = quarterOf(period.StartIn(last, time.UTC)) - 1
 	}
 	return accountOf(spans)
 }

@@ -7,26 +7,26 @@ import (
 	"strings"
 	"time"
 
-	"methodgate/authz"
+	"methodgate/internal/usage/quota"
 )
 
 // A Standing is a budget with what has been spent in its period.
 type Standing struct {
-	Budget authz.Budget // with no limit in it, if there is none
+	Budget quota.Budget // with no limit in it, if there is none
 	Spent  Amount
 	Renews time.Time
 }
 
 // Standing measures the account against a budget, by the calendar of now's time zone. With
 // no budget, it tells of the month.
-func (a Account) Standing(budget authz.Budget, now time.Time) Standing {
-	budget.Per = cmp.Or(budget.Per, authz.Month)
+func (a Account) Standing(budget quota.Budget, now time.Time) Standing {
+	budget.Per = cmp.Or(budget.Per, quota.Month)
 	zone := now.Location()
 	return Standing{Budget: budget, Spent: a.Since(budget.Per.StartIn(now, zone)), Renews: budget.Per.NextIn(now, zone)}
 }
 
 // Standings measures the account against each budget.
-func (a Account) Standings(budgets authz.Budgets, now time.Time) (all []Standing) {
+func (a Account) Standings(budgets quota.Budgets, now time.Time) (all []Standing) {
 	for _, budget := range budgets {
 		all = append(all, a.Standing(budget, now))
 	}
@@ -48,7 +48,7 @@ func (s Standing) Share() float64 {
 func (s Standing) String() string {
 	amount, _, _ := strings.Cut(s.Budget.String(), "/")
 	period := "this " + string(s.Budget.Per)
-	if s.Budget.Per == authz.Day {
+	if s.Budget.Per == quota.Day {
 		period = "today"
 	}
 	if s.Budget.Cost > 0 {
@@ -63,16 +63,16 @@ func (s Standing) Exhausted() bool {
 }
 
 // A Report is a standing in one unit, as whoami and usage show it.
-type Report[N int64 | authz.Money] struct {
+type Report[N int64 | quota.Money] struct {
 	Unit   string       `json:"unit,omitempty"`
 	Spent  N            `json:"spent"`
 	Budget N            `json:"budget,omitempty"`
 	Left   *N           `json:"left,omitempty"`
-	Period authz.Period `json:"period"`
+	Period quota.Period `json:"period"`
 	Renews time.Time    `json:"renews"`
 }
 
-func reportOf[N int64 | authz.Money](s Standing, spent, budget N) Report[N] {
+func reportOf[N int64 | quota.Money](s Standing, spent, budget N) Report[N] {
 	report := Report[N]{Spent: spent, Budget: budget, Period: s.Budget.Per, Renews: s.Renews.UTC()}
 	if budget > 0 {
 		report.Left = new(max(budget-spent, 0))

@@ -14,6 +14,7 @@ import (
 
 	"methodgate/authz"
 	"methodgate/internal/confine/people"
+	"methodgate/internal/usage/quota"
 )
 
 func must[T any](v T, err error) T {
@@ -32,14 +33,14 @@ func ignore(string) {}
 func spent(b *Book, who people.Person, now time.Time) string {
 	account, _ := b.Account(who)
 	var tokens []int64
-	for _, period := range []authz.Period{authz.Hour, authz.Day, authz.Week, authz.Month} {
-		tokens = append(tokens, account.Standing(authz.Budget{Per: period}, b.Now(now)).Spent.Tokens)
+	for _, period := range []quota.Period{quota.Hour, quota.Day, quota.Week, quota.Month} {
+		tokens = append(tokens, account.Standing(quota.Budget{Per: period}, b.Now(now)).Spent.Tokens)
 	}
 	return fmt.Sprint(tokens)
 }
 
 func charge(b *Book, user string, fact Fact, tokens int64, when time.Time) {
-	b.Charge(Charge{Person: person(user), User: user, Amount: Amount{Tokens: tokens, Cost: authz.Money(tokens)}, At: when, Facts: []Fact{fact}})
+	b.Charge(Charge{Person: person(user), User: user, Amount: Amount{Tokens: tokens, Cost: quota.Money(tokens)}, At: when, Facts: []Fact{fact}})
 }
 
 // sample makes the book that the files in authz/testdata hold.
@@ -345,7 +346,7 @@ func BenchmarkUsers(b *testing.B) {
 			turn := func(i int) {
 				name := fmt.Sprintf("%036d", i%users)
 				facts := []Fact{Fact(4 * i), Fact(4*i + 1), Fact(4*i + 2), Fact(4*i + 3)}
-				book.Charge(Charge{Person: person(name), User: name, Amount: Amount{Tokens: 5000, Cost: authz.Dollar / 100}, At: now, Facts: facts})
+				book.Charge(Charge{Person: person(name), User: name, Amount: Amount{Tokens: 5000, Cost: quota.Dollar / 100}, At: now, Facts: facts})
 			}
 			for i := range users {
 				if turn(i); i%(users/100) == 0 {

@@ -13,6 +13,7 @@ import (
 	"methodgate/internal/authn/usertoken"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/report"
+	"methodgate/internal/upstream/protocol"
 	"methodgate/proxy/internal/uistubs"
 )
 
@@ -21,12 +22,12 @@ import (
 // keepsDrafts reports whether a client could send one person's words as another's. The gateway's
 // Control UI could, and so could any page that is signed in by what its browser keeps. Other
 // programs borrow the UI's client id, bring a key, and name their sessions as they like.
-func keepsDrafts(request *frames.Connect) bool {
+func keepsDrafts(request *protocol.Connect) bool {
 	return request.IsControlUI() && (request.BuildID() != "" || len(request.Secrets) == 0)
 }
 
 // welcome adds the token with which the browser stays signed in, and the person's name, to hello-ok.
-func (h *handshake) welcome(hello *frames.Hello, caller *authn.Caller) {
+func (h *handshake) welcome(hello *protocol.Hello, caller *authn.Caller) {
 	key := caller.Who.Key
 	kept := usertoken.Token{Key: key, User: caller.User.Name, Expires: caller.User.Until}
 	token, err := usertoken.ForBrowser(kept, h.conn.server.config.Gateway.Secret())

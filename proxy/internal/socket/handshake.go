@@ -14,6 +14,7 @@ import (
 	"methodgate/frames"
 	"methodgate/internal/authn"
 	"methodgate/internal/report"
+	"methodgate/internal/upstream/protocol"
 	"methodgate/internal/upstream/release"
 )
 
@@ -27,7 +28,7 @@ type signIn interface {
 	start(conn *connection)
 
 	// connect takes the client's request, and reports whether to forward it as it is.
-	connect(h *handshake, request *frames.Connect) (forward bool, err error)
+	connect(h *handshake, request *protocol.Connect) (forward bool, err error)
 
 	// interim takes a message of the gateway's that comes before its answer, and
 	// reports whether the client gets it.
@@ -35,10 +36,10 @@ type signIn interface {
 
 	// refused takes the gateway's refusal, and reports whether the client gets the
 	// gateway's later messages. It gets the refusal itself unless there is an error.
-	refused(h *handshake, hello *frames.Hello) (relayRest bool, err error)
+	refused(h *handshake, hello *protocol.Hello) (relayRest bool, err error)
 
 	// accepted takes the gateway's hello-ok, and returns who the connection is.
-	accepted(h *handshake, hello *frames.Hello) (login authn.Login, device string, err error)
+	accepted(h *handshake, hello *protocol.Hello) (login authn.Login, device string, err error)
 
 	// abandon comes in place of start if the 101 could not be sent.
 	abandon()
@@ -60,7 +61,7 @@ type handshake struct {
 	signIn   signIn
 	answered chan struct{} // closed once the client has been sent the answer
 
-	request  atomic.Pointer[frames.Connect]
+	request  atomic.Pointer[protocol.Connect]
 	shown    atomic.Pointer[authn.Credential] // valid or not
 	reported atomic.Bool
 }
@@ -83,11 +84,11 @@ func (h *handshake) connect(request *frames.Request, message frames.Message) (fo
 		h.conn.recordInvalid(authz.Reason(fault), fault.Message(), request.ID)
 		return false, h.rejectID(request.ID, report.NotConnect, invalidRequest("invalid handshake: "+fault.Message()))
 	}
-	if string(request.Method) != frames.ConnectMethod {
+	if string(request.Method) != protocol.ConnectMethod {
 		failure := invalidRequest("invalid handshake: first request must be connect")
 		return false, h.rejectID(request.ID, report.NotConnect, failure)
 	}
-	connect := frames.ParseConnect(request.ID, request.Params(message))
+	connect := protocol.ParseConnect(request.ID, request.Params(message))
 	h.request.Store(connect)
 	return h.signIn.connect(h, connect)
 }
@@ -95,7 +96,7 @@ func (h *handshake) connect(request *frames.Request, message frames.Message) (fo
 // reply handles a message of the gateway's. It returns what to send to the client,
 // if anything, and whether the gateway's later messages are the client's to have.
 func (h *handshake) reply(message frames.Message) (_ frames.Message, answered bool, err error) {
-	var hello *frames.Hello
+	var hello *protocol.Hello
 	if request := h.request.Load(); request != nil {
 		hello, answered = h.hellos.Parse(message, request.ID)
 	}
@@ -134,7 +135,7 @@ func (h *handshake) reply(message frames.Message) (_ frames.Message, answered bo
 }
 
 // admit makes the connection a caller, if the policy and the limit let it in.
-func (h *handshake) admit(hello *frames.Hello) (*authn.Caller, error) {
+func (h *handshake) admit(hello *protocol.Hello) (*authn.Caller, error) {
 	login, device, err := h.signIn.accepted(h, hello)
 	if err != nil {
 		return nil, err
@@ -206,7 +207,7 @@ func (h *handshake) checkRole(role authz.Role) (report.Outcome, error) {
 
 // granted works out who the gateway takes a connection to be, which asked for the
 // given role and scopes.
-func granted(hello *frames.Hello, role string, scopes []string) authz.Principal {
+func granted(hello *protocol.Hello, role string, scopes []string) authz.Principal {
 	who := authz.Principal{Role: authz.Role(hello.Role), Scopes: authz.KnownScopes(hello.Scopes)}
 	if hello.Protocol > 3 && (hello.DeviceToken == "" || release.Compare(hello.Version) >= 0) {
 		return who
@@ -223,7 +224,7 @@ func granted(hello *frames.Hello, role string, scopes []string) authz.Principal 
 
 // hasUnknownScope reports whether hello-ok grants a scope that may open anything,
 // for all that the sidecar knows.
-func hasUnknownScope(hello *frames.Hello) bool {
+func hasUnknownScope(hello *protocol.Hello) bool {
 	return len(authz.KnownScopes(hello.Scopes).Names()) < len(hello.Scopes)
 }
 

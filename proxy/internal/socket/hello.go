@@ -12,10 +12,10 @@ import (
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
 	"methodgate/authz"
-	"methodgate/frames"
 	"methodgate/internal/authn"
 	"methodgate/internal/confine"
 	"methodgate/internal/rawjson"
+	"methodgate/internal/upstream/protocol"
 )
 
 // hellos reads and edits the hello-oks of one gateway. It is safe for concurrent use.
@@ -23,7 +23,7 @@ import (
 // Going through the gateway's 481 methods costs as much as the rest of a sign-in, so
 // it remembers what it has worked out, until the policy or the gateway's lists change.
 type hellos struct {
-	frames.HelloParser
+	protocol.HelloParser
 
 	mu            sync.Mutex // guards the rest
 	policy        *authz.Policy
@@ -36,7 +36,7 @@ type hellos struct {
 const maxNarrowed = 256
 
 // unlisted is [authz.Policy.Unlisted] for the methods of hello.
-func (h *hellos) unlisted(policy *authz.Policy, hello *frames.Hello) []string {
+func (h *hellos) unlisted(policy *authz.Policy, hello *protocol.Hello) []string {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if !h.remembers(policy, hello) {
@@ -49,13 +49,13 @@ func (h *hellos) unlisted(policy *authz.Policy, hello *frames.Hello) []string {
 }
 
 // remembers reports whether what h has worked out holds. The caller holds h.mu.
-func (h *hellos) remembers(policy *authz.Policy, hello *frames.Hello) bool {
+func (h *hellos) remembers(policy *authz.Policy, hello *protocol.Hello) bool {
 	return policy == h.policy && bytes.Equal(hello.Features(), h.features)
 }
 
 // narrow edits hello-ok to show a caller what it really has, and reports whether
 // there was anything to edit.
-func (h *hellos) narrow(hello *frames.Hello, policy *authz.Policy, caller *authn.Caller) bool {
+func (h *hellos) narrow(hello *protocol.Hello, policy *authz.Policy, caller *authn.Caller) bool {
 	key := caller.Who.Key
 	if key == nil && !policy.Narrows() {
 		return false
@@ -71,7 +71,7 @@ func (h *hellos) narrow(hello *frames.Hello, policy *authz.Policy, caller *authn
 	return true
 }
 
-func (h *hellos) narrowFeatures(hello *frames.Hello, policy *authz.Policy, who authz.Principal) {
+func (h *hellos) narrowFeatures(hello *protocol.Hello, policy *authz.Policy, who authz.Principal) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	// A connection that leaves methods to the gateway has a policy of its own.
@@ -91,7 +91,7 @@ func (h *hellos) narrowFeatures(hello *frames.Hello, policy *authz.Policy, who a
 
 // narrowForKey removes the gateway's secrets, and the parts of its snapshot that the
 // key could not ask for.
-func narrowForKey(hello *frames.Hello, caller *authn.Caller) {
+func narrowForKey(hello *protocol.Hello, caller *authn.Caller) {
 	hello.RemoveTokens()
 	// The snapshot's health is the whole of it, which names every agent.
 	hello.KeepSnapshot(func(method []byte) bool { return caller.Confinement == nil && caller.Decide(method).Allow })
@@ -121,7 +121,7 @@ func narrowForKey(hello *frames.Hello, caller *authn.Caller) {
 
 // separateRecovery gives a user a name of their own for what the Control UI keeps of drafts and
 // attachments. The gateway makes that name from the key's device.
-func separateRecovery(hello *frames.Hello, caller *authn.Caller) {
+func separateRecovery(hello *protocol.Hello, caller *authn.Caller) {
 	if scope := hello.Auth("recoveryScope"); scope != nil {
 		sum := sha256.Sum256(slices.Concat(scope, caller.Confinement.Person[:]))
 		hello.SetAuth("recoveryScope", []byte(rawjson.String(base64.RawURLEncoding.EncodeToString(sum[:]))))

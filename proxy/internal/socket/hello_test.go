@@ -11,9 +11,8 @@ func TestRememberedHellosAreBounded(t *testing.T) {
 	var h hellos
 	policy, _ := authz.NewPolicy(authz.Config{})
 	for scopes := range authz.Scopes(1000) {
-		hello := frames.ParseHello(
-			frames.Message{[]byte(`{"ok":true,"payload":{"type":"hello-ok","features":{"methods":["health"]}}}`)},
-		)
+		const answer = `{"type":"res","id":"c","ok":true,"payload":{"type":"hello-ok","features":{"methods":["health"]}}}`
+		hello, _ := h.Parse(frames.Message{[]byte(answer)}, frames.ID(`"c"`))
 		h.unlisted(policy, hello)
 		h.narrowFeatures(hello, policy, authz.Principal{Role: authz.Operator, Scopes: scopes})
 	}

@@ -14,6 +14,7 @@ import (
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
 	"methodgate/internal/report"
+	"methodgate/internal/upstream/protocol"
 )
 
 const maxRefusals = 1000 // in a row
@@ -24,7 +25,7 @@ func (p *requestPump) judge(op ws.OpCode, message frames.Message) error {
 		return p.invalid(authz.Reason(fault), "invalid request frame: "+fault.Message())
 	}
 	method := p.request.Method
-	if string(method) == frames.ConnectMethod {
+	if string(method) == protocol.ConnectMethod {
 		return p.invalid(report.SecondConnect, "connect is only valid as the first request")
 	}
 

@@ -9,6 +9,7 @@ import (
 	"methodgate/internal/headers"
 	"methodgate/internal/report"
 	"methodgate/internal/upstream"
+	"methodgate/internal/upstream/protocol"
 	"methodgate/proxy/internal/wsconn"
 )
 
@@ -35,7 +36,7 @@ func (d directSignIn) start(conn *connection) { conn.attach(d.gateway.Socket, d.
 
 func (d directSignIn) abandon() { wsconn.HangUp(d.gateway.Socket) }
 
-func (directSignIn) connect(h *handshake, request *frames.Connect) (forward bool, err error) {
+func (directSignIn) connect(h *handshake, request *protocol.Connect) (forward bool, err error) {
 	// The gateway would register a node before its hello-ok could be withheld.
 	if authz.Role(request.Role) == authz.Node {
 		if _, err := h.checkRole(authz.Node); err != nil {
@@ -47,9 +48,11 @@ func (directSignIn) connect(h *handshake, request *frames.Connect) (forward bool
 
 func (directSignIn) interim(*handshake, frames.Message) (relay bool) { return true }
 
-func (directSignIn) refused(*handshake, *frames.Hello) (relayRest bool, err error) { return true, nil }
+func (directSignIn) refused(*handshake, *protocol.Hello) (relayRest bool, err error) {
+	return true, nil
+}
 
-func (directSignIn) accepted(h *handshake, hello *frames.Hello) (authn.Login, string, error) {
+func (directSignIn) accepted(h *handshake, hello *protocol.Hello) (authn.Login, string, error) {
 	request := h.request.Load()
 	who := granted(hello, request.Role, request.Scopes)
 	login := authn.Login{Who: who, HeldAtGateway: who.Scopes}

@@ -13,6 +13,7 @@ import (
 	"methodgate/internal/rawjson"
 	"methodgate/internal/report"
 	"methodgate/internal/upstream"
+	"methodgate/internal/upstream/protocol"
 )
 
 // A keySignIn checks the client's key, and then signs in to the gateway for it. The
@@ -32,7 +33,7 @@ type keySignIn struct {
 
 	// Set by connect, before the gateway's goroutine starts.
 	credential     authn.Credential
-	identity       frames.Identity
+	identity       protocol.Identity
 	turn           *upstream.Turn
 	stopEndingTurn func() bool
 }
@@ -53,11 +54,11 @@ func newKeySignIn(config *Config, r *http.Request, from authn.Source) (signIn, e
 
 func (k *keySignIn) upgradeAnswer() (string, http.Header) { return k.protocol, nil }
 
-func (*keySignIn) start(conn *connection) { conn.client.SendText(frames.NewChallenge(time.Now())) }
+func (*keySignIn) start(conn *connection) { conn.client.SendText(protocol.NewChallenge(time.Now())) }
 
 func (*keySignIn) abandon() {}
 
-func (k *keySignIn) connect(h *handshake, request *frames.Connect) (forward bool, err error) {
+func (k *keySignIn) connect(h *handshake, request *protocol.Connect) (forward bool, err error) {
 	k.credential = h.auth.Identify(request.Secrets)
 	if request.IsControlUI() && len(request.Secrets) == 0 { // or else the browser's token may be another person's than the tab's key
 		k.credential = h.auth.IdentifyBrowser([]string{k.from.Cookie, request.DeviceToken})
@@ -109,7 +110,7 @@ func (k *keySignIn) takeTurn(h *handshake) error {
 }
 
 // answered takes note of the gateway's answer to connect, whatever it is.
-func (k *keySignIn) answered(hello *frames.Hello) {
+func (k *keySignIn) answered(hello *protocol.Hello) {
 	k.turn.End(hello)
 	k.stopEndingTurn()
 	k.gateway.Remember(k.identity, hello)
@@ -121,7 +122,7 @@ func (k *keySignIn) rejectForSecret(h *handshake, why *upstream.Rejection) error
 	return h.reject(report.GatewayRefused, &frames.Error{Code: frames.Unavailable, Message: message, RetryAfter: wait})
 }
 
-func (k *keySignIn) rejectWrongKey(h *handshake, request *frames.Connect) error {
+func (k *keySignIn) rejectWrongKey(h *handshake, request *protocol.Connect) error {
 	if k.from.CanSignIn && request.IsControlUI() && len(request.Secrets) == 0 && request.DeviceToken == "" {
 		failure := frames.BadToken(0)
 		failure.Message = "unauthorized: you are not signed in; reload this page to sign in"
@@ -144,7 +145,7 @@ func (k *keySignIn) rejectWrongKey(h *handshake, request *frames.Connect) error 
 	return h.reject(report.BadKey, failure)
 }
 
-func (k *keySignIn) dial(h *handshake, request *frames.Connect) error {
+func (k *keySignIn) dial(h *handshake, request *protocol.Connect) error {
 	conn := h.conn
 	host := k.gateway.Host(conn.ctx, k.host, request.MinProtocol)
 	gateway, err := k.gateway.DialOwn(conn.ctx, host, k.header)
@@ -160,13 +161,13 @@ func (k *keySignIn) dial(h *handshake, request *frames.Connect) error {
 }
 
 func (k *keySignIn) interim(h *handshake, message frames.Message) (relay bool) {
-	if challenge, ok := frames.ParseChallenge(message, time.Now()); ok {
+	if challenge, ok := protocol.ParseChallenge(message, time.Now()); ok {
 		h.conn.gateway.SendText(h.request.Load().Rebuild(k.identity, challenge))
 	}
 	return false
 }
 
-func (k *keySignIn) refused(h *handshake, hello *frames.Hello) (relayRest bool, err error) {
+func (k *keySignIn) refused(h *handshake, hello *protocol.Hello) (relayRest bool, err error) {
 	k.answered(hello)
 	why := upstream.RejectionOf(hello)
 	if why.AboutSecret() {
@@ -176,7 +177,7 @@ func (k *keySignIn) refused(h *handshake, hello *frames.Hello) (relayRest bool, 
 	return false, nil
 }
 
-func (k *keySignIn) accepted(h *handshake, hello *frames.Hello) (login authn.Login, device string, err error) {
+func (k *keySignIn) accepted(h *handshake, hello *protocol.Hello) (login authn.Login, device string, err error) {
 	k.answered(hello)
 	key := k.credential.Key
 	who := granted(hello, k.identity.Role, k.identity.Scopes)

@@ -50,8 +50,8 @@ func jobs(_ context.Context, _ *authn.Caller, params rawjson.Value) (json.RawMes
 	return json.RawMessage(page.With("limit", rawjson.Int(max(params.Get("limit").Int(), 1))).Value()), nil
 }
 
-// A quota is what the UI would show of an account at a provider.
-type quota struct {
+// A providerQuota is what the UI would show of an account at a provider.
+type providerQuota struct {
 	Provider    string   `json:"provider,omitempty"`
 	ProviderID  string   `json:"providerId,omitempty"`
 	DisplayName string   `json:"displayName,omitempty"`
@@ -79,11 +79,11 @@ func windows(standings []store.Standing) []window {
 // budgets feeds the Usage page.
 func (h *Home) budgets(_ context.Context, caller *authn.Caller, _ rawjson.Value) (json.RawMessage, error) {
 	answer := struct {
-		UpdatedAt int64   `json:"updatedAt"`
-		Providers []quota `json:"providers"`
-	}{UpdatedAt: time.Now().UnixMilli(), Providers: []quota{}}
+		UpdatedAt int64           `json:"updatedAt"`
+		Providers []providerQuota `json:"providers"`
+	}{UpdatedAt: time.Now().UnixMilli(), Providers: []providerQuota{}}
 	if bars := windows(h.Ledger.Own(caller)); len(bars) > 0 {
-		answer.Providers = append(answer.Providers, quota{Provider: "methodgate", DisplayName: title, Windows: bars})
+		answer.Providers = append(answer.Providers, providerQuota{Provider: "methodgate", DisplayName: title, Windows: bars})
 	}
 	return json.Marshal(answer)
 }
@@ -94,7 +94,7 @@ type account struct {
 	DisplayName string          `json:"displayName"`
 	Status      string          `json:"status"`
 	Profiles    json.RawMessage `json:"profiles"`
-	Usage       quota           `json:"usage"`
+	Usage       providerQuota   `json:"usage"`
 }
 
 // ring shows the budgets under each provider that the caller can run, since the UI picks that of the session.
@@ -117,7 +117,7 @@ func (h *Home) ring(ctx context.Context, caller *authn.Caller, _ rawjson.Value) 
 			DisplayName: title,
 			Status:      "ok",
 			Profiles:    []byte(`[{"profileId":"methodgate","type":"token","status":"ok"}]`),
-			Usage:       quota{ProviderID: provider, Windows: bars},
+			Usage:       providerQuota{ProviderID: provider, Windows: bars},
 		})
 	}
 	return json.Marshal(answer)

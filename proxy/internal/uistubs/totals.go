@@ -7,10 +7,10 @@ import (
 	"strings"
 	"time"
 
-	"methodgate/authz"
 	"methodgate/frames"
 	"methodgate/internal/authn"
 	"methodgate/internal/rawjson"
+	"methodgate/internal/usage/quota"
 	"methodgate/internal/usage/store"
 )
 
@@ -30,9 +30,9 @@ func (h *Home) totals(_ context.Context, caller *authn.Caller, params rawjson.Va
 	until := params.Get("endDate").Text()
 	var sum store.Amount
 	var days []rawjson.Value
-	end := authz.Day.NextIn(time.Now(), h.Zone)
+	end := quota.Day.NextIn(time.Now(), h.Zone)
 	for range mostDays {
-		start := authz.Day.StartIn(end.Add(-time.Second), h.Zone)
+		start := quota.Day.StartIn(end.Add(-time.Second), h.Zone)
 		date := start.Format(time.DateOnly)
 		if spent := account.Between(start, end); spent.Tokens > 0 && date >= from && (until == "" || date <= until) {
 			sum = sum.Plus(spent)

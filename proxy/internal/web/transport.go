@@ -10,11 +10,11 @@ import (
 	"time"
 
 	"methodgate/authz"
-	"methodgate/frames"
 	"methodgate/internal/headers"
 	"methodgate/internal/refusal"
 	"methodgate/internal/report"
 	"methodgate/internal/upstream"
+	"methodgate/internal/upstream/protocol"
 )
 
 // A keyedTransport sends a key's request with the weakest credential that the
@@ -26,7 +26,7 @@ type keyedTransport struct {
 	routes  *Routes
 	route   target
 	key     *authz.Key
-	who     frames.Identity
+	who     protocol.Identity
 
 	// Gateway 2026.9.6 takes no device token for a chat's media. The answer is the
 	// file alone, and the key has been judged for chat.history.

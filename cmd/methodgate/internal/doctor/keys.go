@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"methodgate/authz"
-	"methodgate/frames"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/upstream"
+	"methodgate/internal/upstream/protocol"
 	"methodgate/internal/upstream/safety"
 )
 
@@ -25,7 +25,7 @@ func (e *exam) signIn(ctx context.Context) {
 		return
 	}
 	// With no device, so that a wrong token is not taken for a key's fault.
-	err := e.visit(ctx, frames.Identity{Token: e.Gateway.Secret()})
+	err := e.visit(ctx, protocol.Identity{Token: e.Gateway.Secret()})
 	why := rejection(err)
 	switch {
 	case why != nil && why.Cause() == upstream.LockedOut:
@@ -108,7 +108,7 @@ func (e *exam) checkKey(ctx context.Context, key *authz.Key) {
 }
 
 // visit authenticates, and notes the gateway's release and methods.
-func (e *exam) visit(ctx context.Context, who frames.Identity) error {
+func (e *exam) visit(ctx context.Context, who protocol.Identity) error {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	hello, err := e.Gateway.Authenticate(ctx, who)

@@ -1,4 +1,6 @@
-package frames
+// Package protocol reads and writes the gateway's handshake: its challenge, a client's connect, and hello-ok.
+// It does no I/O.
+package protocol
 
 import (
 	"bytes"
@@ -13,6 +15,7 @@ import (
 	"strings"
 	"time"
 
+	"methodgate/frames"
 	"methodgate/internal/rawjson"
 )
 
@@ -22,7 +25,7 @@ const ConnectMethod = "connect"
 // A Connect is what a client asks for in its first request. None of it is
 // true until the gateway says so.
 type Connect struct {
-	ID       ID
+	ID       frames.ID
 	Role     string // empty if it names none
 	Scopes   []string
 	DeviceID string
@@ -37,7 +40,7 @@ type Connect struct {
 
 // ParseConnect reads a connect request's params. It is lenient, since judging
 // them is the gateway's job: what is missing or malformed stays empty.
-func ParseConnect(id ID, params []byte) *Connect {
+func ParseConnect(id frames.ID, params []byte) *Connect {
 	object := rawjson.Value(params).
 		Pick("role", "scopes", "device", "auth", "client", "minProtocol", "maxProtocol", "caps", "locale", "userAgent",
 			"commands", "permissions", "pathEnv", "computerUse", "workerRuns")
@@ -90,7 +93,7 @@ func NewChallenge(now time.Time) []byte {
 
 // ParseChallenge reports whether m is a connect.challenge event. If the event
 // carries no time, now stands in.
-func ParseChallenge(m Message, now time.Time) (Challenge, bool) {
+func ParseChallenge(m frames.Message, now time.Time) (Challenge, bool) {
 	event := rawjson.Value(bytes.Join(m, nil)).Object()
 	payload := event.Get("payload").Object()
 	c := Challenge{

@@ -1,7 +1,6 @@
-package frames
+package protocol
 
 import (
-	"bytes"
 	"crypto/ed25519"
 	"encoding/json"
 	"reflect"
@@ -10,6 +9,9 @@ import (
 	"testing"
 	"time"
 	"unicode/utf8"
+
+	"methodgate/frames"
+	"methodgate/internal/rawjson"
 )
 
 const (
@@ -32,25 +34,12 @@ func identity(role string) Identity {
 	}
 }
 
-func TestRefusal(t *testing.T) {
-	for want, e := range map[string]*Error{
-		`"FORBIDDEN","message":"unauthorized: requires operator.admin scope (missing scope: operator.admin)","details":{"code":"MISSING_SCOPE",` +
-			`"missingScope":"operator.admin","requiredScopes":["operator.admin"]}`: Unauthorized("requires operator.admin scope", "operator.admin"),
-		`"FORBIDDEN","message":"unauthorized: \"é\"\n"`:                 Unauthorized("\"é\"\n", ""),
-		`"UNAVAILABLE","message":"m","retryable":true,"retryAfterMs":2`: {Code: Unavailable, Message: "m", RetryAfter: 1001 * time.Microsecond},
-	} {
-		if got := string(AppendError(nil, ID(`"7"`), e)); got != `{"type":"res","id":"7","ok":false,"error":{"code":`+want+`}}` {
-			t.Errorf("got %s", got)
-		}
-	}
-}
-
 func TestRebuildConnect(t *testing.T) {
-	c := ParseConnect(ID(`"c"`), []byte(connectParams))
+	c := ParseConnect(frames.ID(`"c"`), []byte(connectParams))
 	if c.Role != "operator" || c.DeviceID != "theirs" || !slices.Equal(c.Secrets, []string{"KEY", "KEY2"}) {
 		t.Errorf("parsed as %+v", c)
 	}
-	challenge, ok := ParseChallenge(Message{NewChallenge(time.UnixMilli(5))}, time.Now())
+	challenge, ok := ParseChallenge(frames.Message{NewChallenge(time.UnixMilli(5))}, time.Now())
 	if !ok || challenge.Time.UnixMilli() != 5 {
 		t.Fatalf("the challenge reads as %+v", challenge)
 	}
@@ -80,20 +69,8 @@ func narrow(h *Hello) []byte {
 func TestNarrowHello(t *testing.T) {
 	const want = `{"type":"res","id":"c","ok":true,"payload":{"auth":{"role":"operator","scopes":[]},"features":{"events":["tick"],"methods":["health"]},` +
 		`"policy":{"note":"<é>"},"protocol":4,"server":{"version":"1"},"snapshot":{"health":{"ok":true},"presence":[],"uptimeMs":12345678901234567890},"type":"hello-ok"}}`
-	if got := narrow(ParseHello(Message{[]byte(helloAnswer)})); string(got) != want {
+	if got := narrow(parseHello(frames.Message{[]byte(helloAnswer)})); string(got) != want {
 		t.Errorf("got %s", got)
-	}
-}
-
-func TestRenumber(t *testing.T) {
-	const event = `{"payload":{"seq":1,"event":"x"},"seq" : 1000,"event":"cr\u006fn","type":"event"}`
-	for piece := 1; piece <= len(event); piece++ {
-		var r Reply
-		m := Message(slices.Collect(slices.Chunk([]byte(event), piece)))
-		if !r.Scan(m) || string(r.Event) != "cron" || r.Seq != 1000 ||
-			string(bytes.Join(r.Renumber(nil, m, 7), nil)) != strings.Replace(event, "1000", "7", 1) {
-			t.Fatalf("in pieces of %d: event %q, seq %d", piece, r.Event, r.Seq)
-		}
 	}
 }
 
@@ -104,9 +81,9 @@ func FuzzHandshake(f *testing.F) {
 		if !utf8.Valid(params) || !utf8.Valid(answer) {
 			return // the decoder and the scanner stop these
 		}
-		var r Request
-		rebuilt := Message{ParseConnect(ID(`"c"`), params).Rebuild(identity("operator"), Challenge{Nonce: "n"})}
-		if fault := r.Scan(rebuilt); fault != TooDeep {
+		var r frames.Request
+		rebuilt := frames.Message{ParseConnect(frames.ID(`"c"`), params).Rebuild(identity("operator"), Challenge{Nonce: "n"})}
+		if fault := r.Scan(rebuilt); fault != frames.TooDeep {
 			c := ParseConnect(r.ID, r.Params(rebuilt))
 			if fault != "" || string(r.Method) != ConnectMethod || c.Role != "operator" ||
 				c.DeviceID != identity("").DeviceID() || !slices.Equal(c.Scopes, []string{"operator.read"}) ||
@@ -117,26 +94,30 @@ func FuzzHandshake(f *testing.F) {
 
 		// A parser that knows another hello-ok's lists must find the same as one that does not.
 		var parser HelloParser
-		parser.Parse(Message{[]byte(helloAnswer)}, ID(`"c"`))
-		if h, isAnswer := parser.Parse(Message{answer}, ID(`"c"`)); isAnswer &&
-			!reflect.DeepEqual(h, ParseHello(Message{answer})) {
+		parser.Parse(frames.Message{[]byte(helloAnswer)}, frames.ID(`"c"`))
+		if h, isAnswer := parser.Parse(frames.Message{answer}, frames.ID(`"c"`)); isAnswer &&
+			!reflect.DeepEqual(h, parseHello(frames.Message{answer})) {
 			t.Fatalf("with what it knew, it read %+v", h)
 		}
 
-		var reply Reply
-		if !reply.Scan(Message{answer}) || reply.ID == nil {
+		var reply frames.Reply
+		if !reply.Scan(frames.Message{answer}) || reply.ID == nil {
 			return
 		}
-		if h := ParseHello(Message{answer}); h != nil && h.OK {
+		if h := parseHello(frames.Message{answer}); h != nil && h.OK {
 			narrowed := narrow(h)
 			var fields struct{ Payload map[string]json.RawMessage }
 			var auth map[string]json.RawMessage
 			err := json.Unmarshal(narrowed, &fields)
 			_ = json.Unmarshal(fields.Payload["auth"], &auth) // it may be absent
-			if again := ParseHello(Message{narrowed}); err != nil || !again.OK || len(again.Scopes) > 0 || auth["deviceToken"] != nil ||
+			if again := parseHello(frames.Message{narrowed}); err != nil || !again.OK || len(again.Scopes) > 0 || auth["deviceToken"] != nil ||
 				slices.Contains(again.Methods, "status") {
 				t.Fatalf("narrowed to %s", narrowed)
 			}
 		}
 	})
+}
+
+func parseHello(m frames.Message) *Hello {
+	return new(HelloParser).parse(rawjson.Pieces(m).Join().Object())
 }

@@ -1,4 +1,5 @@
-package authz
+// Package quota has the amounts that a policy allows in a period: rates of requests, and budgets of tokens or money.
+package quota
 
 import (
 	"errors"
@@ -19,16 +20,10 @@ const (
 	Month Period = "month"
 )
 
-// Start returns the first instant of the period that has t in it, in UTC.
-func (p Period) Start(t time.Time) time.Time { return p.StartIn(t, time.UTC) }
-
-// Next returns the first instant after the period that has t in it, in UTC.
-func (p Period) Next(t time.Time) time.Time { return p.NextIn(t, time.UTC) }
-
-// StartIn is [Period.Start] by the calendar of a time zone.
+// StartIn returns the first instant of the period that has t in it, by the calendar of a time zone.
 func (p Period) StartIn(t time.Time, zone *time.Location) time.Time { return p.boundary(t.In(zone), 0) }
 
-// NextIn is [Period.Next] by the calendar of a time zone.
+// NextIn returns the first instant after the period that has t in it.
 func (p Period) NextIn(t time.Time, zone *time.Location) time.Time { return p.boundary(t.In(zone), 1) }
 
 // boundary returns the start of the period that comes the given number after the one with t in it.
@@ -135,16 +130,8 @@ func (b Budgets) InTokens() Budget {
 	return Budget{}
 }
 
-func parseBudget(text string) (Budget, error) {
-	budget, err := readBudget(text)
-	if err != nil {
-		const hint = "use dollars or tokens over hour, day, week or month, such as $5/month or 50k/day"
-		return Budget{}, fmt.Errorf("malformed budget %s: %w; "+hint, quote(text), err)
-	}
-	return budget, nil
-}
-
-func readBudget(text string) (Budget, error) {
+// ParseBudget reads a budget such as $5/month or 50k/day. Its error names the cause, and never repeats the text.
+func ParseBudget(text string) (Budget, error) {
 	parsed, err := parseQuantity(text)
 	if err != nil {
 		return Budget{}, err

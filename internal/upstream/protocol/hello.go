@@ -1,4 +1,4 @@
-package frames
+package protocol
 
 import (
 	"bytes"
@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"methodgate/frames"
 	"methodgate/internal/rawjson"
 )
 
@@ -30,14 +31,8 @@ type Hello struct {
 	AuthMethod  string // how it checked the client, if it says
 	DeviceToken string // a secret
 
-	id      ID
+	id      frames.ID
 	payload rawjson.Object
-}
-
-// ParseHello reads the answer to connect. It returns nil for a success that is
-// not a hello-ok.
-func ParseHello(m Message) *Hello {
-	return new(HelloParser).parse(rawjson.Value(bytes.Join(m, nil)).Object())
 }
 
 // A HelloParser reads the answers to many connects at one gateway. Most of each is
@@ -52,9 +47,9 @@ type features struct {
 
 func (p *HelloParser) known() *features { return cmp.Or(p.last.Load(), &features{}) }
 
-// Parse reports whether m answers the request with the given id, and if so returns
-// what [ParseHello] would. That lasts as long as m, and its Methods must not be changed.
-func (p *HelloParser) Parse(m Message, id ID) (_ *Hello, isAnswer bool) {
+// Parse reports whether m answers the request with the given id, and if so returns the answer,
+// or nil for a success that is no hello-ok. That lasts as long as m, and its Methods must not be changed.
+func (p *HelloParser) Parse(m frames.Message, id frames.ID) (_ *Hello, isAnswer bool) {
 	answer := rawjson.Pieces(m).Join().ObjectKnowing(p.known().text)
 	if got := answer.Get("id"); answer.Get("type").Text() != "res" || !got.IsString() || got.Text() != id.Text() {
 		return nil, false
@@ -90,7 +85,7 @@ func (p *HelloParser) parse(answer rawjson.Object) *Hello {
 		Role:     auth.Get("role").Text(),
 		Scopes:   auth.Get("scopes").Texts(),
 		Methods:  known.methods,
-		id:       ID(answer.Get("id")),
+		id:       frames.ID(answer.Get("id")),
 		payload:  payload,
 
 		Version:     payload.Get("server").Get("version").Text(),
@@ -208,4 +203,6 @@ func (h *Hello) Minimize() {
 }
 
 // Encode returns the successful answer as it now stands.
-func (h *Hello) Encode() []byte { return AppendResult(nil, h.id, []byte(h.payload.Sorted().Value())) }
+func (h *Hello) Encode() []byte {
+	return frames.AppendResult(nil, h.id, []byte(h.payload.Sorted().Value()))
+}
