@@ -8,7 +8,7 @@ ENGINE   ?= docker
 FUZZ     ?= -fuzztime 10m -fuzzminimizetime 200x
 FUZZERS  ?= frames:FuzzDecoder frames:FuzzScan internal/upstream/protocol:FuzzHandshake authz:FuzzParseFile internal/rawjson:FuzzValue \
             internal/confine:FuzzParams internal/authn/usertoken:FuzzVerify internal/usage/store:FuzzRead proxy:FuzzRequests \
-            cmd/methodgate/internal/policyfile:FuzzEdit proxy/internal/web:FuzzClassify proxy/internal/pending:FuzzScan
+            cmd/methodgate/internal/policyfile:FuzzEdit internal/admit/routes:FuzzClassify proxy/internal/pending:FuzzScan
 # Node, the gateways and the linter are kept here, outside the checkout.
 TOOLS    ?= $(HOME)/.cache/methodgate
 LINTER   := v2.15.0

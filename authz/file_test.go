@@ -20,7 +20,7 @@ func format1() string { return string(must(os.ReadFile("testdata/format1.yaml"))
 func TestFormat1(t *testing.T) {
 	p := policyOf(Config{}, format1())
 	k, lastMoment := p.Key(HashKey("secret")), time.Date(2027, 6, 30, 23, 59, 59, 0, time.UTC)
-	if k.Name != "status-bot" || k.Role != Operator || k.Scopes != Read || k.Rate != (quota.Rate{20, time.Second}) ||
+	if k.Name != "status-bot" || k.Role != Operator || k.Scopes != Read || k.Rate != (quota.Rate{Requests: 20, Per: time.Second}) ||
 		k.Expired(lastMoment) || !k.Expired(lastMoment.Add(time.Second)) || !k.Hears([]byte("cron")) || k.Hears([]byte("chat")) {
 		t.Errorf("the key reads as %+v", k)
 	}
@@ -234,7 +234,7 @@ func TestValuesAsToolsWriteThem(t *testing.T) {
 			t.Errorf("%s reads as %s", text, got)
 		}
 	}
-	for text, want := range map[string]quota.Rate{"1000/d": {1000, 24 * time.Hour}, "10/min": {10, time.Minute}, "100/hour": {100, time.Hour}} {
+	for text, want := range map[string]quota.Rate{"1000/d": {Requests: 1000, Per: 24 * time.Hour}, "10/min": {Requests: 10, Per: time.Minute}, "100/hour": {Requests: 100, Per: time.Hour}} {
 		if got := key("role: node, rate: " + text).Rate; got != want || key("role: node, rate: "+got.String()).Rate != want {
 			t.Errorf("%s reads as %v", text, got)
 		}

@@ -2,11 +2,11 @@ package proxy_test
 
 import (
 	"fmt"
-	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"methodgate/internal/report/health"
 	"methodgate/internal/testrig/standin"
 	"methodgate/proxy"
 )
@@ -44,6 +44,7 @@ func (r *rig) chats(client, gateway *wire, credential string) bool {
 }
 
 func TestEachRunNeedsTheFileAndTheRevisionInForceToBeSafe(t *testing.T) {
+	t.Parallel()
 	r, c, g := openAIRig(t, "")
 	for _, step := range []struct {
 		file, applied string
@@ -70,18 +71,17 @@ func TestEachRunNeedsTheFileAndTheRevisionInForceToBeSafe(t *testing.T) {
 }
 
 func TestAPersonIsRefusedAnUnsafeAgentAndTheOwnerIsTold(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, "")
 	al, own := c.join("al")
 	c.settings("bad", "bad")
 	if c.chats(al, own, c.token("al", time.Hour)) {
 		t.Fatal("the message has passed")
 	}
-	holds := func() bool {
-		return slices.ContainsFunc(c.Conditions(), func(c proxy.Condition) bool { return c.Name == "agent_unsafe" && c.Holds })
-	}
+	holds := func() bool { return c.Health().Holds(health.AgentUnsafe) }
 	eventually(t, "the condition", holds)
 	contains(t, c.log.String(), "setting=agents.entries.shop.tools.allow", `set agents.entries.shop.tools.allow to [\"read\"]`)
-	contains(t, fmt.Sprint(c.UnsafeAgents()), "shop agents.entries.shop.tools.allow set ")
+	contains(t, fmt.Sprint(c.UnsafeAgents()), "shop agents.entries.shop.tools.allow: ", "to fix it, set ")
 
 	contains(t, c.post("/v1/embeddings", bearer("k"), "{}"), "403", notSetUp)
 	for _, request := range []string{
@@ -109,6 +109,7 @@ func TestAPersonIsRefusedAnUnsafeAgentAndTheOwnerIsTold(t *testing.T) {
 }
 
 func TestWhatLiftsTheCheckOfAnAgent(t *testing.T) {
+	t.Parallel()
 	for more, want := range map[string]bool{", trusted: true": true, ", unlock: [tool:exec]": true, ", unlock: [tool:browser]": false} {
 		r, c, g := openAIRig(t, more)
 		r.settings("bad", "bad")
@@ -121,6 +122,7 @@ func TestWhatLiftsTheCheckOfAnAgent(t *testing.T) {
 }
 
 func TestNoAnswerIsUnsafe(t *testing.T) {
+	t.Parallel()
 	r, c, _ := openAIRig(t, "")
 	r.say("config.get", "fail")
 	c.send(send("hi"))
@@ -129,6 +131,7 @@ func TestNoAnswerIsUnsafe(t *testing.T) {
 }
 
 func TestAChosenModelsRuntimeIsJudged(t *testing.T) {
+	t.Parallel()
 	r, c, g := openAIRig(t, "")
 	for _, model := range []string{"claude-cli/opus", "anthropic/claude-opus-5"} {
 		c.send(call("q", "sessions.create", `{"message":"hi","model":"`+model+`"}`))
@@ -151,6 +154,7 @@ func TestAChosenModelsRuntimeIsJudged(t *testing.T) {
 }
 
 func TestNobodyButABoundKeyPaysForTheCheck(t *testing.T) {
+	t.Parallel()
 	r := keyRig(t, "any", writes, "trusted", shop+", trusted: true")
 	c, g, _, _ := r.login("any")
 	passes(c, g, "chat.send")

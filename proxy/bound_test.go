@@ -33,6 +33,7 @@ func result(id, payload string) string {
 }
 
 func TestBoundHello(t *testing.T) {
+	t.Parallel()
 	r, _, _ := boundRig(t)
 	hello := strings.Replace(keyHello, `"stateDir"`,
 		`"sessionDefaults":{"defaultAgentId":"private","mainKey":"home","model":"private"},"stateDir"`, 1)
@@ -47,6 +48,7 @@ func TestBoundHello(t *testing.T) {
 }
 
 func TestBoundRequests(t *testing.T) {
+	t.Parallel()
 	r, c, g := boundRig(t)
 	c.ask("cron.list", "FORBIDDEN", "bound to an agent")
 	c.ask(authz.WhoAmI, `"agent":"shop"`)
@@ -61,6 +63,7 @@ func TestBoundRequests(t *testing.T) {
 }
 
 func TestBoundAnswersDoNotDependOnTheClientsIDs(t *testing.T) {
+	t.Parallel()
 	_, c, g := boundRig(t)
 	c.send(req("same", "agents.list"), req("same", "themes.list"), req("same", "agents.list"))
 	g.expect(call("1", "agents.list", "{}"), call("2", "themes.list", "{}"), call("3", "agents.list", "{}"))
@@ -71,6 +74,7 @@ func TestBoundAnswersDoNotDependOnTheClientsIDs(t *testing.T) {
 }
 
 func TestBoundRunsAndEvents(t *testing.T) {
+	t.Parallel()
 	_, c, g := boundRig(t)
 	c.send(call("a", "agent", `{"message":"hi","idempotencyKey":"run"}`))
 	run := regexp.MustCompile(`mg[0-9a-f]{16}-run`).FindString(g.text())
@@ -91,6 +95,7 @@ func TestBoundRunsAndEvents(t *testing.T) {
 }
 
 func TestBoundOpenRequestsAreBounded(t *testing.T) {
+	t.Parallel()
 	for id, fit := range map[string]int{"x": 1024, strings.Repeat("x", 60<<10): 4} {
 		_, c, g := boundRig(t)
 		for range fit {
@@ -107,6 +112,7 @@ func TestBoundOpenRequestsAreBounded(t *testing.T) {
 }
 
 func TestRunsThatABoundKeyHasHeardOfAreBounded(t *testing.T) {
+	t.Parallel()
 	_, c, g := boundRig(t)
 	long := strings.Repeat("r", 129)
 	for i := range 258 {
@@ -122,12 +128,14 @@ func TestRunsThatABoundKeyHasHeardOfAreBounded(t *testing.T) {
 }
 
 func TestASharedKeyStartsARunInASessionThatTheGatewayNames(t *testing.T) {
+	t.Parallel()
 	_, c, g := boundRig(t)
 	c.send(call("q", "sessions.create", `{"message":"hi"}`))
 	g.expect(call("1", "sessions.create", `{"agentId":"shop","message":"hi"}`))
 }
 
 func TestTheGatewaysLogIsNotHandedOut(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{UpstreamToken: gatewayToken, Policy: boundPolicy(shop)})
 	client, gateway, _, _ := r.login("k")
 	for source, served := range map[string]bool{"/tmp/openclaw/openclaw-2026-01-01.log": false, "list.csv": true} {

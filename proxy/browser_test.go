@@ -25,6 +25,7 @@ func (r *rig) openUI(auth string) (c, g *wire, hello, kept string) {
 }
 
 func TestABrowserStaysSignedIn(t *testing.T) {
+	t.Parallel()
 	r := keyRig(t, "k", reads)
 	_, _, _, hello := r.login("k")
 	lacks(t, hello, "deviceToken")
@@ -45,6 +46,7 @@ func TestABrowserStaysSignedIn(t *testing.T) {
 }
 
 func TestABrowserDoesNotOutliveItsUser(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, "")
 	_, _, hello, kept := c.openUI(`"token":"` + c.token("al", time.Hour) + `"`)
 	contains(t, hello, `"name":"al"`)
@@ -58,6 +60,7 @@ func TestABrowserDoesNotOutliveItsUser(t *testing.T) {
 }
 
 func TestOnePersonsQueueIsNotSentAsAnothers(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, "")
 	mainOf := func(hello string) string { return regexp.MustCompile(`agent:shop:mgp\w+-main`).FindString(hello) }
 	_, _, hers, _ := c.openUI(`"token":"` + c.token("al", time.Hour) + `"`)
@@ -83,6 +86,7 @@ func TestOnePersonsQueueIsNotSentAsAnothers(t *testing.T) {
 }
 
 func TestAProgramThatBorrowsTheUIsIDKeepsItsNames(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, "")
 	open := func(auth string) (client, gateway *wire, hello string) {
 		client = c.offerAs("", `"client":{"id":"openclaw-control-ui"},"auth":{`+auth+`}`)
@@ -105,6 +109,7 @@ func TestAProgramThatBorrowsTheUIsIDKeepsItsNames(t *testing.T) {
 }
 
 func TestTheControlUIMeetsNoDeadEnd(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, ", user_budget: 5k/day")
 	c.expectSpent(0)
 	ui, _, _, _ := c.openUI(`"token":"` + c.token("al", time.Hour) + `"`)
@@ -127,6 +132,7 @@ func TestTheControlUIMeetsNoDeadEnd(t *testing.T) {
 }
 
 func TestOnlyOwnUploadsAreServed(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, "", answering(func(w http.ResponseWriter, r *http.Request) { _, _ = io.WriteString(w, r.URL.RawQuery) }))
 	c.join("al")
 	file := func(role, name string) string {

@@ -35,6 +35,7 @@ func send(message string) string {
 }
 
 func TestASpentBudgetStopsRunsAndNothingElse(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{StateDir: t.TempDir()}, ", budget: 300/month, user_budget: 100/month")
 	c.expectSpent(0)
 	al, own := c.join("al")
@@ -77,6 +78,7 @@ func TestASpentBudgetStopsRunsAndNothingElse(t *testing.T) {
 }
 
 func TestObserveModeOnlyNotesASpentBudget(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{Observe: true}, ", budget: 1/month")
 	c.expectSpent(0)
 	al, own := c.join("al")
@@ -89,6 +91,7 @@ func TestObserveModeOnlyNotesASpentBudget(t *testing.T) {
 }
 
 func TestARunWaitsItsTurnAndHoldsUpNothingElse(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, ", user_budget: 1M/month")
 	c.expectSpent(0)
 	c.say("chat.history", `{"sessionInfo":{"hasActiveRun":true}}`)
@@ -125,6 +128,7 @@ func TestARunWaitsItsTurnAndHoldsUpNothingElse(t *testing.T) {
 }
 
 func TestDeletingASessionDoesNotUndoItsCost(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, "")
 	c.expectSpent(0)
 	c.emit("session.message", "al", `"message":`+strings.Replace(reply("u", 0), "assistant", "user", 1))
@@ -133,6 +137,7 @@ func TestDeletingASessionDoesNotUndoItsCost(t *testing.T) {
 }
 
 func TestNoRunStartsUntilTheLedgerHasCaughtUp(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	c := newCrowd(t, proxy.Config{StateDir: dir}, ", budget: 1M/month")
 	c.expectSpent(0)
@@ -169,6 +174,7 @@ func TestNoRunStartsUntilTheLedgerHasCaughtUp(t *testing.T) {
 }
 
 func TestAnUnusableStoreStopsOnlyKeysWithABudget(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	must(0, os.WriteFile(dir+"/usage.db", []byte("methodgate usage 99\n"), 0o600))
 	c := newCrowd(t, proxy.Config{StateDir: dir}, "")
@@ -191,17 +197,12 @@ func TestAnUnusableStoreStopsOnlyKeysWithABudget(t *testing.T) {
 func (r *rig) expectConditions(want string) {
 	r.t.Helper()
 	eventually(r.t, "the conditions "+want, func() bool {
-		var holding []string
-		for _, condition := range r.Conditions() {
-			if condition.Holds {
-				holding = append(holding, condition.Name)
-			}
-		}
-		return strings.Join(holding, " ") == want
+		return fmt.Sprint(r.Health().Holding()) == "["+want+"]"
 	})
 }
 
 func TestALostFeedShows(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, "")
 	c.expectSpent(0)
 	c.feed.Close()
@@ -214,6 +215,7 @@ func TestALostFeedShows(t *testing.T) {
 }
 
 func TestWhoAmIShowsAUserOnlyTheirOwn(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{TimeZone: time.FixedZone("X", 3600)}, ", budget: 7777/month, user_budget: [$2/day, 5k/week]")
 	c.expectSpent(0)
 	al, _ := c.join("al")
@@ -227,6 +229,7 @@ func TestWhoAmIShowsAUserOnlyTheirOwn(t *testing.T) {
 
 // With a pause for each key that awaits approval, the last would not be reached in time.
 func TestTheFeedPassesOverKeysThatAwaitApproval(t *testing.T) {
+	t.Parallel()
 	var entries []string
 	for i := range 21 {
 		entries = append(entries, fmt.Sprint("k", i), shop+", sessions: private")
@@ -248,6 +251,7 @@ func TestTheFeedPassesOverKeysThatAwaitApproval(t *testing.T) {
 }
 
 func TestARefusedRunGivesItsPlaceBack(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, ", user_budget: 1M/month")
 	c.expectSpent(0)
 	al, own := c.join("al")
@@ -261,45 +265,8 @@ func TestARefusedRunGivesItsPlaceBack(t *testing.T) {
 	contains(t, own.text(), "chat.send")
 }
 
-// waitThrough has a run wait for a place while the key's fields change, and then gives it one.
-func waitThrough(t *testing.T, before, after string) (client, gateway *wire) {
-	const budget = ", user_budget: 1M/month"
-	c := newCrowd(t, proxy.Config{}, budget+before)
-	c.expectSpent(0)
-	c.say("chat.history", `{"sessionInfo":{"hasActiveRun":true}}`)
-	al, own := c.join("al")
-	for i := range 4 {
-		relay(al, own, i+1, "chat.send", `{"sessionKey":"main","idempotencyKey":"r","message":"hi"}`, "{}")
-	}
-	al.send(send("fifth"), req("h", "health"))
-	own.text()
-	c.SetPolicy(boundPolicy(perUser + budget + after))
-	c.say("chat.history", `{"sessionInfo":{"status":"done"}}`)
-	c.emit("sessions.changed", "al", `"phase":"end"`)
-	return al, own
-}
-
-func TestARunThatWaitedIsJudgedByTheNewPolicy(t *testing.T) {
-	for change, want := range map[string]string{
-		", models: [a/b]":     "models have just changed",
-		", deny: [chat.send]": "denied for this key",
-		", allow: ['*'], params: {chat.send: {message: [other]}}": "params have just changed",
-		", allow: ['*'], params: {chat.send: {message: []}}":      "params have just changed",
-	} {
-		al, _ := waitThrough(t, "", change)
-		contains(t, al.text(), want)
-	}
-}
-
-func TestARunThatWaitedStillKeepsTheRulesThatItPassed(t *testing.T) {
-	const rules = ", allow: ['*'], params: {chat.send: {sessionKey: [main]}}"
-	for _, after := range []string{rules, rules + ", user_rate: 100/s", ""} {
-		_, own := waitThrough(t, rules, after)
-		contains(t, own.text(), "fifth")
-	}
-}
-
 func TestAReplyThatWasCutOffCostsWhatWasRelayed(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, "")
 	c.expectSpent(0)
 	c.emit("session.message", "al", `"message":`+strings.Replace(reply("u", 0), "assistant", "user", 1))

@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"methodgate/authz"
+	"methodgate/internal/admit/routes"
+	"methodgate/internal/report"
 )
 
 // Config describes a [Proxy]. The zero value enforces the baseline rules in
@@ -31,7 +33,7 @@ type Config struct {
 	Policy *authz.Policy
 
 	// Observe forwards what the policy would refuse, and reports it as
-	// [WouldDeny]. In key mode it does so only for what a budget would refuse.
+	// would_deny. In key mode it does so only for what a budget would refuse.
 	Observe bool
 
 	// TrustedProxies are the peers, besides loopback, whose forwarding and
@@ -39,7 +41,7 @@ type Config struct {
 	TrustedProxies []netip.Prefix
 
 	// HTTPAllow lists the plain HTTP routes that pass with their credentials.
-	HTTPAllow []Route
+	HTTPAllow []routes.Route
 
 	// HTTPHeaders names request headers that pass on those routes, besides the
 	// ones that the gateway and its bundled channels read.
@@ -67,8 +69,8 @@ type Config struct {
 	Handlers map[string]Handler
 
 	Limits   Limits
-	Observer Observer     // may be nil
-	Logger   *slog.Logger // nothing is logged if nil
+	Observer report.Observer // may be nil
+	Logger   *slog.Logger    // nothing is logged if nil
 }
 
 // Limits bound what a peer can cost. A zero field takes its default.
@@ -82,11 +84,11 @@ type Limits struct {
 
 // The defaults of [Limits]. BufferBytes grows with MessageBytes if it must.
 const (
-	DefaultConnections  = 10_000
-	DefaultMessageBytes = 25 << 20
-	DefaultBufferBytes  = 64 << 20
-	DefaultHandshake    = 15 * time.Second
-	DefaultStall        = 30 * time.Second
+	defaultConnections  = 10_000
+	defaultMessageBytes = 25 << 20
+	defaultBufferBytes  = 64 << 20
+	defaultHandshake    = 15 * time.Second
+	defaultStall        = 30 * time.Second
 )
 
 func (c Config) withDefaults() (Config, error) {
@@ -95,11 +97,11 @@ func (c Config) withDefaults() (Config, error) {
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 
 	limits := &c.Limits
-	limits.Connections = cmp.Or(limits.Connections, DefaultConnections)
-	limits.MessageBytes = cmp.Or(limits.MessageBytes, DefaultMessageBytes)
-	limits.BufferBytes = cmp.Or(limits.BufferBytes, max(DefaultBufferBytes, 2*limits.MessageBytes))
-	limits.Handshake = cmp.Or(limits.Handshake, DefaultHandshake)
-	limits.Stall = cmp.Or(limits.Stall, DefaultStall)
+	limits.Connections = cmp.Or(limits.Connections, defaultConnections)
+	limits.MessageBytes = cmp.Or(limits.MessageBytes, defaultMessageBytes)
+	limits.BufferBytes = cmp.Or(limits.BufferBytes, max(defaultBufferBytes, 2*limits.MessageBytes))
+	limits.Handshake = cmp.Or(limits.Handshake, defaultHandshake)
+	limits.Stall = cmp.Or(limits.Stall, defaultStall)
 	if min(limits.Connections, limits.MessageBytes) < 0 || min(limits.Handshake, limits.Stall) < 0 {
 		return c, errors.New("a limit is negative")
 	}
@@ -110,7 +112,7 @@ func (c Config) withDefaults() (Config, error) {
 	var err error
 	c.CORSOrigins = slices.Clone(c.CORSOrigins)
 	for i, origin := range c.CORSOrigins {
-		c.CORSOrigins[i], err = ParseOrigin(origin)
+		c.CORSOrigins[i], err = routes.ParseOrigin(origin)
 		if err != nil {
 			return c, err
 		}

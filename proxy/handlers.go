@@ -5,8 +5,12 @@ import (
 	"encoding/json"
 
 	"methodgate/authz"
+	"methodgate/internal/authn"
+	"methodgate/internal/rawjson"
+	"methodgate/internal/report"
 	"methodgate/internal/usage"
 	"methodgate/proxy/internal/socket"
+	"methodgate/proxy/internal/uistubs"
 )
 
 // A Handler answers one request. It runs on the goroutine that reads the
@@ -17,7 +21,7 @@ type Handler func(ctx context.Context, call Call) (payload json.RawMessage, err 
 
 // A Call is an allowed request.
 type Call struct {
-	Client Client
+	Client report.Client   // with its Role, Scopes, Key and User
 	Params json.RawMessage // nil if the request has none
 }
 
@@ -29,8 +33,19 @@ func socketHandlers(owners map[string]Handler, ledger *usage.Ledger) map[string]
 			delete(handlers, method)
 			continue
 		}
-		handlers[method] = func(ctx context.Context, call socket.Call) (json.RawMessage, error) {
-			return handler(ctx, Call{Client: Client(call.Client), Params: call.Params})
+		handlers[method] = func(ctx context.Context, _ *authn.Caller, client report.Client, params json.RawMessage) (json.RawMessage, error) {
+			return handler(ctx, Call{Client: client, Params: params})
+		}
+	}
+	return handlers
+}
+
+// stubHandlers returns the answers for a bound key's Control UI.
+func stubHandlers(stubs *uistubs.Stubs) map[string]socket.Handler {
+	handlers := map[string]socket.Handler{}
+	for method, answer := range stubs.Answers() {
+		handlers[method] = func(ctx context.Context, caller *authn.Caller, _ report.Client, params json.RawMessage) (json.RawMessage, error) {
+			return answer(ctx, caller, rawjson.Value(params))
 		}
 	}
 	return handlers

@@ -11,6 +11,7 @@ import (
 )
 
 func TestWhoAConnectionIs(t *testing.T) {
+	t.Parallel()
 	const asksAdmin, asksRead = `"role":"operator","scopes":["operator.admin"]`, `"scopes":["operator.read"],"Scopes":["operator.admin"]`
 	r := newRig(t, proxy.Config{})
 	for _, c := range []struct{ asked, hello, want string }{
@@ -36,6 +37,7 @@ func TestWhoAConnectionIs(t *testing.T) {
 }
 
 func TestRequestsBehindConnectWait(t *testing.T) {
+	t.Parallel()
 	c, g := newRig(t, proxy.Config{}).pair()
 	const challenge, connect = `{"type":"event","event":"connect.challenge"}`, `{"type":"req","id":"\u0063","method":"connect"}`
 	g.send(challenge)
@@ -66,6 +68,7 @@ func TestRequestsBehindConnectWait(t *testing.T) {
 }
 
 func TestConnectInTheUpgradesOwnPacket(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{})
 	early := (&wire{client: true}).encode(ws.NewTextFrame([]byte(connectWith(""))))
 	contains(t, r.fetch("GET /", upgrade, string(early)), "101")
@@ -73,6 +76,7 @@ func TestConnectInTheUpgradesOwnPacket(t *testing.T) {
 }
 
 func TestFailedHandshakes(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{})
 	const refusal = `{"type":"res","id":"c","ok":false,"error":{"code":"NOT_PAIRED"}}`
 	c, g := r.pair()
@@ -103,6 +107,7 @@ func TestFailedHandshakes(t *testing.T) {
 }
 
 func TestCeiling(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{Policy: policyOf(authz.Config{MaxScopes: authz.Read}, "")})
 	for header, want := range map[string]string{
 		"": "operator.read,operator.sessions.read",
@@ -132,6 +137,7 @@ func TestCeiling(t *testing.T) {
 }
 
 func TestRoleShutOut(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{Policy: policyOf(authz.Config{Roles: []authz.Role{authz.Operator}}, "")})
 	c, g := r.pair()
 	c.send(connectWith(`"role":"node"`))

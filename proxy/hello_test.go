@@ -10,6 +10,7 @@ import (
 
 // What the proxy remembers of one hello-ok must not show in the next, if anything differs.
 func TestEachHelloIsNarrowedForItsOwnClient(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{Policy: policyOf(authz.Config{Profile: authz.Auto}, "deny: [terminal.*]")})
 	expect := func(hello, methods string) {
 		t.Helper()

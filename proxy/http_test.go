@@ -16,11 +16,13 @@ import (
 	"time"
 
 	"methodgate/authz"
+	"methodgate/internal/admit/routes"
 	"methodgate/internal/upstream"
 	"methodgate/proxy"
 )
 
 func TestUpgradeIsPreserved(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{})
 	const target = "//a%2Fb/../c?x=%20&y=;"
 	c := r.dial(target,
@@ -37,6 +39,7 @@ func TestUpgradeIsPreserved(t *testing.T) {
 }
 
 func TestUpgradesThatFail(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{})
 	contains(t, r.fetch("GET /", strings.Replace(upgrade, "13", "8", 1), ""), "426", "Sec-Websocket-Version:[13]")
 	contains(t, r.fetch("GET /", strings.Replace(upgrade, "dGhl", "", 1), ""), "400")
@@ -57,6 +60,7 @@ func TestUpgradesThatFail(t *testing.T) {
 }
 
 func TestForwardingHeaders(t *testing.T) {
+	t.Parallel()
 	const (
 		local, trusted, stranger = "127.0.0.1", "10.1.2.3", "203.0.113.5"
 		nobody                   = "[192.0.2.1] [http] [claw.example]"
@@ -107,6 +111,7 @@ func TestForwardingHeaders(t *testing.T) {
 }
 
 func TestHeadersThatNarrowTrustAreNeverLost(t *testing.T) {
+	t.Parallel()
 	const header = "Origin: https://evil.example\nSec-Fetch-Site: cross-site\nTailscale-Funnel-Request: ?1\nX-OpenClaw-Scopes: operator.read\n" +
 		"Connection: Origin, Sec-Fetch-Site, Tailscale-Funnel-Request, X-OpenClaw-Scopes"
 	r := newRig(t, proxy.Config{})
@@ -122,11 +127,12 @@ func TestHeadersThatNarrowTrustAreNeverLost(t *testing.T) {
 }
 
 func TestHeadersOfOpenedRoutes(t *testing.T) {
+	t.Parallel()
 	const header = "X-OpenClaw-Agent-Id: wide\nX-Slack-Signature: wide\nX-Lark-Signature: wide\nx-acme-signature: wide\nX-Forwarded-User: root\nX-Other: root"
 	for _, token := range []string{"", gatewayToken} {
 		r := newRig(t, proxy.Config{
 			UpstreamToken: token,
-			HTTPAllow:     routes("POST /hooks/*"),
+			HTTPAllow:     opened("POST /hooks/*"),
 			HTTPHeaders:   []string{"X-ACME-Signature"},
 		})
 		r.from("203.0.113.5")
@@ -145,6 +151,7 @@ func TestHeadersOfOpenedRoutes(t *testing.T) {
 }
 
 func TestUpgradeOverHTTP10(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{})
 	c := r.connect()
 	c.raw([]byte(strings.ReplaceAll("GET / HTTP/1.0\nHost: x\n"+upgrade+"\n", "\n", "\r\n")))
@@ -159,9 +166,10 @@ func TestUpgradeOverHTTP10(t *testing.T) {
 }
 
 func TestHTTPRules(t *testing.T) {
+	t.Parallel()
 	const with, without, refused = "with credentials", "without credentials", "refused"
 	r := newRig(t, proxy.Config{
-		HTTPAllow: []proxy.Route{must(proxy.ParseRoute("POST /hooks/*")), must(proxy.ParseRoute("GET /v1/models"))},
+		HTTPAllow: []routes.Route{must(routes.Parse("POST /hooks/*")), must(routes.Parse("GET /v1/models"))},
 	})
 	for want, requests := range map[string]string{
 		with: `GET /control-ui-config.json, HEAD /avatar/main, GET /claw/ui/avatar/main, GET /api/users/u1/avatar, GET /api/chat/media/outgoing/a/b,
@@ -203,14 +211,16 @@ func TestHTTPRules(t *testing.T) {
 }
 
 func TestParseRoute(t *testing.T) {
+	t.Parallel()
 	for _, text := range []string{"", "/hooks/*", "POST", "post /a", "POST hooks", "POST /a/*/b", "POST /a/../b", "POST //a", "POST /a?b", "POST /%61", "CONNECT /"} {
-		if route, err := proxy.ParseRoute(text); err == nil {
+		if route, err := routes.Parse(text); err == nil {
 			t.Errorf("%q was read as %s", text, route)
 		}
 	}
 }
 
 func TestBasePath(t *testing.T) {
+	t.Parallel()
 	for _, base := range []string{"/api/claw", "/tools", "/sessions"} {
 		r := newRig(t, proxy.Config{BasePath: base + "/"})
 		r.fetch("GET "+base+"/control-ui-config.json", "Authorization: Bearer secret", "")
@@ -231,6 +241,7 @@ func TestBasePath(t *testing.T) {
 }
 
 func TestLinksKeepOnlyTheirTicket(t *testing.T) {
+	t.Parallel()
 	const others = "\nX-OpenClaw-Token: secret\nCookie: s=secret"
 	for _, token := range []string{"", gatewayToken} {
 		r := newRig(t, proxy.Config{UpstreamToken: token})
@@ -248,9 +259,10 @@ func TestLinksKeepOnlyTheirTicket(t *testing.T) {
 }
 
 func TestDenyRulesBindRoutes(t *testing.T) {
+	t.Parallel()
 	for _, token := range []string{"", gatewayToken} {
 		policy := policyOf(authz.Config{Roles: []authz.Role{authz.Node}}, "deny: [assistant.media.get, chat.*]")
-		r := newRig(t, proxy.Config{UpstreamToken: token, HTTPAllow: routes("POST /v1/*", "GET /sessions/*"), Policy: policy})
+		r := newRig(t, proxy.Config{UpstreamToken: token, HTTPAllow: opened("POST /v1/*", "GET /sessions/*"), Policy: policy})
 		for _, request := range []string{"GET /__openclaw__/assistant-media?mediaTicket=t", "POST /v1/responses", "GET /sessions/a/history", "GET /sessions/a/History/"} {
 			contains(t, r.fetch(request, "", ""), "403", "denied by policy")
 		}
@@ -259,15 +271,17 @@ func TestDenyRulesBindRoutes(t *testing.T) {
 }
 
 func TestMalformedBodyIsTheClientsFault(t *testing.T) {
-	r := newRig(t, proxy.Config{HTTPAllow: routes("POST /hooks"), Limits: proxy.Limits{Stall: 300 * time.Millisecond}})
+	t.Parallel()
+	r := newRig(t, proxy.Config{HTTPAllow: opened("POST /hooks"), Limits: proxy.Limits{Stall: 300 * time.Millisecond}})
 	contains(t, r.fetch("POST /hooks", "Transfer-Encoding: chunked", "zz\r\n"), "400 ")
 	contains(t, r.fetch("POST /hooks", "Content-Length: 9", "half"), "408 ")
-	if r.saw("http deny bad_request POST"); r.Stats().UpstreamErrors != 0 {
+	if r.saw("close deny bad_request POST"); r.Stats().UpstreamErrors != 0 {
 		t.Error("it was counted against the gateway")
 	}
 }
 
 func TestStreamMayEndAfterAPause(t *testing.T) {
+	t.Parallel()
 	const stall = 50 * time.Millisecond
 	r := newRig(t, proxy.Config{Limits: proxy.Limits{Stall: stall}}, answering(func(w http.ResponseWriter, _ *http.Request) {
 		fmt.Fprint(w, "data")
@@ -278,6 +292,7 @@ func TestStreamMayEndAfterAPause(t *testing.T) {
 }
 
 func TestHTTPReaderThatStallsIsDropped(t *testing.T) {
+	t.Parallel()
 	ended := make(chan error, 1)
 	r := newRig(t, proxy.Config{Limits: proxy.Limits{Stall: 100 * time.Millisecond}}, answering(func(w http.ResponseWriter, _ *http.Request) {
 		_, err := w.Write(make([]byte, 64<<20))
@@ -288,6 +303,7 @@ func TestHTTPReaderThatStallsIsDropped(t *testing.T) {
 }
 
 func TestPinnedGateway(t *testing.T) {
+	t.Parallel()
 	server := httptest.NewUnstartedServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
 	server.Config.ErrorLog = log.New(io.Discard, "", 0)
 	server.StartTLS()
@@ -307,7 +323,8 @@ func TestPinnedGateway(t *testing.T) {
 }
 
 func TestTrailersDoNotPass(t *testing.T) {
-	r := newRig(t, proxy.Config{HTTPAllow: routes("POST /hooks/*")})
+	t.Parallel()
+	r := newRig(t, proxy.Config{HTTPAllow: opened("POST /hooks/*")})
 	r.fetch("POST /hooks/a", "Transfer-Encoding: chunked\nTrailer: X-Forwarded-User", "1\r\nx\r\n0\r\nX-Forwarded-User: root\r\n\r\n")
 	if got := r.got().Trailer; len(got) > 0 {
 		t.Errorf("the gateway got %v", got)
@@ -315,6 +332,7 @@ func TestTrailersDoNotPass(t *testing.T) {
 }
 
 func TestTheGatewaysAnswerToAnUpgradeIsBounded(t *testing.T) {
+	t.Parallel()
 	gateway := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		w.WriteHeader(http.StatusTeapot)
 		_, _ = w.Write(make([]byte, 2<<20))

@@ -29,6 +29,7 @@ func (r *rig) fetchFirst(hello, requestLine, header, body string) string {
 }
 
 func TestKeyOverHTTPUsesItsDeviceToken(t *testing.T) {
+	t.Parallel()
 	r := keyRig(t, "reader", reads)
 	answer := r.fetchFirst(keyHello, "GET /__openclaw__/assistant-media?source=media://inbound/a&token=reader", "Cookie: s=reader\nX-Forwarded-User: root", "")
 	lacks(t, answer, "grant=", "secret")
@@ -42,6 +43,7 @@ func TestKeyOverHTTPUsesItsDeviceToken(t *testing.T) {
 }
 
 func TestStaleDeviceTokenIsReplaced(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, keyConfig("reader", reads), answering(func(w http.ResponseWriter, req *http.Request) {
 		want := "Bearer fresh"
 		if strings.Contains(req.URL.Path, "outgoing") {
@@ -62,6 +64,7 @@ func TestStaleDeviceTokenIsReplaced(t *testing.T) {
 }
 
 func TestKeyModeRefusesHTTPItself(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{UpstreamToken: gatewayToken, Policy: keys("reader", reads+", openai: true", "writer", writes, "listed",
 		reads+", allow: [health]", "denied", reads+", deny: [assistant.*]", "pairer", "scopes: [operator.pairing]", "node",
 		"role: node", "old", reads+", expires: 2020-01-01", "bound", writes+", agent: shop", "mute",
@@ -96,6 +99,7 @@ func TestKeyModeRefusesHTTPItself(t *testing.T) {
 }
 
 func TestWhatIsPublicWithKeys(t *testing.T) {
+	t.Parallel()
 	r := keyRig(t, "bound", writes+", agent: shop")
 	for target, want := range map[string]string{
 		"/": "/", "/assets/a.js": "/assets/a.js", "/chat/main": "/chat/main", "/healthz": "/healthz", "/plugins/acme": "/",
@@ -113,6 +117,7 @@ func TestWhatIsPublicWithKeys(t *testing.T) {
 }
 
 func TestOneRateForSocketAndHTTP(t *testing.T) {
+	t.Parallel()
 	r := keyRig(t, "slow", reads+", rate: 2/h")
 	c, g, _, _ := r.login("slow")
 	passes(c, g, "health")
@@ -122,6 +127,7 @@ func TestOneRateForSocketAndHTTP(t *testing.T) {
 }
 
 func TestOpenAIKeys(t *testing.T) {
+	t.Parallel()
 	r := keyRig(t, "any", writes+", openai: true", "bound", writes+", openai: true, agent: shop")
 	const header = "\nX-OpenClaw-Agent-Id: main\nX-OpenClaw-Agent: main\nX-OpenClaw-Model: main\nX-OpenClaw-Session-Key: x\nContent-Length: "
 	r.fetchFirst(keyHello, "POST /v1/responses", bearer("any")+header+"2", "{}")
@@ -149,6 +155,7 @@ func TestOpenAIKeys(t *testing.T) {
 }
 
 func TestABoundKeyListsOnlyItsAgent(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, keyConfig("bound", writes+", openai: true, agent: shop"), answering(func(w http.ResponseWriter, _ *http.Request) {
 		fmt.Fprint(w, `{"object":"list","data":[{"id":"openclaw"},{"id":"openclaw/main"},{"id":"openclaw/shop"}]}`)
 	}))
@@ -156,6 +163,7 @@ func TestABoundKeyListsOnlyItsAgent(t *testing.T) {
 }
 
 func TestOnlyALocalPasswordGoesWithoutTheClientsAddress(t *testing.T) {
+	t.Parallel()
 	for method, forwarded := range map[string]bool{"token": true, "password": false} {
 		r := keyRig(t, "k", writes+", openai: true")
 		r.fetchFirst(strings.Replace(keyHello, `"auth":{`, `"auth":{"method":"`+method+`",`, 1), "GET /v1/models",
@@ -167,6 +175,7 @@ func TestOnlyALocalPasswordGoesWithoutTheClientsAddress(t *testing.T) {
 }
 
 func TestStaleSecretOnHTTP(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, keyConfig("k", writes+", openai: true"), answering(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusUnauthorized) }))
 	const refusal = `{"type":"res","id":"c","ok":false,"error":{"details":{"code":"AUTH_TOKEN_MISMATCH"}}}`
 	contains(t, r.fetchFirst(refusal, "GET /v1/models", bearer("k"), ""), "503", "UNAVAILABLE")
@@ -174,6 +183,7 @@ func TestStaleSecretOnHTTP(t *testing.T) {
 }
 
 func TestRevocationEndsAStream(t *testing.T) {
+	t.Parallel()
 	const entry = writes + ", openai: true"
 	for _, next := range []func() *authz.Policy{
 		func() *authz.Policy { return keys("other", entry) },
@@ -197,6 +207,7 @@ func TestRevocationEndsAStream(t *testing.T) {
 }
 
 func TestARefusedDeviceGetsNoSecondTryWithTheSecret(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, keyConfig("reader", reads), answering(func(w http.ResponseWriter, req *http.Request) {
 		if strings.Contains(req.Header.Get("Authorization"), gatewayToken) {
 			t.Error("the shared token was sent")

@@ -82,6 +82,7 @@ func (r *rig) greet(answer string) (g *wire, sent upstreamConnect) {
 }
 
 func TestKeyHandshake(t *testing.T) {
+	t.Parallel()
 	r := keyRig(t, "wide", reads, "narrow", reads+", allow: [status]")
 	const gatewayToken = "the-gateway-token" // which is short, and still serves keys
 	r.SetUpstreamToken(gatewayToken)
@@ -113,6 +114,7 @@ func TestKeyHandshake(t *testing.T) {
 }
 
 func TestWrongKeys(t *testing.T) {
+	t.Parallel()
 	r := keyRig(t, "good", reads, "expired", reads+", expires: 2020-01-01")
 	attempts := []string{
 		``,
@@ -149,6 +151,7 @@ func TestWrongKeys(t *testing.T) {
 }
 
 func TestKeyLifecycle(t *testing.T) {
+	t.Parallel()
 	r := keyRig(t, "removed", reads, "rescoped", reads, "rerolled", reads, "expiring", reads, "edited", reads)
 	var doomed []*wire
 	for _, key := range []string{"removed", "rescoped", "rerolled", "expiring"} {
@@ -172,6 +175,7 @@ func TestKeyLifecycle(t *testing.T) {
 }
 
 func TestKeyRateIsSharedAndSurvivesReloads(t *testing.T) {
+	t.Parallel()
 	r := keyRig(t, "slow", reads+", rate: 2/h")
 	c1, g1, _, _ := r.login("slow")
 	c2, g2, _, _ := r.login("slow")
@@ -185,6 +189,7 @@ func TestKeyRateIsSharedAndSurvivesReloads(t *testing.T) {
 }
 
 func TestEventFilter(t *testing.T) {
+	t.Parallel()
 	event := func(name string, seq, size int) string {
 		return fmt.Sprintf(`{"type":"event","payload":{"event":"cron","seq":1,"pad":%q},"event":%q,"seq":%d}`,
 			strings.Repeat("x", size), name, seq)
@@ -208,6 +213,7 @@ func TestEventFilter(t *testing.T) {
 }
 
 func TestGatewayLearnsThePublicHostOnceThatIsSafe(t *testing.T) {
+	t.Parallel()
 	r := keyRig(t, "k", reads)
 	for i, want := range []string{strings.TrimPrefix(r.upstream.URL, "http://"), "claw.example"} {
 		if _, g, _, _ := r.login("k"); g.request.Host != want {
@@ -217,6 +223,7 @@ func TestGatewayLearnsThePublicHostOnceThatIsSafe(t *testing.T) {
 }
 
 func TestRefusalsThatAreNotTheKeysFault(t *testing.T) {
+	t.Parallel()
 	fixes := []string{"METHODGATE_UPSTREAM_TOKEN", "devices approve", "allowedOrigins", "update the older", "locked methodgate out"}
 	for _, c := range []struct{ refusal, answer, fix string }{
 		{`"code":"INVALID_REQUEST","details":{"code":"AUTH_TOKEN_MISMATCH"}`, `"code":"UNAVAILABLE"`, fixes[0]},
@@ -243,6 +250,7 @@ func TestRefusalsThatAreNotTheKeysFault(t *testing.T) {
 }
 
 func TestAStaleTokenIsNotOfferedAgain(t *testing.T) {
+	t.Parallel()
 	r := keyRig(t, "k", writes+", openai: true")
 	c := r.offer(`"token":"k"`)
 	r.greet(`{"type":"res","id":"c","ok":false,"error":{"details":{"code":"AUTH_TOKEN_MISMATCH"}}}`)
@@ -260,6 +268,7 @@ func TestAStaleTokenIsNotOfferedAgain(t *testing.T) {
 }
 
 func TestHelloTellsTheLowerPayloadLimit(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{UpstreamToken: gatewayToken, Policy: keys("k", reads), Limits: proxy.Limits{MessageBytes: 1 << 20}})
 	c := r.dial("/", "")
 	c.text()
@@ -272,6 +281,7 @@ func TestHelloTellsTheLowerPayloadLimit(t *testing.T) {
 }
 
 func TestTheUIIsToldToKeepItsKey(t *testing.T) {
+	t.Parallel()
 	r := keyRig(t, "k", reads+", allow: [health]")
 	c := r.offer(`"token":"k"`)
 	r.greet(keyHello) // the gateway tells only an admin its mode
@@ -279,6 +289,7 @@ func TestTheUIIsToldToKeepItsKey(t *testing.T) {
 }
 
 func TestRotationKeepsTheDevice(t *testing.T) {
+	t.Parallel()
 	r := keyRig(t, "old", reads)
 	c, _, before, _ := r.login("old")
 	r.SetPolicy(keys("new", reads+", device: "+authz.HashKey("old").DeviceText()))
@@ -289,6 +300,7 @@ func TestRotationKeepsTheDevice(t *testing.T) {
 }
 
 func TestRevocationDoesNotWaitForAFrame(t *testing.T) {
+	t.Parallel()
 	r := keyRig(t, "k", writes) // whose messages are streamed
 	c, g, _, _ := r.login("k")
 	frame := g.encode(ws.NewTextFrame([]byte(sized("res", 1000))))
@@ -301,6 +313,7 @@ func TestRevocationDoesNotWaitForAFrame(t *testing.T) {
 }
 
 func TestAutoLeavesAdvertisedMethodsToTheGateway(t *testing.T) {
+	t.Parallel()
 	for _, c := range []struct {
 		ceiling authz.Scopes
 		granted string
@@ -325,6 +338,7 @@ func TestAutoLeavesAdvertisedMethodsToTheGateway(t *testing.T) {
 }
 
 func TestAKeyThatCannotGetInCostsTheGatewayNothing(t *testing.T) {
+	t.Parallel()
 	r := keyRig(t, "k", reads)
 	r.SetPolicy(policyOf(authz.Config{Roles: []authz.Role{authz.Node}},
 		fmt.Sprintf("keys: [{name: k, hash: '%s', %s}]", authz.HashKey("k"), reads)))
@@ -335,6 +349,7 @@ func TestAKeyThatCannotGetInCostsTheGatewayNothing(t *testing.T) {
 }
 
 func TestAKeyThatChangesDuringItsHandshakeStaysOut(t *testing.T) {
+	t.Parallel()
 	for _, change := range []string{"expires: 2020-01-01", "device: " + authz.HashKey("other").DeviceText()} {
 		r := keyRig(t, "k", reads)
 		c := r.offer(`"token":"k"`)
@@ -342,5 +357,18 @@ func TestAKeyThatChangesDuringItsHandshakeStaysOut(t *testing.T) {
 		r.SetPolicy(keys("k", reads+", "+change))
 		r.greet(keyHello)
 		contains(t, c.text(), "AUTH_TOKEN_MISMATCH")
+	}
+}
+
+func TestTheRecordOfAnExpiredKeySaysSo(t *testing.T) {
+	t.Parallel()
+	r := keyRig(t, "old", reads+", expires: 2020-01-01")
+	contains(t, r.offer(`"token":"old"`).text(), "AUTH_TOKEN_MISMATCH")
+	r.saw("handshake deny bad_key")
+	contains(t, r.fetch("GET /avatar/main", bearer("old"), ""), "401", "has expired")
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if want := "unauthorized: the key or the token has expired"; !slices.Equal(r.messages, []string{want, want}) {
+		t.Errorf("the records say %q, want %q twice", r.messages, want)
 	}
 }

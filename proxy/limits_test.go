@@ -16,6 +16,7 @@ import (
 	"github.com/gobwas/ws"
 
 	"methodgate/frames"
+	"methodgate/internal/admit/routes"
 	"methodgate/proxy"
 )
 
@@ -25,6 +26,7 @@ func (w *wire) declare(length int) {
 }
 
 func TestMessageLimits(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{})
 	c, g := r.pair()
 	c.send(sized("connect", 64<<10))
@@ -50,6 +52,7 @@ func TestMessageLimits(t *testing.T) {
 }
 
 func TestMemoryFollowsBytesReceived(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{})
 	c, _ := r.open(reader)
 	c.declare(25 << 20)
@@ -58,6 +61,7 @@ func TestMemoryFollowsBytesReceived(t *testing.T) {
 }
 
 func TestRefusalsInARow(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{})
 	c, g := r.open(reader)
 	refuse := func(n int) {
@@ -74,6 +78,7 @@ func TestRefusalsInARow(t *testing.T) {
 }
 
 func TestConnectionLimit(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{Limits: proxy.Limits{Connections: 1}})
 	c, g := r.open(reader)
 	contains(t, r.fetch("GET /", upgrade, ""), "503", "METHODGATE_MAX_CONNECTIONS")
@@ -84,6 +89,7 @@ func TestConnectionLimit(t *testing.T) {
 }
 
 func TestHandshakeTimeout(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{Limits: proxy.Limits{Handshake: time.Second}})
 	open, openGateway := r.open(reader)
 	silent, _ := r.pair()
@@ -98,6 +104,7 @@ func TestHandshakeTimeout(t *testing.T) {
 }
 
 func TestStalledPeersAreDropped(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{Limits: proxy.Limits{Stall: 300 * time.Millisecond}})
 	_, flooding := r.open(reader)
 	var wg sync.WaitGroup
@@ -115,20 +122,23 @@ func TestStalledPeersAreDropped(t *testing.T) {
 }
 
 func TestHeaderLimit(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{})
 	contains(t, r.fetch("GET /", "Cookie: "+strings.Repeat("x", 16<<10), ""), "200")
 	contains(t, r.fetch("GET /", upgrade+"Cookie: "+strings.Repeat("x", 20<<10), ""), "431")
 }
 
 func TestHTTPBodyLimit(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{
-		HTTPAllow: []proxy.Route{must(proxy.ParseRoute("POST /hooks"))},
+		HTTPAllow: []routes.Route{must(routes.Parse("POST /hooks"))},
 		Limits:    proxy.Limits{MessageBytes: 100},
 	})
 	contains(t, r.fetch("POST /hooks", "Content-Length: 101", sized("x", 101)), "413")
 }
 
 func TestSlowSendersAndStrangersCannotHoldThePool(t *testing.T) {
+	t.Parallel()
 	const size = 1 << 20
 	r := newRig(t, proxy.Config{Limits: proxy.Limits{MessageBytes: size, BufferBytes: 2 * size}})
 	var strangers []*wire
@@ -158,6 +168,7 @@ func TestSlowSendersAndStrangersCannotHoldThePool(t *testing.T) {
 }
 
 func TestDeadlinesHoldAgainstAFullSocket(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{UpstreamToken: gatewayToken, Limits: proxy.Limits{Handshake: 100 * time.Millisecond}})
 	c := r.dial("/", "")
 	pongs := bytes.Repeat(c.encode(ws.NewPongFrame(nil)), 1<<18)
@@ -172,12 +183,14 @@ func TestDeadlinesHoldAgainstAFullSocket(t *testing.T) {
 }
 
 func TestUnfinishedHeadersTimeOut(t *testing.T) {
+	t.Parallel()
 	c := newRig(t, proxy.Config{Limits: proxy.Limits{Handshake: 100 * time.Millisecond}}).connect()
 	c.raw([]byte("GET / HTTP/1.1\r\n"))
 	c.expectEOF()
 }
 
 func TestStrangersCannotLockOthersOut(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{
 		UpstreamToken: gatewayToken,
 		Policy:        keys("k", reads),
@@ -211,6 +224,7 @@ func TestStrangersCannotLockOthersOut(t *testing.T) {
 }
 
 func TestABurstFromOneAddressGetsIn(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{Limits: proxy.Limits{Connections: 2}}, answering(func(http.ResponseWriter, *http.Request) {}))
 	var burst []*wire
 	for range 120 {
@@ -225,6 +239,7 @@ func TestABurstFromOneAddressGetsIn(t *testing.T) {
 }
 
 func TestSignedInConnectionsGiveTheirSlotBack(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{Limits: proxy.Limits{Connections: 2}})
 	for range 100 {
 		c, g := r.pair()
@@ -238,6 +253,7 @@ func TestSignedInConnectionsGiveTheirSlotBack(t *testing.T) {
 }
 
 func TestTheLimitHoldsAtHello(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{Limits: proxy.Limits{Connections: 1}})
 	c, g := r.pair()
 	r.open(reader)
@@ -245,6 +261,7 @@ func TestTheLimitHoldsAtHello(t *testing.T) {
 }
 
 func TestNoKeyKeepsAllConnections(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{
 		UpstreamToken: gatewayToken,
 		Policy:        keys("greedy", reads, "other", reads),
@@ -263,6 +280,7 @@ func TestNoKeyKeepsAllConnections(t *testing.T) {
 }
 
 func TestSlowReaderOfAHeldMessageIsNoStall(t *testing.T) {
+	t.Parallel()
 	const stall = 400 * time.Millisecond
 	r := newRig(t, proxy.Config{
 		UpstreamToken: gatewayToken,
@@ -279,12 +297,14 @@ func TestSlowReaderOfAHeldMessageIsNoStall(t *testing.T) {
 }
 
 func TestHeldGatewayMessagesAreBounded(t *testing.T) {
+	t.Parallel()
 	c, g, _, _ := keyRig(t, "k", reads+", events: [chat]").login("k")
 	g.declare(26 << 20)
 	c.expectClose(1009)
 }
 
 func TestQueuedAnswersAreBounded(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{Limits: proxy.Limits{Stall: 200 * time.Millisecond}})
 	c, g := r.open(reader)
 	g.declare(10)

@@ -17,6 +17,7 @@ func relay(client, gateway *wire, id int, method, params, payload string) (sent,
 }
 
 func TestATitleIsLookedUpAmongOwnSessions(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, "")
 	al, own := c.join("al")
 	row := func(user, name, title string) string {
@@ -36,6 +37,7 @@ func TestATitleIsLookedUpAmongOwnSessions(t *testing.T) {
 }
 
 func TestASharedKeySearchesOnlyItsOwnSessions(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, "")
 	shared, gateway := c.besidePeople(shop)
 	c.say("sessions.list", `{"sessions":[{"key":"agent:shop:own"},{"key":"agent:shop:subagent:1"},{"key":"agent:shop:`+prefixOf("al")+`:main"}]}`)
@@ -48,6 +50,7 @@ func TestASharedKeySearchesOnlyItsOwnSessions(t *testing.T) {
 }
 
 func TestAForkIntoAnotherAgentIsHiddenToo(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, "")
 	shared, gateway := c.besidePeople(writes + ", agent: till")
 	c.describe("agent:till:fork", `{"parentSessionKey":"agent:shop:`+prefixOf("al")+`:main"}`)
@@ -63,6 +66,7 @@ func TestAForkIntoAnotherAgentIsHiddenToo(t *testing.T) {
 }
 
 func TestAnArchivedMainSessionGoesOnWorking(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, "")
 	al, own := c.join("al")
 	archived := func(name string) string {

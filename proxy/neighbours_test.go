@@ -21,6 +21,7 @@ func (c *crowd) besidePeople(fields string) (client, gateway *wire) {
 }
 
 func TestASharedKeyGetsNothingOfThePeopleBesideIt(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, "")
 	shared, gateway := c.besidePeople(shop)
 	for method := range strings.FieldsSeq("agents.workspace.list agents.workspace.get agents.files.list agents.files.get sessions.files.list sessions.files.get usage.cost") {
@@ -44,6 +45,7 @@ func TestASharedKeyGetsNothingOfThePeopleBesideIt(t *testing.T) {
 }
 
 func TestASearchTellsNothingOfWhatOthersWrote(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, "")
 	al, own := c.join("al")
 	var answers []string
@@ -62,6 +64,7 @@ func TestASearchTellsNothingOfWhatOthersWrote(t *testing.T) {
 }
 
 func TestEachUserHasARecoveryScopeOfTheirOwn(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, "")
 	scopes := map[string]bool{}
 	for _, user := range []string{"al", "bo", "al"} {
@@ -78,6 +81,7 @@ func TestEachUserHasARecoveryScopeOfTheirOwn(t *testing.T) {
 }
 
 func TestAPersonsEventsListHolds(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, ", events: [chat]")
 	al, _ := c.join("al")
 	c.emit("agent", "al", `"n":1`)
@@ -117,6 +121,7 @@ func TestTabsThatDoNotReadShareTheirEventsAndLearnOfTheEnd(t *testing.T) {
 }
 
 func TestAKeyRunsOnlyItsModels(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, ", models: [a/small, a/medium], users: [{match: rich, models: [a/big]}]")
 	c.say("models.list", `{"models":[{"provider":"a","id":"big","alias":"Rich One"},{"provider":"a","id":"small","alias":"wee"}]}`)
 	c.describe("", `{"modelProvider":"a","model":"medium"}`)

@@ -8,6 +8,7 @@ import (
 )
 
 func TestOnlyListedParamsReachTheGateway(t *testing.T) {
+	t.Parallel()
 	r := keyRig(t, "k", writes+", allow: [node.invoke, health], params: {node.invoke: {command: [camera.snap]}}")
 	c, g, _, _ := r.login("k")
 	for _, params := range []string{`{"command":"secret"}`, `{"command":"camera.snap","command":"secret"}`, `{}`, `null`} {
@@ -25,6 +26,7 @@ func TestOnlyListedParamsReachTheGateway(t *testing.T) {
 }
 
 func TestParamsHoldForPeopleOnBothWires(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, ", allow: [chat.send, methodgate.whoami], params: {chat.send: {thinking: []}}")
 	al, own := c.join("al")
 	al.send(call("q", "chat.send", `{"sessionKey":"s","idempotencyKey":"r","message":"hi","thinking":"high"}`))
@@ -35,7 +37,8 @@ func TestParamsHoldForPeopleOnBothWires(t *testing.T) {
 }
 
 func TestAnAllowListNeedsNoKeys(t *testing.T) {
-	r := newRig(t, proxy.Config{Policy: policyOf(authz.Config{}, "allow: [health]"), HTTPAllow: routes("POST /hooks/*")})
+	t.Parallel()
+	r := newRig(t, proxy.Config{Policy: policyOf(authz.Config{}, "allow: [health]"), HTTPAllow: opened("POST /hooks/*")})
 	c, g := r.open(`"operator.admin"`)
 	c.ask("status", "not in the policy's allow list")
 	passes(c, g, "health")
@@ -43,6 +46,7 @@ func TestAnAllowListNeedsNoKeys(t *testing.T) {
 }
 
 func TestAPinnedKeyHearsOnlyItsOwnSessions(t *testing.T) {
+	t.Parallel()
 	event := func(session string) string {
 		return `{"type":"event","event":"chat","payload":{"sessionKey":"agent:` + session + `"}}`
 	}
@@ -68,6 +72,7 @@ func TestAPinnedKeyHearsOnlyItsOwnSessions(t *testing.T) {
 }
 
 func TestAPinnedPersonHearsOnlyThatSession(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, ", allow: [chat.send], events: [chat], params: {chat.send: {sessionKey: [main]}}")
 	al, _ := c.join("al")
 	c.feed.send(`{"type":"event","event":"chat","payload":{"sessionKey":"agent:shop:` + prefixOf("al") + `:other"}}`)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"methodgate/authz"
+	"methodgate/internal/admit/routes"
 	"methodgate/internal/authn/usertoken"
 	"methodgate/internal/confine/people"
 	"methodgate/proxy"
@@ -67,6 +68,7 @@ func heardAs(name, members string, seq int) string {
 }
 
 func TestEachPersonHearsOnlyTheirOwn(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, "")
 	first := c.offer(`"token":"` + c.token("al", time.Hour) + `"`)
 	own := c.accept()
@@ -102,6 +104,7 @@ func TestEachPersonHearsOnlyTheirOwn(t *testing.T) {
 }
 
 func TestARunsEventsWaitForItsAnswer(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, "")
 	al, own := c.join("al")
 	tab, _ := c.join("al")
@@ -114,6 +117,7 @@ func TestARunsEventsWaitForItsAnswer(t *testing.T) {
 }
 
 func TestOneWhoStopsReadingHoldsUpNobody(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, "")
 	stuck, _ := c.join("al")
 	other, _ := c.join("bo")
@@ -133,6 +137,7 @@ func TestOneWhoStopsReadingHoldsUpNobody(t *testing.T) {
 }
 
 func TestUsersTokens(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, "")
 	const route = "/methodgate/v1/tokens"
 	answer := c.post(route, bearer("k"), `{"user":"al","expires_in":600}`)
@@ -155,6 +160,7 @@ func TestUsersTokens(t *testing.T) {
 }
 
 func TestATokenEndsItsConnection(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, "")
 	c.join("other") // so that the feed is known to be up
 	token := c.token("al", 3*time.Second)
@@ -165,6 +171,7 @@ func TestATokenEndsItsConnection(t *testing.T) {
 }
 
 func TestWhoAnOpenAIRequestIsFor(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, "")
 	c.join("al")
 	const ours, theirs = "\nX-Methodgate-User: a", "\nX-OpenWebUI-User-Id: b"
@@ -183,6 +190,7 @@ func TestWhoAnOpenAIRequestIsFor(t *testing.T) {
 }
 
 func TestCORS(t *testing.T) {
+	t.Parallel()
 	const allowed, listed = "Access-Control-Allow-Origin:[https://shop.example]", "Origin: https://shop.example"
 	const preflight = "\nAccess-Control-Request-Method: POST\nAccess-Control-Request-Headers: authorization,x-stainless-os"
 	c := newCrowd(t, proxy.Config{CORSOrigins: []string{"https://Shop.example:443/"}}, "")
@@ -193,13 +201,14 @@ func TestCORS(t *testing.T) {
 	lacks(t, c.post("/methodgate/v1/tokens", listed+"\n"+bearer("k"), `{"user":"a"}`), "Allow-Origin")
 	lacks(t, keyRig(t, "k", reads).fetch("OPTIONS /v1/responses", listed+preflight, ""), "Allow-Origin")
 	for _, origin := range []string{"*", "null", "https://*.example", "shop.example", "https://shop.example/chat", "https://a@b"} {
-		if _, err := proxy.ParseOrigin(origin); err == nil {
+		if _, err := routes.ParseOrigin(origin); err == nil {
 			t.Errorf("%s is taken for an origin", origin)
 		}
 	}
 }
 
 func TestWithNoPeopleNothingIsKeptOrHeard(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir() + "/state"
 	r := newRig(t, proxy.Config{UpstreamToken: gatewayToken, Policy: boundPolicy(shop), StateDir: dir})
 	r.login("k")

@@ -1,6 +1,9 @@
 // Package proxy stands between clients and an OpenClaw gateway. It reads every
 // request whole, asks an [authz.Policy], and forwards the same bytes or answers
-// with a refusal.
+// with a refusal. That job is one short function: judge, in internal/socket/judge.go.
+//
+// What the example of [Handler] uses stays as it is from one release to the next. The rest serves the
+// methodgate command, and may change.
 //
 // All methods of [Proxy] are safe for concurrent use.
 package proxy
@@ -16,6 +19,7 @@ import (
 	"methodgate/authz"
 	"methodgate/internal/admit"
 	"methodgate/internal/admit/agentcheck"
+	"methodgate/internal/admit/routes"
 	"methodgate/internal/authn"
 	"methodgate/internal/authn/sso"
 	"methodgate/internal/headers"
@@ -32,9 +36,8 @@ import (
 
 // A Proxy is an [http.Handler] for the gateway's whole port.
 type Proxy struct {
-	// Released programs may compare proxies, so no field is a slice, a map or a function.
 	limits   Limits
-	proxies  *authn.Proxies
+	proxies  authn.Proxies
 	auth     *authn.Authority
 	gateway  *upstream.Gateway
 	memory   *memory.Pool
@@ -63,28 +66,28 @@ func New(config Config) (*Proxy, error) {
 	if err != nil {
 		return nil, err
 	}
-	reporter := report.New(publish(config.Observer), config.Logger)
+	reporter := report.New(config.Observer, config.Logger)
 	gateway.Health = reporter.Health
 	gateway.SetSecret(config.UpstreamToken)
 	headerTable, err := headers.New(config.HTTPHeaders)
 	if err != nil {
 		return nil, err
 	}
-	routes, err := web.NewRoutes(config.BasePath, openedRoutes(config.HTTPAllow))
+	routeTable, err := routes.NewTable(config.BasePath, config.HTTPAllow)
 	if err != nil {
 		return nil, err
 	}
 	// The gateway's messages are held too, and are not the owner's to shrink.
-	largest := max(limits.MessageBytes, min(DefaultMessageBytes, limits.BufferBytes/2))
+	largest := max(limits.MessageBytes, min(defaultMessageBytes, limits.BufferBytes/2))
 	proxy := &Proxy{
 		limits:  limits,
-		proxies: new(authn.Proxies(config.TrustedProxies)),
+		proxies: config.TrustedProxies,
 		gateway: gateway,
 		memory:  memory.New(limits.BufferBytes, largest, limits.Stall),
 		report:  reporter,
 		tasks:   newTasks(),
 	}
-	if err := proxy.setAuthority(config, routes); err != nil {
+	if err := proxy.setAuthority(config, routeTable); err != nil {
 		return nil, err
 	}
 	auth := proxy.auth
@@ -93,6 +96,7 @@ func New(config Config) (*Proxy, error) {
 	proxy.agents = agentcheck.New(agentcheck.Config{Call: gateway.Call, Policy: auth.Policy, Report: reporter})
 	gateway.OnChange = proxy.agents.Changed
 	proxy.gate = admit.New(admit.Config{
+		Auth:    auth,
 		Gateway: gateway,
 		Ledger:  proxy.people.ledger,
 		Agents:  proxy.agents,
@@ -107,7 +111,7 @@ func New(config Config) (*Proxy, error) {
 		Memory:           proxy.memory,
 		Report:           proxy.report,
 		Handlers:         socketHandlers(config.Handlers, proxy.people.ledger),
-		Home:             (&uistubs.Home{Ledger: proxy.people.ledger, Gate: proxy.gate, Zone: config.TimeZone}).Answers(),
+		Stubs:            stubHandlers(&uistubs.Stubs{Ledger: proxy.people.ledger, Gate: proxy.gate, Zone: config.TimeZone}),
 		Feed:             proxy.people.feed,
 		Events:           proxy.people.events,
 		Gate:             proxy.gate,
@@ -121,7 +125,7 @@ func New(config Config) (*Proxy, error) {
 		Auth:         auth,
 		Gateway:      gateway,
 		Headers:      headerTable,
-		Routes:       routes,
+		Routes:       routeTable,
 		Memory:       proxy.memory,
 		Report:       proxy.report,
 		Gate:         proxy.gate,
@@ -134,11 +138,11 @@ func New(config Config) (*Proxy, error) {
 }
 
 // setAuthority gives the proxy a verifier for each kind of credential.
-func (p *Proxy) setAuthority(config Config, routes *web.Routes) (err error) {
+func (p *Proxy) setAuthority(config Config, routeTable *routes.Table) (err error) {
 	verifiers := []authn.Verifier{authn.VerifyKey, authn.VerifyToken(p.gateway.Secret), authn.VerifyBrowser(p.gateway.Secret)}
 	switch {
 	case config.SignIn != nil:
-		p.door, err = p.newDoor(*config.SignIn, routes)
+		p.door, err = p.newDoor(*config.SignIn, routeTable)
 		if err != nil {
 			return err
 		}
@@ -198,7 +202,7 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 			event = socket.NewEvent(from)
 		}
 		const message = "too many connections from this address have not signed in"
-		httperror.Refuse(w, refusal.Postpone(ConnectionLimit, message), p.report, event)
+		httperror.Refuse(w, refusal.Postpone(report.ConnectionLimit, message), p.report, event)
 		return
 	}
 	taken := false
@@ -265,16 +269,11 @@ func (p *Proxy) SetUpstreamToken(token string) {
 }
 
 // Stats returns the proxy's totals.
-func (p *Proxy) Stats() Stats {
-	return Stats{
-		Connections:      p.sockets.Connections(),
-		BufferedBytes:    p.memory.InUse(),
-		BytesFromClients: p.report.BytesFromClients.Load(),
-		BytesFromGateway: p.report.BytesFromGateway.Load(),
-		UpstreamErrors:   p.report.UpstreamErrors.Load(),
-		Panics:           p.report.Panics.Load(),
-	}
+func (p *Proxy) Stats() report.Stats {
+	stats := p.report.Stats()
+	stats.Connections = p.sockets.Connections()
+	stats.MaxConnections = p.limits.Connections
+	stats.Waiting = p.gate.Waiting()
+	stats.BufferedBytes = p.memory.InUse()
+	return stats
 }
-
-// Limits returns the limits in force, with their defaults filled in.
-func (p *Proxy) Limits() Limits { return p.limits }

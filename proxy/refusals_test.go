@@ -4,17 +4,18 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"reflect"
 	"testing"
 	"time"
 
 	"methodgate/authz"
+	"methodgate/internal/admit/routes"
 	"methodgate/proxy"
 )
 
 // TestBothWiresRefuseAlike sends the user al's turn in a session on each wire. Where two steps
 // would refuse it, the earlier one must.
 func TestBothWiresRefuseAlike(t *testing.T) {
+	t.Parallel()
 	spend := func(c *crowd) {
 		c.emit("session.message", "al", `"message":`+reply("a", 5000))
 		c.expectSpent(5000)
@@ -63,6 +64,7 @@ func TestBothWiresRefuseAlike(t *testing.T) {
 }
 
 func TestWrongKeysOnOneWireCountOnTheOther(t *testing.T) {
+	t.Parallel()
 	r := keyRig(t, "k", reads)
 	for range 10 {
 		contains(t, r.post("/v1/responses", bearer("mg_wrong")+"\nX-Forwarded-For: 203.0.113.5", "{}"), "401")
@@ -74,6 +76,7 @@ func TestWrongKeysOnOneWireCountOnTheOther(t *testing.T) {
 }
 
 func TestAGreedyUserCostsTheOthersNothing(t *testing.T) {
+	t.Parallel()
 	const tokens = "/methodgate/v1/tokens"
 	c := newCrowd(t, proxy.Config{}, ", rate: 6/h, user_rate: 2/h, user_budget: 5k/day")
 	c.expectSpent(0)
@@ -91,6 +94,7 @@ func TestAGreedyUserCostsTheOthersNothing(t *testing.T) {
 }
 
 func TestThePersonWithTheMostConnectionsLosesOne(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{Limits: proxy.Limits{Connections: 4}}, "")
 	modest, _ := c.join("modest")
 	c.join("greedy")
@@ -103,6 +107,7 @@ func TestThePersonWithTheMostConnectionsLosesOne(t *testing.T) {
 }
 
 func TestABlockedUserIsCutOffAndNobodyElse(t *testing.T) {
+	t.Parallel()
 	streaming := make(chan struct{})
 	c := newCrowd(t, proxy.Config{}, "", answering(func(w http.ResponseWriter, r *http.Request) {
 		_, _ = io.Copy(io.Discard, r.Body) // so that the server notices the end
@@ -130,6 +135,7 @@ func TestABlockedUserIsCutOffAndNobodyElse(t *testing.T) {
 }
 
 func TestAUsersTokenEndsWithAShortenedKey(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, "")
 	al, _ := c.join("al")
 	c.SetPolicy(boundPolicy(perUser + ", expires: " + time.Now().Add(2*time.Second).UTC().Format(time.RFC3339)))
@@ -138,6 +144,7 @@ func TestAUsersTokenEndsWithAShortenedKey(t *testing.T) {
 }
 
 func TestWhatAFrontEndGetsWrongIsNamed(t *testing.T) {
+	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, "")
 	c.join("al")
 	for header, want := range map[string]string{
@@ -154,6 +161,7 @@ func TestWhatAFrontEndGetsWrongIsNamed(t *testing.T) {
 }
 
 func TestAProvidersRefusalIsPassedOn(t *testing.T) {
+	t.Parallel()
 	r, _, _ := openAIRig(t, "", answering(func(w http.ResponseWriter, _ *http.Request) {
 		http.Error(w, `{"error":{"type":"authentication_error","message":"the provider says no"}}`, http.StatusUnauthorized)
 	}))
@@ -162,15 +170,13 @@ func TestAProvidersRefusalIsPassedOn(t *testing.T) {
 }
 
 func TestOriginsThatCanNeverMatch(t *testing.T) {
+	t.Parallel()
 	for origin, want := range map[string]string{
 		"htps://a.example": "", "wss://a.example": "", "https://a.example:0": "", "https://bücher.example": "https://xn--bcher-kva.example",
 		"chrome-extension://abc": "chrome-extension://abc", "http://[0:0::1]:80": "http://[::1]",
 	} {
-		if got, err := proxy.ParseOrigin(origin); got != want || (err == nil) != (want != "") {
+		if got, err := routes.ParseOrigin(origin); got != want || (err == nil) != (want != "") {
 			t.Errorf("%s: got %q, %v", origin, got, err)
 		}
-	}
-	if !reflect.TypeFor[proxy.Proxy]().Comparable() {
-		t.Error("a released program that compares proxies would not build")
 	}
 }

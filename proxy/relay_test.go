@@ -21,6 +21,7 @@ import (
 )
 
 func TestAllowedPassesAndRefusedDoesNot(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{})
 	c, g := r.open(reader)
 	const odd = " {\"params\":{\"method\":\"config.set\"},\n\"x\":1,\"\\u006dethod\":\"he\\u0061lth\",\"id\":\"1\",\"type\":\"req\"}\t"
@@ -43,6 +44,7 @@ func TestAllowedPassesAndRefusedDoesNot(t *testing.T) {
 }
 
 func TestEverySizeArrivesWhole(t *testing.T) {
+	t.Parallel()
 	for _, peer := range []string{"", "203.0.113.5"} { // a disguised connection takes the path that TLS does
 		r := newRig(t, proxy.Config{})
 		if peer != "" {
@@ -64,6 +66,7 @@ func TestEverySizeArrivesWhole(t *testing.T) {
 }
 
 func TestGatewayStreamsAndRefusalsWaitTheirTurn(t *testing.T) {
+	t.Parallel()
 	c, g := newRig(t, proxy.Config{}).open(reader)
 	answer := sized("res", 100_000)
 	encoded := g.encode(ws.NewTextFrame([]byte(answer)))
@@ -84,6 +87,7 @@ func TestGatewayStreamsAndRefusalsWaitTheirTurn(t *testing.T) {
 }
 
 func TestFramesArriveAsTheyWere(t *testing.T) {
+	t.Parallel()
 	c, g := newRig(t, proxy.Config{}).open(reader)
 	var stream []byte
 	for _, n := range []int{700, 0, 126, 70_000, 700, 3 << 20, 700} {
@@ -103,6 +107,7 @@ func TestFramesArriveAsTheyWere(t *testing.T) {
 }
 
 func TestCloseWaitsForTheEndOfAFrame(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{})
 	c, g := r.open(reader)
 	frame := g.encode(ws.NewTextFrame([]byte(sized("res", 1000))))
@@ -117,6 +122,7 @@ func TestCloseWaitsForTheEndOfAFrame(t *testing.T) {
 }
 
 func TestVanishingPeer(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{})
 	for _, reset := range []bool{false, true} {
 		leave := func(w *wire) {
@@ -162,6 +168,7 @@ func TestVanishingPeer(t *testing.T) {
 }
 
 func TestExtraHandlers(t *testing.T) {
+	t.Parallel()
 	reply := func(payload string, err error) proxy.Handler {
 		return func(context.Context, proxy.Call) (json.RawMessage, error) { return []byte(payload), err }
 	}
@@ -190,6 +197,7 @@ func TestExtraHandlers(t *testing.T) {
 }
 
 func TestNewPolicyBindsOpenConnections(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{})
 	c, g := r.open(admin)
 	passes(c, g, "terminal.open")
@@ -199,6 +207,7 @@ func TestNewPolicyBindsOpenConnections(t *testing.T) {
 }
 
 func TestObserveMode(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{
 		Observe: true,
 		Handlers: map[string]proxy.Handler{
@@ -225,6 +234,7 @@ func TestObserveMode(t *testing.T) {
 }
 
 func TestShutdownWaitsForAnswers(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{})
 	c, g := r.open(admin)
 	idle, _ := r.open(reader)
@@ -250,6 +260,7 @@ func TestShutdownWaitsForAnswers(t *testing.T) {
 }
 
 func TestBinaryRequestsMustBeUTF8(t *testing.T) {
+	t.Parallel()
 	c, g := newRig(t, proxy.Config{}).open(reader)
 	c.frame(ws.OpBinary, true, `{"type":"req","id":"1","method":"health","params":"`+"\xff"+`"}`)
 	contains(t, c.text(), "not valid UTF-8")
@@ -257,6 +268,7 @@ func TestBinaryRequestsMustBeUTF8(t *testing.T) {
 }
 
 func TestRefusalsWaitForAFrameThatComesInThreeReads(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{})
 	c, g := r.open(reader)
 	frame := g.encode(ws.NewTextFrame([]byte(sized("res", 1000))))

@@ -13,6 +13,7 @@ func autoPolicy(entries ...string) *authz.Policy {
 }
 
 func TestADashboardIsNarrowedOncePeopleCome(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, proxy.Config{UpstreamToken: gatewayToken, Policy: autoPolicy("wall", reads)})
 	c, g, _, _ := r.login("wall")
 	const reply = `{"type":"event","event":"chat","payload":{"sessionKey":"agent:shop:x"},"seq":1}`
@@ -45,6 +46,7 @@ func TestADashboardIsNarrowedOncePeopleCome(t *testing.T) {
 }
 
 func TestBesidePeopleOnlyATrustedKeyRunsAnyAgent(t *testing.T) {
+	t.Parallel()
 	const api = writes + ", openai: true"
 	r := newRig(t, proxy.Config{UpstreamToken: gatewayToken, Policy: keys("bot", api, "own", api+", trusted: true", "al", shop+", sessions: private")})
 	contains(t, r.post("/v1/responses", bearer("bot"), "{}"), "403", "the policy has people")
@@ -53,6 +55,7 @@ func TestBesidePeopleOnlyATrustedKeyRunsAnyAgent(t *testing.T) {
 }
 
 func TestAReaderGetsNoFileByItsPath(t *testing.T) {
+	t.Parallel()
 	entries := []string{"wall", reads, "named", reads + ", unlock: [assistant.media.get]"}
 	for _, policy := range []*authz.Policy{keys(entries...), autoPolicy(entries...)} {
 		r := newRig(t, proxy.Config{UpstreamToken: gatewayToken, Policy: policy})
@@ -73,6 +76,7 @@ func TestAReaderGetsNoFileByItsPath(t *testing.T) {
 }
 
 func TestAReaderGetsNoWebhooksAddress(t *testing.T) {
+	t.Parallel()
 	r := keyRig(t, "wall", reads, "own", reads+", trusted: true")
 	listing := result("1", `{"jobs":[{"delivery":{"mode":"webhook","to":"https://h/a"}},{"failureAlert":{"mode":"webhook","to":"https://h/a/secret"}}],`+
 		`"deliveryPreviews":{"1":{"label":"webhook:https://h/a"}}}`)

@@ -15,6 +15,7 @@ import (
 
 // TestRFC6455 plays each case from the client and then from the gateway.
 func TestRFC6455(t *testing.T) {
+	t.Parallel()
 	type frame struct {
 		first   byte // FIN, RSV and opcode
 		payload string

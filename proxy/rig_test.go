@@ -24,6 +24,8 @@ import (
 	"github.com/coder/websocket"
 
 	"methodgate/authz"
+	"methodgate/internal/admit/routes"
+	"methodgate/internal/report"
 	"methodgate/internal/testrig/launch"
 	"methodgate/internal/testrig/standin"
 	"methodgate/internal/upstream"
@@ -92,12 +94,13 @@ type rig struct {
 	log      launch.Output
 	answer   http.HandlerFunc // in place of web, if set
 
-	mu     sync.Mutex
-	events []string
-	rows   map[string]string // what sessions.describe says, by session key
-	says   map[string]string // what other methods answer on the sidecar's own connection
-	calls  []string          // the requests that it got there
-	peer   net.Addr          // what the next clients' address appears to be, if not loopback
+	mu       sync.Mutex
+	events   []string
+	messages []string          // of those events
+	rows     map[string]string // what sessions.describe says, by session key
+	says     map[string]string // what other methods answer on the sidecar's own connection
+	calls    []string          // the requests that it got there
+	peer     net.Addr          // what the next clients' address appears to be, if not loopback
 }
 
 // A hook changes a rig before it starts. From then on the sidecar may dial it at any moment.
@@ -112,7 +115,10 @@ func newRig(t *testing.T, c proxy.Config, hooks ...hook) *rig {
 		change(r)
 	}
 	r.upstream = httptest.NewServer(http.HandlerFunc(r.serveGateway))
-	c.Upstream, c.Observer = cmp.Or(c.Upstream, must(url.Parse(r.upstream.URL))), cmp.Or[proxy.Observer](c.Observer, r)
+	c.Upstream = cmp.Or(c.Upstream, must(url.Parse(r.upstream.URL)))
+	if c.Observer == nil {
+		c.Observer = r.Observe
+	}
 	c.Logger = slog.New(slog.NewTextHandler(&r.log, nil))
 	r.Proxy = must(proxy.New(c))
 	l := must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
@@ -162,9 +168,10 @@ func (r *rig) from(ip string) {
 	r.peer = &net.TCPAddr{IP: net.ParseIP(ip), Port: 4000}
 }
 
-func (r *rig) Observe(e *proxy.Event) {
+func (r *rig) Observe(e *report.Event) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	r.messages = append(r.messages, e.Decision.Message)
 	r.events = append(r.events,
 		strings.Join(strings.Fields(fmt.Sprintf("%s %s %s %s", e.Kind, e.Outcome, e.Decision.Reason, e.Method)), " "))
 }
@@ -225,9 +232,9 @@ func (r *rig) got() *http.Request {
 	return <-r.web
 }
 
-func routes(texts ...string) (all []proxy.Route) {
+func opened(texts ...string) (all []routes.Route) {
 	for _, text := range texts {
-		all = append(all, must(proxy.ParseRoute(text)))
+		all = append(all, must(routes.Parse(text)))
 	}
 	return all
 }
@@ -375,4 +382,13 @@ func (r *rig) lastCall(method string) string {
 		}
 	}
 	return ""
+}
+
+// called reports whether one of the sidecar's own requests has had all the texts.
+func (r *rig) called(texts ...string) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return slices.ContainsFunc(r.calls, func(request string) bool {
+		return !slices.ContainsFunc(texts, func(text string) bool { return !strings.Contains(request, text) })
+	})
 }

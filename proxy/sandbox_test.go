@@ -10,6 +10,7 @@ import (
 )
 
 func TestNothingThatOthersMadeRunsOnOurOrigin(t *testing.T) {
+	t.Parallel()
 	const (
 		upload    = "/__openclaw__/assistant-media?mediaTicket=t"
 		noScripts = "script-src 'self'|sandbox allow-downloads"

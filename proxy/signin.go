@@ -7,11 +7,11 @@ import (
 	"net/url"
 	"time"
 
+	"methodgate/internal/admit/routes"
 	"methodgate/internal/authn"
 	"methodgate/internal/authn/openid"
 	"methodgate/internal/authn/sso"
 	"methodgate/internal/usage/store"
-	"methodgate/proxy/internal/web"
 )
 
 // SignIn describes the OpenID provider at which people sign in.
@@ -31,7 +31,7 @@ type SignIn struct {
 // provider checks the description, and fills in its defaults.
 func (s *SignIn) provider() (*openid.Provider, *url.URL, error) {
 	s.Recheck = cmp.Or(s.Recheck, 5*time.Minute)
-	origin, err := ParseOrigin(s.PublicURL)
+	origin, err := routes.ParseOrigin(s.PublicURL)
 	if err == nil {
 		err = openid.CheckAddress(origin)
 	}
@@ -59,10 +59,10 @@ func (s *SignIn) provider() (*openid.Provider, *url.URL, error) {
 type door struct {
 	*sso.Service
 	provider *openid.Provider
-	routes   *web.Routes
+	routes   *routes.Table
 }
 
-func (p *Proxy) newDoor(described SignIn, routes *web.Routes) (*door, error) {
+func (p *Proxy) newDoor(described SignIn, routeTable *routes.Table) (*door, error) {
 	provider, public, err := described.provider()
 	if err != nil {
 		return nil, err
@@ -70,11 +70,11 @@ func (p *Proxy) newDoor(described SignIn, routes *web.Routes) (*door, error) {
 	if p.gateway.Secret() == "" {
 		return nil, errors.New("a sign-in needs keys, and so the gateway's token")
 	}
-	made := &door{provider: provider, routes: routes}
+	made := &door{provider: provider, routes: routeTable}
 	made.Service = sso.New(sso.Config{
 		Provider:      provider,
 		Public:        public,
-		Home:          routes.Home(),
+		Home:          routeTable.Home(),
 		Recheck:       described.Recheck,
 		GatewaySecret: p.gateway.Secret,
 		Standings:     func(caller *authn.Caller) []store.Standing { return p.people.ledger.Own(caller) },

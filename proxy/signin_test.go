@@ -14,6 +14,7 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 
 	"methodgate/authz"
+	"methodgate/internal/report/health"
 	"methodgate/proxy"
 )
 
@@ -32,7 +33,7 @@ type office struct {
 
 func newOffice(t *testing.T, p *provider, recheck time.Duration) office {
 	signIn := &proxy.SignIn{PublicURL: public, Issuer: p.URL, ClientID: "client", ClientSecret: func() string { return "client-secret" }, Recheck: recheck}
-	o := office{newCrowd(t, proxy.Config{SignIn: signIn, HTTPAllow: routes("GET /hooks/*")}, staff), p}
+	o := office{newCrowd(t, proxy.Config{SignIn: signIn, HTTPAllow: opened("GET /hooks/*")}, staff), p}
 	t.Cleanup(func() { lacks(t, o.log.String(), "providers-", "client-secret") })
 	return o
 }
@@ -109,6 +110,7 @@ func (v *visitor) apiToken() string {
 }
 
 func TestSigningIn(t *testing.T) {
+	t.Parallel()
 	o := newOffice(t, newProvider(t), time.Hour)
 	var many []string
 	for i := range 200 {
@@ -142,6 +144,7 @@ func TestSigningIn(t *testing.T) {
 }
 
 func TestAPersonIsTheirSubject(t *testing.T) {
+	t.Parallel()
 	o := newOffice(t, newProvider(t), time.Hour)
 	o.expectSpent(0)
 	o.join("first") // which confirms the gateway's token
@@ -158,6 +161,7 @@ func TestAPersonIsTheirSubject(t *testing.T) {
 }
 
 func TestSignInsThatFail(t *testing.T) {
+	t.Parallel()
 	o := newOffice(t, newProvider(t), time.Hour)
 	for name, c := range map[string]struct {
 		claims jwt.MapClaims
@@ -200,6 +204,7 @@ func TestSignInsThatFail(t *testing.T) {
 }
 
 func TestGroupsComeFromUserinfoToo(t *testing.T) {
+	t.Parallel()
 	o := newOffice(t, newProvider(t), time.Hour)
 	o.change(func() { o.people["al"], o.info = jwt.MapClaims{}, jwt.MapClaims{"groups": []string{"staff"}} })
 	o.signIn("al").tab().ask(authz.WhoAmI, `"user":"sub:`)
@@ -210,6 +215,7 @@ func TestGroupsComeFromUserinfoToo(t *testing.T) {
 }
 
 func TestClaimsAsOtherProvidersWriteThem(t *testing.T) {
+	t.Parallel()
 	o := newOffice(t, newProvider(t), time.Hour)
 	for want, claims := range map[string]jwt.MapClaims{
 		"entra@example.com":   {"email": "entra@example.com", "xms_edov": true},
@@ -223,6 +229,7 @@ func TestClaimsAsOtherProvidersWriteThem(t *testing.T) {
 
 // A group that went unread could be the one that blocks a person, or limits them.
 func TestNoGroupIsLostInSilence(t *testing.T) {
+	t.Parallel()
 	o := newOffice(t, newProvider(t), time.Hour)
 	o.join("first") // which confirms the gateway's token
 	o.SetPolicy(boundPolicy(perUser + `, sign_in: ["*@example.com"], users: [{match: group:gone, blocked: true}, {match: "group:42", blocked: true}]`))
@@ -247,6 +254,7 @@ func TestNoGroupIsLostInSilence(t *testing.T) {
 }
 
 func TestTheProvidersTokenAsABearer(t *testing.T) {
+	t.Parallel()
 	o := newOffice(t, newProvider(t), time.Hour)
 	o.set("al", "al@example.com")
 	good := o.provider.token("al", nil)
@@ -283,6 +291,7 @@ func TestTheProvidersTokenAsABearer(t *testing.T) {
 }
 
 func TestOtherOriginsCannotUseTheCookie(t *testing.T) {
+	t.Parallel()
 	o := newOffice(t, newProvider(t), time.Hour)
 	o.set("al", "al@example.com")
 	al := o.signIn("al")
@@ -307,6 +316,7 @@ func TestOtherOriginsCannotUseTheCookie(t *testing.T) {
 }
 
 func TestLeaversAndChangedGroups(t *testing.T) {
+	t.Parallel()
 	o := newOffice(t, newProvider(t), 100*time.Millisecond)
 	tabs, tokens := map[string]*wire{}, map[string]string{}
 	for _, name := range []string{"stays", "leaves", "moves", "swapped"} {
@@ -333,6 +343,7 @@ func TestLeaversAndChangedGroups(t *testing.T) {
 }
 
 func TestACookieFollowsTheProvider(t *testing.T) {
+	t.Parallel()
 	o := newOffice(t, newProvider(t), time.Nanosecond)
 	o.set("al", "al@example.com")
 	al := o.signIn("al")
@@ -343,6 +354,7 @@ func TestACookieFollowsTheProvider(t *testing.T) {
 }
 
 func TestSigningOut(t *testing.T) {
+	t.Parallel()
 	o := newOffice(t, newProvider(t), time.Hour)
 	o.set("al", "al@example.com")
 	o.set("bo", "bo@example.com")
@@ -363,12 +375,13 @@ func TestSigningOut(t *testing.T) {
 }
 
 func TestWhileTheProviderIsDown(t *testing.T) {
+	t.Parallel()
 	o := newOffice(t, newProvider(t), 50*time.Millisecond)
 	o.set("al", "al@example.com")
 	al := o.signIn("al")
 	tab := al.tab()
 	o.change(func() { o.down = true })
-	eventually(t, "the condition", func() bool { return strings.Contains(fmt.Sprint(o.Conditions()), "provider_down") })
+	eventually(t, "the condition", func() bool { return o.Health().Holds(health.ProviderDown) })
 	tab.ask(authz.WhoAmI, "al@example.com")
 
 	al.office = newOffice(t, o.provider, 50*time.Millisecond)
@@ -379,6 +392,7 @@ func TestWhileTheProviderIsDown(t *testing.T) {
 }
 
 func TestAProviderWithNoRefreshToken(t *testing.T) {
+	t.Parallel()
 	o := newOffice(t, newProvider(t), time.Hour)
 	o.set("al", "al@example.com")
 	o.change(func() { o.noReturn = true })
@@ -391,6 +405,7 @@ func TestAProviderWithNoRefreshToken(t *testing.T) {
 }
 
 func TestPlainHTTPIsOnlyForLoopback(t *testing.T) {
+	t.Parallel()
 	for _, c := range []struct {
 		public, issuer string
 		ok             bool
@@ -410,6 +425,7 @@ func TestPlainHTTPIsOnlyForLoopback(t *testing.T) {
 }
 
 func TestNothingIsSignedWithAShortSecret(t *testing.T) {
+	t.Parallel()
 	o := newOffice(t, newProvider(t), time.Hour)
 	o.SetUpstreamToken("hunter2")
 	location, page := o.visitor().visit("GET /methodgate/login", navigation)

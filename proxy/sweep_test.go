@@ -14,6 +14,7 @@ import (
 
 	"methodgate/authz"
 	"methodgate/internal/confine/targets"
+	"methodgate/internal/report"
 	"methodgate/proxy"
 )
 
@@ -88,6 +89,7 @@ func paramsWith(fields targets.Fields, name, value string) string {
 }
 
 func TestNoFieldOfAnyMethodEndsAnything(t *testing.T) {
+	t.Parallel()
 	values := []string{`"x"`, `""`, `null`, `-1`, `true`, `[null,"x"]`, `{"key":"x","slug":"x","search":"x"}`}
 	payloads := []string{`{}`, `null`, `[1]`, `{"sessions":[7,{}],"results":[7],"messages":[7],"agents":[7],"models":[7],"session":7,"candidates":[7],"defaults":7}`}
 	for kind := range callerKinds {
@@ -121,14 +123,15 @@ func FuzzRequests(f *testing.F) {
 // A trap panics at the record of one method, or of one path.
 type trap struct{}
 
-func (trap) Observe(event *proxy.Event) {
+func (trap) Observe(event *report.Event) {
 	if string(event.Method) == "status" || event.Path == "/healthz" {
 		panic("a secret")
 	}
 }
 
 func TestAPanicEndsOnlyWhatItHappenedIn(t *testing.T) {
-	r := newRig(t, proxy.Config{Observer: trap{}})
+	t.Parallel()
+	r := newRig(t, proxy.Config{Observer: trap{}.Observe})
 	victim, gateway := r.open(admin)
 	other, others := r.open(admin)
 	victim.send(req("1", "status"))

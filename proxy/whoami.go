@@ -5,6 +5,8 @@ import (
 	"encoding/json"
 
 	"methodgate/authz"
+	"methodgate/internal/authn"
+	"methodgate/internal/report"
 	"methodgate/internal/usage"
 	"methodgate/internal/usage/store"
 	"methodgate/proxy/internal/socket"
@@ -24,18 +26,18 @@ type identity struct {
 
 // whoAmI returns the handler of [authz.WhoAmI].
 func whoAmI(ledger *usage.Ledger) socket.Handler {
-	return func(_ context.Context, call socket.Call) (json.RawMessage, error) {
-		answer := identity{Role: call.Client.Role, Scopes: call.Client.Scopes.Names(), User: call.Client.User}
-		key := call.Client.Key
+	return func(_ context.Context, caller *authn.Caller, client report.Client, _ json.RawMessage) (json.RawMessage, error) {
+		answer := identity{Role: client.Role, Scopes: client.Scopes.Names(), User: client.User}
+		key := client.Key
 		if key != nil {
 			answer.Key = key.Name
 			answer.Agent = key.Agent
 			answer.OpenAI = key.OpenAI
-			answer.Models = call.Caller.Limits.Models
+			answer.Models = caller.Limits.Models
 		}
 		if key != nil && key.Personal() {
 			answer.Sessions = key.Sessions
-			answer.Budgets = ledger.Own(call.Caller)
+			answer.Budgets = ledger.Own(caller)
 		}
 		return json.Marshal(answer)
 	}

@@ -27,6 +27,7 @@ func openAIRig(t *testing.T, more string, hooks ...hook) (r *rig, c, g *wire) {
 }
 
 func TestNoWayIntoAWidenedSession(t *testing.T) {
+	t.Parallel()
 	r, c, g := openAIRig(t, "")
 	const full = `{"permissionMode":"full"}`
 	for _, key := range []string{"wide", "main", "openai-user:al", "openresponses-user:al"} {
@@ -66,6 +67,7 @@ func TestNoWayIntoAWidenedSession(t *testing.T) {
 }
 
 func TestAResponseKeepsItsSession(t *testing.T) {
+	t.Parallel()
 	sessions := make(chan string, 3)
 	r, _, _ := openAIRig(t, "", answering(func(w http.ResponseWriter, req *http.Request) {
 		var body struct {
@@ -89,6 +91,7 @@ func TestAResponseKeepsItsSession(t *testing.T) {
 }
 
 func TestWhatOpenAIClientsMeet(t *testing.T) {
+	t.Parallel()
 	r, _, _ := openAIRig(t, ", rate: 3/h")
 	contains(t, r.post("/chat/completions", bearer("k"), `{}`), "404", "POST /v1/chat/completions")
 	contains(t, r.post("/v1/responses", "", `{}`), "401", "Www-Authenticate", "Authorization: Bearer")
@@ -123,6 +126,7 @@ func TestWhatOpenAIClientsMeet(t *testing.T) {
 }
 
 func TestABoundKeyHasItsRateOnTheSocket(t *testing.T) {
+	t.Parallel()
 	_, c, g := openAIRig(t, ", rate: 1/h")
 	c.send(req("1", "health"))
 	g.text()
@@ -132,6 +136,7 @@ func TestABoundKeyHasItsRateOnTheSocket(t *testing.T) {
 }
 
 func TestAStreamEndsWhenItsKeyExpires(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, keyConfig("k", writes+", openai: true"), answering(func(_ http.ResponseWriter, req *http.Request) { <-req.Context().Done() }))
 	r.login("k")
 	r.SetPolicy(keys("k", writes+", openai: true, expires: "+time.Now().Add(500*time.Millisecond).Format(time.RFC3339Nano)))
@@ -139,7 +144,8 @@ func TestAStreamEndsWhenItsKeyExpires(t *testing.T) {
 }
 
 func TestADeadKeyIsNotForwarded(t *testing.T) {
-	r := newRig(t, proxy.Config{UpstreamToken: gatewayToken, Policy: keys("k", reads), HTTPAllow: routes("POST /v1/*", "POST /hooks/*")})
+	t.Parallel()
+	r := newRig(t, proxy.Config{UpstreamToken: gatewayToken, Policy: keys("k", reads), HTTPAllow: opened("POST /v1/*", "POST /hooks/*")})
 	for _, path := range []string{"/v1/chat/completions", "/hooks/wake"} {
 		contains(t, r.post(path, bearer("mg_revoked"), ""), "401")
 	}

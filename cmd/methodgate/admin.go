@@ -27,13 +27,11 @@ func (s *sidecar) adminServer() *http.Server {
 			fmt.Fprintln(w, "ready")
 		}
 		// None of these makes the sidecar unready: it still serves somebody, and a restart would cure none.
-		for _, condition := range s.proxy.Conditions() {
-			if condition.Holds {
-				fmt.Fprintf(w, "%s: %s\n", condition.Name, condition.Message)
-			}
+		for _, condition := range s.proxy.Health().Holding() {
+			fmt.Fprintf(w, "%s: %s\n", condition, condition.Message())
 		}
 		for _, found := range s.proxy.UnsafeAgents() {
-			fmt.Fprintf(w, "  agent %s, %s: %s\n", found.Agent, found.Setting, found.Fix)
+			fmt.Fprintf(w, "  agent %s, %s: %s\n", found.Agent, found.Finding.Setting, found.Finding.Fix)
 		}
 	})
 	return &http.Server{

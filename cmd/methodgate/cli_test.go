@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/rogpeppe/go-internal/testscript"
 
@@ -92,9 +93,9 @@ func TestBadValuesNameTheVariableAndAGoodExample(t *testing.T) {
 	}
 }
 
-func TestDefaultLimitsAreTheLibrarys(t *testing.T) {
-	if got, want := must(proxy.New(must(load(nil)).proxyConfig())).Limits(),
-		must(proxy.New(proxy.Config{})).Limits(); got != want {
+func TestDefaultLimitsAreTheManuals(t *testing.T) {
+	want := proxy.Limits{Connections: 10_000, MessageBytes: 25 << 20, Handshake: 15 * time.Second, Stall: 30 * time.Second}
+	if got := must(load(nil)).proxyConfig().Limits; got != want {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 }

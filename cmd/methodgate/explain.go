@@ -1,114 +1,16 @@
 package main
 
 import (
-	"cmp"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"methodgate/authz"
 	"methodgate/internal/confine/targets"
-	"methodgate/proxy"
+	"methodgate/internal/report"
 )
-
-// A query is who explain and methods ask about.
-type query struct {
-	policy *authz.Policy
-	who    authz.Principal
-	user   string // of a per-user key; may be empty
-}
-
-// queryFlags declares the flags that name a caller, and returns what reads them.
-func (p process) queryFlags(cmd *cobra.Command) func() (query, error) {
-	role := cmd.Flags().String("role", "", "the caller's `ROLE`: operator (the default) or node")
-	scopes := cmd.Flags().String("scopes", "", "the caller's scopes `A,B`, such as read or operator.write")
-	key := cmd.Flags().String("key", "", "the `NAME` of the caller's key, in place of those two")
-	user := cmd.Flags().String("user", "", "the `NAME` of one of that key's users")
-	completeFlag(cmd, "key", p.keyNames)
-	completeFlag(cmd, "role", oneOfWords("operator", "node"))
-	file := fileFlag(cmd)
-	return func() (query, error) {
-		loaded, err := loadPolicy(p.withFile(*file))
-		if err != nil {
-			return query{}, misuse{error: err} // status 1 would read as a refusal
-		}
-		who, err := principal(loaded, *role, *scopes, *key)
-		if err != nil {
-			return query{}, misuse{error: err}
-		}
-		if *user != "" && (who.Key == nil || who.Key.Sessions != authz.PerUser) {
-			return query{}, misused("--user needs --key, with a key that has sessions: per-user")
-		}
-		if *user != "" && hasGroupRules(who.Key) {
-			p.warn("only the provider knows a person's groups, so this leaves out the key's rules for groups")
-		}
-		return query{policy: loaded.policy.Load(), who: who, user: *user}, nil
-	}
-}
-
-func hasGroupRules(key *authz.Key) bool {
-	return key.SignIn != nil && slices.ContainsFunc(key.Users, func(rule authz.UserRule) bool { return rule.Match.Group() != "" })
-}
-
-func principal(loaded *setup, role, scopes, keyName string) (who authz.Principal, err error) {
-	if keyName != "" {
-		if role != "" || scopes != "" {
-			return who, errors.New("a key has its own role and scopes: give --key alone")
-		}
-		key, err := loaded.keyNamed(keyName)
-		if err != nil {
-			return who, errors.New("--key: METHODGATE_POLICY_FILE has no key with that name")
-		}
-		return principalOf(key), nil
-	}
-	who.Role, err = authz.ParseRole(cmp.Or(role, string(authz.Operator)))
-	if err != nil {
-		return who, fmt.Errorf("--role: %w", err)
-	}
-	who.Scopes, err = parseScopes(strings.Join(fullScopes(split(scopes)), ","))
-	if err != nil {
-		return who, fmt.Errorf("--scopes: %w", err)
-	}
-	return who, nil
-}
-
-func principalOf(key *authz.Key) authz.Principal {
-	return authz.Principal{Role: key.Role, Scopes: key.Scopes, Key: key}
-}
-
-// decideIfAdvertised is decide at a gateway that advertises the method, to which the profile auto may leave it.
-func (q query) decideIfAdvertised(method string) authz.Decision {
-	q.policy = q.policy.LeaveToGateway(q.policy.Unlisted([]string{method}), q.policy.Narrow(q.who.Scopes))
-	return q.decide(method)
-}
-
-// decide adds the one thing that the sidecar settles at the handshake.
-func (q query) decide(method string) authz.Decision {
-	if key := q.who.Key; key != nil && key.Expired(time.Now()) {
-		return authz.Decision{Reason: proxy.BadKey, Message: "the key has expired", Rule: "key " + key.Name + " expires"}
-	}
-	if limits := q.limits(); limits != nil && limits.Blocked {
-		return authz.Decision{Reason: proxy.Blocked, Message: "this user is blocked", Rule: fmt.Sprintf("key users %q", limits.Match)}
-	}
-	return q.policy.Decide(q.who, []byte(method))
-}
-
-// limits returns the user's, or nil if the query names none.
-func (q query) limits() *ruleSummary {
-	if q.user == "" {
-		return nil
-	}
-	user := userOf(q.who.Key, q.user)
-	limits := summarizeRule("", q.who.Key.LimitsFor(user))
-	if rule := q.who.Key.RuleFor(user); rule != nil {
-		limits.Match = rule.Match
-	}
-	return &limits
-}
 
 // An explanation is a verdict as explain prints it.
 type explanation struct {
@@ -117,7 +19,7 @@ type explanation struct {
 	Role         authz.Role     `json:"role"`
 	Scopes       []string       `json:"scopes"`
 	Allowed      bool           `json:"allowed"`
-	Decision     proxy.Outcome  `json:"decision"`
+	Decision     report.Outcome `json:"decision"`
 	Code         authz.Reason   `json:"code"`
 	Reason       string         `json:"reason,omitempty"`
 	MissingScope string         `json:"missingScope,omitempty"`
@@ -133,22 +35,29 @@ type explanation struct {
 	Params map[string][]string `json:"params,omitempty"` // each value as JSON
 }
 
-func (q query) explain(method string) explanation {
-	decision := q.decide(method)
+func (q query) explain(method string) (explanation, error) {
+	decision := q.decide(method, nil)
+	spent, err := q.spentBudget(method)
+	if err != nil {
+		return explanation{}, misuse{error: err} // status 1 would read as a refusal
+	}
+	if decision.Allow && spent != nil {
+		decision = spent.Decision("")
+	}
 	scopes := q.policy.Narrow(q.who.Scopes)
 	explained := explanation{
 		Method:       method,
 		Role:         q.who.Role,
 		Scopes:       scopes.Names(),
 		Allowed:      decision.Allow,
-		Decision:     proxy.Deny,
+		Decision:     report.Deny,
 		Code:         decision.Reason,
 		Reason:       decision.Message,
 		MissingScope: decision.Missing.String(),
 		Rule:         decision.Rule,
 	}
 	if decision.Allow {
-		explained.Decision = proxy.Allow
+		explained.Decision = report.Allow
 	}
 	if key := q.who.Key; key != nil {
 		explained.Key = key.Name
@@ -163,10 +72,10 @@ func (q query) explain(method string) explanation {
 		}
 	}
 	// No gateway is asked, so the verdict is for a method that it does not advertise.
-	if !decision.Allow && q.decideIfAdvertised(method).Allow {
+	if !decision.Allow && q.decideIfAdvertised(method, nil).Reason == authz.LeftToGateway {
 		explained.IfAdvertised = authz.LeftToGateway
 	}
-	return explained
+	return explained, nil
 }
 
 func (e explanation) String() string {
@@ -220,7 +129,10 @@ func (p process) explainCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		explained := query.explain(args[0])
+		explained, err := query.explain(args[0])
+		if err != nil {
+			return err
+		}
 		if *asJSON {
 			err = printJSON(p.stdout, explained)
 		} else {
@@ -247,7 +159,7 @@ func (p process) methodsCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		methods := slices.DeleteFunc(query.policy.Methods(), func(method string) bool { return !query.decide(method).Allow })
+		methods := slices.DeleteFunc(query.policy.Methods(), func(method string) bool { return !query.decide(method, nil).Allow })
 		if *asJSON {
 			return printJSON(p.stdout, methods)
 		}

@@ -15,6 +15,8 @@ import (
 
 	"methodgate/cmd/methodgate/internal/audit"
 	"methodgate/cmd/methodgate/internal/metrics"
+	"methodgate/internal/report"
+	"methodgate/internal/report/health"
 	"methodgate/proxy"
 )
 
@@ -28,7 +30,7 @@ type sidecar struct {
 }
 
 // Observe makes a sidecar its proxy's observer.
-func (s *sidecar) Observe(e *proxy.Event) {
+func (s *sidecar) Observe(e *report.Event) {
 	s.metrics.Observe(e)
 	s.audit.Observe(e)
 }
@@ -53,7 +55,7 @@ func (p process) newSidecar() (*sidecar, error) {
 	}
 	running.logPolicyWarnings()
 	config := running.proxyConfig()
-	config.Observer = running
+	config.Observer = running.Observe
 	config.Logger = running.log
 	running.proxy, err = proxy.New(config)
 	if err != nil {
@@ -156,7 +158,7 @@ func (s *sidecar) reloaded(file watched) func(error) {
 	return func(err error) {
 		defer record(err)
 		if file == policyFile {
-			s.proxy.SetPolicyError(err)
+			s.proxy.Health().Set(health.PolicyStale, err)
 		}
 		if err != nil {
 			s.log.Error("reload failed; the last good content stays in force", "file", file, "error", err)

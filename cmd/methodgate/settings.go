@@ -14,8 +14,9 @@ import (
 
 	"methodgate/authz"
 	"methodgate/cmd/methodgate/internal/audit"
+	"methodgate/internal/admit/routes"
+	"methodgate/internal/headers"
 	"methodgate/internal/upstream"
-	"methodgate/proxy"
 )
 
 const prefix = "METHODGATE_"
@@ -51,7 +52,7 @@ type settings struct {
 	OIDCRecheck          timeout    `env:"OIDC_RECHECK" envDefault:"5m" help:"how often the provider is asked again about each person"`
 
 	TrustedProxies networks    `env:"TRUSTED_PROXIES" example:"10.0.0.0/8,192.0.2.7" help:"peers whose forwarding and identity headers are believed"`
-	HTTPAllow      routes      `env:"HTTP_ALLOW" example:"POST /hooks/*" help:"HTTP routes that pass with their credentials"`
+	HTTPAllow      routeList   `env:"HTTP_ALLOW" example:"POST /hooks/*" help:"HTTP routes that pass with their credentials"`
 	HTTPHeaders    headerNames `env:"HTTP_HEADERS" example:"X-Acme-Signature" help:"more request headers that pass on those routes"`
 	BasePath       basePath    `env:"BASE_PATH" example:"/tools/claw" help:"the gateway's gateway.controlUi.basePath, if it has one"`
 	CORSOrigins    origins     `env:"CORS_ORIGINS" example:"https://shop.example.com" help:"origins whose pages may call the OpenAI routes"`
@@ -78,7 +79,7 @@ type (
 	patterns    []authz.Pattern
 	allowed     []authz.Pattern
 	networks    []netip.Prefix
-	routes      []proxy.Route
+	routeList   []routes.Route
 	headerNames []string
 	origins     []string
 )
@@ -94,9 +95,9 @@ func parsers() map[reflect.Type]env.ParserFunc {
 	parser(m, listOf[patterns](authz.ParsePattern))
 	parser(m, parseAllowed)
 	parser(m, listOf[networks](parseNetwork))
-	parser(m, listOf[routes](proxy.ParseRoute))
-	parser(m, listOf[headerNames](proxy.ParseHeaderName))
-	parser(m, listOf[origins](proxy.ParseOrigin))
+	parser(m, listOf[routeList](routes.Parse))
+	parser(m, listOf[headerNames](headers.ParseName))
+	parser(m, listOf[origins](routes.ParseOrigin))
 	parser(m, parseBasePath)
 	parser(m, upstream.ParseFingerprint)
 	parser(m, parseTimeZone)

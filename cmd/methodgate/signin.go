@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"methodgate/authz"
+	"methodgate/internal/admit/routes"
 	"methodgate/internal/authn/openid"
 	"methodgate/proxy"
 )
@@ -21,7 +22,7 @@ type (
 )
 
 func parsePublicURL(text string) (publicURL, error) {
-	origin, err := proxy.ParseOrigin(text)
+	origin, err := routes.ParseOrigin(text)
 	if err != nil {
 		return "", errors.New("use the scheme and the host that browsers use, with no path")
 	}

@@ -80,7 +80,7 @@ func (p process) methodsToKeep(key query, calls *audit.Calls) (kept []string, er
 	var dropped []string
 	for _, method := range slices.Sorted(maps.Keys(calls.Allowed)) {
 		_, malformed := authz.ParsePattern(method)
-		if malformed == nil && !strings.Contains(method, "*") && key.decideIfAdvertised(method).Allow {
+		if malformed == nil && !strings.Contains(method, "*") && key.decideIfAdvertised(method, nil).Allow {
 			kept = append(kept, method)
 		} else {
 			dropped = append(dropped, method)

@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"os"
 	"strings"
 	"testing"
 	"time"
@@ -99,6 +100,26 @@ func TestTheStateFolderHasADefault(t *testing.T) {
 	} {
 		if read, _, err := readSettings(environ); err != nil || read.StateDir != want {
 			t.Errorf("%v: got %s, %v", environ, read.StateDir, err)
+		}
+	}
+}
+
+func TestExplainKnowsOfASpentBudget(t *testing.T) {
+	const policy = `keys: [{name: k, hash: '%s', scopes: [operator.write], agent: a, sessions: per-user, user_budget: 100/month}]`
+	dir := t.TempDir()
+	ok(t, os.WriteFile(dir+"/policy.yaml", fmt.Appendf(nil, policy, authz.HashKey("k")), 0o600))
+	book := must(store.Open(dir, time.Now(), nil))
+	defer book.Close()
+	book.Charge(store.Charge{Person: people.New(authz.HashKey("k"), "al"), Amount: store.Amount{Tokens: 100}, At: time.Now()})
+	ok(t, book.Save())
+	for args, want := range map[string]string{
+		"chat.send --user al": "refused: chat.send\nreason: your token budget for this month is spent", "chat.send --user bo": "allowed", "chat.history --user al": "allowed",
+	} {
+		var out strings.Builder
+		p := process{env: map[string]string{prefix + "STATE_DIR": dir, prefix + "POLICY_FILE": dir + "/policy.yaml"}, stdout: &out, stderr: &out}
+		err := p.run(strings.Fields("explain --key k " + args))
+		if !strings.HasPrefix(out.String(), want) || (err == nil) != (want == "allowed") {
+			t.Errorf("%s: got %q and %v, want %q", args, &out, err, want)
 		}
 	}
 }

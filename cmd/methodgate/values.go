@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"methodgate/authz"
-	"methodgate/proxy"
+	"methodgate/internal/admit/routes"
 )
 
 // The parsers here never repeat a value that could hold a secret.
@@ -204,6 +204,6 @@ func parseTimeout(text string) (timeout, error) {
 type basePath string
 
 func parseBasePath(text string) (basePath, error) {
-	path, err := proxy.ParseBasePath(text)
+	path, err := routes.ParseBasePath(text)
 	return basePath(path), err
 }

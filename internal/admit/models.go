@@ -47,9 +47,9 @@ func (g *Gate) Providers(ctx context.Context, caller *authn.Caller) (providers [
 	return slices.Compact(providers), err
 }
 
-// pins keeps a message and a deletion from being on their way to one session at once. The
+// sessionLocks keeps a message and a deletion from being on their way to one session at once. The
 // message could otherwise find the session gone, and make it anew with the agent's default model.
-type pins struct {
+type sessionLocks struct {
 	mu   sync.Mutex
 	held map[string]int // by session key: how many messages, or less than 0 for deletions
 }
@@ -59,8 +59,8 @@ const (
 	forDeletion = -1
 )
 
-// pin returns what undoes it, or a refusal. That happens by itself if no answer comes.
-func (p *pins) pin(sessionKey string, kind int) (unpin func(), refused *refusal.Refusal) {
+// lock returns what undoes it, or a refusal. That happens by itself if no answer comes.
+func (p *sessionLocks) lock(sessionKey string, kind int) (unlock func(), refused *refusal.Refusal) {
 	sessionKey = strings.ToLower(strings.TrimSpace(strings.Trim(sessionKey, "\ufeff")))
 	p.mu.Lock()
 	defer p.mu.Unlock()

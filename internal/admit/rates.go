@@ -29,14 +29,21 @@ type bucket struct {
 	tokens *rate.Limiter
 }
 
-// setRate refills the bucket only if it changes the rate, so that a reload gives nobody more.
+// setRate keeps what is left in the bucket, so that nobody gets more by a reload, or by changing between two rules.
 func (b *bucket) setRate(r quota.Rate) {
 	if r == b.rate {
 		return
 	}
-	*b = bucket{rate: r}
-	if r.Requests > 0 {
-		b.tokens = rate.NewLimiter(rate.Limit(float64(r.Requests)/r.Per.Seconds()), r.Requests)
+	b.rate = r
+	limit := rate.Limit(float64(r.Requests) / r.Per.Seconds())
+	switch {
+	case r.Requests == 0:
+		b.tokens = nil
+	case b.tokens == nil:
+		b.tokens = rate.NewLimiter(limit, r.Requests)
+	default:
+		b.tokens.SetLimit(limit)
+		b.tokens.SetBurst(r.Requests)
 	}
 }
 

@@ -5,11 +5,9 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"time"
-
-	lru "github.com/hashicorp/golang-lru/v2"
 
 	"methodgate/internal/admit/agentcheck"
+	"methodgate/internal/admit/routes"
 	"methodgate/internal/authn"
 	"methodgate/internal/confine"
 	"methodgate/internal/confine/targets"
@@ -19,63 +17,84 @@ import (
 	"methodgate/internal/usage"
 )
 
-// checkSessions asks the gateway about the sessions that a call names, and makes the one that it runs in ready.
-func (g *Gate) checkSessions(ctx context.Context, pass *Pass, now *authn.Caller) (refused *refusal.Refusal) {
-	caller := pass.caller
-	turn := pass.turn
-	limited := caller.Confinement.Models != nil && pass.Method != nil
-	if limited && pass.Method.Name == "sessions.delete" {
-		pass.Run.unpin, refused = g.pins.pin(pass.Params.Get("key").Text(), forDeletion)
+// consultGateway is the last step. If it refuses, or panics, the request lets go of what it holds.
+func (g *Gate) consultGateway(ctx context.Context, request *Request, decision *Decision) {
+	passed := false
+	defer func() {
+		if !passed {
+			decision.Plan.Run.Withdraw()
+		}
+	}()
+	passed = !decision.refuseIf(g.checkSessions(ctx, request, decision.Plan))
+}
+
+// checkSessions asks the gateway about the sessions that a request names, and about its agent.
+func (g *Gate) checkSessions(ctx context.Context, request *Request, plan *Plan) (refused *refusal.Refusal) {
+	caller := request.Caller
+	if request.HTTP != nil && request.HTTP.Route.Share == routes.Uploads {
+		var err error
+		plan.Session.Key, err = caller.Confinement.CheckUpload(request.HTTP.SessionKey, request.HTTP.Source, g.asker(ctx))
+		return refusalFor(err)
 	}
-	needsModel := limited && turn.Runs && pass.Params.Get("model") == nil
-	if needsModel {
-		pass.Run.unpin, refused = g.pins.pin(turn.SessionKey, forMessage)
+	if caller.Confinement.Models != nil && plan.Method.Has(targets.Deletes) {
+		plan.Run.unlock, refused = g.locks.lock(plan.sessionKey(), forDeletion)
+	} else if needsModel(caller, plan) {
+		plan.Run.unlock, refused = g.locks.lock(plan.sessionKey(), forMessage)
 	}
 	if refused != nil {
 		return refused
 	}
-	rows, refused := g.describe(ctx, pass)
+	rows, refused := g.describe(ctx, request, plan)
 	if refused != nil {
 		return refused
 	}
-	if pass.Method.Has(targets.Attachment) {
-		return refusalFor(caller.Confinement.CheckAttachment(&pass.Checked, now.Who.Key.Trusted, g.asker(ctx)))
+	if plan.Method.Has(targets.Attachment) {
+		return refusalFor(caller.Confinement.CheckAttachment(&plan.Checked, caller.Who.Key.Trusted, g.asker(ctx)))
+	}
+	if plan.callsModel {
+		refused = g.config.Agents.Check(ctx, caller.Policy, caller.Who.Key, choiceOf(caller, plan, rows))
+	}
+	if refused != nil || !plan.Runs {
+		return refused
 	}
 	var row rawjson.Object
-	if i := slices.Index(pass.Narrow, turn.SessionKey); i >= 0 {
+	if i := slices.Index(plan.Narrow, plan.sessionKey()); i >= 0 {
 		row = rows[i]
 	}
-	if pass.callsModel {
-		refused = g.config.Agents.Check(ctx, now.Policy, now.Who.Key, pass.choice(rows))
-	}
-	if refused != nil || !turn.Runs {
-		return refused
-	}
+	return g.prepareSession(ctx, request, plan, row)
+}
+
+// needsModel reports whether a request on the socket would run on its session's model, which must be on the caller's list.
+func needsModel(caller *authn.Caller, plan *Plan) bool {
+	return caller.Confinement.Models != nil && plan.Method != nil && plan.Runs && plan.Params.Get("model") == nil
+}
+
+// prepareSession makes the session with that row ready for a run. row is nil if the session does not exist yet.
+func (g *Gate) prepareSession(ctx context.Context, request *Request, plan *Plan, row rawjson.Object) *refusal.Refusal {
+	caller := request.Caller
 	// The gateway archives what has been idle, and then runs nothing there. It spares the owner's main
 	// session, and a person's must fare as well. A client on HTTP has no way to restore any.
-	if row.Get("archived").IsTrue() && (pass.completion != nil || caller.Confinement.IsMain(turn.SessionKey)) {
-		g.restore(ctx, turn.SessionKey, row)
+	if row.Get("archived").IsTrue() && (request.HTTP != nil || caller.Confinement.IsMain(plan.sessionKey())) {
+		g.restore(ctx, plan.sessionKey(), row)
 	}
-	if pass.completion != nil {
-		pass.Model = caller.Confinement.ModelFor(pass.completion.Model, row)
-		pass.Run.place.Uses(pass.Model)
+	if request.HTTP != nil {
+		plan.Model = caller.Confinement.ModelFor(request.HTTP.Completion.Model, row)
+		plan.Run.slot.Uses(plan.Model)
 		return nil
 	}
-	if place := pass.Run.place; place != nil {
-		if source := pass.TitleSource(row); source != nil {
-			place.AsksForTitle(usage.Size(source))
-		}
+	if source := plan.TitleSource(row); source != nil {
+		plan.Run.slot.AsksForTitle(usage.Size(source))
 	}
-	if needsModel {
-		return g.setModel(ctx, caller, turn.SessionKey, row)
+	if needsModel(caller, plan) {
+		return g.setModel(ctx, caller, plan.sessionKey(), row)
 	}
 	return nil
 }
 
-// choice returns the model and the runtime that a call would get from its params, or from the sessions that it names.
-func (p *Pass) choice(rows []rawjson.Object) (choice agentcheck.Choice) {
+// choiceOf returns the model and the runtime that a call would get from its params, or from the sessions that it names.
+func choiceOf(caller *authn.Caller, plan *Plan, rows []rawjson.Object) (choice agentcheck.Choice) {
 	for _, row := range rows {
-		if row.Get("modelProvider").Text() == "" || !p.caller.Confinement.RunsOwnModel(row) { // or else it is given another
+		if row.Get("modelProvider").Text() == "" || !caller.Confinement.RunsOwnModel(row) { // or else it is given another
 			continue
 		}
 		choice.Model = row.Get("modelProvider").Text() + "/" + row.Get("model").Text()
@@ -86,20 +105,20 @@ func (p *Pass) choice(rows []rawjson.Object) (choice agentcheck.Choice) {
 		}
 		break
 	}
-	choice.Model = cmp.Or(p.Params.Get("model").Text(), choice.Model)
+	choice.Model = cmp.Or(plan.Params.Get("model").Text(), choice.Model)
 	return choice
 }
 
-func (g *Gate) describe(ctx context.Context, pass *Pass) ([]rawjson.Object, *refusal.Refusal) {
-	confinement := pass.caller.Confinement
-	if !confinement.AsksFirst(&pass.Checked) {
+func (g *Gate) describe(ctx context.Context, request *Request, plan *Plan) ([]rawjson.Object, *refusal.Refusal) {
+	confinement := request.Caller.Confinement
+	if !confinement.AsksFirst(&plan.Checked) {
 		return nil, nil
 	}
-	if pass.beforeAsking != nil {
-		pass.beforeAsking()
+	if connection := request.Connection; connection != nil && connection.Flush != nil {
+		connection.Flush() // the client's later requests wait meanwhile, and so keep their order
 	}
 	ask := g.asker(ctx)
-	rows, err := confinement.Asking(ask).CheckSessions(&pass.Checked, ask)
+	rows, err := confinement.Asking(ask).CheckSessions(&plan.Checked, ask)
 	return rows, refusalFor(err)
 }
 
@@ -109,12 +128,6 @@ func refusalFor(err error) *refusal.Refusal {
 		return refused
 	}
 	return refusal.Postpone(report.GatewayDown, report.CannotCheckSession).By(confine.Rule)
-}
-
-// Upload admits a confined caller's request for a file that was sent in a session. It returns the gateway's key for that.
-func (g *Gate) Upload(ctx context.Context, caller *authn.Caller, session, source string) (string, *refusal.Refusal) {
-	sessionKey, err := caller.Confinement.CheckUpload(session, source, g.asker(ctx))
-	return sessionKey, refusalFor(err)
 }
 
 // restore brings an archived session back. After a failure the call still goes on, and gets the gateway's own answer.
@@ -138,46 +151,4 @@ func (g *Gate) asker(ctx context.Context) confine.Asker {
 		}
 		return answer, err
 	}
-}
-
-// A rowCache spares the gateway a question about each event of a run. Where a session came from
-// never changes, but its key can be deleted and used again, so a row is kept only for a moment.
-type rowCache struct{ recent *lru.Cache[string, cachedRow] }
-
-type cachedRow struct {
-	answer rawjson.Value
-	at     time.Time
-}
-
-const (
-	maxCachedRows     = 1024
-	maxCachedRowBytes = 16 << 10
-	rowLife           = 5 * time.Second
-)
-
-func newRowCache() *rowCache {
-	recent, _ := lru.New[string, cachedRow](maxCachedRows) // it fails only for a size below 1
-	return &rowCache{recent: recent}
-}
-
-// View returns what filters a confined caller's answers and events, until ctx ends. It is nil for any other.
-func (g *Gate) View(ctx context.Context, caller *authn.Caller) *confine.Confinement {
-	if caller.Confinement == nil {
-		return nil
-	}
-	ask := g.asker(ctx)
-	return caller.Confinement.Asking(func(method string, params rawjson.Object) (rawjson.Value, error) {
-		if method != "sessions.describe" {
-			return ask(method, params)
-		}
-		key := params.Get("key").Text()
-		if row, ok := g.rows.recent.Get(key); ok && time.Since(row.at) < rowLife {
-			return row.answer, nil
-		}
-		answer, err := ask(method, params)
-		if err == nil && !answer.Get("session").IsNull() && len(answer) <= maxCachedRowBytes {
-			g.rows.recent.Add(key, cachedRow{answer: answer, at: time.Now()})
-		}
-		return answer, err
-	})
 }

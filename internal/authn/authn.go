@@ -183,9 +183,6 @@ func (h Holder) Account() string {
 	return h.Key + "\n" + h.User // a key's name is one line
 }
 
-// Decide says whether the caller may call a method.
-func (c *Caller) Decide(method []byte) authz.Decision { return c.Policy.Decide(c.Who, method) }
-
 // ReasonFor returns what to record for an error of [Authority.Admit], or "" for any other.
 func ReasonFor(err error) authz.Reason {
 	switch {

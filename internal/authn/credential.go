@@ -18,6 +18,12 @@ type Credential struct {
 	FromProvider bool // it is a sign-in's, valid or not
 }
 
+// Expired reports whether the credential is known, and is not valid only because its time is over.
+func (c Credential) Expired(now time.Time) bool {
+	isOver := func(until time.Time) bool { return !until.IsZero() && !now.Before(until) }
+	return !c.Valid && c.Key != nil && (isOver(c.Key.Expires) || isOver(c.User.Until))
+}
+
 // Login returns who the holder of a valid credential is, before the gateway has granted anything.
 func (c Credential) Login() Login {
 	return Login{Who: authz.Principal{Role: c.Key.Role, Scopes: c.Key.Scopes, Key: c.Key}, User: c.User}
@@ -27,6 +33,8 @@ func (c Credential) Login() Login {
 type User struct {
 	Name  string
 	Until time.Time // the end of the user's token; zero if the key's holder has named the user
+
+	FoldsCase bool // the owner has named someone who would sign in, so the letter case does not count
 
 	// After a sign-in.
 	ID     string // who they are, whatever their name
@@ -42,7 +50,7 @@ type SignIn interface {
 
 // ForRules returns the user as a key's rules see them.
 func (u User) ForRules() authz.User {
-	return authz.User{Name: u.Name, SignedIn: u.ID != "", Groups: u.Groups}
+	return authz.User{Name: u.Name, SignedIn: u.ID != "" || u.FoldsCase, Groups: u.Groups}
 }
 
 // HasAddress reports whether the name of someone who has signed in is their address.

@@ -2,7 +2,6 @@ package authn
 
 import (
 	"methodgate/authz"
-	"methodgate/internal/report"
 )
 
 // This file is all that observe mode changes. Decisions are made as always. Then a
@@ -15,16 +14,8 @@ func NewObserving(policy *authz.Policy) *Authority {
 	return authority
 }
 
-// Outcome returns what becomes of a request that the policy allows, or does not.
-func (a *Authority) Outcome(allowed bool) report.Outcome {
-	switch {
-	case allowed:
-		return report.Allow
-	case a.open != nil:
-		return report.WouldDeny
-	}
-	return report.Deny
-}
+// Observes reports whether what the policy refuses is only noted.
+func (a *Authority) Observes() bool { return a.open != nil }
 
 // Enforced returns the policy that narrows a connection's scopes and its hello-ok.
 func (a *Authority) Enforced(policy *authz.Policy) *authz.Policy {

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"methodgate/internal/confine/targets"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
 )
@@ -60,7 +61,7 @@ func (c *Confinement) ownFinding(written rawjson.Value, call Call) (rawjson.Valu
 	switch {
 	case len(own) == 0:
 		return nil, notFound()
-	case len(own) == 1 && call.Method.Name == "sessions.resolve": // chat.startup would have to bring the history too
+	case len(own) == 1 && call.Method.Has(targets.Resolves): // chat.startup would have to bring the history too
 		return append(rawjson.Object{}.With("ok", rawjson.Bool(true)), own[0].Object()...).Value(), nil
 	}
 	own = own[:min(len(own), maxCandidates)]

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"methodgate/authz"
+	"methodgate/internal/confine/targets"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
 )
@@ -70,7 +71,7 @@ var (
 
 // MayHaveDirective reports whether a request's message needs [Confinement.CheckDirectives].
 func (c *Confinement) MayHaveDirective(request *Checked) bool {
-	return c.Models != nil && request.Method != nil && request.Method.Name != "agent" && slashWord.MatchString(asRead(request))
+	return c.Models != nil && request.Method != nil && !request.Method.Has(targets.Direct) && slashWord.MatchString(asRead(request))
 }
 
 func asRead(request *Checked) string {

@@ -29,27 +29,27 @@ const (
 	Response       Kind = "openresponses"
 )
 
-// A Placement says in which session a completion runs, and how the gateway is told.
-type Placement struct {
+// A Session is the one in which a completion runs, and says how the gateway is told.
+type Session struct {
 	SessionHeader string // to send; if it is empty, User names the session
 	User          string
 
-	// SessionKey is as the gateway will read it. Unless the session is fresh, it needs
+	// Key is as the gateway will read it. Unless the session is new, it needs
 	// [Confinement.CheckSessions].
-	SessionKey string
-	Fresh      bool
+	Key   string
+	IsNew bool
 
 	// ResponseTag goes into the id of a response, after its "resp_".
 	ResponseTag string
 }
 
-// Place chooses a completion's session, in the gateway's order: the header, the previous
+// ResolveSession chooses a completion's session, in the gateway's order: the header, the previous
 // response, the user, or else a new one. For a person, the user chooses none.
 //
 // The gateway remembers a response's session in a table that we cannot ask. So the id
 // that the client gets says how its session was named, and the gateway never sees one.
 // A made-up id can name no session that the header could not.
-func (c *Confinement) Place(completion Completion) (Placement, *refusal.Refusal) {
+func (c *Confinement) ResolveSession(completion Completion) (Session, *refusal.Refusal) {
 	name := completion.SessionHeader
 	user := strings.TrimFunc(completion.User, trimmedByJavaScript)
 	if name == "" {
@@ -62,10 +62,10 @@ func (c *Confinement) Place(completion Completion) (Placement, *refusal.Refusal)
 	}
 	if name == "" && user != "" && !c.IsPerson() {
 		if people.NamesAnyone(user) {
-			return Placement{}, refuseField("user", "must not have a person's prefix in it")
+			return Session{}, refuseField("user", "must not have a person's prefix in it")
 		}
 		existing := c.head + string(completion.Kind) + "-user:" + user
-		return Placement{User: user, SessionKey: existing, ResponseTag: responseTag(byUser, user)}, nil
+		return Session{User: user, Key: existing, ResponseTag: responseTag(byUser, user)}, nil
 	}
 	fresh := name == ""
 	if fresh {
@@ -73,9 +73,9 @@ func (c *Confinement) Place(completion Completion) (Placement, *refusal.Refusal)
 	}
 	key, ok := c.SessionKey(name)
 	if _, okAsRead := c.SessionKey(latin1(name)); !ok || !okAsRead || strings.ContainsFunc(name, isControl) {
-		return Placement{}, refuseField("x-openclaw-session-key", c.notOwnSession())
+		return Session{}, refuseField("x-openclaw-session-key", c.notOwnSession())
 	}
-	return Placement{SessionHeader: key, SessionKey: latin1(key), Fresh: fresh, ResponseTag: responseTag(bySession, name)}, nil
+	return Session{SessionHeader: key, Key: latin1(key), IsNew: fresh, ResponseTag: responseTag(bySession, name)}, nil
 }
 
 func isControl(r rune) bool { return r < ' ' || r == 0x7f }

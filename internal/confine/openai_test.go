@@ -6,7 +6,7 @@ import (
 
 func TestPlaceFollowsTheGatewaysOrder(t *testing.T) {
 	idOf := func(completion Completion) string {
-		placement, _ := shop().Place(completion)
+		placement, _ := shop().ResolveSession(completion)
 		return "resp_" + placement.ResponseTag + "00000000-0000-0000-0000-000000000000"
 	}
 	inKitchen := idOf(Completion{SessionHeader: "kitchen"})
@@ -22,13 +22,13 @@ func TestPlaceFollowsTheGatewaysOrder(t *testing.T) {
 		{Completion{PreviousResponse: "resp__00000000-0000-0000-0000-000000000000", User: "bo"}, "", "bo"},
 		{Completion{SessionHeader: "a b"}, "agent:shop:a b", ""},
 	} {
-		got, refused := shop().Place(c.completion)
-		if refused != nil || got.SessionHeader != c.header || got.User != c.user || got.Fresh {
+		got, refused := shop().ResolveSession(c.completion)
+		if refused != nil || got.SessionHeader != c.header || got.User != c.user || got.IsNew {
 			t.Errorf("%+v: got %+v, %v", c.completion, got, refused)
 		}
 	}
 	for _, name := range []string{"a\nb", "a\x7fb"} {
-		if _, refused := shop().Place(Completion{PreviousResponse: "resp_" + responseTag(bySession, name) + inKitchen[len(inKitchen)-36:]}); refused == nil {
+		if _, refused := shop().ResolveSession(Completion{PreviousResponse: "resp_" + responseTag(bySession, name) + inKitchen[len(inKitchen)-36:]}); refused == nil {
 			t.Errorf("a made-up id puts %q in a header", name)
 		}
 	}

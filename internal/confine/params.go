@@ -263,8 +263,8 @@ func (c Checked) Turn() Turn {
 	if !c.Method.Runs || c.Method.RunsWith != nil && !slices.ContainsFunc(c.Method.RunsWith, c.has) {
 		return Turn{}
 	}
-	turn := Turn{Runs: true, SessionKey: cmp.Or(c.Params.Get("sessionKey").Text(), c.Params.Get("key").Text())}
-	if c.Method.Name != "sessions.create" { // where that names the request
+	turn := Turn{Runs: true, SessionKey: c.SessionKey()}
+	if !c.Method.Has(targets.Creates) {
 		turn.RunID = c.Params.Get("idempotencyKey").Text()
 	}
 	turn.Message = c.Params.Get("task") // which the gateway prefers
@@ -274,10 +274,15 @@ func (c Checked) Turn() Turn {
 	return turn
 }
 
-// Stops reports whether the request is the command that stops a run. No other method than chat.send takes it for one.
+// Stops reports whether the request stops runs, by its method or with the command /stop.
 func (c Checked) Stops() bool {
-	isPlain := !hasItems(c.Params.Get("attachments"))
-	return c.Method.Name == "chat.send" && string(c.Params.Get("message")) == `"/stop"` && isPlain
+	isCommand := string(c.Params.Get("message")) == `"/stop"` && !hasItems(c.Params.Get("attachments"))
+	return c.Method.Has(targets.Stops) || c.Method.Has(targets.Chat) && isCommand
+}
+
+// SessionKey returns the gateway's key for the session that the request is about, or "".
+func (c Checked) SessionKey() string {
+	return cmp.Or(c.Params.Get("sessionKey").Text(), c.Params.Get("key").Text())
 }
 
 func hasItems(list rawjson.Value) bool { return list != nil && string(list) != "[]" }
@@ -301,7 +306,7 @@ func (c Checked) TitleSource(row rawjson.Object) rawjson.Value {
 		}
 	}
 	source := c.Params.Get("titleSource")
-	if source == nil && c.Method.Name != "agent" && strings.Contains(turn.SessionKey, ":"+people.Dashboard) {
+	if source == nil && !c.Method.Has(targets.Direct) && strings.Contains(turn.SessionKey, ":"+people.Dashboard) {
 		source = turn.Message
 	}
 	if text := bytes.TrimSpace(source.Unquoted()); len(text) == 0 || text[0] == '/' {

@@ -95,7 +95,7 @@ func TestSessionKey(t *testing.T) {
 }
 
 func tableRows() [][]string {
-	text, err := os.ReadFile("../targets/methods.tsv")
+	text, err := os.ReadFile("targets/methods.tsv")
 	if err != nil {
 		panic(err)
 	}

@@ -125,7 +125,7 @@ func TestErrorsAndSubAgentsTellOfNobodyElse(t *testing.T) {
 	if _, ok := New("shop", [32]byte{}, BesidePeople).SessionKey(" SubAgent:1"); ok {
 		t.Error("a shared key can enter a sub-agent that may be a person's")
 	}
-	if _, refused := shop().Place(Completion{Kind: ChatCompletion, User: "x:" + bobsPrefix() + ":"}); refused == nil {
+	if _, refused := shop().ResolveSession(Completion{Kind: ChatCompletion, User: "x:" + bobsPrefix() + ":"}); refused == nil {
 		t.Error("a shared key can make a session that a person's listing would count")
 	}
 }

@@ -24,9 +24,6 @@ func notFound() *refusal.Refusal { return refusal.New(refusal.NotFound, "", noSe
 
 // Answer returns the payload of a successful answer as the caller may see it.
 func (c *Confinement) Answer(call Call, payload rawjson.Value) (rawjson.Value, *refusal.Refusal) {
-	if call.Method.Name == "agents.list" {
-		payload = c.onlyAgent(payload.Object())
-	}
 	for _, edit := range call.Method.Answer {
 		var failure *refusal.Refusal
 		payload = editAt(edit.Path, payload, func(value rawjson.Value) rawjson.Value {
@@ -45,6 +42,8 @@ func (c *Confinement) Answer(call Call, payload rawjson.Value) (rawjson.Value, *
 				return c.ownModels(value)
 			case targets.DefaultEdit:
 				return c.ownDefault(value)
+			case targets.AgentsEdit:
+				return c.onlyAgent(value.Object())
 			case targets.OnlyEdit:
 				return value.Pick(edit.Names...).Value()
 			}

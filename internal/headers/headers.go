@@ -184,3 +184,9 @@ func Tokens(h http.Header, name string) []string {
 	}
 	return list
 }
+
+// ParseName checks the name of a header that is to pass on opened routes.
+func ParseName(name string) (string, error) {
+	_, err := New([]string{name})
+	return name, err
+}

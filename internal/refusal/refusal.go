@@ -3,6 +3,7 @@
 package refusal
 
 import (
+	"cmp"
 	"time"
 
 	"methodgate/authz"
@@ -21,9 +22,22 @@ type Refusal struct {
 
 	// ForPerson says that the message is a whole sentence for whoever is chatting. It is sent as it is, and shown in the chat.
 	ForPerson bool
+	// Shown, if set, is what the Control UI is told in place of the message.
+	Shown string
 }
 
 func (r *Refusal) Error() string { return r.Message }
+
+// OnlyTheOwner is how the Control UI of a bound key is refused a method.
+const OnlyTheOwner = "Only the gateway's owner can see or change this."
+
+// HTTPMessage returns the message as an answer on HTTP has it.
+func (r *Refusal) HTTPMessage() string {
+	if !r.ForPerson && (r.Kind == Forbidden || r.Kind == Unauthenticated) {
+		return "unauthorized: " + r.Message
+	}
+	return r.Message
+}
 
 // By names the rule that refuses, and returns r.
 func (r *Refusal) By(rule string) *Refusal {
@@ -41,6 +55,7 @@ const (
 	Forbidden       Kind = 403
 	NotFound        Kind = 404
 	TooSlow         Kind = 408
+	Conflict        Kind = 409
 	TooLarge        Kind = 413
 	WrongVersion    Kind = 426
 	TooMany         Kind = 429
@@ -72,4 +87,9 @@ func Of(decision authz.Decision) *Refusal {
 	refused.Missing = decision.Missing
 	refused.ForPerson = decision.Reason == authz.OthersNotes
 	return refused
+}
+
+// Decision is the reverse of [Of]. rule stands in if the refusal names none.
+func (r *Refusal) Decision(rule string) authz.Decision {
+	return authz.Decision{Reason: r.Reason, Message: r.Message, Rule: cmp.Or(r.Rule, rule), Missing: r.Missing}
 }

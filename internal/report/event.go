@@ -11,8 +11,7 @@ import (
 	"methodgate/internal/refusal"
 )
 
-// An Event is one decision. It holds no params and no credentials. Package proxy publishes
-// a copy of it, and of the types below.
+// An Event is one decision. It holds no params and no credentials.
 type Event struct {
 	Kind     Kind
 	Outcome  Outcome
@@ -31,6 +30,9 @@ func (e *Event) Refuse(outcome Outcome, refused *refusal.Refusal) {
 	e.Decision.Allow = false
 	e.Decision.Reason = refused.Reason
 	e.Decision.Message = refused.Message
+	if e.Kind != Request {
+		e.Decision.Message = refused.HTTPMessage()
+	}
 	e.Decision.Rule = cmp.Or(refused.Rule, e.Decision.Rule)
 }
 
@@ -85,6 +87,7 @@ const (
 	NoUser      authz.Reason = "no_user"
 	Blocked     authz.Reason = "blocked"
 	BudgetSpent authz.Reason = "budget_spent"
+	Stopped     authz.Reason = "stopped" // while it waited for its turn
 	TooManyRuns authz.Reason = "too_many_runs"
 	CannotCount authz.Reason = "cannot_count" // the sidecar cannot count tokens now
 	Uncounted   authz.Reason = "uncounted"    // the gateway reports no usage for such a call

@@ -10,6 +10,10 @@ import (
 	"methodgate/internal/report/health"
 )
 
+// An Observer is told of each event. It is called from every connection's goroutines, so it must be quick,
+// safe for concurrent use, and never block. The event and its slices are valid only until it returns.
+type Observer func(*Event)
+
 // A Reporter is one proxy's. It is safe for concurrent use.
 type Reporter struct {
 	Log    *slog.Logger
@@ -20,7 +24,7 @@ type Reporter struct {
 	UpstreamErrors   atomic.Uint64
 	Panics           atomic.Uint64
 
-	observer func(*Event) // may be nil
+	observer Observer // may be nil
 
 	comparedMethods atomic.Int64 // how many the last gateway advertised
 	warnedOfMethods atomic.Bool
@@ -30,7 +34,7 @@ type Reporter struct {
 }
 
 // New returns a reporter. observer may be nil.
-func New(observer func(*Event), log *slog.Logger) *Reporter {
+func New(observer Observer, log *slog.Logger) *Reporter {
 	return &Reporter{Log: log, Health: health.NewBoard(log), observer: observer, advised: map[string]time.Time{}}
 }
 
@@ -57,4 +61,26 @@ func (r *Reporter) due(period time.Duration, message string) bool {
 	}
 	r.advised[message] = time.Now()
 	return true
+}
+
+// Stats are a proxy's totals.
+type Stats struct {
+	Connections      int    // open now
+	MaxConnections   int    // the limit on those
+	Waiting          int    // requests that wait for their turn
+	BufferedBytes    int    // of the memory for messages being assembled, in use now
+	BytesFromClients uint64 // on WebSocket connections, framing included
+	BytesFromGateway uint64
+	UpstreamErrors   uint64 // failures to reach the gateway, and connections that it lost
+	Panics           uint64 // each of which ended one connection or request
+}
+
+// Stats returns the totals that the reporter itself keeps.
+func (r *Reporter) Stats() Stats {
+	return Stats{
+		BytesFromClients: r.BytesFromClients.Load(),
+		BytesFromGateway: r.BytesFromGateway.Load(),
+		UpstreamErrors:   r.UpstreamErrors.Load(),
+		Panics:           r.Panics.Load(),
+	}
 }

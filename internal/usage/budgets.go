@@ -3,6 +3,7 @@ package usage
 import (
 	"fmt"
 	"regexp"
+	"time"
 
 	"methodgate/authz"
 	"methodgate/internal/authn"
@@ -57,11 +58,10 @@ func (l *Ledger) Check(caller *authn.Caller, request Request) *refusal.Refusal {
 	return l.checkBudgets(caller)
 }
 
-// checkBudgets refuses if a budget is spent. If several are, it names the one that renews last.
-func (l *Ledger) checkBudgets(caller *authn.Caller) *refusal.Refusal {
-	var last *refusal.Refusal
+// SpentBudget returns a refusal if one of the caller's budgets is spent. If several are, it names the one that renews last.
+func SpentBudget(caller *authn.Caller, accountOf func(people.Person) store.Account, now time.Time) (last *refusal.Refusal) {
 	check := func(payer people.Person, budgets quota.Budgets, whose, rule string) {
-		for _, standing := range l.standings(payer, budgets) {
+		for _, standing := range accountOf(payer).Standings(budgets, now) {
 			if standing.Exhausted() && (last == nil || standing.Renews.After(last.Renews)) {
 				last = spent(whose, standing).By(rule)
 			}
@@ -73,8 +73,19 @@ func (l *Ledger) checkBudgets(caller *authn.Caller) *refusal.Refusal {
 		check(caller.Person.Key(), key.Budgets, "this key's", keyRule)
 	}
 	check(caller.Person, caller.Limits.Budgets, "your", userRule)
-	if last != nil {
-		return last
+	return last
+}
+
+// checkBudgets refuses if a budget is spent, or cannot be kept.
+func (l *Ledger) checkBudgets(caller *authn.Caller) *refusal.Refusal {
+	if l.book != nil {
+		accountOf := func(payer people.Person) store.Account {
+			account, _ := l.book.Account(payer)
+			return account
+		}
+		if refused := SpentBudget(caller, accountOf, l.book.Now(l.config.Clock())); refused != nil {
+			return refused
+		}
 	}
 	if l.storeErr != nil {
 		return cannotCount("its usage store cannot be used; its log tells the owner why")

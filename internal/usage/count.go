@@ -4,7 +4,6 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"log/slog"
-	"maps"
 	"math"
 	"slices"
 	"strconv"
@@ -130,18 +129,4 @@ func (l *Ledger) tally(key people.Person, made call, amount store.Amount) {
 			"give it a cost in models.providers, however small"
 		l.config.Report.Advise(time.Hour, slog.LevelWarn, message, model)
 	}
-}
-
-// A Tally is what the ledger has counted since it started.
-type Tally struct {
-	ByKey     map[people.Person]Counted // by [people.Person.Key]
-	Estimates map[Cause]int64           // calls
-	Unpriced  []string                  // the models whose last call had no cost
-}
-
-// Tally returns a copy.
-func (l *Ledger) Tally() Tally {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return Tally{ByKey: maps.Clone(l.counted), Estimates: maps.Clone(l.estimates), Unpriced: slices.Sorted(maps.Keys(l.unpriced))}
 }

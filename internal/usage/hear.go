@@ -108,3 +108,10 @@ func (l *Ledger) payer(sessionKey, spawnedBy string) (people.Person, bool) {
 	}
 	return payer, ok
 }
+
+// Connected reports whether the feed is.
+func (l *Ledger) Connected() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.listens
+}

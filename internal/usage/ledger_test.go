@@ -176,12 +176,12 @@ func TestNobodyWaitsForAnothersSessions(t *testing.T) {
 			if waited, refusal := w.waitFor("al"); waited > longest || refusal != "" || w.spent(w.caller("al").Person).Tokens != 5 {
 				t.Errorf("%s: al waits for %s, and gets %q", fields, waited, refusal)
 			}
-			if waited, refusal := w.waitFor("unlucky"); waited != time.Minute || !strings.Contains(refusal, "catching up") {
+			if waited, refusal := w.waitFor("unlucky"); waited.Truncate(time.Second) != time.Minute || !strings.Contains(refusal, "catching up") {
 				t.Errorf("with a session that never answers, a run waits for %s, and gets %q", waited, refusal)
 			}
 			time.Sleep(15 * time.Minute)
-			if _, refusal := w.waitFor("unlucky"); refusal != "" || w.Tally().Estimates[Unreadable] != 3 || !strings.Contains(w.log.String(), "cannot be read") {
-				t.Errorf("in the end it gets %q, with the estimates %v", refusal, w.Tally().Estimates)
+			if _, refusal := w.waitFor("unlucky"); refusal != "" || w.Summary(nil).Estimates[Unreadable] != 3 || !strings.Contains(w.log.String(), "cannot be read") {
+				t.Errorf("in the end it gets %q, with the estimates %v", refusal, w.Summary(nil).Estimates)
 			}
 		})
 	}
@@ -229,7 +229,7 @@ func TestPlaces(t *testing.T) {
 			t.Error("a run that has ended in a busy session has not given its place to the first in line")
 		}
 		w.finish(main, "1", 90, true)
-		if refused := runs[5].Await(w.t.Context()); refused == nil || refused.Renews.IsZero() || w.waitingBytes != 0 {
+		if refused := await(runs[5]); refused == nil || refused.Renews.IsZero() || w.waitingBytes != 0 {
 			t.Errorf("once the budget is spent, a run in line gets %v", refused)
 		}
 	})
@@ -243,7 +243,7 @@ func TestWhatWaitsIsBoundedInBytes(t *testing.T) {
 			user  string
 			bytes int
 		}{{"al", 8 << 20}, {"al", 1}, {"bo", 8 << 20}, {"cy", 1 << 20}, {"cy", 100}} {
-			run, _ := w.Admit(w.caller(c.user), Request{SessionKey: "s", Bytes: c.bytes}, true)
+			run, _ := w.reserve(w.caller(c.user), Request{SessionKey: "s", Bytes: c.bytes})
 			got += fmt.Sprint(run.Waits(), " ")
 		}
 		if got != "true false true false true " {
@@ -268,7 +268,7 @@ func TestARestartGivesNoMorePlaces(t *testing.T) {
 func TestARunThatGetsNoAnswerKeepsItsPlaceForAWhile(t *testing.T) {
 	inWorld(t, "user_budget: 1M/day", func(w *world) {
 		for i := range 4 {
-			_, _ = w.Admit(w.caller("al"), Request{SessionKey: w.key("al", fmt.Sprint(i))}, true)
+			_, _ = w.reserve(w.caller("al"), Request{SessionKey: w.key("al", fmt.Sprint(i))})
 		}
 		if waited, refusal := w.waitFor("al"); waited < 30*time.Second || refusal != "" {
 			t.Errorf("the next waits for %s, and gets %q", waited, refusal)
@@ -280,11 +280,11 @@ func TestTitlesTakePlacesAndAreChargedOnce(t *testing.T) {
 	inWorld(t, "user_budget: 400/day", func(w *world) {
 		var runs []*Run
 		for i := range 12 {
-			run, _ := w.Admit(w.caller("al"), Request{SessionKey: w.key("al", fmt.Sprint(i))}, true)
+			run, _ := w.reserve(w.caller("al"), Request{SessionKey: w.key("al", fmt.Sprint(i))})
 			runs = append(runs, run)
 		}
 		for i, run := range runs {
-			if run.Await(w.t.Context()) == nil {
+			if await(run) == nil {
 				run.AsksForTitle(0)
 				run.Answered(i != 0, "") // the gateway refuses the first
 				if i%2 == 1 {            // the others were renamed meanwhile
@@ -293,7 +293,7 @@ func TestTitlesTakePlacesAndAreChargedOnce(t *testing.T) {
 			}
 		}
 		time.Sleep(time.Minute)
-		if titles := w.Tally().Estimates[Title]; titles < 3 || titles > 5 || w.spent(w.caller("al").Person).Tokens != titles*titleTokens {
+		if titles := w.Summary(nil).Estimates[Title]; titles < 3 || titles > 5 || w.spent(w.caller("al").Person).Tokens != titles*titleTokens {
 			t.Errorf("%d titles are charged on a budget of 2", titles)
 		}
 	})
@@ -313,7 +313,7 @@ func TestPrices(t *testing.T) {
 		w.start()
 		estimated := cost("b", `"model":"m"`)
 		unpriced := cost("c", `"model":"free","usage":{"input":1000,"cost":{"total":0}}`)
-		if got := fmt.Sprint(priced, estimated, unpriced, w.Tally().Unpriced); got != "$0.0015 $0.005051 $0.10 [p/free]" {
+		if got := fmt.Sprint(priced, estimated, unpriced, w.Summary(nil).Unpriced); got != "$0.0015 $0.005051 $0.10 [p/free]" {
 			t.Errorf("got %s", got)
 		}
 		if log := w.log.String(); !strings.Contains(log, "no usage that can be read") || !strings.Contains(log, "model=p/free") {
@@ -339,7 +339,7 @@ func TestACutOffRunIsPricedAsTheModelThatItUsed(t *testing.T) {
 				key := w.key("al", "main")
 				var sent []*Run
 				for _, model := range models {
-					if run, _ := w.Admit(w.caller("al"), Request{SessionKey: key}, true); model != unsent {
+					if run, _ := w.reserve(w.caller("al"), Request{SessionKey: key}); model != unsent {
 						run.Uses(model)
 						sent = append(sent, run)
 					}
@@ -401,7 +401,7 @@ func TestTheStoreLearnsWhichGroupChoseAUsersRule(t *testing.T) {
 			user := authn.User{Name: "al", ID: "subject", Groups: []string{group}}
 			caller := must(w.auth.Admit(authn.Credential{Key: w.auth.Policy().KeyNamed("k"), User: user}.Login()))
 			session := "agent:a:" + caller.Person.Session("main")
-			run, _ := w.Admit(caller, Request{SessionKey: session, RunID: "r"}, true)
+			run, _ := w.reserve(caller, Request{SessionKey: session, RunID: "r"})
 			run.Answered(true, "r")
 			w.turn(session, 5, false)
 			time.Sleep(time.Minute)

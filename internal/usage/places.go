@@ -2,13 +2,13 @@ package usage
 
 import (
 	"cmp"
-	"context"
 	"fmt"
 	"slices"
 	"time"
 
 	"methodgate/authz"
 	"methodgate/internal/authn"
+	"methodgate/internal/confine/people"
 	"methodgate/internal/refusal"
 	"methodgate/internal/report"
 )
@@ -30,7 +30,8 @@ const (
 // A Run holds one of a person's places, or waits for one. Its methods may be called on nil, and again.
 type Run struct {
 	ledger   *Ledger
-	caller   *authn.Caller
+	person   people.Person
+	caller   func() *authn.Caller // under the policy in force
 	request  Request
 	deadline time.Time     // for a place
 	decided  chan struct{} // closed once it has a place, or a refusal
@@ -47,9 +48,10 @@ type Run struct {
 	ended    bool
 }
 
-// Admit puts a request that has passed [Ledger.Check] in line. The run is nil if it needs no place.
+// Reserve gets a slot for a request that has passed [Ledger.Check], or queues it. The run is nil if it needs no place.
 // With mayWait false, a request that would have to wait is refused.
-func (l *Ledger) Admit(caller *authn.Caller, request Request, mayWait bool) (*Run, *refusal.Refusal) {
+func (l *Ledger) Reserve(current func() *authn.Caller, request Request, mayWait bool) (*Run, *refusal.Refusal) {
+	caller := current()
 	if !caller.Who.Key.Personal() || request.SessionKey == "" {
 		return nil, nil
 	}
@@ -61,7 +63,7 @@ func (l *Ledger) Admit(caller *authn.Caller, request Request, mayWait bool) (*Ru
 	l.name(p, caller.User)
 	p.rule = rule
 	request.Message = nil // whose memory is borrowed
-	run := &Run{ledger: l, caller: caller, request: request, id: request.RunID, decided: make(chan struct{})}
+	run := &Run{ledger: l, person: caller.Person, caller: current, request: request, id: request.RunID, decided: make(chan struct{})}
 	l.running[p.id] = p
 	if !caller.Budgeted() && (!l.listens || l.book == nil || p.placesTaken() >= maxFollowed) {
 		return nil, nil
@@ -139,26 +141,35 @@ func (l *Ledger) hasRoomToWait(p *person, bytes int) bool {
 }
 
 func (l *Ledger) place(run *Run) {
-	_, open := l.person(run.caller.Person).sessions[run.request.SessionKey]
-	s := l.session(run.request.SessionKey, run.caller.Person)
+	l.join(run)
+	close(run.decided)
+}
+
+// join adds a run to its session.
+func (l *Ledger) join(run *Run) {
+	_, open := l.person(run.person).sessions[run.request.SessionKey]
+	s := l.session(run.request.SessionKey, run.person)
 	s.seen.whole = s.seen.whole || !open
 	s.seen.prompt = max(s.seen.prompt, run.request.Prompt)
 	s.runs = append(s.runs, run)
 	run.session = s
 	run.placedAt = time.Now()
-	close(run.decided)
 }
 
 // promote decides about as many of a person's waiting runs as it can. The caller holds l.mu.
 func (l *Ledger) promote(p *person) {
 	for len(p.waiting) > 0 {
 		run := p.waiting[0]
-		if refused := l.checkBudgets(run.caller); refused != nil {
-			l.turnAway(p, run, refused)
-			continue
-		}
-		if l.obstacle(p, run.caller) != nil {
-			return
+		if caller := run.caller(); caller.Budgeted() {
+			refused := l.checkBudgets(caller)
+			obstacle := l.obstacle(p, caller)
+			if refused == nil && obstacle != nil && time.Now().Before(run.deadline) {
+				return
+			}
+			if refused = cmp.Or(refused, obstacle); refused != nil {
+				l.turnAway(p, run, refused)
+				continue
+			}
 		}
 		l.leaveLine(p, run)
 		l.place(run)
@@ -177,7 +188,7 @@ func (l *Ledger) turnAway(p *person, run *Run, refused *refusal.Refusal) {
 	close(run.decided)
 }
 
-// Waits reports whether [Run.Await] would have to.
+// Waits reports whether the run is still in the queue. That ends after a minute at the latest.
 func (r *Run) Waits() bool {
 	if r == nil {
 		return false
@@ -190,27 +201,32 @@ func (r *Run) Waits() bool {
 	}
 }
 
-// Await returns nil once the run has its place. It gives up a minute after the run got in line.
-func (r *Run) Await(ctx context.Context) *refusal.Refusal {
-	if r == nil {
-		return nil
-	}
-	select {
-	case <-r.decided:
-	case <-time.After(time.Until(r.deadline)): // which is past if it never waited
-	case <-ctx.Done():
-	}
+// Decided is closed once the run has a slot, or a refusal.
+func (r *Run) Decided() <-chan struct{} { return r.decided }
+
+// Refusal returns why a run that has been decided has no slot, or nil.
+func (r *Run) Refusal() *refusal.Refusal {
 	r.ledger.mu.Lock()
 	defer r.ledger.mu.Unlock()
-	r.stopWaiting()
 	return r.refusal
+}
+
+// MoveTo says that a run which has a slot will be sent to another session than it was reserved for.
+func (r *Run) MoveTo(sessionKey string) {
+	r.update(func() {
+		if sessionKey != r.session.key {
+			r.session.runs = slices.DeleteFunc(r.session.runs, func(other *Run) bool { return other == r })
+			r.request.SessionKey = sessionKey
+			r.ledger.join(r)
+		}
+	})
 }
 
 func (r *Run) stopWaiting() {
 	if r.Waits() {
 		l := r.ledger
-		p := l.person(r.caller.Person)
-		l.turnAway(p, r, cmp.Or(l.obstacle(p, r.caller), tooManyRuns()))
+		p := l.person(r.person)
+		l.turnAway(p, r, cmp.Or(l.obstacle(p, r.caller()), tooManyRuns()))
 		l.tidy(p)
 	}
 }

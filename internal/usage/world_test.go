@@ -19,6 +19,7 @@ import (
 	"methodgate/internal/authn"
 	"methodgate/internal/confine/people"
 	"methodgate/internal/rawjson"
+	"methodgate/internal/refusal"
 	"methodgate/internal/report"
 	"methodgate/internal/testrig/launch"
 	"methodgate/internal/upstream/feed"
@@ -240,7 +241,7 @@ func (w *world) expectTheBill(after string) {
 // admit puts a run in line, as one that the gateway takes at once if it gets a place.
 func (w *world) admit(user, session, id string) *Run {
 	w.t.Helper()
-	run, refused := w.Admit(w.caller(user), Request{SessionKey: w.key(user, session), RunID: id}, true)
+	run, refused := w.reserve(w.caller(user), Request{SessionKey: w.key(user, session), RunID: id})
 	if refused != nil {
 		w.t.Fatal(refused)
 	}
@@ -253,10 +254,22 @@ func (w *world) admit(user, session, id string) *Run {
 // waitFor returns how long a run of the user's waits, and its refusal.
 func (w *world) waitFor(user string) (time.Duration, string) {
 	start := time.Now()
-	run, refused := w.Admit(w.caller(user), Request{SessionKey: w.key(user, "probe")}, true)
-	if refused = cmp.Or(refused, run.Await(w.t.Context())); refused != nil {
+	run, refused := w.reserve(w.caller(user), Request{SessionKey: w.key(user, "probe")})
+	if refused = cmp.Or(refused, await(run)); refused != nil {
 		return time.Since(start), refused.Message
 	}
 	run.Withdraw()
 	return time.Since(start), ""
+}
+
+func (w *world) reserve(caller *authn.Caller, request Request) (*Run, *refusal.Refusal) {
+	return w.Reserve(func() *authn.Caller { return caller }, request, true)
+}
+
+func await(run *Run) *refusal.Refusal {
+	if run == nil {
+		return nil
+	}
+	<-run.Decided()
+	return run.Refusal()
 }

@@ -22,7 +22,7 @@ func tables() []table {
 		{path: "authz/guarded.tsv", testedIn: "authz", tests: "Credential", weaken: func([]string) [][]string { return [][]string{nil} }},
 		{path: "internal/confine/targets/methods.tsv", testedIn: "internal/confine", weaken: weakenMethod},
 		{path: "internal/confine/targets/events.tsv", testedIn: "internal/confine", tests: "Foreign", weaken: weakenEvent},
-		{path: "proxy/internal/web/routes.tsv", testedIn: "proxy/internal/web", weaken: weakenRoute},
+		{path: "internal/admit/routes/routes.tsv", testedIn: "internal/admit", weaken: weakenRoute},
 		{path: "internal/headers/headers.tsv", testedIn: "internal/headers", weaken: weakenHeader},
 		{path: "cmd/methodgate/internal/policyfile/presets.tsv", testedIn: "cmd/methodgate", tests: "Preset", weaken: weakenPreset},
 	}

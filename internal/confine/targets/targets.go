@@ -34,6 +34,13 @@ type Trait string
 const (
 	Calls      Trait = "calls"
 	Attachment Trait = "attachment"
+	Chat       Trait = "chat"
+	Direct     Trait = "direct"
+	Creates    Trait = "creates"
+	Deletes    Trait = "deletes"
+	Stops      Trait = "stops"
+	Resolves   Trait = "resolves"
+	Subscribes Trait = "subscribes"
 )
 
 // Has reports whether the method has a trait. It may be called on nil.
@@ -72,6 +79,7 @@ const (
 	OnlyEdit    EditKind = "only"
 	ModelsEdit  EditKind = "models"
 	DefaultEdit EditKind = "default"
+	AgentsEdit  EditKind = "agents"
 )
 
 // A Path leads into a JSON value: a name into an object, and [Each] into a list.

@@ -98,3 +98,6 @@ func (b *Board) Holding() []Condition {
 	defer b.mu.Unlock()
 	return slices.DeleteFunc(All(), func(condition Condition) bool { return !b.states[condition].holds })
 }
+
+// Holds reports whether a condition does.
+func (b *Board) Holds(condition Condition) bool { return slices.Contains(b.Holding(), condition) }

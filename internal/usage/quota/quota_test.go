@@ -24,7 +24,7 @@ func TestBudgetAmounts(t *testing.T) {
 		if budget.Tokens != want || (err == nil) != (want > 0) {
 			t.Errorf("%s: got %d, %v", text, budget.Tokens, err)
 		}
-		if again, _ := ParseBudget(budget.String()); again != budget {
+		if again, _ := ParseBudget(budget.String()); err == nil && again != budget {
 			t.Errorf("%s is written as %s", text, budget)
 		}
 	}

@@ -25,17 +25,8 @@ func BadGateway() *refusal.Refusal {
 // Refuse records a refusal as the end of an event, and sends it.
 func Refuse(w http.ResponseWriter, refused *refusal.Refusal, reporter *report.Reporter, event *report.Event) {
 	event.Refuse(report.Deny, refused)
-	event.Decision.Message = Words(refused)
 	reporter.Record(event)
 	Write(w, refused)
-}
-
-// Words returns a refusal's message as HTTP has it.
-func Words(refused *refusal.Refusal) string {
-	if !refused.ForPerson && (refused.Kind == refusal.Forbidden || refused.Kind == refusal.Unauthenticated) {
-		return "unauthorized: " + refused.Message
-	}
-	return refused.Message
 }
 
 // An answer has a shape that the gateway's and OpenAI's clients both show.
@@ -80,7 +71,7 @@ func Write(w http.ResponseWriter, refused *refusal.Refusal) {
 }
 
 func failureOf(refused *refusal.Refusal) failure {
-	message := Words(refused)
+	message := refused.HTTPMessage()
 	switch kind := refused.Kind; {
 	case !refused.Renews.IsZero():
 		return failure{Code: "insufficient_quota", Message: message, Type: "insufficient_quota", RenewsAt: refused.Renews.UTC()}

@@ -5,10 +5,12 @@ import (
 	"slices"
 	"strconv"
 	"sync"
+	"sync/atomic"
 
 	"methodgate/frames"
 	"methodgate/internal/admit"
 	"methodgate/internal/confine"
+	"methodgate/internal/confine/targets"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
 	"methodgate/proxy/internal/events"
@@ -28,8 +30,8 @@ const (
 // method that an answer belongs to, and with it the filter, does not depend on
 // any id that the client chose.
 type confined struct {
-	tab  *events.Tab // nil for a shared key
-	line line
+	tab     *events.Tab  // nil for a shared key
+	waiting atomic.Int32 // requests that have a ticket
 
 	mu      sync.Mutex // guards the rest
 	lastID  uint64
@@ -43,9 +45,10 @@ type call struct {
 	confine.Call
 	id frames.ID // the client's
 
-	run          admit.Run
-	holdsEvents  bool // it is a person's run
-	subscription subscription
+	run            admit.Run
+	holdsEvents    bool // it is a person's run
+	subscription   subscription
+	stoppedWaiting bool // it has stopped a run of which the gateway knows nothing
 }
 
 // A subscription says what a person's sessions.subscribe has asked for. The gateway is
@@ -67,10 +70,11 @@ func (c *confined) hasRoom(id frames.ID) bool {
 }
 
 // open records a request that has passed, and returns the message to send.
-func (c *confined) open(clientsID frames.ID, envelope rawjson.Object, pass *admit.Pass) frames.Message {
-	opened := call{Call: pass.Call, id: bytes.Clone(clientsID), run: pass.Run, holdsEvents: c.tab != nil && pass.Runs}
-	params := pass.Params
-	if c.tab != nil && pass.Method.Name == "sessions.subscribe" {
+func (c *confined) open(clientsID frames.ID, envelope rawjson.Object, plan *admit.Plan) frames.Message {
+	opened := call{Call: plan.Call, id: bytes.Clone(clientsID), run: plan.Run, holdsEvents: c.tab != nil && plan.Runs}
+	opened.stoppedWaiting = plan.StoppedWaiting
+	params := plan.Params
+	if c.tab != nil && plan.Method.Has(targets.Subscribes) {
 		opened.subscription = withListing
 		if len(envelope.Get("params").Object()) == 0 {
 			opened.subscription = withoutListing
@@ -92,29 +96,6 @@ func (c *confined) open(clientsID frames.ID, envelope rawjson.Object, pass *admi
 	return frames.Message(envelope.PiecesWith("params", params))
 }
 
-// tellInChat follows a refusal of chat.send with the event that ends a failed run, since that is
-// what a client shows in the conversation.
-func (c *connection) tellInChat(checked confine.Checked, refused *refusal.Refusal) {
-	if !refused.ForPerson || checked.Method == nil || checked.Method.Name != "chat.send" {
-		return
-	}
-	event := rawjson.Object{}.With("runId", checked.Params.Get("idempotencyKey"))
-	event = event.With("sessionKey", checked.Params.Get("sessionKey"))
-	event = event.With("seq", rawjson.Int(1))
-	event = event.With("state", rawjson.String("error"))
-	event = event.With("errorMessage", rawjson.String(refused.Message))
-	if tab := c.confined.tab; tab != nil {
-		tab.Tell("chat", event)
-		return
-	}
-	access := c.access.Load()
-	envelope := rawjson.Object{}.With("type", rawjson.String("event")).With("event", rawjson.String("chat"))
-	text, _ := access.view.EventText([]byte("chat"), envelope.With("payload", event.Value()))
-	if text != nil && access.Who.Key.Hears([]byte("chat")) {
-		c.client.SendText(text)
-	}
-}
-
 // answer returns an answer as the client may see it, or nil if it is to no open request.
 // What needs no change is not copied, so the result shares the envelope's memory.
 func (c *confined) answer(view *confine.Confinement, envelope rawjson.Object) frames.Message {
@@ -134,11 +115,11 @@ func (c *confined) answer(view *confine.Confinement, envelope rawjson.Object) fr
 	}
 	envelope, refused := call.filter(view, envelope)
 	if refused != nil {
-		return frames.Message{frames.AppendError(nil, call.id, spell(refused))}
+		return frames.Message{frames.AppendError(nil, call.id, encodeRefusal(refused))}
 	}
 	for i, member := range envelope {
 		envelope[i].Value = view.Unprefix(member.Value)
-		if call.Method.Name != "artifacts.download" {
+		if !call.Method.Has(targets.Attachment) {
 			envelope[i].Value = view.UnprefixLinks(envelope[i].Value)
 		}
 	}
@@ -157,6 +138,9 @@ func (c call) filter(view *confine.Confinement, envelope rawjson.Object) (rawjso
 	payload := envelope.Get("payload")
 	if payload == nil {
 		return envelope, nil
+	}
+	if c.stoppedWaiting && payload.Get("aborted") != nil {
+		payload = payload.Object().With("aborted", rawjson.Bool(true)).Value()
 	}
 	if c.subscription != noSubscription {
 		subscribed := rawjson.Object{}.With("subscribed", rawjson.Bool(true))
@@ -177,7 +161,7 @@ func (c *confined) match(id uint64, payload rawjson.Value) (call, bool) {
 	if !ok {
 		return call{}, false
 	}
-	if found.Method.Name != "agent" || payload.Get("status").Text() != "accepted" {
+	if !found.Method.Has(targets.Direct) || payload.Get("status").Text() != "accepted" {
 		delete(c.calls, id)
 		c.idBytes -= len(found.id)
 	}

@@ -178,7 +178,9 @@ func (c *connection) assemble(assembly *memory.Assembly, part *frames.Part, acco
 }
 
 // busy reports whether closing now would cost the client an answer.
-func (c *connection) busy() bool { return c.state.Load() == open && c.pending.Open() }
+func (c *connection) busy() bool {
+	return c.state.Load() == open && (c.confined != nil && c.confined.waiting.Load() > 0 || c.pending.Open())
+}
 
 // who returns the client as far as it is known.
 func (c *connection) who() *report.Client {

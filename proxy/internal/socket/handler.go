@@ -11,18 +11,11 @@ import (
 	"methodgate/internal/report"
 )
 
-// A Handler answers one request in the gateway's place. Package proxy states its contract.
-type Handler func(ctx context.Context, call Call) (payload json.RawMessage, err error)
-
-// A Call is an allowed request.
-type Call struct {
-	Caller *authn.Caller
-	Client report.Client
-	Params json.RawMessage // nil if the request has none
-}
+// A Handler answers one request in the gateway's place. Package proxy states its contract. params is nil if the request has none.
+type Handler func(ctx context.Context, caller *authn.Caller, client report.Client, params json.RawMessage) (json.RawMessage, error)
 
 // answer runs the handler, and returns an answer whatever it does. The error is for the log.
-func (h Handler) answer(ctx context.Context, id frames.ID, call Call, reporter *report.Reporter) (answer []byte, failure error) {
+func (h Handler) answer(ctx context.Context, id frames.ID, from *access, params []byte, reporter *report.Reporter) (answer []byte, failure error) {
 	defer func() {
 		if reporter.Panicked("a handler", recover()) {
 			failure = errors.New("panic")
@@ -31,7 +24,7 @@ func (h Handler) answer(ctx context.Context, id frames.ID, call Call, reporter *
 			answer = frames.AppendError(nil, id, &frames.Error{Code: frames.Unavailable, Message: "the method failed"})
 		}
 	}()
-	payload, err := h(ctx, call)
+	payload, err := h(ctx, from.Caller, from.client, params)
 	if refusal, ok := errors.AsType[*frames.Error](err); ok && emptyOrJSON(refusal.Details) {
 		return frames.AppendError(nil, id, refusal), nil
 	}

@@ -12,7 +12,9 @@ import (
 
 	"methodgate/authz"
 	"methodgate/frames"
+	"methodgate/internal/admit"
 	"methodgate/internal/authn"
+	"methodgate/internal/refusal"
 	"methodgate/internal/report"
 	"methodgate/internal/upstream/protocol"
 	"methodgate/internal/upstream/release"
@@ -142,7 +144,7 @@ func (h *handshake) admit(hello *protocol.Hello) (*authn.Caller, error) {
 	}
 	policy := h.auth.Policy()
 	login.Unlisted = h.hellos.unlisted(policy, hello)
-	outcome, err := h.checkRole(login.Who.Role)
+	noted, err := h.admitPrincipal(login.Who)
 	if err != nil {
 		return nil, err
 	}
@@ -161,11 +163,11 @@ func (h *handshake) admit(hello *protocol.Hello) (*authn.Caller, error) {
 	h.conn.slot.Release()
 	h.conn.report.CheckMethods(policy, hello.Methods)
 
-	decision := authz.Decision{Allow: true, Reason: report.HandshakeOK}
-	if outcome != report.Allow {
-		decision = authz.Decision{Reason: authz.WrongRole, Message: roleNotAllowed().Message}
+	if noted != nil {
+		h.record(h.conn.who(), report.WouldDeny, authz.Decision{Reason: noted.Reason, Message: noted.HTTPMessage()})
+	} else {
+		h.record(h.conn.who(), report.Allow, authz.Decision{Allow: true, Reason: report.HandshakeOK})
 	}
-	h.record(h.conn.who(), outcome, decision)
 	return h.conn.Caller(), nil
 }
 
@@ -196,13 +198,13 @@ func (h *handshake) awaitFeed(limit time.Duration) {
 	h.conn.server.config.Feed.Await(ctx)
 }
 
-// checkRole ends the connection if the owner does not let its role in.
-func (h *handshake) checkRole(role authz.Role) (report.Outcome, error) {
-	outcome := h.auth.Outcome(h.auth.Policy().Admits(role))
-	if outcome == report.Deny {
-		return outcome, h.reject(authz.WrongRole, roleNotAllowed())
+// admitPrincipal ends the connection if the gate does not let its role or its scopes in. noted is a refusal that observe mode lets pass.
+func (h *handshake) admitPrincipal(who authz.Principal) (noted *refusal.Refusal, err error) {
+	refused, enforced := h.conn.server.config.Gate.Connect(who)
+	if enforced {
+		return nil, h.reject(refused.Reason, encodeRefusal(refused))
 	}
-	return outcome, nil
+	return refused, nil
 }
 
 // granted works out who the gateway takes a connection to be, which asked for the
@@ -257,6 +259,9 @@ func (h *handshake) fail(result authz.Reason, message string) {
 	if shown := h.shown.Load(); shown != nil {
 		client.Key = shown.Key
 		client.User = shown.User.Name
+		if result == report.BadKey && shown.Expired(time.Now()) {
+			message = "unauthorized: " + admit.KeyExpired
+		}
 	}
 	h.record(client, report.Deny, authz.Decision{Reason: result, Message: message})
 }
@@ -267,8 +272,6 @@ func (h *handshake) record(client *report.Client, outcome report.Outcome, decisi
 		h.conn.report.Record(&report.Event{Kind: report.Handshake, Outcome: outcome, Client: client, Decision: decision})
 	}
 }
-
-func roleNotAllowed() *frames.Error { return frames.Unauthorized("role is not allowed here", "") }
 
 func invalidRequest(message string) *frames.Error {
 	return &frames.Error{Code: frames.InvalidRequest, Message: message}

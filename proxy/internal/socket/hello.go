@@ -12,6 +12,7 @@ import (
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
 	"methodgate/authz"
+	"methodgate/internal/admit"
 	"methodgate/internal/authn"
 	"methodgate/internal/confine"
 	"methodgate/internal/rawjson"
@@ -80,7 +81,7 @@ func (h *hellos) narrowFeatures(hello *protocol.Hello, policy *authz.Policy, who
 		hello.SetFeatures(text)
 		return
 	}
-	hello.KeepMethods(func(method []byte) bool { return policy.Decide(who, method).Allow })
+	hello.KeepMethods(admit.Offers(policy, who))
 	if who.Key != nil {
 		hello.KeepEvents(who.Key.Hears)
 	}
@@ -94,7 +95,8 @@ func (h *hellos) narrowFeatures(hello *protocol.Hello, policy *authz.Policy, who
 func narrowForKey(hello *protocol.Hello, caller *authn.Caller) {
 	hello.RemoveTokens()
 	// The snapshot's health is the whole of it, which names every agent.
-	hello.KeepSnapshot(func(method []byte) bool { return caller.Confinement == nil && caller.Decide(method).Allow })
+	offers := admit.Offers(caller.Policy, caller.Who)
+	hello.KeepSnapshot(func(method []byte) bool { return caller.Confinement == nil && offers(method) })
 	for _, part := range []string{"health", "presence"} {
 		if text := rawjson.Value(hello.Snapshot(part)); text != nil && caller.Redaction.Sessions {
 			hello.SetSnapshot(part, []byte(caller.Redaction.Apply(text)))

@@ -34,11 +34,12 @@ func trip(tb testing.TB, n int) func() {
 	if err != nil {
 		tb.Fatal(err)
 	}
+	auth, reporter := authn.New(policy), report.New(nil, slog.New(slog.DiscardHandler))
 	server := NewServer(Config{
-		Auth:             authn.New(policy),
+		Auth:             auth,
 		Memory:           memory.New(2<<20, 1<<20, time.Hour),
-		Report:           report.New(nil, slog.New(slog.DiscardHandler)),
-		Gate:             admit.New(admit.Config{}),
+		Report:           reporter,
+		Gate:             admit.New(admit.Config{Auth: auth, Report: reporter}),
 		MaxConnections:   1,
 		MaxMessageBytes:  1 << 20,
 		HandshakeTimeout: time.Hour,

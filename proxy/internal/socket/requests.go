@@ -6,6 +6,8 @@ import (
 	"github.com/gobwas/ws"
 
 	"methodgate/frames"
+	"methodgate/internal/admit"
+	"methodgate/internal/rawjson"
 	"methodgate/internal/report"
 	"methodgate/proxy/internal/memory"
 	"methodgate/proxy/internal/wsconn"
@@ -23,11 +25,13 @@ type requestPump struct {
 	answers  wsconn.Batch // to the client
 
 	// The message being judged. They are fields so that a request allocates nothing.
-	request frames.Request
-	event   report.Event
+	message  frames.Message
+	request  frames.Request
+	envelope rawjson.Object // only for a bound key
+	asked    admit.Request
+	event    report.Event
 
-	refusals int   // in a row
-	recorded []int // the methods for which the Control UI's refusal has been, by their index
+	refusals int // in a row
 }
 
 func (p *requestPump) Consume(in []byte) error {
@@ -78,7 +82,10 @@ func (p *requestPump) part(part *frames.Part) error {
 	p.assembly.Reset()
 
 	// These point into borrowed memory.
+	p.message = nil
 	p.request = frames.Request{}
+	p.envelope = nil
+	p.asked.Method = nil
 	p.event = report.Event{}
 	return err
 }

@@ -16,7 +16,6 @@ import (
 	"methodgate/internal/upstream/feed"
 	"methodgate/proxy/internal/events"
 	"methodgate/proxy/internal/memory"
-	"methodgate/proxy/internal/uistubs"
 	"methodgate/proxy/internal/wsconn"
 )
 
@@ -30,8 +29,8 @@ type Config struct {
 	Feed     *feed.Feed
 	Events   *events.Hub
 	Gate     *admit.Gate
-	Handlers map[string]Handler        // by method
-	Home     map[string]uistubs.Answer // likewise
+	Handlers map[string]Handler // by method
+	Stubs    map[string]Handler // likewise, for a bound key's Control UI
 
 	KeyMode          bool // only the policy's keys get in
 	MaxConnections   int

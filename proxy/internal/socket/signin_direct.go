@@ -7,7 +7,6 @@ import (
 	"methodgate/frames"
 	"methodgate/internal/authn"
 	"methodgate/internal/headers"
-	"methodgate/internal/report"
 	"methodgate/internal/upstream"
 	"methodgate/internal/upstream/protocol"
 	"methodgate/proxy/internal/wsconn"
@@ -39,7 +38,7 @@ func (d directSignIn) abandon() { wsconn.HangUp(d.gateway.Socket) }
 func (directSignIn) connect(h *handshake, request *protocol.Connect) (forward bool, err error) {
 	// The gateway would register a node before its hello-ok could be withheld.
 	if authz.Role(request.Role) == authz.Node {
-		if _, err := h.checkRole(authz.Node); err != nil {
+		if _, err := h.admitPrincipal(authz.Principal{Role: authz.Node}); err != nil {
 			return false, err
 		}
 	}
@@ -58,12 +57,6 @@ func (directSignIn) accepted(h *handshake, hello *protocol.Hello) (authn.Login, 
 	login := authn.Login{Who: who, HeldAtGateway: who.Scopes}
 	if hasUnknownScope(hello) && h.auth.Policy().Ceiling()&authz.Admin == 0 {
 		login.HeldAtGateway = authz.Admin
-	}
-	if who.Scopes&^h.auth.Ceiling().Implied() != 0 {
-		// The gateway's events and its handlers' own checks would go by the wider grant.
-		const problem = "this gateway ignores the ceiling, and has granted more than METHODGATE_MAX_SCOPES: use a key, or ask for less"
-		h.conn.report.CeilingIgnored()
-		return login, "", h.reject(report.OverCeiling, frames.Unauthorized(problem, ""))
 	}
 	return login, request.DeviceID, nil
 }

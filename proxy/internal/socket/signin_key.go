@@ -74,9 +74,9 @@ func (k *keySignIn) connect(h *handshake, request *protocol.Connect) (forward bo
 		return false, h.reject(report.NoUser, frames.Unauthorized(advice, ""))
 	}
 	if _, err := h.auth.Admit(k.credential.Login()); errors.Is(err, authn.ErrBlocked) {
-		return false, h.reject(report.Blocked, spell(authn.Refusal(err)))
+		return false, h.reject(report.Blocked, encodeRefusal(authn.Refusal(err)))
 	}
-	if _, err := h.checkRole(key.Role); err != nil {
+	if _, err := h.admitPrincipal(k.credential.Login().Who); err != nil {
 		return false, err
 	}
 	if !h.registry.hasRoom(authn.HolderOf(key, k.credential.User)) {

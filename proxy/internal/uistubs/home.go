@@ -19,8 +19,8 @@ import (
 //go:embed answers.tsv
 var answerTable string
 
-// A Home is safe for concurrent use.
-type Home struct {
+// Stubs is safe for concurrent use.
+type Stubs struct {
 	Ledger *usage.Ledger
 	Gate   *admit.Gate
 	Zone   *time.Location
@@ -30,7 +30,7 @@ type Home struct {
 type Answer func(ctx context.Context, caller *authn.Caller, params rawjson.Value) (json.RawMessage, error)
 
 // Answers returns them by method.
-func (h *Home) Answers() map[string]Answer {
+func (h *Stubs) Answers() map[string]Answer {
 	workedOut := map[string]Answer{"jobs": jobs, "ring": h.ring, "budgets": h.budgets, "totals": h.totals}
 	all := map[string]Answer{}
 	for row := range tsv.Rows(answerTable) {
@@ -77,7 +77,7 @@ func windows(standings []store.Standing) []window {
 }
 
 // budgets feeds the Usage page.
-func (h *Home) budgets(_ context.Context, caller *authn.Caller, _ rawjson.Value) (json.RawMessage, error) {
+func (h *Stubs) budgets(_ context.Context, caller *authn.Caller, _ rawjson.Value) (json.RawMessage, error) {
 	answer := struct {
 		UpdatedAt int64           `json:"updatedAt"`
 		Providers []providerQuota `json:"providers"`
@@ -98,7 +98,7 @@ type account struct {
 }
 
 // ring shows the budgets under each provider that the caller can run, since the UI picks that of the session.
-func (h *Home) ring(ctx context.Context, caller *authn.Caller, _ rawjson.Value) (json.RawMessage, error) {
+func (h *Stubs) ring(ctx context.Context, caller *authn.Caller, _ rawjson.Value) (json.RawMessage, error) {
 	answer := struct {
 		Time      int64     `json:"ts"`
 		Providers []account `json:"providers"`

@@ -10,6 +10,7 @@ import (
 	"methodgate/frames"
 	"methodgate/internal/authn"
 	"methodgate/internal/rawjson"
+	"methodgate/internal/refusal"
 	"methodgate/internal/usage/quota"
 	"methodgate/internal/usage/store"
 )
@@ -20,11 +21,11 @@ const noAggregates = `{"sessionCount":0,"messages":{"total":0,"user":0,"assistan
 	`"dailyLatency":[],"modelDaily":[],"daily":[]}`
 
 // totals feeds the Usage page with a person's own tokens and cost, by day. The gateway's are everybody's.
-func (h *Home) totals(_ context.Context, caller *authn.Caller, params rawjson.Value) (json.RawMessage, error) {
+func (h *Stubs) totals(_ context.Context, caller *authn.Caller, params rawjson.Value) (json.RawMessage, error) {
 	const mostDays = 70 // which is more than the store has
 	account, known := h.Ledger.Account(caller.Person)
 	if !caller.Confinement.IsPerson() || !known {
-		return nil, &frames.Error{Code: frames.Forbidden, Message: OnlyTheOwner}
+		return nil, &frames.Error{Code: frames.Forbidden, Message: refusal.OnlyTheOwner}
 	}
 	from := params.Get("startDate").Text()
 	until := params.Get("endDate").Text()
@@ -46,9 +47,6 @@ func (h *Home) totals(_ context.Context, caller *authn.Caller, params rawjson.Va
 	answer = answer.With("aggregates", rawjson.Value(noAggregates).Object().With("costDaily", rawjson.Array(days)).Value())
 	return json.RawMessage(answer.Value()), nil
 }
-
-// OnlyTheOwner is how the Control UI is refused what no answer would be true for.
-const OnlyTheOwner = "Only the gateway's owner can see or change this."
 
 // figures has every member that the UI reads. The store does not keep input and output apart.
 func figures(spent store.Amount) rawjson.Object {

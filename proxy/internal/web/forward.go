@@ -1,6 +1,7 @@
 package web
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -9,6 +10,7 @@ import (
 
 	"methodgate/internal/authn"
 	"methodgate/internal/refusal"
+	"methodgate/internal/report"
 	"methodgate/proxy/internal/httperror"
 )
 
@@ -30,7 +32,7 @@ func (s *Server) forward(exchange *exchange) {
 		ModifyResponse: func(resp *http.Response) error {
 			exchange.answered = true
 			s.config.Report.CheckAttribution(resp)
-			exchange.target.content.sandbox(resp.Header)
+			exchange.route.Content.Sandbox(resp.Header)
 			if exchange.editAnswer == nil {
 				return nil
 			}
@@ -53,21 +55,23 @@ func writeJSON(w http.ResponseWriter, body []byte) {
 
 // failed answers a request that got no answer from the gateway.
 func (s *Server) failed(exchange *exchange, err error) {
-	if own, ok := errors.AsType[*refusal.Refusal](err); ok {
-		s.refuse(exchange, own)
-		return
-	}
 	cause := context.Cause(exchange.out.Context())
-	if authn.ReasonFor(cause) != "" { // which serveKey records
-		httperror.Write(exchange.w, authn.Refusal(cause))
-		return
+	own, isOwn := errors.AsType[*refusal.Refusal](err)
+	switch {
+	case isOwn:
+		own = new(*own)
+		own.Reason = cmp.Or(own.Reason, report.GatewayDown)
+		s.recordClose(exchange, own)
+		exchange.refuse(own)
+	case authn.ReasonFor(cause) != "": // which forwardForKey records
+		exchange.refuse(authn.Refusal(cause))
+	case exchange.body.fault() != nil:
+		s.recordClose(exchange, exchange.body.fault())
+		exchange.refuse(exchange.body.fault())
+	default:
+		if cause == nil {
+			s.config.Report.Unreachable(err)
+		}
+		exchange.refuse(httperror.BadGateway())
 	}
-	if clients := exchange.body.fault(); clients != nil {
-		s.refuse(exchange, clients)
-		return
-	}
-	if cause == nil {
-		s.config.Report.Unreachable(err)
-	}
-	httperror.Write(exchange.w, httperror.BadGateway())
 }

@@ -6,78 +6,33 @@ import (
 	"io"
 	"net/http"
 	"net/url"
-	"path"
 	"strconv"
 	"strings"
 
-	"methodgate/authz"
-	"methodgate/internal/authn"
+	"methodgate/internal/admit"
+	"methodgate/internal/admit/routes"
 	"methodgate/internal/confine"
 	"methodgate/internal/confine/people"
 	"methodgate/internal/rawjson"
-	"methodgate/internal/refusal"
 )
 
-// A share is what a bound key gets of one of the Control UI's routes. The head of routes.tsv explains each.
-type share string
-
-const (
-	noShare     share = ""
-	settings    share = "settings"
-	ownAvatar   share = "avatar"
-	ownUploads  share = "uploads"
-	nothingHere share = "nothing"
-)
-
-// method returns what a bound key must be allowed to call, to have the share.
-func (s share) method() string {
-	if s == ownUploads {
-		return "chat.history"
-	}
-	return "agent.identity.get"
-}
-
-// confineUI keeps a request on one of the Control UI's routes to what is the caller's.
-func (s *Server) confineUI(exchange *exchange, caller *authn.Caller) *refusal.Refusal {
-	if refused := s.config.Gate.Count(caller); refused != nil {
-		return refused
-	}
+// rewriteUI keeps a bound key's request on one of the Control UI's routes to what is its own.
+func rewriteUI(exchange *exchange, plan *admit.Plan) {
 	out := exchange.out
-	confinement := caller.Confinement
-	switch exchange.target.share {
-	case settings:
+	confinement := exchange.request.Caller.Confinement
+	if exchange.route.Share == routes.Settings {
 		out.Method = http.MethodGet
 		editJSON(exchange, confinement.Settings)
-		return nil
-	case ownAvatar:
-		if path.Base(out.URL.EscapedPath()) == confinement.Agent && !out.URL.Query().Has("meta") { // which tells its path
-			return nil
+	}
+	if exchange.route.Share == routes.Uploads { // whose query is written anew, so that the gateway cannot read it in another way
+		query := url.Values{"source": {exchange.request.HTTP.Source}, "sessionKey": {plan.Session.Key}, "agentId": {confinement.Agent}}
+		for _, name := range []string{"meta", "playback"} {
+			if asked := out.URL.Query(); asked.Has(name) {
+				query.Set(name, asked.Get(name))
+			}
 		}
-	case ownUploads:
-		return s.confineUpload(exchange, caller)
-	case nothingHere:
-		exchange.absent = true
-		return nil
-	case noShare:
+		out.URL.RawQuery = query.Encode()
 	}
-	return refusal.Forbid(authz.OutsideAgent, "this route is not available to a key that is bound to an agent").By(confine.Rule)
-}
-
-// confineUpload writes the query anew, so that the gateway cannot read it in another way.
-func (s *Server) confineUpload(exchange *exchange, caller *authn.Caller) *refusal.Refusal {
-	asked := exchange.out.URL.Query()
-	sessionKey, refused := s.config.Gate.Upload(exchange.out.Context(), caller, asked.Get("sessionKey"), asked.Get("source"))
-	if refused != nil {
-		return refused
-	}
-	query := url.Values{"source": {asked.Get("source")}, "sessionKey": {sessionKey}, "agentId": {caller.Confinement.Agent}}
-	for _, name := range []string{"meta", "playback"} {
-		if asked.Has(name) {
-			query.Set(name, asked.Get(name))
-		}
-	}
-	exchange.out.URL.RawQuery = query.Encode()
-	return nil
 }
 
 // nameTicketsSession gives a request with a ticket for an upload the session that the ticket
@@ -116,10 +71,4 @@ func editJSON(exchange *exchange, edit func(rawjson.Value) rawjson.Value) {
 		resp.Header.Del("Set-Cookie") // a ticket for plugins' pages
 		return nil
 	}
-}
-
-// namesUpload reports whether a query has one source, however it is read, and that is an upload.
-func namesUpload(target *url.URL) bool {
-	query, err := url.ParseQuery(target.RawQuery)
-	return err == nil && len(query["source"]) == 1 && confine.IsUpload(query.Get("source"))
 }

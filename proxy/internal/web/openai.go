@@ -3,7 +3,6 @@ package web
 import (
 	"bufio"
 	"bytes"
-	"cmp"
 	"errors"
 	"io"
 	"maps"
@@ -12,75 +11,58 @@ import (
 
 	"methodgate/authz"
 	"methodgate/internal/admit"
-	"methodgate/internal/authn"
+	"methodgate/internal/admit/routes"
 	"methodgate/internal/confine"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
-	"methodgate/internal/report"
 )
 
 const (
 	agentHeader   = "X-Openclaw-Agent-Id"
 	modelHeader   = "X-Openclaw-Model"
 	sessionHeader = "X-Openclaw-Session-Key"
-
-	chatPath       = "/v1/chat/completions"
-	responsesPath  = "/v1/responses"
-	embeddingsPath = "/v1/embeddings"
-	modelsPath     = "/v1/models"
 )
 
-// confineRequest makes a request on an OpenAI route reach the caller's agent, whatever
-// it names, and only a session that the caller may run in.
-func (s *Server) confineRequest(exchange *exchange, caller *authn.Caller) *refusal.Refusal {
+// decodeOpenAI reads the user whom a bound key's request names, and its body.
+func (s *Server) decodeOpenAI(exchange *exchange) *refusal.Refusal {
+	// A user who is named in a header has the body in their own share of memory.
+	if refused := s.nameUser(exchange, &heldBody{}, false); refused != nil || exchange.in.Method != http.MethodPost {
+		return refused
+	}
+	body, refused := s.holdBody(exchange, exchange.request.Caller)
+	if refused != nil {
+		return refused
+	}
+	isCompletion := exchange.route.Share == routes.Completion
+	if isCompletion {
+		exchange.request.HTTP.Completion = completionOf(exchange, body)
+		exchange.request.HTTP.Body = body.text
+	}
+	return s.nameUser(exchange, body, isCompletion)
+}
+
+// rewriteOpenAI makes a bound key's request reach its own agent, whatever it names, and the session that the gate has chosen.
+func rewriteOpenAI(exchange *exchange, plan *admit.Plan) {
 	out := exchange.out
+	confinement := exchange.request.Caller.Confinement
 	maps.DeleteFunc(out.Header, func(name string, _ []string) bool { return strings.HasPrefix(name, "X-Openclaw-") })
-	out.Header.Set(agentHeader, caller.Confinement.Agent)           // which the gateway prefers to the model's name
-	out.Header.Del("Accept-Encoding")                               // some answers are edited
-	caller, refused := s.nameAnyUser(exchange, caller, &heldBody{}) // so that the body is in the user's own share of memory
-	if refused != nil {
-		return refused
+	out.Header.Set(agentHeader, confinement.Agent) // which the gateway prefers to the model's name
+	out.Header.Del("Accept-Encoding")              // some answers are edited
+	if exchange.route.Share == routes.Models {
+		rewriteModels(exchange, confinement)
+		return
 	}
-	if out.Method != http.MethodPost {
-		return cmp.Or(s.config.Gate.Count(caller), confineModels(exchange, caller.Confinement))
-	}
-	body, refused := s.holdBody(exchange, caller)
-	if refused != nil {
-		return refused
-	}
-	call := &admit.Call{Embeddings: true}
-	name := s.nameAnyUser
-	if out.URL.Path != embeddingsPath {
-		call = &admit.Call{Completion: completionOf(exchange, body), Body: body.text}
-		name = s.nameUser
-	}
-	caller, refused = name(exchange, caller, body)
-	if refused != nil {
-		return refused
-	}
-	pass, refused := s.config.Gate.Admit(caller, call)
-	if refused != nil {
-		return refused
-	}
-	if refused := s.config.Gate.Clear(out.Context(), pass, exchange.tenant.caller.Load); refused != nil {
-		return refused
-	}
-	if pass.Model != "" {
-		out.Header.Set(modelHeader, pass.Model)
-	}
-	exchange.run = pass.Run
-	if pass.Noted != nil {
-		exchange.event.Refuse(report.WouldDeny, pass.Noted)
+	if plan.Model != "" {
+		out.Header.Set(modelHeader, plan.Model)
 	}
 	// The gateway refuses a name such as gpt-4o.
-	overrides := rawjson.Object{}.With("model", rawjson.String(caller.Confinement.Model()))
-	if call.Completion != nil {
-		overrides = nameSession(exchange, pass.Placement, overrides)
+	overrides := rawjson.Object{}.With("model", rawjson.String(confinement.Model()))
+	if exchange.route.Share == routes.Completion {
+		overrides = nameSession(exchange, plan.Session, overrides)
 	}
-	out.ContentLength = body.override(overrides)
+	out.ContentLength = exchange.held.override(overrides)
 	out.TransferEncoding = nil
-	out.Body = body
-	return nil
+	out.Body = exchange.held
 }
 
 func completionOf(exchange *exchange, body *heldBody) *confine.Completion {
@@ -90,7 +72,7 @@ func completionOf(exchange *exchange, body *heldBody) *confine.Completion {
 		User:          body.user.Text(),
 		Model:         body.model.Text(),
 	}
-	if exchange.out.URL.Path == responsesPath {
+	if exchange.out.URL.Path == routes.ResponsesPath {
 		completion.Kind = confine.Response
 		completion.PreviousResponse = body.previousResponse.Text()
 	}
@@ -98,54 +80,44 @@ func completionOf(exchange *exchange, body *heldBody) *confine.Completion {
 }
 
 // nameSession tells the gateway a completion's session, in a header or in more overrides of the body.
-func nameSession(exchange *exchange, placement confine.Placement, overrides rawjson.Object) rawjson.Object {
-	if placement.SessionHeader != "" {
-		exchange.out.Header.Set(sessionHeader, placement.SessionHeader)
+func nameSession(exchange *exchange, session confine.Session, overrides rawjson.Object) rawjson.Object {
+	if session.SessionHeader != "" {
+		exchange.out.Header.Set(sessionHeader, session.SessionHeader)
 	} else {
-		overrides = overrides.With("user", rawjson.String(placement.User))
+		overrides = overrides.With("user", rawjson.String(session.User))
 	}
-	if exchange.out.URL.Path == responsesPath {
+	if exchange.out.URL.Path == routes.ResponsesPath {
 		overrides = overrides.With("previous_response_id", rawjson.String(""))
-		exchange.editAnswer = func(resp *http.Response) error { return tagResponseIDs(resp, placement.ResponseTag) }
+		exchange.editAnswer = func(resp *http.Response) error { return tagResponseIDs(resp, session.ResponseTag) }
 	}
 	return overrides
 }
 
-// answerModels answers a caller who has a list of models, about that or one of them.
-func answerModels(exchange *exchange, models authz.Models) *refusal.Refusal {
-	asked, one := strings.CutPrefix(exchange.out.URL.Path, modelsPath+"/")
+// describeModels returns the list of a caller's own models, or the one that was asked for.
+func describeModels(models authz.Models, asked string) rawjson.Value {
 	var listed []rawjson.Value
 	for _, name := range models {
 		provider, _, _ := strings.Cut(name, "/")
 		model := rawjson.Object{}.With("id", rawjson.String(name)).With("object", rawjson.String("model"))
 		model = model.With("created", rawjson.Int(0)).With("owned_by", rawjson.String(provider))
-		listed = append(listed, model.Value())
-		if one && name == asked {
-			exchange.local = model.Value()
-			return nil
+		if name == asked {
+			return model.Value()
 		}
+		listed = append(listed, model.Value())
 	}
-	if one {
-		return refusal.New(refusal.NotFound, report.OutsideModels, "this key has no such model; GET /v1/models lists those that it has")
-	}
-	exchange.local = rawjson.Object{}.With("object", rawjson.String("list")).With("data", rawjson.Array(listed)).Value()
-	return nil
+	return rawjson.Object{}.With("object", rawjson.String("list")).With("data", rawjson.Array(listed)).Value()
 }
 
-// confineModels makes the list of models, and any one of them, the caller's own, or else their agent alone.
-func confineModels(exchange *exchange, confinement *confine.Confinement) *refusal.Refusal {
-	if confinement.Models != nil {
-		return answerModels(exchange, confinement.Models)
-	}
+// rewriteModels makes the list of models, and any one of them, the caller's agent alone.
+func rewriteModels(exchange *exchange, confinement *confine.Confinement) {
 	out := exchange.out
-	if out.URL.Path != modelsPath {
-		out.URL.Path = modelsPath + "/" + confinement.Model()
-		out.URL.RawPath = modelsPath + "/openclaw%2F" + confinement.Agent
-		return nil
+	if out.URL.Path != routes.ModelsPath {
+		out.URL.Path = routes.ModelsPath + "/" + confinement.Model()
+		out.URL.RawPath = routes.ModelsPath + "/openclaw%2F" + confinement.Agent
+		return
 	}
 	out.Method = http.MethodGet // even the length of the whole list would tell of other agents
 	editJSON(exchange, confinement.OwnListing)
-	return nil
 }
 
 // tagResponseIDs puts a tag into each response's id, as the answer streams past.

@@ -1,12 +1,10 @@
-// Package web judges and forwards plain HTTP. It knows nothing of WebSockets.
-//
-// A request is classified by the table of routes (routes.go), decided (decide.go),
-// changed as the verdict says, and forwarded (forward.go).
+// Package web serves plain HTTP. It decodes a request for the gate (decode.go), changes it as the gate
+// decides, and forwards it (forward.go). It knows nothing of WebSockets.
 package web
 
 import (
-	"cmp"
-	"errors"
+	"context"
+	"encoding/json"
 	"net/http"
 	"sync/atomic"
 	"time"
@@ -14,9 +12,10 @@ import (
 	"github.com/rs/cors"
 
 	"methodgate/internal/admit"
+	"methodgate/internal/admit/routes"
 	"methodgate/internal/authn"
+	"methodgate/internal/authn/usertoken"
 	"methodgate/internal/headers"
-	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
 	"methodgate/internal/report"
 	"methodgate/internal/upstream"
@@ -29,7 +28,7 @@ type Config struct {
 	Auth    *authn.Authority
 	Gateway *upstream.Gateway
 	Headers *headers.Table
-	Routes  *Routes
+	Routes  *routes.Table
 	Memory  *memory.Pool
 	Report  *report.Reporter
 	Gate    *admit.Gate
@@ -64,24 +63,23 @@ func NewEvent(r *http.Request, from authn.Source) *report.Event {
 
 // An exchange is one request on its way to the gateway.
 type exchange struct {
-	w      writer
-	in     *http.Request // as it came
-	out    *http.Request // as it will go
-	from   authn.Source
-	body   *body
-	held   *heldBody // nil unless the body has been read whole
-	target target
-	event  *report.Event
+	w       writer
+	in      *http.Request // as it came
+	out     *http.Request // as it will go
+	from    authn.Source
+	body    *body
+	held    *heldBody // nil unless the body has been read whole
+	request admit.Request
+	route   routes.Target
 
 	// For a key's request.
-	tenant *tenant
-	lease  *authn.Lease
-	run    admit.Run
+	leaseHolder *leaseHolder
+	lease       *authn.Lease
+	run         admit.Run
+	token       usertoken.Issued // which is handed out only if the gate agrees
 
 	transport  http.RoundTripper
 	editAnswer func(*http.Response) error // may be nil
-	local      rawjson.Value              // if set, the answer, for which the gateway is not asked
-	absent     bool                       // likewise, a 404
 	answered   bool                       // by the gateway
 }
 
@@ -90,50 +88,39 @@ func (s *Server) Serve(w http.ResponseWriter, r *http.Request, from authn.Source
 	if s.shareWithOrigin(w, r) {
 		return
 	}
+	ctx, cancel := context.WithCancelCause(r.Context())
+	defer cancel(nil)
+	exchange := s.newExchange(w, r.WithContext(ctx), from)
+	defer exchange.finish()
+
+	s.decode(exchange, cancel)
+	decision := s.config.Gate.Admit(ctx, &exchange.request)
+	switch {
+	case decision.Action == admit.Refuse:
+		exchange.refuse(decision.Refusal)
+	case decision.Action == admit.Answer:
+		exchange.answer()
+	case decision.Credentials == admit.ExchangeKey:
+		s.forwardForKey(exchange, &decision)
+	default:
+		s.prepare(exchange, &decision)
+		s.forward(exchange)
+	}
+}
+
+func (s *Server) newExchange(w http.ResponseWriter, r *http.Request, from authn.Source) *exchange {
 	config := &s.config
-	exchange := &exchange{
+	made := &exchange{
 		w:         writer{ResponseWriter: w, stall: config.StallTimeout},
 		in:        r,
 		out:       r.Clone(r.Context()),
 		from:      from,
 		body:      newBody(w, r, config.MaxBodyBytes, config.StallTimeout),
-		target:    config.Routes.classify(r),
-		event:     NewEvent(r, from),
+		route:     config.Routes.Classify(r),
 		transport: config.Gateway.Transport,
 	}
-	exchange.out.Body = exchange.body
-	defer exchange.finish()
-
-	client := s.identify(exchange)
-	verdict := decide(exchange.target, client)
-	exchange.event.Decision = verdict.decision
-	exchange.event.Outcome = config.Auth.Outcome(verdict.decision.Allow)
-	if !verdict.decision.Allow {
-		exchange.event.Decision.Message = httperror.Words(verdict.refusal())
-	}
-	if exchange.event.Outcome == report.Deny {
-		s.refuse(exchange, s.countWrongKey(client, from, verdict.refusal()))
-		return
-	}
-	if verdict.credentials == exchangeKey {
-		s.serveKey(exchange, client.caller)
-		return
-	}
-	if verdict.credentials == issueToken {
-		s.serveToken(exchange, client.caller)
-		return
-	}
-	s.prepare(exchange, verdict)
-	config.Report.Record(exchange.event)
-	s.forward(exchange)
-}
-
-// countWrongKey returns the refusal to send, which is another once an address has sent too many wrong keys.
-func (s *Server) countWrongKey(sender client, from authn.Source, refused *refusal.Refusal) *refusal.Refusal {
-	if !sender.hasSecret || refused.Reason != report.BadKey {
-		return refused
-	}
-	return cmp.Or(s.config.Gate.WrongKey(from.Addr), refused)
+	made.out.Body = made.body
+	return made
 }
 
 // finish frees what the exchange holds, once it has been answered.
@@ -145,83 +132,57 @@ func (e *exchange) finish() {
 	e.body.drain()
 }
 
-// identify works out who sends a request, and notes that in its event.
-func (s *Server) identify(exchange *exchange) client {
-	auth := s.config.Auth
-	found := client{policy: auth.Policy(), keyMode: s.config.KeyMode}
-	if !found.keyMode {
-		return found
-	}
-	secrets := secretsOf(exchange.in)
-	identify := auth.Identify
-	if exchange.target.class == ui {
-		identify = auth.IdentifyBrowser
-	}
-	credential := identify(secrets)
-	if cookie := exchange.from.Cookie; cookie != "" && exchange.target.class == ui && !credential.Valid {
-		credential = identify([]string{cookie})
-	}
-	found.hasSecret = len(secrets) > 0
-	found.keyShaped = anyKeyShaped(secrets) || credential.FromProvider
-	found.quoted = anyQuoted(secrets)
-	found.knownKey = credential.Key != nil
-	record := exchange.event.Client
-	record.Key = credential.Key
-	record.User = credential.User.Name
-	if !credential.Valid {
-		return found
-	}
-	login := credential.Login()
-	login.KeepsDrafts = exchange.target.class == ui // and so names a session with its tag
-	caller, err := auth.Admit(login)
-	if err != nil { // or else it has only just been revoked
-		found.blocked = errors.Is(err, authn.ErrBlocked)
-		return found
-	}
-	found.caller = caller
-	record.Role = caller.Who.Role
-	record.Scopes = caller.Scopes
-	return found
-}
-
-// prepare changes a request that passes without a key, as its verdict says.
-func (s *Server) prepare(exchange *exchange, verdict verdict) {
+// prepare changes a request that passes without a key, as the gate has decided.
+func (s *Server) prepare(exchange *exchange, decision *admit.Decision) {
 	config := &s.config
 	out := exchange.out
 	out.Header = config.Headers.ForGateway(exchange.in, exchange.from, headers.Options{
-		Opened:   exchange.target.openedBy != "",
+		Opened:   exchange.route.OpenedBy != "",
 		Identity: !config.KeyMode,
 		Ceiling:  config.Auth.Ceiling(),
 	})
-	if verdict.servePage {
+	if decision.Action == admit.Rewrite {
 		out.URL.Path = config.Routes.Home()
 		out.URL.RawPath = ""
 	}
-	if verdict.credentials == keepCredentials {
+	if decision.Credentials == admit.KeepCredentials {
 		return
 	}
-	// To remove a credential is to refuse it, which observe mode only notes.
-	stripped := out.Clone(out.Context())
-	removed := strip(stripped, config.Headers, verdict.ticket)
-	if config.Auth.Outcome(!removed) == report.WouldDeny {
-		exchange.event.Outcome = report.WouldDeny
-		exchange.event.Decision.Allow = false
-		exchange.event.Decision.Message = "unauthorized: its credentials would be removed"
-		return
-	}
+	strip(out, config.Headers, exchange.keptTicket(decision.Credentials))
 	if config.KeyMode {
 		// A gateway with no auth takes a request with no credential for its owner's.
-		stripped.Header.Set(headers.Scopes, "")
-		if exchange.target.share == ownUploads {
-			nameTicketsSession(stripped.URL)
+		out.Header.Set(headers.Scopes, "")
+		if exchange.route.Share == routes.Uploads {
+			nameTicketsSession(out.URL)
 		}
 	}
-	exchange.out = stripped
 }
 
-func (s *Server) refuse(exchange *exchange, refused *refusal.Refusal) {
-	if exchange.target.class == openAI {
+// keptTicket returns the one credential that a treatment leaves, or the zero value.
+func (e *exchange) keptTicket(treatment admit.Treatment) routes.Ticket {
+	if treatment == admit.KeepTicket {
+		return e.route.Ticket
+	}
+	return routes.Ticket{}
+}
+
+func (e *exchange) refuse(refused *refusal.Refusal) {
+	if e.route.Class == routes.OpenAI {
+		refused = new(*refused)
 		refused.Wait = min(refused.Wait, time.Minute) // OpenAI's .NET library sleeps for all of it
 	}
-	httperror.Refuse(exchange.w, refused, s.config.Report, exchange.event)
+	httperror.Write(e.w, refused)
+}
+
+// answer responds in the gateway's place.
+func (e *exchange) answer() {
+	switch {
+	case e.route.Class == routes.Tokens:
+		issued, _ := json.Marshal(e.token) // a text and a time cannot fail
+		writeJSON(e.w, append(issued, '\n'))
+	case e.route.Share == routes.Models:
+		writeJSON(e.w, describeModels(e.request.Caller.Confinement.Models, e.request.HTTP.Model))
+	default:
+		http.NotFound(e.w, e.in)
+	}
 }

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"methodgate/authz"
+	"methodgate/internal/admit/routes"
 	"methodgate/internal/headers"
 	"methodgate/internal/refusal"
 	"methodgate/internal/report"
@@ -23,8 +24,8 @@ import (
 type keyedTransport struct {
 	gateway *upstream.Gateway
 	report  *report.Reporter
-	routes  *Routes
-	route   target
+	routes  *routes.Table
+	route   routes.Target
 	key     *authz.Key
 	who     protocol.Identity
 
@@ -42,13 +43,13 @@ const (
 func (k *keyedTransport) RoundTrip(r *http.Request) (*http.Response, error) {
 	resp, err := k.withWeakest(r)
 	if err == nil {
-		k.routes.keepTickets(resp.Header)
+		k.routes.KeepTickets(resp.Header)
 	}
 	return resp, err
 }
 
 func (k *keyedTransport) withWeakest(r *http.Request) (*http.Response, error) {
-	if k.route.class == openAI {
+	if k.route.Class == routes.OpenAI {
 		return k.withSecret(r) // those routes take nothing less
 	}
 	// These routes read no body, and the request may be sent again.
@@ -56,7 +57,7 @@ func (k *keyedTransport) withWeakest(r *http.Request) (*http.Response, error) {
 	r.ContentLength = 0
 	r.Header.Set(headers.Scopes, authz.KnownScopes(k.who.Scopes).Implied().String())
 
-	media := k.route.method == "chat.history"
+	media := k.route.Method == "chat.history"
 	if media && k.mediaNeedsSecret.Load() {
 		return k.withSecret(r)
 	}

@@ -12,38 +12,33 @@ import (
 	"methodgate/internal/report"
 )
 
-// nameUser returns the holder of a per-user key as the user whom its request names, and
-// any other caller as it is.
-func (s *Server) nameUser(exchange *exchange, caller *authn.Caller, body *heldBody) (*authn.Caller, *refusal.Refusal) {
-	if !caller.NeedsUser() {
-		return caller, nil
+// nameUser makes the holder of a per-user key the user whom its request names. If no name is required
+// and none is given, it is the key's own request.
+func (s *Server) nameUser(exchange *exchange, body *heldBody, required bool) *refusal.Refusal {
+	if !exchange.request.Caller.NeedsUser() {
+		return nil
 	}
 	user, err := namedUser(exchange.in.Header, body)
-	if err != nil {
-		return nil, refusal.New(refusal.Invalid, report.NoUser, err.Error())
+	switch {
+	case err != nil && required:
+		return refusal.New(refusal.Invalid, report.NoUser, err.Error())
+	case err != nil:
+		return nil
 	}
-	caller, refused := as(exchange, caller, user)
-	if refused != nil {
-		return nil, refused
+	if refused := exchange.becomeUser(user); refused != nil {
+		return refused
 	}
-	return caller, s.follow(exchange, caller)
+	return s.renewLease(exchange)
 }
 
-// nameAnyUser is nameUser for a request that need not name one.
-func (s *Server) nameAnyUser(exchange *exchange, caller *authn.Caller, body *heldBody) (*authn.Caller, *refusal.Refusal) {
-	if _, err := namedUser(exchange.in.Header, body); err != nil {
-		return caller, nil //nolint:nilerr // it is then the key's own request
-	}
-	return s.nameUser(exchange, caller, body)
-}
-
-func as(exchange *exchange, caller *authn.Caller, user string) (*authn.Caller, *refusal.Refusal) {
-	exchange.event.Client.User = user
-	caller, err := caller.As(user)
+func (e *exchange) becomeUser(user string) *refusal.Refusal {
+	e.request.Event.Client.User = user
+	caller, err := e.request.Caller.As(user)
 	if err != nil {
-		return nil, authn.Refusal(err).By("key users")
+		return authn.Refusal(err).By("key users")
 	}
-	return caller, nil
+	e.request.Caller = caller
+	return nil
 }
 
 // namedUser returns the user whom a per-user key's request names. An error says where the

@@ -16,7 +16,7 @@ import (
 
 	"methodgate/authz"
 	"methodgate/frames"
-	"methodgate/proxy"
+	"methodgate/internal/report"
 )
 
 // A Level says which decisions are written.
@@ -44,7 +44,7 @@ const (
 
 type line struct {
 	Time     time.Time      `json:"time"`
-	Event    proxy.Kind     `json:"event"`
+	Event    report.Kind    `json:"event"`
 	Conn     uint64         `json:"conn,omitempty"`
 	Client   netip.Addr     `json:"client,omitzero"`
 	Device   string         `json:"device,omitempty"`
@@ -58,7 +58,7 @@ type line struct {
 	Path     string         `json:"path,omitempty"`
 	For      string         `json:"for,omitempty"` // the method that an allowed HTTP request stands for
 	ID       string         `json:"id,omitempty"`
-	Decision proxy.Outcome  `json:"decision"`
+	Decision report.Outcome `json:"decision"`
 	Code     authz.Reason   `json:"code"`
 	Reason   string         `json:"reason,omitempty"`
 	Rule     string         `json:"rule,omitempty"`
@@ -66,7 +66,7 @@ type line struct {
 	Suppressed int `json:"suppressed,omitempty"` // on a summary: the lines it stands for
 }
 
-// A Log is a [proxy.Observer]. It is safe for concurrent use.
+// A Log observes a proxy. It is safe for concurrent use.
 type Log struct {
 	level   Level
 	queue   chan *line
@@ -83,14 +83,14 @@ func New(level Level) *Log {
 func (l *Log) Dropped() uint64 { return l.dropped.Load() }
 
 // Observe queues a line for the event, if the level asks for one.
-func (l *Log) Observe(event *proxy.Event) {
-	allowed := event.Outcome == proxy.Allow
-	if allowed && (l.level != All || event.Kind == proxy.HTTP && event.Client.Key == nil) || l.level == Off {
+func (l *Log) Observe(event *report.Event) {
+	allowed := event.Outcome == report.Allow
+	if allowed && (l.level != All || event.Kind == report.HTTP && event.Client.Key == nil) || l.level == Off {
 		return
 	}
 	now := time.Now()
 	// A close happens once to a client that has signed in, so it is never summarised.
-	if !allowed && event.Kind != proxy.Close && !l.flood.admit(event, now) {
+	if !allowed && event.Kind != report.Close && !l.flood.admit(event, now) {
 		return
 	}
 	select {
@@ -100,7 +100,7 @@ func (l *Log) Observe(event *proxy.Event) {
 	}
 }
 
-func newLine(event *proxy.Event, now time.Time) *line {
+func newLine(event *report.Event, now time.Time) *line {
 	client := event.Client
 	decision := &event.Decision
 	record := &line{
@@ -120,7 +120,7 @@ func newLine(event *proxy.Event, now time.Time) *line {
 		Reason:   clip(decision.Message),
 		Rule:     decision.Rule,
 	}
-	if event.Kind == proxy.HTTP {
+	if event.Kind == report.HTTP {
 		record.For = decision.Method
 	}
 	if record.Reason == "" {

@@ -10,16 +10,16 @@ import (
 	"time"
 
 	"methodgate/authz"
-	"methodgate/proxy"
+	"methodgate/internal/report"
 )
 
-func request(conn uint64, outcome proxy.Outcome, method string) *proxy.Event {
-	return &proxy.Event{
-		Kind:    proxy.Request,
+func request(conn uint64, outcome report.Outcome, method string) *report.Event {
+	return &report.Event{
+		Kind:    report.Request,
 		Outcome: outcome,
 		Method:  []byte(method),
 		ID:      []byte(`"\u0037"`),
-		Client: &proxy.Client{
+		Client: &report.Client{
 			Conn:   conn,
 			Addr:   netip.AddrFrom4([4]byte{192, 0, 2, byte(conn)}),
 			Device: "d",
@@ -50,7 +50,7 @@ func written(t *testing.T, l *Log) (string, []line) {
 func TestLevels(t *testing.T) {
 	for level, want := range map[Level]int{Off: 0, Denied: 2, All: 3} {
 		l := New(level)
-		for _, outcome := range []proxy.Outcome{proxy.Allow, proxy.Deny, proxy.WouldDeny} {
+		for _, outcome := range []report.Outcome{report.Allow, report.Deny, report.WouldDeny} {
 			l.Observe(request(1, outcome, "m"))
 		}
 		if _, lines := written(t, l); len(lines) != want {
@@ -62,7 +62,7 @@ func TestLevels(t *testing.T) {
 func TestLine(t *testing.T) {
 	l := New(Denied)
 	for _, method := range []string{"m", "a\n\"}\x1b\xff", "x" + strings.Repeat("é", 9999), "a " + authz.FormatKey([32]byte{})} {
-		l.Observe(request(1, proxy.Deny, method))
+		l.Observe(request(1, report.Deny, method))
 	}
 	text, lines := written(t, l)
 	const want = `Z","event":"request","conn":1,"client":"192.0.2.1","device":"d","role":"operator","scopes":["operator.read"],` +
@@ -79,7 +79,7 @@ func TestALineSaysWhetherSessionsArePrivate(t *testing.T) {
 		authz.Private: `"agent":"shop","sessions":"private"`,
 		authz.PerUser: `"agent":"shop","sessions":"per-user"`,
 	} {
-		event := request(1, proxy.Deny, "m")
+		event := request(1, report.Deny, "m")
 		event.Client.Key = &authz.Key{Name: "k", Agent: "shop", Sessions: sessions}
 		l := New(Denied)
 		l.Observe(event)
@@ -92,9 +92,9 @@ func TestALineSaysWhetherSessionsArePrivate(t *testing.T) {
 func TestFloodIsSummarisedAndHidesNobody(t *testing.T) {
 	l := New(Denied)
 	for i := range 50_000 {
-		l.Observe(request(1, proxy.Deny, fmt.Sprint("loud", i%1000)))
+		l.Observe(request(1, report.Deny, fmt.Sprint("loud", i%1000)))
 	}
-	l.Observe(request(2, proxy.Deny, "quiet"))
+	l.Observe(request(2, report.Deny, "quiet"))
 	text, lines := written(t, l)
 	total := 0
 	for _, line := range lines {
@@ -109,14 +109,14 @@ func TestFloodIsBoundedAndEnds(t *testing.T) {
 	f := &New(Denied).flood
 	now, admitted := time.Unix(1e9, 0), 0
 	for i := range 60_000 {
-		e := request(uint64(i+1), proxy.Deny, "m")
+		e := request(uint64(i+1), report.Deny, "m")
 		e.Client.Addr = netip.AddrFrom4([4]byte{10, 0, byte(i >> 8), byte(i)})
 		if f.admit(e, now) {
 			admitted++
 		}
 	}
 	if n := len(f.summaries(now)); admitted != perWindow || n != maxGroups+1 ||
-		!f.admit(request(1, proxy.Deny, "m"), now.Add(window)) {
+		!f.admit(request(1, report.Deny, "m"), now.Add(window)) {
 		t.Errorf("%d lines and %d summaries", admitted, n)
 	}
 }
@@ -126,7 +126,7 @@ func TestTheSameRefusalGetsAFewLinesThenCounts(t *testing.T) {
 	now, lines, counted := time.Unix(1e9, 0), 0, 0
 	for second := range 600 {
 		for i := 0; i < 25 && second < 300; i++ {
-			if f.admit(request(1, proxy.Deny, "node.loop"), now) {
+			if f.admit(request(1, report.Deny, "node.loop"), now) {
 				lines, counted = lines+1, counted+1
 			}
 		}
@@ -136,7 +136,7 @@ func TestTheSameRefusalGetsAFewLinesThenCounts(t *testing.T) {
 				t.Errorf("the summary does not say what it counts: %+v", l)
 			}
 		}
-		if second == 100 && !f.admit(request(1, proxy.Deny, "another"), now) {
+		if second == 100 && !f.admit(request(1, report.Deny, "another"), now) {
 			t.Error("another refusal was hidden")
 		}
 	}
@@ -148,15 +148,15 @@ func TestTheSameRefusalGetsAFewLinesThenCounts(t *testing.T) {
 func TestClosesAndKeyedHTTPAreWritten(t *testing.T) {
 	l, key := New(All), &authz.Key{Name: "kiosk", Agent: "shop"}
 	for range 2 * perAddress {
-		l.Observe(&proxy.Event{
-			Kind:     proxy.Close,
-			Outcome:  proxy.Deny,
-			Client:   &proxy.Client{Conn: 1, Key: key},
-			Decision: authz.Decision{Reason: proxy.Revoked},
+		l.Observe(&report.Event{
+			Kind:     report.Close,
+			Outcome:  report.Deny,
+			Client:   &report.Client{Conn: 1, Key: key},
+			Decision: authz.Decision{Reason: report.Revoked},
 		})
 	}
-	l.Observe(&proxy.Event{Kind: proxy.HTTP, Outcome: proxy.Allow, Client: &proxy.Client{Key: key}, Path: "/v1/models"})
-	l.Observe(&proxy.Event{Kind: proxy.HTTP, Outcome: proxy.Allow, Client: &proxy.Client{}, Path: "/favicon.ico"})
+	l.Observe(&report.Event{Kind: report.HTTP, Outcome: report.Allow, Client: &report.Client{Key: key}, Path: "/v1/models"})
+	l.Observe(&report.Event{Kind: report.HTTP, Outcome: report.Allow, Client: &report.Client{}, Path: "/favicon.ico"})
 	text, lines := written(t, l)
 	if len(lines) != 2*perAddress+1 ||
 		!strings.Contains(text, `"key":"kiosk","agent":"shop","decision":"deny","code":"revoked"`) ||

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"methodgate/authz"
-	"methodgate/proxy"
+	"methodgate/internal/report"
 )
 
 // In each window, refusals get a line of their own up to these numbers. The
@@ -44,8 +44,8 @@ type repeat struct {
 type group struct {
 	client   netip.Addr
 	key      string
-	kind     proxy.Kind
-	decision proxy.Outcome
+	kind     report.Kind
+	decision report.Outcome
 	code     authz.Reason
 }
 
@@ -60,7 +60,7 @@ type flood struct {
 	repeats    map[sameRefusal]*repeat
 }
 
-func (f *flood) admit(event *proxy.Event, now time.Time) bool {
+func (f *flood) admit(event *report.Event, now time.Time) bool {
 	client := event.Client
 	f.mu.Lock()
 	defer f.mu.Unlock()

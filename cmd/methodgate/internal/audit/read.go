@@ -11,7 +11,7 @@ import (
 	"golang.org/x/text/transform"
 
 	"methodgate/internal/rawjson"
-	"methodgate/proxy"
+	"methodgate/internal/report"
 )
 
 const (
@@ -83,26 +83,26 @@ func recordIn(text []byte) rawjson.Object {
 }
 
 func (c *Calls) add(record rawjson.Object) {
-	outcome := proxy.Outcome(record.Get("decision").Text())
-	if outcome != proxy.Allow && outcome != proxy.Deny && outcome != proxy.WouldDeny {
+	outcome := report.Outcome(record.Get("decision").Text())
+	if outcome != report.Allow && outcome != report.Deny && outcome != report.WouldDeny {
 		return
 	}
 	c.Lines++
 	names := c.Allowed // what would be refused has been forwarded
-	if outcome == proxy.Deny {
+	if outcome == report.Deny {
 		names = c.Refused
 	}
-	if outcome == proxy.Allow {
+	if outcome == report.Allow {
 		c.AllowedLines++
 	}
 	if record.Get("key").Text() != c.Key {
 		return
 	}
 	var method string
-	switch kind, code := proxy.Kind(record.Get("event").Text()), record.Get("code").Text(); {
-	case kind == proxy.Request && code != string(proxy.AnsweredForUI): // which the key may not call
+	switch kind, code := report.Kind(record.Get("event").Text()), record.Get("code").Text(); {
+	case kind == report.Request && code != string(report.AnsweredForUI): // which the key may not call
 		method = record.Get("method").Text()
-	case kind == proxy.HTTP && (code == string(proxy.UIRoute) || code == string(proxy.OpenAIRoute) || outcome == proxy.WouldDeny):
+	case kind == report.HTTP && (code == string(report.UIRoute) || code == string(report.OpenAIRoute) || outcome == report.WouldDeny):
 		method = record.Get("for").Text()
 		if method == "" {
 			c.Unnamed++

@@ -3,19 +3,19 @@ package metrics
 import (
 	"strings"
 
-	"github.com/prometheus/client_golang/prometheus"
+	"methodgate/internal/admit/agentcheck"
 
-	"methodgate/proxy"
+	"github.com/prometheus/client_golang/prometheus"
 )
 
 // An agentCollector has a series for each agent whose runs are refused. Its labels come from the policy
 // and from the gateway's config, which are the owner's.
 type agentCollector struct {
-	read   func() []proxy.UnsafeAgent
+	read   func() []agentcheck.Unsafe
 	unsafe *prometheus.Desc
 }
 
-func newAgentCollector(read func() []proxy.UnsafeAgent) *agentCollector {
+func newAgentCollector(read func() []agentcheck.Unsafe) *agentCollector {
 	const help = "1 for an agent whose keys cannot start runs, with the gateway's setting that is at fault."
 	return &agentCollector{read: read, unsafe: prometheus.NewDesc("methodgate_unsafe_agent", help, []string{"agent", "setting", "fix"}, nil)}
 }
@@ -24,6 +24,7 @@ func (c *agentCollector) Describe(to chan<- *prometheus.Desc) { to <- c.unsafe }
 
 func (c *agentCollector) Collect(to chan<- prometheus.Metric) {
 	for _, found := range c.read() {
-		to <- prometheus.MustNewConstMetric(c.unsafe, prometheus.GaugeValue, 1, found.Agent, found.Setting, strings.ToValidUTF8(found.Fix, ""))
+		fix := strings.ToValidUTF8(found.Finding.Fix, "")
+		to <- prometheus.MustNewConstMetric(c.unsafe, prometheus.GaugeValue, 1, found.Agent, found.Finding.Setting, fix)
 	}
 }

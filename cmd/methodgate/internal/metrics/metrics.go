@@ -17,10 +17,12 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"methodgate/authz"
+	"methodgate/internal/report"
+	"methodgate/internal/report/health"
 	"methodgate/proxy"
 )
 
-// Metrics is a [proxy.Observer]. It is safe for concurrent use.
+// Metrics observes a proxy. It is safe for concurrent use.
 type Metrics struct {
 	registry *prometheus.Registry
 	factory  promauto.Factory
@@ -54,15 +56,15 @@ func New(version string, policy *authz.Policy) *Metrics {
 		WithLabelValues(version, runtime.Version()).Set(1)
 
 	// Series that start at zero let an alert see their first increase.
-	for _, result := range []authz.Reason{proxy.HandshakeOK, proxy.BadKey, proxy.RateLimited, proxy.GatewayRefused, proxy.GatewayDown} {
+	for _, result := range []authz.Reason{report.HandshakeOK, report.BadKey, report.RateLimited, report.GatewayRefused, report.GatewayDown} {
 		metrics.handshakes.WithLabelValues(string(result))
 	}
-	closes := []authz.Reason{proxy.Revoked, proxy.Expired, proxy.Stalled, proxy.TooManyRefusals, proxy.NoMemory, proxy.Displaced}
+	closes := []authz.Reason{report.Revoked, report.Expired, report.Stalled, report.TooManyRefusals, report.NoMemory, report.Displaced}
 	for _, reason := range closes {
 		metrics.closes.WithLabelValues(string(reason))
 	}
-	metrics.invalid.WithLabelValues(string(proxy.BadFrame))
-	metrics.http.WithLabelValues(string(proxy.Deny), string(proxy.ClosedRoute))
+	metrics.invalid.WithLabelValues(string(report.BadFrame))
+	metrics.http.WithLabelValues(string(report.Deny), string(report.ClosedRoute))
 	metrics.table.Store(&table{})
 	metrics.SetPolicy(policy)
 	return metrics
@@ -87,7 +89,7 @@ func (m *Metrics) Watch(watched *proxy.Proxy, auditDropped func() uint64) {
 			func() float64 { return float64(value()) })
 	}
 	gauge("open_connections", "WebSocket connections open now.", func() int { return watched.Stats().Connections })
-	gauge("max_connections", "The limit on open connections.", func() int { return watched.Limits().Connections })
+	gauge("max_connections", "The limit on open connections.", func() int { return watched.Stats().MaxConnections })
 	gauge("buffered_bytes", "Memory that messages being assembled hold now.", func() int { return watched.Stats().BufferedBytes })
 	gauge("upstream_up", "1 if the gateway takes traffic, probed at each scrape.", func() int {
 		ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
@@ -97,11 +99,11 @@ func (m *Metrics) Watch(watched *proxy.Proxy, auditDropped func() uint64) {
 		}
 		return 1
 	})
-	for i, condition := range watched.Conditions() {
+	for _, condition := range health.All() {
 		const help = "1 while the named thing is wrong with the sidecar."
-		labels := prometheus.Labels{"name": condition.Name}
+		labels := prometheus.Labels{"name": string(condition)}
 		options := prometheus.GaugeOpts{Namespace: "methodgate", Name: "condition", Help: help, ConstLabels: labels}
-		m.factory.NewGaugeFunc(options, func() float64 { return oneIf(watched.Conditions()[i].Holds) })
+		m.factory.NewGaugeFunc(options, func() float64 { return oneIf(watched.Health().Holds(condition)) })
 	}
 	m.registry.MustRegister(newUsageCollector(watched.Usage), newAgentCollector(watched.UnsafeAgents))
 	const bytesHelp = "Bytes read from WebSocket connections."
@@ -138,18 +140,18 @@ func (m *Metrics) Reloads(file string) func(error) {
 }
 
 // Observe counts one event.
-func (m *Metrics) Observe(event *proxy.Event) {
+func (m *Metrics) Observe(event *report.Event) {
 	reason := string(event.Decision.Reason)
 	switch event.Kind {
-	case proxy.Request:
+	case report.Request:
 		m.request(event)
-	case proxy.Handshake:
+	case report.Handshake:
 		m.handshakes.WithLabelValues(reason).Inc()
-	case proxy.InvalidFrame:
+	case report.InvalidFrame:
 		m.invalid.WithLabelValues(reason).Inc()
-	case proxy.Close:
+	case report.Close:
 		m.closes.WithLabelValues(reason).Inc()
-	case proxy.HTTP:
+	case report.HTTP:
 		m.http.WithLabelValues(string(event.Outcome), reason).Inc()
 		m.keyRequest(m.table.Load(), event)
 	}

@@ -10,7 +10,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
 
 	"methodgate/authz"
-	"methodgate/proxy"
+	"methodgate/internal/report"
 )
 
 func must[T any](v T, err error) T {
@@ -24,11 +24,11 @@ func policyOf(text string) *authz.Policy {
 	return must(authz.NewPolicy(authz.Config{File: must(authz.ParseFile("p", []byte(text)))}))
 }
 
-func judge(p *authz.Policy, role authz.Role, method string) *proxy.Event {
+func judge(p *authz.Policy, role authz.Role, method string) *report.Event {
 	key := p.Key(authz.HashKey("k"))
-	e := &proxy.Event{Kind: proxy.Request, Outcome: proxy.Deny, Client: &proxy.Client{Role: role, Key: key}}
+	e := &report.Event{Kind: report.Request, Outcome: report.Deny, Client: &report.Client{Role: role, Key: key}}
 	if e.Decision = p.Decide(authz.Principal{Role: role, Scopes: authz.Read, Key: key}, []byte(method)); e.Decision.Allow {
-		e.Outcome = proxy.Allow
+		e.Outcome = report.Allow
 	}
 	return e
 }

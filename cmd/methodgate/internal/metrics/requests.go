@@ -8,7 +8,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"methodgate/authz"
-	"methodgate/proxy"
+	"methodgate/internal/report"
 )
 
 // other stands for a method that the policy does not name, or an unknown role.
@@ -43,7 +43,7 @@ func (m *Metrics) SetPolicy(policy *authz.Policy) {
 	})
 	// A partial match goes through every series, which for thousands of keys takes seconds.
 	m.retiredKeys = carry(m.retiredKeys, last.keys, next.keys, func(key string) {
-		for _, outcome := range []proxy.Outcome{proxy.Allow, proxy.Deny, proxy.WouldDeny} {
+		for _, outcome := range []report.Outcome{report.Allow, report.Deny, report.WouldDeny} {
 			m.keyRequests.DeleteLabelValues(key, string(outcome))
 		}
 	})
@@ -94,7 +94,7 @@ func find(rows []row, index int, name string) *row {
 	return &row{name: name}
 }
 
-func (m *Metrics) request(event *proxy.Event) {
+func (m *Metrics) request(event *report.Event) {
 	table := m.table.Load()
 	decision := &event.Decision
 	method := find(table.methods, decision.Index, cmp.Or(decision.Method, other))
@@ -105,16 +105,16 @@ func (m *Metrics) request(event *proxy.Event) {
 	} else if role != authz.Operator {
 		role = other
 	}
-	method.count(cache, decision.Reason == authz.Allowed && event.Outcome == proxy.Allow, func() prometheus.Counter {
+	method.count(cache, decision.Reason == authz.Allowed && event.Outcome == report.Allow, func() prometheus.Counter {
 		return m.requests.WithLabelValues(method.name, string(role), string(event.Outcome), string(decision.Reason))
 	})
 	m.keyRequest(table, event)
 }
 
-func (m *Metrics) keyRequest(t *table, e *proxy.Event) {
+func (m *Metrics) keyRequest(t *table, e *report.Event) {
 	if k := e.Client.Key; k != nil {
 		key := find(t.keys, k.Index, k.Name)
-		key.count(&key.operator, e.Outcome == proxy.Allow,
+		key.count(&key.operator, e.Outcome == report.Allow,
 			func() prometheus.Counter { return m.keyRequests.WithLabelValues(k.Name, string(e.Outcome)) })
 	}
 }

@@ -3,17 +3,17 @@ package metrics
 import (
 	"github.com/prometheus/client_golang/prometheus"
 
-	"methodgate/proxy"
+	"methodgate/internal/usage"
 )
 
 // A usageCollector reads what keys have spent at each scrape. With no private or per-user
 // key it has no series.
 type usageCollector struct {
-	read                                                func() proxy.Usage
+	read                                                func() usage.Summary
 	tokens, cost, budget, counting, estimates, unpriced *prometheus.Desc
 }
 
-func newUsageCollector(read func() proxy.Usage) *usageCollector {
+func newUsageCollector(read func() usage.Summary) *usageCollector {
 	describe := func(name, help string, labels ...string) *prometheus.Desc {
 		return prometheus.NewDesc("methodgate_"+name, help, labels, nil)
 	}
@@ -38,18 +38,18 @@ func (c *usageCollector) Describe(to chan<- *prometheus.Desc) {
 }
 
 func (c *usageCollector) Collect(to chan<- prometheus.Metric) {
-	usage := c.read()
-	if len(usage.Keys) == 0 {
+	summary := c.read()
+	if len(summary.Keys) == 0 {
 		return
 	}
-	to <- prometheus.MustNewConstMetric(c.counting, prometheus.GaugeValue, oneIf(usage.Counting))
-	for cause, calls := range usage.Estimates {
-		to <- prometheus.MustNewConstMetric(c.estimates, prometheus.CounterValue, float64(calls), cause)
+	to <- prometheus.MustNewConstMetric(c.counting, prometheus.GaugeValue, oneIf(summary.Counting))
+	for cause, calls := range summary.Estimates {
+		to <- prometheus.MustNewConstMetric(c.estimates, prometheus.CounterValue, float64(calls), string(cause))
 	}
-	for _, model := range usage.Unpriced {
+	for _, model := range summary.Unpriced {
 		to <- prometheus.MustNewConstMetric(c.unpriced, prometheus.GaugeValue, 1, model)
 	}
-	for _, of := range usage.Keys {
+	for _, of := range summary.Keys {
 		kinds := map[string]int64{"input": of.Input, "cached": of.Cached, "output": of.Output, "estimated": of.Estimated}
 		for kind, tokens := range kinds {
 			to <- prometheus.MustNewConstMetric(c.tokens, prometheus.CounterValue, float64(tokens), of.Key.Name, kind)

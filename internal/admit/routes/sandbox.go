@@ -1,4 +1,4 @@
-package web
+package routes
 
 import (
 	"mime"
@@ -10,37 +10,38 @@ import (
 // serves uploads and an agent's files from that origin, under a policy that lets an SVG load an uploaded
 // script. So those answers get a second policy, which gives them an origin of their own.
 
-// A content says who has made what a route serves. The head of routes.tsv explains each.
-type content string
+// A Content says who has made what a route serves. The head of routes.tsv explains each.
+type Content string
 
+// The kinds of content.
 const (
-	ownContent  content = "" // the gateway's
-	fileContent content = "file"
-	appContent  content = "app"
+	OwnContent  Content = "" // the gateway's
+	FileContent Content = "file"
+	AppContent  Content = "app"
 )
 
 // contentAt returns what a plain path serves under a base path that the sidecar does not know.
-func (rs *Routes) contentAt(path string) content {
+func (t *Table) contentAt(path string) Content {
 	path = canonical(path)
-	for _, route := range rs.rows {
+	for _, route := range t.rows {
 		if route.suffix != nil && route.suffix.MatchString(path) {
-			return route.content
+			return route.Content
 		}
 	}
-	return ownContent
+	return OwnContent
 }
 
-// sandbox changes an answer's header so that nothing in it can run on our origin.
-func (c content) sandbox(header http.Header) {
+// Sandbox changes an answer's header so that nothing in it can run on our origin.
+func (c Content) Sandbox(header http.Header) {
 	const policy = "Content-Security-Policy" // a browser enforces each that it is given
 	mediaType, _, _ := mime.ParseMediaType(header.Get("Content-Type"))
 	isXML := strings.HasSuffix(mediaType, "xml") // as SVG is, on whichever route a plugin serves it
 	switch {
-	case c == appContent:
+	case c == AppContent:
 		header.Add(policy, "sandbox allow-scripts allow-forms allow-modals allow-popups allow-downloads")
-	case c == fileContent && isInert(mediaType): // which a sandbox would keep from playing or showing
+	case c == FileContent && isInert(mediaType): // which a sandbox would keep from playing or showing
 		header.Set("X-Content-Type-Options", "nosniff")
-	case c == fileContent:
+	case c == FileContent:
 		header.Add(policy, "sandbox allow-downloads")
 		header.Set("X-Content-Type-Options", "nosniff")
 		if strings.Contains(mediaType, "script") {

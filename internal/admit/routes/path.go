@@ -1,4 +1,4 @@
-package web
+package routes
 
 import (
 	"errors"
@@ -15,8 +15,8 @@ type Route struct {
 
 var routeSyntax = regexp.MustCompile(`^(GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS)\s+(/[\w.~@:+=/-]*)(\*?)$`)
 
-// ParseRoute reads a route such as "POST /hooks/*". GET covers HEAD too.
-func ParseRoute(text string) (Route, error) {
+// Parse reads a route such as "POST /hooks/*". GET covers HEAD too.
+func Parse(text string) (Route, error) {
 	m := routeSyntax.FindStringSubmatch(strings.TrimSpace(text))
 	if m == nil || !plain(m[2]) {
 		return Route{}, errors.New("a route is a verb in capitals and a plain path, which may end in *")
@@ -24,7 +24,7 @@ func ParseRoute(text string) (Route, error) {
 	return Route{verb: m[1], path: m[2], prefix: m[3] != ""}, nil
 }
 
-// String returns the route as [ParseRoute] reads it.
+// String returns the route as [Parse] reads it.
 func (r Route) String() string {
 	if r.prefix {
 		return r.verb + " " + r.path + "*"

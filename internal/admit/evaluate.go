@@ -1,0 +1,86 @@
+package admit
+
+import (
+	"methodgate/authz"
+	"methodgate/internal/confine"
+	"methodgate/internal/confine/targets"
+	"methodgate/internal/refusal"
+	"methodgate/internal/usage"
+)
+
+// Evaluate judges a request by the policy alone: its scopes, lists and rules for params, and a key's
+// confinement. It changes nothing and asks nobody, so explain and the policy's tests call it too.
+func Evaluate(request *Request) Decision {
+	if request.HTTP != nil {
+		return evaluateHTTP(request)
+	}
+	caller := request.Caller
+	decision := Decision{Action: Forward, Grounds: caller.Policy.Decide(caller.Who, request.Method)}
+	if !decision.Grounds.Allow {
+		decision.refuseIf(refusal.Of(decision.Grounds))
+		if decision.Refusal.ForPerson && request.Params != nil { // which is shown in the conversation that the params name
+			decision.Plan, _ = planCall(request)
+		}
+		return decision
+	}
+	if request.HasHandler {
+		decision.Action = Answer
+	}
+	if caller.Who.Key != nil && request.Params != nil {
+		evaluateParams(request, &decision)
+	}
+	return decision
+}
+
+func evaluateParams(request *Request, decision *Decision) {
+	key := request.Caller.Who.Key
+	if key.HasParams(request.Method) {
+		if narrowed := key.DecideParams(request.Method, request.Params()); !narrowed.Allow {
+			decision.refuseIf(refusal.Of(narrowed))
+			return
+		}
+	}
+	if request.Caller.Confinement == nil || request.HasHandler && string(request.Method) == authz.WhoAmI {
+		return
+	}
+	plan, refused := planCall(request)
+	decision.Plan = plan
+	if !decision.refuseIf(refused) && decision.Action == Forward {
+		decision.Action = Rewrite
+	}
+}
+
+// planCall confines a bound key's request on the socket.
+func planCall(request *Request) (*Plan, *refusal.Refusal) {
+	method := targets.Lookup(request.Method)
+	if method == nil {
+		return nil, refusal.Forbid(authz.OutsideAgent, "method is not available to a key that is bound to an agent").By(confine.Rule)
+	}
+	knowsRun := func(string) bool { return false }
+	if request.Connection != nil {
+		knowsRun = request.Connection.KnowsRun
+	}
+	confinement := request.Caller.Confinement
+	params := request.Params()
+	checked, refused := confinement.Request(method, params, knowsRun)
+	if refused != nil {
+		return nil, refused
+	}
+	turn := checked.Turn()
+	plan := &Plan{Checked: checked, Runs: turn.Runs, callsModel: checked.CallsModel()}
+	if turn.Runs && !checked.Stops() && !request.HasHandler && confinement.IsPerson() {
+		plan.demand = &usage.Request{
+			SessionKey: turn.SessionKey,
+			RunID:      turn.RunID,
+			Message:    turn.Message,
+			Prompt:     usage.Size(turn.Message) + usage.Size(checked.Params.Get("extraSystemPrompt")),
+			Bytes:      len(params),
+		}
+	}
+	return plan, nil
+}
+
+// Offers returns the test for the methods that a connection's hello-ok may list.
+func Offers(policy *authz.Policy, who authz.Principal) func(method []byte) bool {
+	return func(method []byte) bool { return policy.Decide(who, method).Allow }
+}

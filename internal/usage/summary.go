@@ -1,0 +1,46 @@
+package usage
+
+import (
+	"maps"
+	"slices"
+
+	"methodgate/authz"
+	"methodgate/internal/confine/people"
+)
+
+// A Summary is what the ledger has counted since it started, for the metrics.
+type Summary struct {
+	Counting  bool // nothing has been missed, and the totals can be saved
+	Keys      []KeySummary
+	Estimates map[Cause]int64 // the calls that were not charged as the gateway reports
+	Unpriced  []string        // the models whose last call had tokens and no cost
+}
+
+// A KeySummary is what one key has spent.
+type KeySummary struct {
+	Key *authz.Key
+	Counted
+
+	// Used is the share that is spent of the fullest of its budgets. It is -1 with none, or while the store cannot be read.
+	Used float64
+}
+
+// Summary returns a copy, with the given keys.
+func (l *Ledger) Summary(keys []*authz.Key) Summary {
+	summary := Summary{Counting: l.Counting(), Estimates: map[Cause]int64{}}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	summary.Unpriced = slices.Sorted(maps.Keys(l.unpriced))
+	for _, cause := range Causes() {
+		summary.Estimates[cause] = l.estimates[cause]
+	}
+	for _, key := range keys {
+		id := people.OfKey(key.Device)
+		of := KeySummary{Key: key, Counted: l.counted[id], Used: -1}
+		for _, standing := range l.standings(id, key.Budgets) {
+			of.Used = max(of.Used, standing.Share())
+		}
+		summary.Keys = append(summary.Keys, of)
+	}
+	return summary
+}
