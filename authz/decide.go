@@ -31,7 +31,7 @@ type Decision struct {
 	Rule    string // the rule that decided, and where it was written
 
 	// Method is the method's name if the policy names it exactly, and Index is
-	// then its place in [Policy.Methods], from 1. Otherwise both are zero.
+	// then its position in [Policy.Methods], from 1. Otherwise both are zero.
 	Method string
 	Index  int
 }

@@ -213,7 +213,7 @@ func TestKeys(t *testing.T) {
 	}
 	for key, want := range map[string]string{"root": "tick shutdown cron chat.x presence", "bot": "tick shutdown cron chat.x", "mute": "tick shutdown"} {
 		heard := slices.DeleteFunc(strings.Fields("tick shutdown cron chat.x presence"),
-			func(e string) bool { return !p.Key(HashKey(key)).Hears([]byte(e)) })
+			func(e string) bool { return !p.Key(HashKey(key)).Receives([]byte(e)) })
 		if strings.Join(heard, " ") != want {
 			t.Errorf("%s hears %v", key, heard)
 		}

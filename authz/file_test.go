@@ -21,7 +21,7 @@ func TestFormat1(t *testing.T) {
 	p := policyOf(Config{}, format1())
 	k, lastMoment := p.Key(HashKey("secret")), time.Date(2027, 6, 30, 23, 59, 59, 0, time.UTC)
 	if k.Name != "status-bot" || k.Role != Operator || k.Scopes != Read || k.Rate != (quota.Rate{Requests: 20, Per: time.Second}) ||
-		k.Expired(lastMoment) || !k.Expired(lastMoment.Add(time.Second)) || !k.Hears([]byte("cron")) || k.Hears([]byte("chat")) {
+		k.Expired(lastMoment) || !k.Expired(lastMoment.Add(time.Second)) || !k.Receives([]byte("cron")) || k.Receives([]byte("chat")) {
 		t.Errorf("the key reads as %+v", k)
 	}
 	may := slices.DeleteFunc(p.Methods(), func(m string) bool { return !p.Decide(Principal{k.Role, k.Scopes, k}, []byte(m)).Allow })

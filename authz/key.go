@@ -14,7 +14,7 @@ import (
 
 const keyPrefix = "mg_"
 
-// FormatKey spells 256 random bits as a key.
+// FormatKey encodes 256 random bits as a key.
 func FormatKey(random [32]byte) string {
 	return keyPrefix + base64.RawURLEncoding.EncodeToString(random[:])
 }
@@ -25,7 +25,7 @@ type Hash [sha256.Size]byte
 // HashKey returns the hash of a whole key.
 func HashKey(key string) Hash { return sha256.Sum256([]byte(key)) }
 
-// String returns the hash as the policy file spells it.
+// String returns the hash as the policy file writes it.
 func (h Hash) String() string { return "sha256:" + hex.EncodeToString(h[:]) }
 
 func parseHash(text string) (Hash, error) {
@@ -41,7 +41,7 @@ func parseHash(text string) (Hash, error) {
 	return Hash(sum), nil
 }
 
-// DeviceText returns the hash as the policy file spells it under device. That is
+// DeviceText returns the hash as the policy file writes it under device. That is
 // not hex, so that [Policy.Retain] cannot take it for the hash of a key in force.
 func (h Hash) DeviceText() string { return base64.RawURLEncoding.EncodeToString(h[:]) }
 
@@ -118,19 +118,19 @@ func (k *Key) Lists() (allow, deny, unlock, events []string) {
 // Confined reports whether the key has an allow list.
 func (k *Key) Confined() bool { return k.allow != nil }
 
-// FiltersEvents reports whether there are events that the key does not hear.
+// FiltersEvents reports whether there are events that the key does not receive.
 func (k *Key) FiltersEvents() bool {
 	return k.allow != nil || k.events != nil || k.Agent != "" || k.besidePeople
 }
 
-// Hears reports whether the named event may reach the key's connections. A bound
+// Receives reports whether the named event may reach the key's connections. A bound
 // key gets it only if it is about the key's agent, too.
-func (k *Key) Hears(event []byte) bool {
+func (k *Key) Receives(event []byte) bool {
 	// Clients drop a connection that misses ticks, and plan around a shutdown.
 	if !k.FiltersEvents() || string(event) == "tick" || string(event) == "shutdown" {
 		return true
 	}
-	if k.Agent != "" && !targets.MayHear(event) || k.besidePeople && !safeEvent.has(event) {
+	if k.Agent != "" && !targets.MayReceive(event) || k.besidePeople && !safeEvent.has(event) {
 		return false
 	}
 	if k.events == nil {

@@ -87,7 +87,7 @@ func TestWhatABoundKeyHears(t *testing.T) {
 		"keys:\n"+keyLine("all", "scopes: [], agent: shop")+keyLine("few", "scopes: [], agent: shop, events: [chat, presence]"))
 	for key, want := range map[string]string{"all": "tick chat agent", "few": "tick chat"} {
 		heard := slices.DeleteFunc(strings.Fields("tick chat agent presence unheard.of"),
-			func(e string) bool { return !p.Key(HashKey(key)).Hears([]byte(e)) })
+			func(e string) bool { return !p.Key(HashKey(key)).Receives([]byte(e)) })
 		if strings.Join(heard, " ") != want {
 			t.Errorf("%s hears %v", key, heard)
 		}

@@ -129,7 +129,7 @@ func (r *fileReader) paramValues(node *yaml.Node) (values []rawjson.Value) {
 	return values
 }
 
-// scalarJSON keeps a value as text unless JSON would spell it the same, so that +15550100 stays a phone number.
+// scalarJSON keeps a value as text unless JSON would write it the same, so that +15550100 stays a phone number.
 func scalarJSON(node *yaml.Node) rawjson.Value {
 	quoted := node.Style&(yaml.SingleQuotedStyle|yaml.DoubleQuotedStyle|yaml.LiteralStyle|yaml.FoldedStyle) != 0
 	switch {

@@ -18,7 +18,7 @@ func (w *warner) params(key *Key, may func(method []byte) bool) {
 			w.add(rules[0].origin, "is for a method that is unknown, or not in the key's allow list; check the spelling")
 			continue
 		}
-		w.sideDoors(key, method, may)
+		w.bypasses(key, method, may)
 		w.fieldRows(method, rules)
 		if key.OpenAI && method == "chat.send" {
 			w.add(rules[0].origin, "closes the OpenAI routes to this key: they stand for chat.send, and have none of its params")
@@ -26,20 +26,20 @@ func (w *warner) params(key *Key, may func(method []byte) bool) {
 	}
 }
 
-// sideDoors warns of methods that have no rules, and can have the effect of one that has.
-func (w *warner) sideDoors(key *Key, method string, may func(method []byte) bool) {
-	var doors []string
+// bypasses warns of methods that have no rules, and can have the effect of one that has.
+func (w *warner) bypasses(key *Key, method string, may func(method []byte) bool) {
+	var others []string
 	for row := range tsv.Rows(twinTable) {
 		if twins := strings.Fields(row[1]); slices.Contains(twins, method) {
-			doors = append(doors, twins...)
+			others = append(others, twins...)
 		}
 	}
 	for row := range tsv.Rows(paramTable) {
-		if row[0] == method && row[1] == "doors" {
-			doors = append(doors, strings.Fields(row[2])...)
+		if row[0] == method && row[1] == "bypasses" {
+			others = append(others, strings.Fields(row[2])...)
 		}
 	}
-	open := slices.DeleteFunc(doors, func(door string) bool { return key.params[door] != nil || !may([]byte(door)) })
+	open := slices.DeleteFunc(others, func(other string) bool { return key.params[other] != nil || !may([]byte(other)) })
 	if len(open) > 0 {
 		w.add(key.params[method][0].origin, "can be got round with other methods of the key: "+strings.Join(open, ", "))
 	}
@@ -49,7 +49,7 @@ func (w *warner) sideDoors(key *Key, method string, may func(method []byte) bool
 func (w *warner) fieldRows(method string, rules []paramRule) {
 	kinds := map[string]string{}
 	for row := range tsv.Rows(paramTable) {
-		if row[0] != method || row[1] == "doors" {
+		if row[0] != method || row[1] == "bypasses" {
 			continue
 		}
 		fields := strings.Fields(row[2])

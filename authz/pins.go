@@ -3,7 +3,7 @@ package authz
 import "methodgate/internal/confine/targets"
 
 // A Pin is a session, or an agent, to which a key's rules for params hold one of its methods. A key
-// that has pins hears the events of no other session.
+// that has pins receives the events of no other session.
 type Pin struct {
 	Agent   string // empty if the rules leave it to the gateway
 	Session string // as the rule spells it; empty for all of the agent's

@@ -29,7 +29,7 @@ func TestBesidePeopleAKeyWithNoAgentGetsNoConversation(t *testing.T) {
 		}
 		for _, event := range append(targets.Events(), "a.later.event") {
 			isSafe := regexp.MustCompile(`^(tick|shutdown|health|presence|connect|gateway|config|chat\.metadata|models|plugins|skills|update|voicewake|device|node)\b`)
-			if key.Hears([]byte(event)) && !isSafe.MatchString(event) {
+			if key.Receives([]byte(event)) && !isSafe.MatchString(event) {
 				t.Errorf("with %s, the key hears %s", fields, event)
 			}
 		}
@@ -60,7 +60,7 @@ func TestWhatAKeyBesidePeopleKeeps(t *testing.T) {
 		}
 	}
 	p, node := besidePeople(t, "role: node")
-	if !node.Hears([]byte("node.invoke.request")) {
+	if !node.Receives([]byte("node.invoke.request")) {
 		t.Error("a node takes no commands")
 	}
 	alone, _ := p.Retain([]byte(node.Hash.String()))

@@ -175,8 +175,8 @@ func (w *warner) key(parsed *Key, now time.Time) {
 	}
 	// The answer to these says only that the run has started.
 	sends := may([]byte("chat.send")) || may([]byte("sessions.send"))
-	if sends && !parsed.OpenAI && !parsed.Hears([]byte("chat")) && !parsed.Hears([]byte("agent")) &&
-		!parsed.Hears([]byte("session.message")) {
+	if sends && !parsed.OpenAI && !parsed.Receives([]byte("chat")) && !parsed.Receives([]byte("agent")) &&
+		!parsed.Receives([]byte("session.message")) {
 		w.add(parsed.origin, "may send a message but would hear no reply: add chat to its events")
 	}
 }

@@ -111,7 +111,7 @@ func TestBoundOpenRequestsAreBounded(t *testing.T) {
 	}
 }
 
-func TestRunsThatABoundKeyHasHeardOfAreBounded(t *testing.T) {
+func TestKnownRunsAreBounded(t *testing.T) {
 	t.Parallel()
 	_, c, g := boundRig(t)
 	long := strings.Repeat("r", 129)

@@ -250,7 +250,7 @@ func TestTheFeedPassesOverKeysThatAwaitApproval(t *testing.T) {
 	t.Log("the feed was up after", time.Since(began))
 }
 
-func TestARefusedRunGivesItsPlaceBack(t *testing.T) {
+func TestARefusedRunGivesItsSlotBack(t *testing.T) {
 	t.Parallel()
 	c := newCrowd(t, proxy.Config{}, ", user_budget: 1M/month")
 	c.expectSpent(0)

@@ -238,7 +238,7 @@ func TestABurstFromOneAddressGetsIn(t *testing.T) {
 	}
 }
 
-func TestSignedInConnectionsGiveTheirSlotBack(t *testing.T) {
+func TestAdmittedConnectionsGiveTheirSlotBack(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, proxy.Config{Limits: proxy.Limits{Connections: 2}})
 	for range 100 {

@@ -86,7 +86,7 @@ func TestAPersonsEventsListHolds(t *testing.T) {
 	al, _ := c.join("al")
 	c.emit("agent", "al", `"n":1`)
 	c.emit("chat", "al", `"n":2`)
-	al.expect(heardAs("chat", `"n":2`, 1))
+	al.expect(receivedAs("chat", `"n":2`, 1))
 }
 
 func TestTabsThatDoNotReadShareTheirEventsAndLearnOfTheEnd(t *testing.T) {
@@ -111,7 +111,7 @@ func TestTabsThatDoNotReadShareTheirEventsAndLearnOfTheEnd(t *testing.T) {
 		}
 	}
 	c.emit("chat", "bo", `"n":1`)
-	other.expect(heardAs("chat", `"n":1`, 1))
+	other.expect(receivedAs("chat", `"n":1`, 1))
 	if held := heap() - before; held > 30<<20 { // each tab's own copies would be twice that
 		t.Errorf("they hold %d bytes", held)
 	}

@@ -77,5 +77,5 @@ func TestAPinnedPersonHearsOnlyThatSession(t *testing.T) {
 	al, _ := c.join("al")
 	c.feed.send(`{"type":"event","event":"chat","payload":{"sessionKey":"agent:shop:` + prefixOf("al") + `:other"}}`)
 	c.emit("chat", "al", `"n":1`)
-	al.expect(heardAs("chat", `"n":1`, 1))
+	al.expect(receivedAs("chat", `"n":1`, 1))
 }

@@ -14,9 +14,9 @@ import (
 	"methodgate/proxy/internal/events"
 )
 
-// A household runs what private and per-user keys need. Nothing runs, and no file is made,
+// userServices runs what private and per-user keys need. Nothing runs, and no file is made,
 // until the proxy serves a policy that has such a key.
-type household struct {
+type userServices struct {
 	events *events.Hub
 	feed   *feed.Feed
 	ledger *usage.Ledger
@@ -24,15 +24,15 @@ type household struct {
 	started sync.Once
 }
 
-func newHousehold(config Config, auth *authn.Authority, gateway *upstream.Gateway, reporter *report.Reporter) *household {
-	heard := feed.New(auth, gateway, reporter)
+func newUserServices(config Config, auth *authn.Authority, gateway *upstream.Gateway, reporter *report.Reporter) *userServices {
+	source := feed.New(auth, gateway, reporter)
 	clock := func() time.Time { return time.Now().In(config.TimeZone) }
 	ledger := usage.New(usage.Config{Dir: config.StateDir, Clock: clock, Ask: gateway.Call, Report: reporter})
-	return &household{events: events.NewHub(reporter), feed: heard, ledger: ledger}
+	return &userServices{events: events.NewHub(reporter), feed: source, ledger: ledger}
 }
 
 // follow starts them if the policy needs them.
-func (p *household) follow(policy *authz.Policy, tasks *tasks) {
+func (p *userServices) follow(policy *authz.Policy, tasks *tasks) {
 	if len(feed.Keys(policy)) > 0 {
 		p.started.Do(func() {
 			tasks.start(p.ledger.Run)

@@ -63,7 +63,7 @@ func (c *crowd) emit(name, user, members string) {
 	c.feed.send(fmt.Sprintf(`{"type":"event","event":%q,"payload":{"sessionKey":"agent:shop:%s:main",%s},"seq":%d}`, name, prefixOf(user), members, c.seq))
 }
 
-func heardAs(name, members string, seq int) string {
+func receivedAs(name, members string, seq int) string {
 	return fmt.Sprintf(`{"type":"event","event":%q,"payload":{"sessionKey":"agent:shop:main",%s},"seq":%d}`, name, members, seq)
 }
 
@@ -87,9 +87,9 @@ func TestEachPersonHearsOnlyTheirOwn(t *testing.T) {
 	c.emit("sessions.changed", "al", `"n":1`)
 	c.emit("chat", "bo", `"n":2`)
 	c.emit("chat", "al", `"runId":"`+prefixOf("al")+`-r"`)
-	first.expect(heardAs("sessions.changed", `"n":1`, 1), heardAs("chat", `"runId":"r"`, 2))
-	second.expect(heardAs("chat", `"runId":"r"`, 1))
-	bo.expect(heardAs("chat", `"n":2`, 1))
+	first.expect(receivedAs("sessions.changed", `"n":1`, 1), receivedAs("chat", `"runId":"r"`, 2))
+	second.expect(receivedAs("chat", `"runId":"r"`, 1))
+	bo.expect(receivedAs("chat", `"n":2`, 1))
 
 	// Its own socket's copy is dropped, and a gap on either socket shows.
 	own.send(`{"type":"event","event":"chat","payload":{"sessionKey":"agent:shop:`+prefixOf("al")+`:main"},"seq":1}`,
@@ -97,7 +97,7 @@ func TestEachPersonHearsOnlyTheirOwn(t *testing.T) {
 	first.expect(`{"type":"event","event":"tick","seq":3}`, `{"type":"event","event":"tick","seq":5}`)
 	c.seq++
 	c.emit("chat", "bo", `"n":3`)
-	bo.expect(heardAs("chat", `"n":3`, 3))
+	bo.expect(receivedAs("chat", `"n":3`, 3))
 
 	c.feed.Close()
 	bo.expectClose(1012)
@@ -113,7 +113,7 @@ func TestARunsEventsWaitForItsAnswer(t *testing.T) {
 	c.emit("chat", "al", `"n":1`)
 	tab.text()
 	own.send(result("1", "{}"))
-	al.expect(result("q", "{}"), heardAs("chat", `"n":1`, 1))
+	al.expect(result("q", "{}"), receivedAs("chat", `"n":1`, 1))
 }
 
 func TestOneWhoStopsReadingHoldsUpNobody(t *testing.T) {
@@ -126,7 +126,7 @@ func TestOneWhoStopsReadingHoldsUpNobody(t *testing.T) {
 		c.emit("chat", "al", `"text":"`+strings.Repeat("x", 64<<10)+`"`)
 	}
 	c.emit("chat", "bo", `"n":1`)
-	other.expect(heardAs("chat", `"n":1`, 1))
+	other.expect(receivedAs("chat", `"n":1`, 1))
 	received := 0
 	for ; !strings.Contains(stuck.text(), `"last"`); received++ {
 		c.emit("chat", "al", `"last":1`)

@@ -47,8 +47,8 @@ type Proxy struct {
 	web      *web.Server
 	gate     *admit.Gate
 	agents   *agentcheck.Monitor
-	people   *household
-	door     *door // nil with no sign-in
+	people   *userServices
+	sso      *ssoService // nil with no sign-in
 	serving  sync.Once
 	tasks    *tasks
 }
@@ -92,7 +92,7 @@ func New(config Config) (*Proxy, error) {
 	}
 	auth := proxy.auth
 	gateway.Policy = auth.Policy
-	proxy.people = newHousehold(config, auth, gateway, reporter)
+	proxy.people = newUserServices(config, auth, gateway, reporter)
 	proxy.agents = agentcheck.New(agentcheck.Config{Call: gateway.Call, Policy: auth.Policy, Report: reporter})
 	gateway.OnChange = proxy.agents.Changed
 	proxy.gate = admit.New(admit.Config{
@@ -142,12 +142,12 @@ func (p *Proxy) setAuthority(config Config, routeTable *routes.Table) (err error
 	verifiers := []authn.Verifier{authn.VerifyKey, authn.VerifyToken(p.gateway.Secret), authn.VerifyBrowser(p.gateway.Secret)}
 	switch {
 	case config.SignIn != nil:
-		p.door, err = p.newDoor(*config.SignIn, routeTable)
+		p.sso, err = p.newSSO(*config.SignIn, routeTable)
 		if err != nil {
 			return err
 		}
-		p.auth = authn.New(config.Policy, append(verifiers, p.door.Verify)...)
-		p.door.Serves(p.auth)
+		p.auth = authn.New(config.Policy, append(verifiers, p.sso.Verify)...)
+		p.sso.Serves(p.auth)
 	case config.Observe && config.UpstreamToken == "":
 		p.auth = authn.NewObserving(config.Policy)
 	default:
@@ -168,8 +168,8 @@ func (p *Proxy) start() {
 	if p.gateway.Secret() != "" {
 		p.tasks.start(p.agents.Run)
 	}
-	if p.door != nil {
-		p.tasks.start(p.door.Run)
+	if p.sso != nil {
+		p.tasks.start(p.sso.Run)
 	}
 }
 
@@ -211,10 +211,10 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 			undo()
 		}
 	}()
-	if p.door != nil {
+	if p.sso != nil {
 		var answered bool
 		from.CanSignIn = true
-		from.Cookie, answered = p.door.Serve(w, r, from, sso.IsNavigation(r) && p.door.routes.OpensUI(r))
+		from.Cookie, answered = p.sso.Serve(w, r, from, sso.IsNavigation(r) && p.sso.routes.OpensUI(r))
 		if answered {
 			return
 		}
@@ -234,8 +234,8 @@ func (p *Proxy) Shutdown(ctx context.Context) {
 	p.listener.Shutdown(ctx)
 	p.sockets.Drain(ctx)
 	p.tasks.stop()
-	if p.door != nil {
-		p.door.provider.Close()
+	if p.sso != nil {
+		p.sso.provider.Close()
 	}
 	p.gateway.Close()
 }

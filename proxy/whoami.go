@@ -13,15 +13,15 @@ import (
 )
 
 type identity struct {
-	Role     authz.Role       `json:"role"`
-	Scopes   []string         `json:"scopes"`
-	Key      string           `json:"key,omitempty"`
-	Agent    string           `json:"agent,omitempty"`
-	OpenAI   bool             `json:"openai,omitempty"`
-	Sessions authz.Sessions   `json:"sessions,omitempty"`
-	User     string           `json:"user,omitempty"`
-	Models   authz.Models     `json:"models,omitempty"`
-	Budgets  []store.Standing `json:"budgets,omitempty"`
+	Role     authz.Role           `json:"role"`
+	Scopes   []string             `json:"scopes"`
+	Key      string               `json:"key,omitempty"`
+	Agent    string               `json:"agent,omitempty"`
+	OpenAI   bool                 `json:"openai,omitempty"`
+	Sessions authz.Sessions       `json:"sessions,omitempty"`
+	User     string               `json:"user,omitempty"`
+	Models   authz.Models         `json:"models,omitempty"`
+	Budgets  []store.BudgetStatus `json:"budgets,omitempty"`
 }
 
 // whoAmI returns the handler of [authz.WhoAmI].

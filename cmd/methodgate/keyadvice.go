@@ -49,13 +49,13 @@ func (s *settings) howToUse(key *authz.Key, policy *authz.Policy) string {
 			method = harmless
 		}
 	}
-	hearsChat := key.Hears([]byte("chat"))
-	if hearsChat && mayCall(key, policy, "chat.send") {
+	receivesChat := key.Receives([]byte("chat"))
+	if receivesChat && mayCall(key, policy, "chat.send") {
 		text += "  openclaw tui --url " + socket + " --token KEY\n"
 	} else {
 		text += "  openclaw gateway call " + method + " --url " + socket + " --token KEY\n"
 	}
-	if !key.Confined() || hearsChat {
+	if !key.Confined() || receivesChat {
 		text += "  " + web + string(s.BasePath) + "/#token=KEY in a browser\n"
 	}
 	if key.OpenAI {

@@ -150,7 +150,7 @@ func (s keySummary) limits(longest int) (limits []string) {
 	return limits
 }
 
-// describeFields spells the rules for one method's params.
+// describeFields writes out the rules for one method's params.
 func describeFields(rules map[string][]string) string {
 	var parts []string
 	for _, field := range slices.Sorted(maps.Keys(rules)) {

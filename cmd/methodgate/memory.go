@@ -19,7 +19,7 @@ func tuneCollector(environ map[string]string) (ballast []byte) {
 	}
 	// By default the heap may double, with all the memory for messages in it.
 	debug.SetGCPercent(50)
-	// A small heap would then be collected every few dozen sign-ins, at a sixth of their
+	// A small heap would then be collected every few dozen handshakes, at a sixth of their
 	// CPU. The ballast counts as heap, but is never touched and so takes no memory.
 	// It counts against a memory limit too, and under a small one would do more harm than good.
 	const size = 16 << 20

@@ -34,7 +34,7 @@ func TestEveryPresetWithEveryFlag(t *testing.T) {
 			ok(t, err)
 			policy := loaded.policy.Load()
 			may := slices.DeleteFunc(policy.Methods(), func(method string) bool { return !mayCall(key, policy, method) })
-			hears := func(event string) bool { return key.Hears([]byte(event)) }
+			hears := func(event string) bool { return key.Receives([]byte(event)) }
 			switch {
 			case want != "" && !slices.Equal(may, slices.Sorted(strings.FieldsSeq(want))):
 				t.Errorf("%s %s may call %v", preset, flags, may)

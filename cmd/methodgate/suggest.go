@@ -74,7 +74,7 @@ func (p process) readLog(calls *audit.Calls, path string) error {
 	return calls.Read(log)
 }
 
-// methodsToKeep returns what the key was allowed and still is, and tells of the rest. Anybody may have
+// methodsToKeep returns what the key was allowed and still is, and reports the rest. Anybody may have
 // written a line of a log, so the policy has the last word.
 func (p process) methodsToKeep(key query, calls *audit.Calls) (kept []string, err error) {
 	var dropped []string

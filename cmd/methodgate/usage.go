@@ -20,12 +20,12 @@ import (
 // its first budget in tokens, or else in the month.
 type spending struct {
 	store.Report[int64]
-	Cost     quota.Money      `json:"cost_usd"`
-	Unpriced int64            `json:"unpriced_tokens,omitempty"`
-	Budgets  []store.Standing `json:"budgets,omitempty"`
-	Prefix   string           `json:"prefix,omitempty"` // of a person's sessions at the gateway
+	Cost     quota.Money          `json:"cost_usd"`
+	Unpriced int64                `json:"unpriced_tokens,omitempty"`
+	Budgets  []store.BudgetStatus `json:"budgets,omitempty"`
+	Prefix   string               `json:"prefix,omitempty"` // of a person's sessions at the gateway
 
-	main store.Standing
+	main store.BudgetStatus
 }
 
 type keyUsage struct {
@@ -46,9 +46,9 @@ type view struct {
 }
 
 func (v view) of(account store.Account, budgets quota.Budgets) spending {
-	shown := spending{main: account.Standing(budgets.InTokens(), v.now), Budgets: account.Standings(budgets, v.now)}
+	shown := spending{main: account.BudgetStatus(budgets.InTokens(), v.now), Budgets: account.BudgetStatuses(budgets, v.now)}
 	if !v.month.IsZero() {
-		shown = spending{main: account.Standing(quota.Budget{}, v.month)}
+		shown = spending{main: account.BudgetStatus(quota.Budget{}, v.month)}
 		shown.main.Spent = account.Between(quota.Month.StartIn(v.month, v.now.Location()), shown.main.Renews)
 	}
 	shown.Report = shown.main.InTokens()

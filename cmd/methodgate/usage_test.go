@@ -17,18 +17,18 @@ func TestUsageShowsNamesAsText(t *testing.T) {
 	now := time.Date(2027, 1, 15, 9, 0, 0, 0, must(time.LoadLocation("Asia/Tokyo")))
 	key := &authz.Key{Name: "shop", Sessions: authz.PerUser, UserBudgets: quota.Budgets{{Cost: quota.Dollar, Per: quota.Day}}}
 	dir := t.TempDir()
-	book := must(store.Open(dir, now, nil))
-	defer book.Close()
+	db := must(store.Open(dir, now, nil))
+	defer db.Close()
 	var prefixes []string
 	for i, user := range []string{"山田", "a\x1b[2J\n\tb\u202e", ""} {
 		person := people.New(key.Device, fmt.Sprint(i))
 		prefixes = append(prefixes, fmt.Sprint("P", i, strings.Repeat("_", 33)), person.String())
 		tokens := int64(1250 - 500*i)
-		book.Charge(store.Charge{Person: person, User: user, Amount: store.Amount{Tokens: tokens, Cost: quota.Money(tokens * 1e6)}, At: now})
+		db.Charge(store.Charge{Person: person, User: user, Amount: store.Amount{Tokens: tokens, Cost: quota.Money(tokens * 1e6)}, At: now})
 	}
 	newYear := time.Date(2027, 1, 1, 0, 0, 0, 0, now.Location())
-	book.Charge(store.Charge{Person: people.New(key.Device, "0"), Amount: store.Amount{Tokens: 7, Cost: 5, Unpriced: 2}, At: newYear.Add(-time.Second)})
-	ok(t, book.Save())
+	db.Charge(store.Charge{Person: people.New(key.Device, "0"), Amount: store.Amount{Tokens: 7, Cost: 5, Unpriced: 2}, At: newYear.Add(-time.Second)})
+	ok(t, db.Save())
 	var out strings.Builder
 	ok(t, printUsage(&out, usageOf([]*authz.Key{key}, must(store.Read(dir)), view{now: now}), "Asia/Tokyo"))
 	want := `KEY   TOKENS  COST   BUDGET  USED               RENEWS (Asia/Tokyo)  PREFIX                               USER
@@ -58,8 +58,8 @@ func TestUsageShowsTheBudgetOfAUsersGroup(t *testing.T) {
 	file := must(authz.ParseFile("policy.yaml", fmt.Appendf(nil, policy, authz.HashKey("k"))))
 	key := must(authz.NewPolicy(authz.Config{File: file})).KeyNamed("staff")
 	now, dir := time.Now(), t.TempDir()
-	book := must(store.Open(dir, now, nil))
-	defer book.Close()
+	db := must(store.Open(dir, now, nil))
+	defer db.Close()
 	for i, step := range []struct {
 		user string
 		rule authz.Match
@@ -69,11 +69,11 @@ func TestUsageShowsTheBudgetOfAUsersGroup(t *testing.T) {
 		{"", "", "$20/day"}, // a call that came through another replica, and is saved in a snapshot
 		{"al", "", "$2/day"},
 	} {
-		book.Charge(store.Charge{Person: people.New(key.Device, "al"), User: step.user, Rule: step.rule, Amount: store.Amount{Tokens: 1}, At: now})
+		db.Charge(store.Charge{Person: people.New(key.Device, "al"), User: step.user, Rule: step.rule, Amount: store.Amount{Tokens: 1}, At: now})
 		if i == 1 {
-			book.Complete(now)
+			db.Complete(now)
 		}
-		ok(t, book.Save())
+		ok(t, db.Save())
 		shown := usageOf([]*authz.Key{key}, must(store.Read(dir)), view{now: now})
 		if got := shown[0].Users[0].Budgets[0].Budget.String(); got != step.want {
 			t.Errorf("step %d shows %s", i, got)
@@ -108,10 +108,10 @@ func TestExplainKnowsOfASpentBudget(t *testing.T) {
 	const policy = `keys: [{name: k, hash: '%s', scopes: [operator.write], agent: a, sessions: per-user, user_budget: 100/month}]`
 	dir := t.TempDir()
 	ok(t, os.WriteFile(dir+"/policy.yaml", fmt.Appendf(nil, policy, authz.HashKey("k")), 0o600))
-	book := must(store.Open(dir, time.Now(), nil))
-	defer book.Close()
-	book.Charge(store.Charge{Person: people.New(authz.HashKey("k"), "al"), Amount: store.Amount{Tokens: 100}, At: time.Now()})
-	ok(t, book.Save())
+	db := must(store.Open(dir, time.Now(), nil))
+	defer db.Close()
+	db.Charge(store.Charge{Person: people.New(authz.HashKey("k"), "al"), Amount: store.Amount{Tokens: 100}, At: time.Now()})
+	ok(t, db.Save())
 	for args, want := range map[string]string{
 		"chat.send --user al": "refused: chat.send\nreason: your token budget for this month is spent", "chat.send --user bo": "allowed", "chat.history --user al": "allowed",
 	} {

@@ -21,15 +21,15 @@ func printUsage(w io.Writer, keys []keyUsage, zone string) error {
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	fmt.Fprintf(table, "KEY\tTOKENS\tCOST\tBUDGET\tUSED\tRENEWS (%s)\tPREFIX\tUSER\n", zone)
 	rows := func(key string, spent spending, user string) {
-		standings := spent.Budgets
-		if len(standings) == 0 {
-			standings = []store.Standing{spent.main}
+		statuses := spent.Budgets
+		if len(statuses) == 0 {
+			statuses = []store.BudgetStatus{spent.main}
 		}
-		for _, standing := range standings {
-			budget := cmp.Or(standing.Budget.String(), "-")
-			renews := standing.Renews.Format("2006-01-02 15:04")
-			fmt.Fprintf(table, "%s\t%d\t%s\t%s\t", key, standing.Spent.Tokens, rounded(standing.Spent.Cost), budget)
-			fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", bar(standing), renews, cmp.Or(spent.Prefix, "-"), user)
+		for _, status := range statuses {
+			budget := cmp.Or(status.Budget.String(), "-")
+			renews := status.Renews.Format("2006-01-02 15:04")
+			fmt.Fprintf(table, "%s\t%d\t%s\t%s\t", key, status.Spent.Tokens, rounded(status.Spent.Cost), budget)
+			fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", bar(status), renews, cmp.Or(spent.Prefix, "-"), user)
 		}
 	}
 	for _, key := range keys {
@@ -53,12 +53,12 @@ func rounded(cost quota.Money) string {
 	return fmt.Sprintf("$%.2f", cost.Dollars())
 }
 
-func bar(standing store.Standing) string {
-	if standing.Budget.String() == "" {
+func bar(status store.BudgetStatus) string {
+	if status.Budget.String() == "" {
 		return "-"
 	}
 	const width = 10
-	share := standing.Share()
+	share := status.Share()
 	filled := int(min(share, 1) * width)
 	return fmt.Sprintf("[%s%s] %3d%%", strings.Repeat("#", filled), strings.Repeat(".", width-filled), int64(share*100))
 }

@@ -16,11 +16,11 @@ func (c *Caller) IsFiltered() bool {
 	return c.Who.Key != nil && (c.Who.Key.FiltersEvents() || c.Redaction != confine.Redaction{})
 }
 
-// Hears reports whether an event may reach a caller who has a key, by the key's lists and its pins. envelope
+// Receives reports whether an event may reach a caller who has a key, by the key's lists and its pins. envelope
 // is called only for a key with pins. A confinement filters further.
-func (c *Caller) Hears(name []byte, envelope func() rawjson.Object) bool {
+func (c *Caller) Receives(name []byte, envelope func() rawjson.Object) bool {
 	key := c.Who.Key
-	if !key.Hears(name) {
+	if !key.Receives(name) {
 		return false
 	}
 	if key.Pins() == nil || targets.AudienceOf(name) != targets.Own {

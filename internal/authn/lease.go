@@ -6,28 +6,28 @@ import (
 	"methodgate/authz"
 )
 
-// A Tenant is a connection or a request that lasts, and must follow the policy meanwhile. Its
+// A LeaseHolder is a connection or a request that lasts, and must follow the policy meanwhile. Its
 // methods must not block, or call the authority.
-type Tenant interface {
+type LeaseHolder interface {
 	Renewed(*Caller)   // at the start, and under each new policy
 	Ended(cause error) // the login no longer makes a caller; it may be called again
 }
 
-// A Lease keeps a tenant under the policy in force, and ends it when its credential expires.
+// A Lease keeps a holder under the policy in force, and ends it when its credential expires.
 //
-// A policy is put in force, and a lease begun, under one lock. So no tenant stays under an old policy.
+// A policy is put in force, and a lease begun, under one lock. So no holder stays under an old policy.
 type Lease struct {
 	auth   *Authority
 	login  Login
-	tenant Tenant
+	holder LeaseHolder
 	expiry *time.Timer // nil if it never expires
 }
 
-// Lease admits a login for as long as its tenant lasts. Its errors are those of [Authority.Admit].
-func (a *Authority) Lease(login Login, tenant Tenant) (*Lease, error) {
+// Lease admits a login for as long as its holder lasts. Its errors are those of [Authority.Admit].
+func (a *Authority) Lease(login Login, holder LeaseHolder) (*Lease, error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	lease := &Lease{auth: a, login: login, tenant: tenant}
+	lease := &Lease{auth: a, login: login, holder: holder}
 	if err := lease.renew(); err != nil {
 		return nil, err
 	}
@@ -35,19 +35,19 @@ func (a *Authority) Lease(login Login, tenant Tenant) (*Lease, error) {
 	return lease, nil
 }
 
-// SetPolicy puts a policy in force, for every tenant too.
+// SetPolicy puts a policy in force, for every holder too.
 func (a *Authority) SetPolicy(policy *authz.Policy) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.policy.Store(policy)
 	for lease := range a.leases {
 		if err := lease.renew(); err != nil {
-			lease.tenant.Ended(err)
+			lease.holder.Ended(err)
 		}
 	}
 }
 
-// SignIns returns those that have a tenant.
+// SignIns returns those that have a holder.
 func (a *Authority) SignIns() map[SignIn]struct{} {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -60,7 +60,7 @@ func (a *Authority) SignIns() map[SignIn]struct{} {
 	return all
 }
 
-// RenewSignIn puts a sign-in's tenants under what the provider now says.
+// RenewSignIn puts a sign-in's holders under what the provider now says.
 func (a *Authority) RenewSignIn(signIn SignIn) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -69,7 +69,7 @@ func (a *Authority) RenewSignIn(signIn SignIn) {
 			continue
 		}
 		if err := lease.renew(); err != nil {
-			lease.tenant.Ended(err)
+			lease.holder.Ended(err)
 		}
 	}
 }
@@ -81,9 +81,9 @@ func (l *Lease) renew() error {
 		return err
 	}
 	l.login = caller.Login // which lets go of the old policy's key
-	l.tenant.Renewed(caller)
+	l.holder.Renewed(caller)
 	if !caller.Expires.IsZero() {
-		l.expiry = time.AfterFunc(time.Until(caller.Expires), func() { l.tenant.Ended(ErrExpired) })
+		l.expiry = time.AfterFunc(time.Until(caller.Expires), func() { l.holder.Ended(ErrExpired) })
 	}
 	return nil
 }
@@ -95,7 +95,7 @@ func (l *Lease) stopTimer() {
 	}
 }
 
-// Release follows the tenant's end. It may be called on nil.
+// Release follows the holder's end. It may be called on nil.
 func (l *Lease) Release() {
 	if l == nil {
 		return

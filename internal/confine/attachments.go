@@ -121,7 +121,7 @@ func isOwnFile(source, workspace string) bool {
 	return true // the gateway looks for it in the workspace
 }
 
-// isPlainPath reports whether a source can only be read as the path that it spells.
+// isPlainPath reports whether a source can only be read as the path that it appears to be.
 func isPlainPath(source string) bool {
 	isPadded := source != strings.TrimFunc(source, trimmedByJavaScript)
 	goesUp := slices.Contains(strings.Split(source, "/"), "..")

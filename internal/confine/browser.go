@@ -63,7 +63,7 @@ func (c *Confinement) named(written rawjson.Value) rawjson.Value {
 	return row.With("displayName", rawjson.String(name)).Value()
 }
 
-// retag replaces the person's prefix in each session key by their tag, or by nothing, in place. colon is as the text spells it.
+// retag replaces the person's prefix in each session key by their tag, or by nothing, in place. colon is as the text writes it.
 func (c *Confinement) retag(text []byte, colon string) []byte {
 	if !bytes.Contains(text, []byte(c.prefix)) {
 		return text

@@ -140,7 +140,7 @@ const subagent = "subagent:"
 // SessionKey returns the gateway's key for the session that a client names, and whether
 // the caller may name it. A plain name means the agent's session of that name.
 //
-// A full key must be in the one spelling that the gateway cannot take for another agent's.
+// A full key must be in the one form that the gateway cannot take for another agent's.
 // A blank or malformed rest would send it to the default agent, and one lookup cuts off a
 // first head.
 func (c *Confinement) SessionKey(name string) (string, bool) {

@@ -4,7 +4,7 @@ import (
 	"testing"
 )
 
-func TestPlaceFollowsTheGatewaysOrder(t *testing.T) {
+func TestResolveSessionFollowsTheGatewaysOrder(t *testing.T) {
 	idOf := func(completion Completion) string {
 		placement, _ := shop().ResolveSession(completion)
 		return "resp_" + placement.ResponseTag + "00000000-0000-0000-0000-000000000000"

@@ -44,10 +44,10 @@ type Call struct {
 	severalWords bool // of a search
 }
 
-// Request checks a request's params, which may be absent. heard reports whether the
+// Request checks a request's params, which may be absent. received reports whether the
 // gateway chose a run id, and told this connection of it.
-func (c *Confinement) Request(method *targets.Method, params rawjson.Value, heard func(runID string) bool) (Checked, *refusal.Refusal) {
-	check := checker{Confinement: c, heard: heard, given: params}
+func (c *Confinement) Request(method *targets.Method, params rawjson.Value, knowsRun func(runID string) bool) (Checked, *refusal.Refusal) {
+	check := checker{Confinement: c, knowsRun: knowsRun, given: params}
 	out, refused := check.object("params", method.Params, params)
 	if refused != nil {
 		return Checked{}, refused
@@ -78,11 +78,11 @@ func (c *Confinement) Request(method *targets.Method, params rawjson.Value, hear
 // A checker goes through the params of one request.
 type checker struct {
 	*Confinement
-	heard  func(runID string) bool
-	given  rawjson.Value // all of them
-	narrow []string
-	named  []string
-	search string // a person's own text
+	knowsRun func(runID string) bool
+	given    rawjson.Value // all of them
+	narrow   []string
+	named    []string
+	search   string // a person's own text
 }
 
 func (c *checker) object(path string, allowed targets.Fields, value rawjson.Value) (rawjson.Object, *refusal.Refusal) {
@@ -183,11 +183,11 @@ func (c *checker) target(check targets.Check, value rawjson.Value) (_ rawjson.Va
 		if text != c.Agent {
 			return nil, "must be this key's agent, " + c.Agent
 		}
-	case targets.Run, targets.HeardRun:
+	case targets.Run, targets.KnownRun:
 		if text == "" {
 			return nil, "must be a string that is not empty"
 		}
-		if check == targets.Run || !c.heard(text) {
+		if check == targets.Run || !c.knowsRun(text) {
 			text = c.runPrefix + text
 		}
 	case targets.Label:

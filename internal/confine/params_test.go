@@ -180,7 +180,7 @@ func referenceValue(rule string, value any) (any, bool) {
 		return value, value == false
 	case rule == "agent":
 		return value, text == "shop"
-	case rule == "heard-run" && heard(text):
+	case rule == "known-run" && heard(text):
 		return value, true
 	case strings.HasSuffix(rule, "run"):
 		return prefix + text, text != ""

@@ -197,10 +197,10 @@ func TestNothingForeignGetsToTheClient(t *testing.T) {
 				aboutNobody := in("tick shutdown connect.challenge chat.metadata.changed gateway.suspension", event)
 				aboutASession := in(`agent chat chat.side_result progressCard.changed session.message session.observer session.operation
 					session.tool sessions.changed`, event)
-				_, hearsTheirs := caller.Event([]byte(event), rawjson.Value(fill(`{"sessionKey":THEIRS}`)))
-				_, hearsOwn := caller.Event([]byte(event), rawjson.Value(fill(`{"sessionKey":OWN}`)))
-				if hearsTheirs != aboutNobody || hearsOwn != (aboutNobody || aboutASession) {
-					t.Errorf("%s: hears another's: %v, and its own: %v", event, hearsTheirs, hearsOwn)
+				_, receivesTheirs := caller.Event([]byte(event), rawjson.Value(fill(`{"sessionKey":THEIRS}`)))
+				_, receivesOwn := caller.Event([]byte(event), rawjson.Value(fill(`{"sessionKey":OWN}`)))
+				if receivesTheirs != aboutNobody || receivesOwn != (aboutNobody || aboutASession) {
+					t.Errorf("%s: hears another's: %v, and its own: %v", event, receivesTheirs, receivesOwn)
 				}
 			}
 		}

@@ -1,5 +1,5 @@
 // Package refusal is the one way in which the sidecar says no. Each step makes a [Refusal], and
-// each wire spells it in its own way.
+// each wire encodes it in its own way.
 package refusal
 
 import (

@@ -48,21 +48,21 @@ func (r *Reporter) CheckAttribution(resp *http.Response) {
 	}
 }
 
-// What a client hears when the sidecar cannot go on for a reason that is not the client's.
+// What a client receives when the sidecar cannot go on for a reason that is not the client's.
 const (
-	CannotSignIn       = "the key is valid, but methodgate cannot sign in to the gateway; its log tells the owner why"
+	CannotAuthenticate = "the key is valid, but methodgate cannot sign in to the gateway; its log tells the owner why"
 	CannotCheckSession = "the gateway cannot say now whether this session is wider than its agent"
 	lockedOut          = "the key is valid, but the gateway has locked methodgate out after too many wrong tokens; " +
 		"wait until that ends"
 )
 
-// SignInFailure returns what to tell a key's holder of a refusal that is about the sidecar's
+// AuthFailure returns what to tell a key's holder of a refusal that is about the sidecar's
 // own secret. The gateway's words would make the client take its key for wrong, and stop trying.
-func SignInFailure(why *upstream.Rejection) (message string, wait time.Duration) {
+func AuthFailure(why *upstream.Rejection) (message string, wait time.Duration) {
 	if why.Cause() == upstream.LockedOut {
 		return lockedOut, max(why.RetryAfter, time.Second)
 	}
-	return CannotSignIn, time.Second
+	return CannotAuthenticate, time.Second
 }
 
 // ProviderRefused tells the owner that a run has failed at the model's provider.

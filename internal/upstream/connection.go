@@ -50,7 +50,7 @@ type connection struct {
 	waiting map[string]chan<- rawjson.Object // by id
 }
 
-// A Listener hears a connection's events, in their order, on the goroutine that reads.
+// A Listener receives a connection's events, in their order, on the goroutine that reads.
 // It may keep an event, and must not wait for a call.
 type Listener func(event rawjson.Object)
 
@@ -67,11 +67,11 @@ func (g *Gateway) Authenticate(ctx context.Context, who protocol.Identity) (*pro
 
 // connect opens a connection that lasts until it is closed. ctx bounds only the handshake.
 func (g *Gateway) connect(ctx context.Context, who protocol.Identity, header http.Header, listener Listener) (*connection, error) {
-	turn, err := g.TakeTurn(ctx, who)
+	slot, err := g.AcquireHandshakeSlot(ctx, who)
 	if err != nil {
 		return nil, err
 	}
-	defer turn.End(nil)
+	defer slot.End(nil)
 	conn, err := g.DialOwn(ctx, g.URL.Host, header)
 	if err != nil {
 		return nil, err
@@ -91,7 +91,7 @@ func (g *Gateway) connect(ctx context.Context, who protocol.Identity, header htt
 	stop := context.AfterFunc(ctx, func() { _ = conn.Socket.Close() })
 	defer stop()
 	client.hello, err = client.handshake(who)
-	turn.End(client.hello)
+	slot.End(client.hello)
 	if err == nil && !client.hello.OK {
 		err = RejectionOf(client.hello)
 	}

@@ -30,7 +30,7 @@ type Conn struct {
 // been read, up to a bound, and needs no closing.
 type Refusal struct {
 	*http.Response
-	busy bool // too many of the sidecar's sockets have yet to sign in
+	busy bool // too many of the sidecar's sockets have yet to authenticate
 }
 
 func (r *Refusal) Error() string {
@@ -98,7 +98,7 @@ func (g *Gateway) DialOwn(ctx context.Context, host string, header http.Header) 
 		switch {
 		case refused && header["X-Forwarded-For"] == nil && WantsAttribution(refusal.Response):
 			header.Set("X-Forwarded-For", Nobody)
-		case refused && refusal.busy && ctx.Err() == nil: // others at the sidecar's address are signing in
+		case refused && refusal.busy && ctx.Err() == nil: // others at the sidecar's address are authenticating
 			time.Sleep(20 * time.Millisecond)
 		default:
 			return conn, err

@@ -1,5 +1,5 @@
 // Package upstream is the gateway as the sidecar reaches it: dialling, TLS, the
-// probe, and signing in for a key. It knows nothing of clients.
+// probe, and authenticating for a key. It knows nothing of clients.
 package upstream
 
 import (
@@ -35,7 +35,7 @@ type Gateway struct {
 	OnChange func()
 
 	tls     *tls.Config
-	timeout time.Duration // for one dial or sign-in
+	timeout time.Duration // for one dial or handshake
 	secret  atomic.Pointer[secret]
 	logins  *logins
 	control control

@@ -12,7 +12,7 @@ import (
 	lru "github.com/hashicorp/golang-lru/v2"
 )
 
-// A Login is what a key's last sign-in told of its device and of the gateway.
+// A Login is what a key's last handshake told of its device and of the gateway.
 type Login struct {
 	DeviceToken string // a secret; empty if the gateway issued none
 	Version     string
@@ -48,7 +48,7 @@ func newLogins() *logins {
 const maxRemembered = 4096
 
 type entry struct {
-	turn chan struct{} // held while signing in, so that a page of pictures does it once
+	turn chan struct{} // held while authenticating, so that a page of pictures does it once
 
 	// The lock of logins guards these.
 	login Login
@@ -97,7 +97,7 @@ func (g *Gateway) Remember(who protocol.Identity, hello *protocol.Hello) {
 	}
 }
 
-// Login returns what who's last sign-in told, and signs in again if that was
+// Login returns what who's last handshake told, and authenticates again if that was
 // longer ago than maxAge. A failure stands for a second.
 func (g *Gateway) Login(ctx context.Context, who protocol.Identity, maxAge time.Duration) (Login, error) {
 	entry := g.logins.entry(who)

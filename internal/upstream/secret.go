@@ -15,9 +15,9 @@ import (
 // Once one is refused, it offers three more a minute: nine in all.
 //
 // Taking turns also keeps a crowd that connects at once under the gateway's limit of
-// 32 sockets that have not signed in.
+// 32 sockets that have not authenticated.
 const (
-	maxSignIns      = 4
+	maxHandshakes   = 4
 	maxHTTPOffers   = 2
 	refusedInterval = 20 * time.Second
 )
@@ -25,7 +25,7 @@ const (
 // A secret is one value of the gateway's token or password, and how it has fared.
 type secret struct {
 	text       string
-	signIns    chan struct{} // a semaphore
+	handshakes chan struct{} // a semaphore
 	confirming chan struct{} // a lock that a waiter can give up on
 	health     *health.Board
 
@@ -38,7 +38,7 @@ type secret struct {
 // SetSecret sets the gateway's shared token or password.
 func (g *Gateway) SetSecret(text string) {
 	if old := g.secret.Load(); old == nil || old.text != text {
-		g.secret.Store(&secret{text: text, signIns: make(chan struct{}, maxSignIns), confirming: make(chan struct{}, 1), health: g.Health})
+		g.secret.Store(&secret{text: text, handshakes: make(chan struct{}, maxHandshakes), confirming: make(chan struct{}, 1), health: g.Health})
 	}
 }
 
@@ -91,33 +91,33 @@ func (s *secret) takeHTTPOffer() bool {
 	return true
 }
 
-// A Turn is leave for one sign-in.
-type Turn struct {
+// A HandshakeSlot is leave for one handshake.
+type HandshakeSlot struct {
 	secret  *secret
-	current bool // the sign-in offers that secret, and not one that has just been replaced
+	current bool // the handshake offers that secret, and not one that has just been replaced
 	end     sync.Once
 }
 
-// TakeTurn waits until who may sign in. Its error is ctx's, or a [*Rejection] while
+// AcquireHandshakeSlot waits until who may authenticate. Its error is ctx's, or a [*Rejection] while
 // the secret is known to be wrong.
-func (g *Gateway) TakeTurn(ctx context.Context, who protocol.Identity) (*Turn, error) {
+func (g *Gateway) AcquireHandshakeSlot(ctx context.Context, who protocol.Identity) (*HandshakeSlot, error) {
 	secret := g.secret.Load()
 	select {
-	case secret.signIns <- struct{}{}:
+	case secret.handshakes <- struct{}{}:
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
 	if err := secret.mayOffer(); err != nil {
-		<-secret.signIns
+		<-secret.handshakes
 		return nil, err
 	}
-	return &Turn{secret: secret, current: who.Token == secret.text}, nil
+	return &HandshakeSlot{secret: secret, current: who.Token == secret.text}, nil
 }
 
 // End takes the gateway's answer, or nil if none came. Only the first call counts.
-func (t *Turn) End(hello *protocol.Hello) {
+func (t *HandshakeSlot) End(hello *protocol.Hello) {
 	t.end.Do(func() {
-		defer func() { <-t.secret.signIns }()
+		defer func() { <-t.secret.handshakes }()
 		if hello == nil || !t.current {
 			return
 		}
@@ -146,7 +146,7 @@ func (g *Gateway) OfferOnHTTP(ctx context.Context, who protocol.Identity) (accep
 }
 
 // confirm asks any small question on the sidecar's own connection. The gateway answers none on a
-// connection that signed in with a secret which is no longer its own, so an answer is as good as a sign-in.
+// connection that authenticated with a secret which is no longer its own, so an answer is as good as a handshake.
 func (g *Gateway) confirm(ctx context.Context, secret *secret, who protocol.Identity) error {
 	select {
 	case secret.confirming <- struct{}{}:

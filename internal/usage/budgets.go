@@ -61,9 +61,9 @@ func (l *Ledger) Check(caller *authn.Caller, request Request) *refusal.Refusal {
 // SpentBudget returns a refusal if one of the caller's budgets is spent. If several are, it names the one that renews last.
 func SpentBudget(caller *authn.Caller, accountOf func(people.Person) store.Account, now time.Time) (last *refusal.Refusal) {
 	check := func(payer people.Person, budgets quota.Budgets, whose, rule string) {
-		for _, standing := range accountOf(payer).Standings(budgets, now) {
-			if standing.Exhausted() && (last == nil || standing.Renews.After(last.Renews)) {
-				last = spent(whose, standing).By(rule)
+		for _, status := range accountOf(payer).BudgetStatuses(budgets, now) {
+			if status.Exhausted() && (last == nil || status.Renews.After(last.Renews)) {
+				last = spent(whose, status).By(rule)
 			}
 		}
 	}
@@ -78,34 +78,34 @@ func SpentBudget(caller *authn.Caller, accountOf func(people.Person) store.Accou
 
 // checkBudgets refuses if a budget is spent, or cannot be kept.
 func (l *Ledger) checkBudgets(caller *authn.Caller) *refusal.Refusal {
-	if l.book != nil {
+	if l.db != nil {
 		accountOf := func(payer people.Person) store.Account {
-			account, _ := l.book.Account(payer)
+			account, _ := l.db.Account(payer)
 			return account
 		}
-		if refused := SpentBudget(caller, accountOf, l.book.Now(l.config.Clock())); refused != nil {
+		if refused := SpentBudget(caller, accountOf, l.db.Now(l.config.Clock())); refused != nil {
 			return refused
 		}
 	}
 	if l.storeErr != nil {
 		return cannotCount("its usage store cannot be used; its log tells the owner why")
 	}
-	if l.book != nil && caller.Limits.Budgets != nil {
-		if _, room := l.book.Account(caller.Person); !room {
+	if l.db != nil && caller.Limits.Budgets != nil {
+		if _, room := l.db.Account(caller.Person); !room {
 			return cannotCount(fmt.Sprintf("it has counted for %d users of this key in two months, which is its limit", store.MaxUsers))
 		}
 	}
 	return nil
 }
 
-func spent(whose string, standing store.Standing) *refusal.Refusal {
+func spent(whose string, status store.BudgetStatus) *refusal.Refusal {
 	kind := "token budget"
-	if standing.Budget.Cost > 0 {
+	if status.Budget.Cost > 0 {
 		kind = "budget"
 	}
 	const text = "%s %s for this %s is spent; it renews on %s"
-	message := fmt.Sprintf(text, whose, kind, standing.Budget.Per, standing.Renews.Format("2 January 2006 at 15:04 MST"))
-	return &refusal.Refusal{Kind: refusal.TooMany, Reason: report.BudgetSpent, Message: message, Renews: standing.Renews, ForPerson: true}
+	message := fmt.Sprintf(text, whose, kind, status.Budget.Per, status.Renews.Format("2 January 2006 at 15:04 MST"))
+	return &refusal.Refusal{Kind: refusal.TooMany, Reason: report.BudgetSpent, Message: message, Renews: status.Renews, ForPerson: true}
 }
 
 func cannotCount(why string) *refusal.Refusal {
@@ -113,37 +113,37 @@ func cannotCount(why string) *refusal.Refusal {
 	return refusal.Postpone(report.CannotCount, message).By(keyRule)
 }
 
-// Standings measures a person, or a key, against each budget. It returns nil while the store is not open.
-func (l *Ledger) Standings(payer people.Person, budgets quota.Budgets) []store.Standing {
+// BudgetStatuses measures a person, or a key, against each budget. It returns nil while the store is not open.
+func (l *Ledger) BudgetStatuses(payer people.Person, budgets quota.Budgets) []store.BudgetStatus {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.standings(payer, budgets)
+	return l.statuses(payer, budgets)
 }
 
-func (l *Ledger) standings(payer people.Person, budgets quota.Budgets) []store.Standing {
-	if l.book == nil {
+func (l *Ledger) statuses(payer people.Person, budgets quota.Budgets) []store.BudgetStatus {
+	if l.db == nil {
 		return nil
 	}
-	account, _ := l.book.Account(payer)
-	return account.Standings(budgets, l.book.Now(l.config.Clock()))
+	account, _ := l.db.Account(payer)
+	return account.BudgetStatuses(budgets, l.db.Now(l.config.Clock()))
 }
 
 // Account returns a person's. known is false while the store is not open.
 func (l *Ledger) Account(payer people.Person) (_ store.Account, known bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.book == nil {
+	if l.db == nil {
 		return "", false
 	}
-	account, _ := l.book.Account(payer)
+	account, _ := l.db.Account(payer)
 	return account, true
 }
 
-// Own returns the standings that a caller may see. What is left of a per-user key's own budget
+// Own returns the budget statuses that a caller may see. What is left of a per-user key's own budget
 // would tell one user what the others spend.
-func (l *Ledger) Own(caller *authn.Caller) []store.Standing {
+func (l *Ledger) Own(caller *authn.Caller) []store.BudgetStatus {
 	if key := caller.Who.Key; key != nil && key.Sessions == authz.Private {
-		return l.Standings(caller.Person.Key(), key.Budgets)
+		return l.BudgetStatuses(caller.Person.Key(), key.Budgets)
 	}
-	return l.Standings(caller.Person, caller.Limits.Budgets)
+	return l.BudgetStatuses(caller.Person, caller.Limits.Budgets)
 }

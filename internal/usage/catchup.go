@@ -15,7 +15,7 @@ import (
 // othersWait is how long after a gap a run under a key's budget waits for that key's other users.
 const othersWait = 8 * time.Second
 
-// A gap is a time in which the feed was not heard. Its catch-up lists the gateway's sessions, and
+// A gap is a time in which the feed was not received. Its catch-up lists the gateway's sessions, and
 // reads those that have changed. Meanwhile a person who wants to run gets a listing of their own.
 type gap struct {
 	listing
@@ -68,7 +68,7 @@ func (l *Ledger) setBacklog(s *session, backlog bool) {
 
 // caughtUp reports whether a person's run may start, as far as gaps go. The caller holds l.mu.
 func (l *Ledger) caughtUp(p *person, sharesBudget bool) bool {
-	own := l.book != nil && l.listens && (l.gap.listed || p.listing.listed) && p.backlog == 0
+	own := l.db != nil && l.connected && (l.gap.listed || p.listing.listed) && p.backlog == 0
 	others := l.gap.listed && l.gap.backlog[p.id.Key()] == 0
 	return own && (others || !sharesBudget || time.Since(l.gap.found) >= othersWait)
 }
@@ -94,12 +94,12 @@ func (s *listing) due() bool { return !s.listed && !s.asking && !time.Now().Befo
 func (l *Ledger) beginListing(state *listing, filter rawjson.Object) job {
 	state.asking = true
 	l.readings++
-	book := l.book
+	db := l.db
 	gap := l.gap.number
 	return func(ctx context.Context) {
 		defer l.config.Report.Recover("the ledger", func() {}) // it is tried again
 		defer l.endListing(state)
-		rows, err := l.list(ctx, book, filter)
+		rows, err := l.list(ctx, db, filter)
 		if err != nil && ctx.Err() == nil {
 			l.config.Report.Advise(time.Minute, slog.LevelWarn, "cannot list sessions to count what they have cost", slog.Any("error", err))
 		}
@@ -127,7 +127,7 @@ func (l *Ledger) addBacklog(rows []row, state *listing, gap int) {
 	slices.SortFunc(rows, func(a, b row) int { return cmp.Compare(a.depth, b.depth) }) // a parent before its sub-agents
 	for _, listed := range rows {
 		payer, ok := l.payer(listed.key, listed.spawnedBy)
-		if ok && (listed.active || !l.book.Knows(listed.version)) {
+		if ok && (listed.active || !l.db.Knows(listed.version)) {
 			s := l.session(listed.key, payer)
 			s.seen.whole = false
 			l.setBacklog(s, true)
@@ -140,13 +140,13 @@ func (l *Ledger) addBacklog(rows []row, state *listing, gap int) {
 type row struct {
 	key, spawnedBy string
 	depth          int64
-	version        store.Fact
+	version        store.DedupKey
 	active         bool
 }
 
-// list returns the sessions that are recent enough to have a call that the book lacks. The
+// list returns the sessions that are recent enough to have a call that the store lacks. The
 // gateway lists the latest change first.
-func (l *Ledger) list(ctx context.Context, book *store.Book, filter rawjson.Object) (rows []row, err error) {
+func (l *Ledger) list(ctx context.Context, db *store.Store, filter rawjson.Object) (rows []row, err error) {
 	const pageSize, maxPages = 200, 5000
 	const step = pageSize - 10 // a session that is deleted meanwhile moves the later ones up
 	params := filter.With("archived", rawjson.String("all")).With("limit", rawjson.Int(pageSize))
@@ -162,7 +162,7 @@ func (l *Ledger) list(ctx context.Context, book *store.Book, filter rawjson.Obje
 			fields := written.Object()
 			key := fields.Get("key").Text()
 			state := readStatus(key, fields)
-			if changed := timeOf(fields.Get("updatedAt").Int()); state.active == 0 && !changed.IsZero() && !book.Wants(changed, clock) {
+			if changed := timeOf(fields.Get("updatedAt").Int()); state.active == 0 && !changed.IsZero() && !db.Wants(changed, clock) {
 				reachedOld = !fields.Get("pinned").IsTrue() // those come first, however old
 				continue
 			}

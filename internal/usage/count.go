@@ -17,58 +17,60 @@ import (
 // Unpriced is what a million tokens are charged if their model has no price. It is meant to be too much.
 const Unpriced = 100 * quota.Dollar
 
-// factOf must stay as it is: stores have its results, and format 1 named a call by the same hash of its id.
-func factOf(name string) store.Fact {
+// dedupKeyOf must stay as it is: stores have its results, and format 1 named a call by the same hash of its id.
+func dedupKeyOf(name string) store.DedupKey {
 	sum := sha256.Sum256([]byte(name))
-	return store.Fact(binary.BigEndian.Uint64(sum[:]))
+	return store.DedupKey(binary.BigEndian.Uint64(sum[:]))
 }
 
-// facts returns what shows that a call has been counted, and what to note once it is.
+// dedupKeys returns what shows that a call has been counted, and what to note once it is.
 //
 // A transcript gives a call's id and its stamp. The gateway's log of a session gives only the
 // stamp, which two calls can share. So a call with an id is known by its stamp only if the log told of it.
-func (c call) facts(payer people.Person) (known, noted []store.Fact) {
+func (c call) dedupKeys(payer people.Person) (known, noted []store.DedupKey) {
 	stamp := payer.String() + strconv.FormatInt(c.stamp, 10)
 	switch {
 	case c.id == "":
-		return []store.Fact{factOf("at " + stamp)}, []store.Fact{factOf("at " + stamp), factOf("logged " + stamp)}
+		return []store.DedupKey{dedupKeyOf("at " + stamp)}, []store.DedupKey{dedupKeyOf("at " + stamp), dedupKeyOf("logged " + stamp)}
 	case c.stamp == 0:
-		return []store.Fact{factOf(c.id)}, []store.Fact{factOf(c.id)}
+		return []store.DedupKey{dedupKeyOf(c.id)}, []store.DedupKey{dedupKeyOf(c.id)}
 	}
-	return []store.Fact{factOf(c.id), factOf("logged " + stamp)}, []store.Fact{factOf(c.id), factOf("at " + stamp)}
+	return []store.DedupKey{dedupKeyOf(c.id), dedupKeyOf("logged " + stamp)}, []store.DedupKey{dedupKeyOf(c.id), dedupKeyOf("at " + stamp)}
 }
 
 // count charges a call, unless it has been counted. age is by the gateway's clock. The caller holds l.mu.
 func (l *Ledger) count(payer *person, made call, age time.Duration) {
-	known, noted := made.facts(payer.id)
+	known, noted := made.dedupKeys(payer.id)
 	now := l.config.Clock().Round(0)
-	charge := store.Charge{Person: payer.id, User: payer.name, Rule: payer.rule, Facts: noted, Stamped: made.at, At: l.book.When(now, age)}
+	charge := store.Charge{Person: payer.id, User: payer.name, Rule: payer.rule, DedupKeys: noted, Stamped: made.at, At: l.db.When(now, age)}
 	if made.at.IsZero() { // nothing will ever show that it is old
 		charge.Stamped = now.AddDate(1, 0, 0)
 	}
-	if made.tokens.total() > 0 && !slices.ContainsFunc(known, l.book.Knows) {
+	if made.tokens.total() > 0 && !slices.ContainsFunc(known, l.db.Knows) {
 		charge.Amount = l.amountOf(made)
 		if age == 0 || !charge.At.Before(l.started) {
 			l.tally(payer.id.Key(), made, charge.Amount)
 		}
 	}
-	l.book.Charge(charge)
+	l.db.Charge(charge)
 }
 
 // note remembers that something is done with. The caller holds l.mu.
-func (l *Ledger) note(fact store.Fact) { l.book.Charge(store.Charge{Facts: []store.Fact{fact}}) }
+func (l *Ledger) note(dedupKey store.DedupKey) {
+	l.db.Charge(store.Charge{DedupKeys: []store.DedupKey{dedupKey}})
+}
 
 // amountOf takes a call's cost from the gateway, or else from the model's earlier calls. It is never nothing.
 func (l *Ledger) amountOf(made call) store.Amount {
 	amount := store.Amount{Tokens: made.tokens.total(), Cost: made.cost}
 	if made.cost > 0 {
 		if made.price.Input > 0 && made.price.Output > 0 {
-			l.book.SetPrice(made.model, made.price)
+			l.db.SetPrice(made.model, made.price)
 		}
 		delete(l.unpriced, made.model)
 		return amount
 	}
-	price := l.book.Price(made.model)
+	price := l.db.Price(made.model)
 	if made.estimated == "" || price == (store.Price{}) {
 		price = store.Price{Input: Unpriced, Output: Unpriced}
 		amount.Unpriced = amount.Tokens

@@ -71,12 +71,12 @@ func isPicture(text []byte) bool {
 	return slices.ContainsFunc([]string{"data:image", "iVBORw", "/9j/", `\/9j\/`, "R0lGOD", "UklGR"}, startsWith)
 }
 
-// A sighting is what the sidecar itself has seen of a session's runs, and no transcript has.
-type sighting struct {
+// A observedUsage is what the sidecar itself has seen of a session's runs, and no transcript has.
+type observedUsage struct {
 	prompt  int64 // tokens in the largest request, with its system message
 	reply   int64 // tokens relayed of a reply that was cut off
 	started bool  // a run has got as far as the model
-	whole   bool  // the feed has heard everything since before the first of them was sent
+	whole   bool  // the feed has received everything since before the first of them was sent
 }
 
 // estimate returns a call that goes by the given id and the message's time.
@@ -86,8 +86,8 @@ func (m message) estimate(id string, why Cause, model string, prompt, reply int6
 
 // A conversation goes through a transcript, and keeps track of the next prompt's size.
 type conversation struct {
-	status
-	seen    sighting
+	sessionStatus
+	seen    observedUsage
 	history int64   // tokens in the next prompt, as far as the transcript tells
 	hidden  int64   // more of them, which only the request had
 	waiting message // the last message, if a model call follows it
@@ -142,8 +142,8 @@ func (c *conversation) pass(m message) {
 }
 
 // calls returns the model calls behind the last messages of a transcript, from the given one on.
-func calls(messages []message, from int, session status, seen sighting) (all []call) {
-	talk := conversation{status: session, seen: seen, history: systemPromptTokens}
+func calls(messages []message, from int, session sessionStatus, seen observedUsage) (all []call) {
+	talk := conversation{sessionStatus: session, seen: seen, history: systemPromptTokens}
 	for i, m := range messages {
 		if made, found := talk.next(m); found && i >= from {
 			all = append(all, made)

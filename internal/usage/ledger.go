@@ -1,10 +1,10 @@
 // Package usage counts what people spend on models, and holds them to their budgets.
 //
-// The gateway's transcripts are the record. A reply is counted when the feed tells of it
-// (hear.go), and its session is read once the run is over, which finds what no event tells
+// The gateway's transcripts are the record. A reply is counted when the feed reports it
+// (receive.go), and its session is read once the run is over, which finds what no event tells
 // (settle.go). After a restart or a gap, so is every session that has changed meanwhile
 // (catchup.go). Package totals sees to it that a call counts once, however often it is found.
-// A run under a budget needs one of its person's places (places.go).
+// A run under a budget needs one of its person's slots (slots.go).
 package usage
 
 import (
@@ -42,16 +42,16 @@ type Ledger struct {
 	wake     chan struct{}                     // for the goroutine that starts readings
 	children *lru.Cache[string, people.Person] // whose each sub-agent's session is
 
-	mu       sync.Mutex  // guards the rest, and every person, session and run; it comes before the book's own
-	book     *store.Book // nil until the store has been opened
-	storeErr error       // of the last attempt to open or save it
-	skew     time.Duration
-	listens  bool // the feed is connected
-	gap      gap
-	readings int // under way
+	mu        sync.Mutex   // guards the rest, and every person, session and run; it comes before the store's own
+	db        *store.Store // nil until the store has been opened
+	storeErr  error        // of the last attempt to open or save it
+	skew      time.Duration
+	connected bool // the feed is connected
+	gap       gap
+	readings  int // under way
 
 	people       map[people.Person]*person // who have a session to be read, or a run
-	running      map[people.Person]*person // those of them who have a run, in a place or waiting for one
+	running      map[people.Person]*person // those of them who have a run, in a slot or waiting for one
 	waitingBytes int
 
 	counted   map[people.Person]Counted // since the start, by key
@@ -81,11 +81,11 @@ func New(config Config) *Ledger {
 func (l *Ledger) Run(ctx context.Context) {
 	var settling sync.WaitGroup
 	settling.Go(func() { l.settleAll(ctx) })
-	var book *store.Book
+	var db *store.Store
 	for last := time.Now(); ctx.Err() == nil; {
 		pause := 200 * time.Millisecond
 		var err error
-		book, err = l.keep(book, time.Since(last))
+		db, err = l.keep(db, time.Since(last))
 		last = time.Now()
 		if err != nil {
 			pause = 2 * time.Second
@@ -96,60 +96,60 @@ func (l *Ledger) Run(ctx context.Context) {
 		}
 	}
 	settling.Wait()
-	if book != nil {
-		l.noteStore(book, book.Save())
-		book.Close()
+	if db != nil {
+		l.noteStore(db, db.Save())
+		db.Close()
 	}
 }
 
-// keep opens the book if it is nil, and else saves it. It returns the book to go on with.
-func (l *Ledger) keep(book *store.Book, ran time.Duration) (kept *store.Book, err error) {
+// keep opens the store if it is nil, and else saves it. It returns the store to go on with.
+func (l *Ledger) keep(db *store.Store, ran time.Duration) (kept *store.Store, err error) {
 	defer func() { l.noteStore(kept, err) }()
-	defer l.config.Report.Recover("the ledger", func() { kept, err = book, report.ErrPanic })
-	if book != nil {
-		l.advance(book, ran)
-		err = book.Save()
+	defer l.config.Report.Recover("the ledger", func() { kept, err = db, report.ErrPanic })
+	if db != nil {
+		l.advance(db, ran)
+		err = db.Save()
 		if !errors.Is(err, store.ErrReplaced) {
-			return book, err
+			return db, err
 		}
-		l.tell(err.Error() + ", which is now taken and brought up to date")
-		book.Close()
+		l.logRepair(err.Error() + ", which is now taken and brought up to date")
+		db.Close()
 	}
-	return store.Open(l.config.Dir, l.config.Clock(), l.tell)
+	return store.Open(l.config.Dir, l.config.Clock(), l.logRepair)
 }
 
-func (l *Ledger) tell(what string) {
+func (l *Ledger) logRepair(what string) {
 	l.config.Report.Log.Warn("the usage store is being put right", slog.String("cause", what))
 }
 
-func (l *Ledger) noteStore(book *store.Book, err error) {
+func (l *Ledger) noteStore(db *store.Store, err error) {
 	l.config.Report.Health.Set(health.StoreUnusable, err)
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.storeErr = err
-	if book != l.book { // which has heard nothing yet
-		l.book = book
+	if db != l.db { // which has received nothing yet
+		l.db = db
 		l.openGap()
 	}
 }
 
-// advance lets the book forget, while nothing is missing.
-func (l *Ledger) advance(book *store.Book, ran time.Duration) {
+// advance lets the store forget, while nothing is missing.
+func (l *Ledger) advance(db *store.Store, ran time.Duration) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	now := l.config.Clock().Round(0) // without the monotonic reading, which would hide a step
-	if book.CheckClock(now, ran) {
+	if db.CheckClock(now, ran) {
 		l.config.Report.Log.Warn("this machine's clock was days ahead, so what was spent meanwhile counts as spent now")
 	}
 	if l.current() {
-		book.Complete(now)
-		book.Advance(now, now.Add(l.skew), ran)
+		db.Complete(now)
+		db.Advance(now, now.Add(l.skew), ran)
 	}
 }
 
 // current reports whether nothing has been missed. The caller holds l.mu.
 func (l *Ledger) current() bool {
-	return l.book != nil && l.listens && l.gap.listed && len(l.gap.backlog) == 0
+	return l.db != nil && l.connected && l.gap.listed && len(l.gap.backlog) == 0
 }
 
 // Counting reports whether the ledger has missed nothing, and can save what it counts.
@@ -186,7 +186,7 @@ func (l *Ledger) tidy(p *person) {
 	if len(p.waiting) > 0 {
 		return
 	}
-	if l.running[p.id] == p && p.placesTaken() == 0 {
+	if l.running[p.id] == p && p.slotsTaken() == 0 {
 		delete(l.running, p.id)
 	}
 	if l.people[p.id] == p && len(p.sessions) == 0 {

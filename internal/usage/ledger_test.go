@@ -67,11 +67,11 @@ func (w *world) live(random *rand.Rand, story string) {
 		"pause":       func() { time.Sleep(time.Duration(random.IntN(4000)) * time.Millisecond) },
 		"feed down":   w.disconnect, "feed up": w.connect,
 		"gap": func() {
-			heard := w.heard
-			w.heard = false
+			connected := w.connected
+			w.connected = false
 			turns(1)
-			w.heard = heard
-			w.Missed()
+			w.connected = connected
+			w.OnGap()
 		},
 		"backup":          func() { backups = append(backups, must(os.ReadFile(path))) },
 		"restore at once": func() { must(0, os.WriteFile(path, backup(), 0o600)) },
@@ -96,7 +96,7 @@ func (w *world) live(random *rand.Rand, story string) {
 		events[name]()
 	}
 	w.ourStep.Store(0)
-	if !w.heard {
+	if !w.connected {
 		w.connect()
 	}
 	w.expectTheBill(story)
@@ -126,7 +126,7 @@ func TestNothingIsForgottenInAnOutageOrCountedAgainAfterIt(t *testing.T) {
 		days := func(n time.Duration) {
 			w.ourStep.Add(int64(n * 24 * time.Hour))
 			w.theirStep.Add(int64(n * 24 * time.Hour))
-			w.advance(w.book, n*24*time.Hour)
+			w.advance(w.db, n*24*time.Hour)
 		}
 		w.turn(w.key("al", "main"), 7, false)
 		w.expectTheBill("a turn")
@@ -136,7 +136,7 @@ func TestNothingIsForgottenInAnOutageOrCountedAgainAfterIt(t *testing.T) {
 		w.connect()
 		w.expectTheBill("five days with no feed")
 		days(5)
-		if w.book.Knows(factOf("m2")) {
+		if w.db.Knows(dedupKeyOf("m2")) {
 			t.Error("a call is remembered for ever")
 		}
 		w.turn(w.key("al", "main"), 9, true)
@@ -207,7 +207,7 @@ func TestNoRunStartsWhileTheFeedIsDown(t *testing.T) {
 	})
 }
 
-func TestPlaces(t *testing.T) {
+func TestRunSlots(t *testing.T) {
 	inWorld(t, "user_budget: 100/day", func(w *world) {
 		main := w.key("al", "main")
 		var runs []*Run
@@ -252,7 +252,7 @@ func TestWhatWaitsIsBoundedInBytes(t *testing.T) {
 	})
 }
 
-func TestARestartGivesNoMorePlaces(t *testing.T) {
+func TestARestartGivesNoMoreSlots(t *testing.T) {
 	inWorld(t, "user_budget: 1M/day", func(w *world) {
 		for i := range 4 {
 			w.begin(w.key("al", fmt.Sprint(i)))
@@ -265,7 +265,7 @@ func TestARestartGivesNoMorePlaces(t *testing.T) {
 	})
 }
 
-func TestARunThatGetsNoAnswerKeepsItsPlaceForAWhile(t *testing.T) {
+func TestARunThatGetsNoAnswerKeepsItsSlotForAWhile(t *testing.T) {
 	inWorld(t, "user_budget: 1M/day", func(w *world) {
 		for i := range 4 {
 			_, _ = w.reserve(w.caller("al"), Request{SessionKey: w.key("al", fmt.Sprint(i))})
@@ -276,7 +276,7 @@ func TestARunThatGetsNoAnswerKeepsItsPlaceForAWhile(t *testing.T) {
 	})
 }
 
-func TestTitlesTakePlacesAndAreChargedOnce(t *testing.T) {
+func TestTitlesTakeSlotsAndAreChargedOnce(t *testing.T) {
 	inWorld(t, "user_budget: 400/day", func(w *world) {
 		var runs []*Run
 		for i := range 12 {
@@ -334,7 +334,7 @@ func TestACutOffRunIsPricedAsTheModelThatItUsed(t *testing.T) {
 		for _, models := range cases {
 			inWorld(t, "", func(w *world) {
 				for model, price := range map[string]quota.Money{"p/cheap": 1, "p/m": 10, "p/dear": 1000} {
-					w.book.SetPrice(model, store.Price{Input: price * quota.Dollar, Output: price * quota.Dollar})
+					w.db.SetPrice(model, store.Price{Input: price * quota.Dollar, Output: price * quota.Dollar})
 				}
 				key := w.key("al", "main")
 				var sent []*Run

@@ -12,7 +12,7 @@ import (
 
 // A transcript is what one reading of a session has found.
 type transcript struct {
-	status
+	sessionStatus
 	messages []message // the last ones
 	counted  int       // how many of them an earlier reading has been through
 	logged   []call    // those behind them
@@ -20,16 +20,16 @@ type transcript struct {
 }
 
 // read asks for a session's status, and then for its calls back to where they have been counted.
-func (l *Ledger) read(ctx context.Context, book *store.Book, sessionKey string) (found transcript, err error) {
+func (l *Ledger) read(ctx context.Context, db *store.Store, sessionKey string) (found transcript, err error) {
 	key := rawjson.String(sessionKey)
 	// Of all methods, only this one knows of a run whose session has yet to be stored.
 	history, err := l.config.Ask(ctx, "chat.history", rawjson.Object{}.With("sessionKey", key).With("limit", rawjson.Int(1)))
 	if err != nil {
 		return found, err
 	}
-	found.status = readStatus(sessionKey, history.Get("sessionInfo").Object())
+	found.sessionStatus = readStatus(sessionKey, history.Get("sessionInfo").Object())
 	found.clock = cmp.Or(found.clock, l.config.Clock().Round(0))
-	isOld := func(at time.Time) bool { return !at.IsZero() && !book.Wants(at, found.clock) }
+	isOld := func(at time.Time) bool { return !at.IsZero() && !db.Wants(at, found.clock) }
 
 	const fewest, most = 8, 8 << 9
 	for limit := fewest; limit <= most; limit *= 8 {
@@ -44,7 +44,7 @@ func (l *Ledger) read(ctx context.Context, book *store.Book, sessionKey string) 
 		if len(found.messages) == 0 && history.Get("totalMessages").Int() == 0 {
 			return found, nil
 		}
-		found.counted = countedIn(found.messages, book)
+		found.counted = countedIn(found.messages, db)
 		if found.counted > 0 || len(found.messages) > 0 && isOld(found.messages[0].at) {
 			return found, nil
 		}
@@ -60,9 +60,9 @@ func (l *Ledger) read(ctx context.Context, book *store.Book, sessionKey string) 
 }
 
 // countedIn returns how many of the messages come before the last mark, or have it.
-func countedIn(messages []message, book *store.Book) int {
+func countedIn(messages []message, db *store.Store) int {
 	for i, m := range slices.Backward(messages) {
-		if book.Knows(m.mark()) {
+		if db.Knows(m.mark()) {
 			return i + 1
 		}
 	}
@@ -88,7 +88,7 @@ func (l *Ledger) readLog(ctx context.Context, key rawjson.Value, found *transcri
 }
 
 // countAll counts the calls in a transcript, and notes how far that went. The caller holds l.mu.
-func (l *Ledger) countAll(s *session, found transcript, seen sighting) {
+func (l *Ledger) countAll(s *session, found transcript, seen observedUsage) {
 	age := func(made call) time.Duration {
 		if made.at.IsZero() {
 			return 0
@@ -96,13 +96,13 @@ func (l *Ledger) countAll(s *session, found transcript, seen sighting) {
 		return min(found.clock.Sub(made.at), l.config.Clock().Sub(made.at)) // in doubt, it counts toward the present
 	}
 	// What comes after a mark is new, whatever its time.
-	for _, made := range calls(found.messages, found.counted, found.status, seen) {
-		if found.counted > 0 || made.at.IsZero() || l.book.Wants(made.at, found.clock) {
+	for _, made := range calls(found.messages, found.counted, found.sessionStatus, seen) {
+		if found.counted > 0 || made.at.IsZero() || l.db.Wants(made.at, found.clock) {
 			l.count(s.person, made, age(made))
 		}
 	}
 	if found.cut && len(found.logged) > 0 {
-		if known, _ := found.logged[0].facts(s.person.id); !l.book.Knows(known[0]) {
+		if known, _ := found.logged[0].dedupKeys(s.person.id); !l.db.Knows(known[0]) {
 			l.giveUp(s, found.model, errTooLong)
 		}
 	}

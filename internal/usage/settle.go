@@ -40,7 +40,7 @@ type session struct {
 	model    string // the dearest that its runs have used, which prices an estimate
 
 	// From the feed.
-	seen       sighting
+	seen       observedUsage
 	streamed   int64   // bytes of the reply that is being written
 	unanswered message // the last, if that is a user's
 	titled     bool
@@ -92,7 +92,7 @@ func (l *Ledger) settleAll(ctx context.Context) {
 // A job asks the gateway something, and takes note of the answer.
 type job func(context.Context)
 
-// takeJobs also gives places to the runs that no longer need to wait. A map is gone through in
+// takeJobs also gives slots to the runs that no longer need to wait. A map is gone through in
 // another order each time, so everybody gets their turn.
 func (l *Ledger) takeJobs() (jobs []job) {
 	defer l.config.Report.Recover("the ledger", func() {}) // it is tried again
@@ -101,7 +101,7 @@ func (l *Ledger) takeJobs() (jobs []job) {
 	for _, p := range l.running {
 		l.promote(p)
 	}
-	if l.book == nil || !l.listens {
+	if l.db == nil || !l.connected {
 		return nil
 	}
 	jobs = l.takeListings()
@@ -133,7 +133,7 @@ func (l *Ledger) takeReadings(jobs []job, p *person, most int) []job {
 // A reading is one look at a session, with what was known of that when it began.
 type reading struct {
 	*session
-	book       *store.Book
+	db         *store.Store
 	gap        int
 	changes    int
 	unanswered message
@@ -146,7 +146,7 @@ func (l *Ledger) beginReading(s *session) job {
 	s.due = time.Now().Add(pollPeriod)
 	s.person.readings++
 	l.readings++
-	begun := &reading{session: s, book: l.book, gap: l.gap.number, changes: s.changes, unanswered: s.unanswered}
+	begun := &reading{session: s, db: l.db, gap: l.gap.number, changes: s.changes, unanswered: s.unanswered}
 	for _, run := range s.runs {
 		if run.taken() {
 			begun.taken = append(begun.taken, run)
@@ -158,7 +158,7 @@ func (l *Ledger) beginReading(s *session) job {
 	return func(ctx context.Context) {
 		defer l.config.Report.Recover("the ledger", func() {}) // the session is read again
 		defer l.endReading(s)
-		found, err := l.read(ctx, begun.book, s.key)
+		found, err := l.read(ctx, begun.db, s.key)
 		if ctx.Err() == nil {
 			l.settle(begun, found, err)
 		}
@@ -176,14 +176,14 @@ func (l *Ledger) endReading(s *session) {
 
 // settle counts what a reading has found, and ends the runs that are over.
 //
-// A run is over if it was heard to end before the reading began. It is also over if the gateway
-// had taken it by then, and now says that the session has none. So a person gets a run's place
+// A run is over if it was received to end before the reading began. It is also over if the gateway
+// had taken it by then, and now says that the session has none. So a person gets a run's slot
 // back only once it has been counted.
 func (l *Ledger) settle(begun *reading, found transcript, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	s := begun.session
-	if l.book != begun.book || !l.listens { // and a catch-up follows
+	if l.db != begun.db || !l.connected { // and a catch-up follows
 		return
 	}
 	if err != nil && s.retry(err) {
@@ -204,7 +204,7 @@ func (l *Ledger) settle(begun *reading, found transcript, err error) {
 	if found.active == 0 {
 		over = append(over, begun.taken...)
 	}
-	l.countTitles(s, over, found.status)
+	l.countTitles(s, over, found.sessionStatus)
 	s.runs = slices.DeleteFunc(s.runs, func(run *Run) bool { return slices.Contains(over, run) })
 	if begun.gap == l.gap.number {
 		l.setBacklog(s, false)
@@ -240,9 +240,9 @@ func (l *Ledger) countFound(begun *reading, found transcript) {
 	l.countAll(s, found, seen)
 }
 
-// countTitles charges the titles that the runs have asked for. The gateway tells of one only if it
+// countTitles charges the titles that the runs have asked for. The gateway reports one only if it
 // stores it, and may do so for a run that went through another replica.
-func (l *Ledger) countTitles(s *session, over []*Run, found status) {
+func (l *Ledger) countTitles(s *session, over []*Run, found sessionStatus) {
 	title := call{id: "title " + s.key + found.sessionID, at: found.clock, model: found.model, estimated: Title}
 	for _, run := range s.runs {
 		if run.title > 0 && !run.refused && slices.Contains(over, run) {
@@ -250,7 +250,7 @@ func (l *Ledger) countTitles(s *session, over []*Run, found status) {
 			asked.id = rand.Text()
 			asked.tokens.Input = run.title
 			l.count(s.person, asked, 0)
-			l.note(factOf(title.id))
+			l.note(dedupKeyOf(title.id))
 		}
 	}
 	awaited := func(run *Run) bool { return run.title > 0 && !slices.Contains(over, run) }
@@ -293,10 +293,10 @@ func (s *session) endRun(id string) {
 }
 
 // steer makes a run that has only added its message to another end with that one.
-func (s *session) steer(heard message) {
+func (s *session) steer(received message) {
 	for _, run := range s.runs {
-		if heard.steers != "" && run.id == heard.runID {
-			run.id = heard.steers
+		if received.steers != "" && run.id == received.runID {
+			run.id = received.steers
 		}
 	}
 }

@@ -37,8 +37,8 @@ func (l *Ledger) Summary(keys []*authz.Key) Summary {
 	for _, key := range keys {
 		id := people.OfKey(key.Device)
 		of := KeySummary{Key: key, Counted: l.counted[id], Used: -1}
-		for _, standing := range l.standings(id, key.Budgets) {
-			of.Used = max(of.Used, standing.Share())
+		for _, status := range l.statuses(id, key.Budgets) {
+			of.Used = max(of.Used, status.Share())
 		}
 		summary.Keys = append(summary.Keys, of)
 	}

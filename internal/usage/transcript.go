@@ -75,7 +75,7 @@ func readMessage(written rawjson.Value, eventsID string) message {
 	}
 	read.id = cmp.Or(meta.Get("id").Text(), eventsID)
 	if read.id == "" {
-		read.id = strconv.FormatUint(uint64(factOf(string(fields.Get("timestamp"))+string(content))), 36)
+		read.id = strconv.FormatUint(uint64(dedupKeyOf(string(fields.Get("timestamp"))+string(content))), 36)
 	}
 	read.stamp = fields.Get("timestamp").Int()
 	read.at = timeOf(cmp.Or(meta.Get("recordTimestampMs").Int(), read.stamp))
@@ -164,12 +164,12 @@ func (m message) reported() bool { return m.role == "assistant" && m.tokens.tota
 // own returns the call that wrote the message, as the gateway reports it.
 func (m message) own() call { return m.call }
 
-// mark is the fact that a transcript has been counted as far as this message.
-func (m message) mark() store.Fact { return factOf("through " + m.id) }
+// mark is the deduplication key that a transcript has been counted as far as this message.
+func (m message) mark() store.DedupKey { return dedupKeyOf("through " + m.id) }
 
 // A status is what the gateway says of a session.
-type status struct {
-	version      store.Fact // that it has been counted as it now is
+type sessionStatus struct {
+	version      store.DedupKey // that it has been counted as it now is
 	sessionID    string
 	model        string
 	clock        time.Time // the gateway's, or zero
@@ -179,8 +179,8 @@ type status struct {
 }
 
 // readStatus takes a session's row.
-func readStatus(key string, row rawjson.Object) status {
-	found := status{
+func readStatus(key string, row rawjson.Object) sessionStatus {
+	found := sessionStatus{
 		sessionID:    row.Get("sessionId").Text(),
 		model:        modelOf(row.Get("modelProvider"), row.Get("model")),
 		clock:        timeOf(row.Get("snapshotAt").Int()),
@@ -194,7 +194,7 @@ func readStatus(key string, row rawjson.Object) status {
 			version = append(version, value...)
 		}
 	}
-	found.version = factOf(string(version))
+	found.version = dedupKeyOf(string(version))
 	if row.Get("hasActiveRun").IsTrue() {
 		found.active = max(len(row.Get("activeRunIds").Texts()), 1)
 	} else if row.Get("status").Text() != "done" {

@@ -42,35 +42,35 @@ func TestTheCallsBehindATranscript(t *testing.T) {
 	const done, killed = `{"status":"done","endedAt":200}`, `{"status":"killed","endedAt":200}`
 	for _, c := range []struct {
 		kinds, info string
-		seen        sighting
+		seen        observedUsage
 		want        string
 	}{
-		{"user reply tool reply", done, sighting{}, "1015 1015"},
-		{"user reply tool", done, sighting{}, "1015"}, // a tool of the client's ends the run
-		{"user reply steer steer reply", done, sighting{}, "1015 1015"},
-		{"user nousage", done, sighting{}, "5002unreported"},
-		{"user garbled", done, sighting{}, "5002unreported"},
-		{"user nousage", `{"contextBudgetStatus":{"estimatedPromptTokens":50000}}`, sighting{}, "50001unreported"},
-		{"user broke", killed, sighting{}, "5002unreported"},
-		{"user failed", killed, sighting{}, ""},
-		{"user empty", killed, sighting{}, ""},
-		{"user nocall user nocall", killed, sighting{}, ""},
-		{"user injected", killed, sighting{}, ""},
-		{"user aborted", killed, sighting{}, "5002cut_off"},
-		{"user", killed, sighting{}, "5101cut_off"},
-		{"user", killed, sighting{whole: true}, "0"},
-		{"user", killed, sighting{whole: true, started: true, prompt: 100_000, reply: 9000}, "114000cut_off"},
-		{"picture", killed, sighting{}, "6600cut_off"},
-		{"pretence", killed, sighting{}, "15100cut_off"},
-		{"user reply tool", killed, sighting{}, "1015 1116cut_off"},
-		{"user", `{"status":"killed","endedAt":99}`, sighting{}, ""},
-		{"user", `{"hasActiveRun":true,"snapshotAt":200}`, sighting{}, ""},
-		{"user user reply", done, sighting{}, "5101cut_off 1015"},
-		{"command user failed command", killed, sighting{}, ""},
-		{"user negative", done, sighting{}, "5002unreported"},
-		{"document", killed, sighting{}, "15100cut_off"},
-		{"document reply compact user nousage", done, sighting{}, "1015 2015compaction 5002unreported"},
-		{"user compact", done, sighting{}, "6001compaction"},
+		{"user reply tool reply", done, observedUsage{}, "1015 1015"},
+		{"user reply tool", done, observedUsage{}, "1015"}, // a tool of the client's ends the run
+		{"user reply steer steer reply", done, observedUsage{}, "1015 1015"},
+		{"user nousage", done, observedUsage{}, "5002unreported"},
+		{"user garbled", done, observedUsage{}, "5002unreported"},
+		{"user nousage", `{"contextBudgetStatus":{"estimatedPromptTokens":50000}}`, observedUsage{}, "50001unreported"},
+		{"user broke", killed, observedUsage{}, "5002unreported"},
+		{"user failed", killed, observedUsage{}, ""},
+		{"user empty", killed, observedUsage{}, ""},
+		{"user nocall user nocall", killed, observedUsage{}, ""},
+		{"user injected", killed, observedUsage{}, ""},
+		{"user aborted", killed, observedUsage{}, "5002cut_off"},
+		{"user", killed, observedUsage{}, "5101cut_off"},
+		{"user", killed, observedUsage{whole: true}, "0"},
+		{"user", killed, observedUsage{whole: true, started: true, prompt: 100_000, reply: 9000}, "114000cut_off"},
+		{"picture", killed, observedUsage{}, "6600cut_off"},
+		{"pretence", killed, observedUsage{}, "15100cut_off"},
+		{"user reply tool", killed, observedUsage{}, "1015 1116cut_off"},
+		{"user", `{"status":"killed","endedAt":99}`, observedUsage{}, ""},
+		{"user", `{"hasActiveRun":true,"snapshotAt":200}`, observedUsage{}, ""},
+		{"user user reply", done, observedUsage{}, "5101cut_off 1015"},
+		{"command user failed command", killed, observedUsage{}, ""},
+		{"user negative", done, observedUsage{}, "5002unreported"},
+		{"document", killed, observedUsage{}, "15100cut_off"},
+		{"document reply compact user nousage", done, observedUsage{}, "1015 2015compaction 5002unreported"},
+		{"user compact", done, observedUsage{}, "6001compaction"},
 	} {
 		var got []string
 		for _, made := range calls(messagesOf(c.kinds), 0, readStatus("k", rawjson.Value(c.info).Object()), c.seen) {
@@ -81,13 +81,13 @@ func TestTheCallsBehindATranscript(t *testing.T) {
 		}
 	}
 	state := readStatus("k", rawjson.Value(killed).Object())
-	if calls(messagesOf("user"), 0, state, sighting{})[0].id != calls(messagesOf("user aborted"), 0, state, sighting{})[0].id {
+	if calls(messagesOf("user"), 0, state, observedUsage{})[0].id != calls(messagesOf("user aborted"), 0, state, observedUsage{})[0].id {
 		t.Error("an aborted reply that is stored late would be charged again")
 	}
 }
 
 func TestACallKeepsItsNameInFormat1(t *testing.T) {
-	if got := fmt.Sprintf("%x", factOf("abc")); got != "ba7816bf8f01cfea" { // the start of its SHA-256
+	if got := fmt.Sprintf("%x", dedupKeyOf("abc")); got != "ba7816bf8f01cfea" { // the start of its SHA-256
 		t.Errorf("got %s", got)
 	}
 }

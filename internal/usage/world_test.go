@@ -45,7 +45,7 @@ type world struct {
 	stop func()
 
 	ourStep, theirStep atomic.Int64 // how far each clock is from the true time
-	heard              bool         // the feed is up
+	connected          bool         // the feed is up
 
 	mu     sync.Mutex
 	chats  map[string]*chat
@@ -90,14 +90,14 @@ func (w *world) start() {
 	ctx, cancel := context.WithCancel(w.t.Context())
 	var running sync.WaitGroup
 	running.Go(func() { w.Run(ctx) })
-	w.stop = func() { cancel(); running.Wait(); w.heard = false }
+	w.stop = func() { cancel(); running.Wait(); w.connected = false }
 	synctest.Wait()
 	w.connect()
 }
 
-func (w *world) connect() { w.heard = true; w.Found() }
+func (w *world) connect() { w.connected = true; w.OnConnect() }
 
-func (w *world) disconnect() { w.heard = false; w.Lost() }
+func (w *world) disconnect() { w.connected = false; w.OnDisconnect() }
 
 func (w *world) caller(user string) *authn.Caller {
 	return must(w.auth.Admit(authn.Credential{Key: w.auth.Policy().KeyNamed("k"), User: authn.User{Name: user}}.Login()))
@@ -121,8 +121,8 @@ func (w *world) change(key string, edit func(*chat)) {
 }
 
 func (w *world) emit(name, key, members string) {
-	if w.heard {
-		w.Hear(&feed.Event{Name: []byte(name), SessionKey: []byte(key), Payload: rawjson.Value("{" + members + "}").Object()})
+	if w.connected {
+		w.OnEvent(&feed.Event{Name: []byte(name), SessionKey: []byte(key), Payload: rawjson.Value("{" + members + "}").Object()})
 	}
 }
 
@@ -225,7 +225,7 @@ func (w *world) answer(ctx context.Context, method string, params rawjson.Object
 }
 
 func (w *world) spent(who people.Person) store.Amount {
-	return w.Standings(who, quota.Budgets{{Per: quota.Month}})[0].Spent
+	return w.BudgetStatuses(who, quota.Budgets{{Per: quota.Month}})[0].Spent
 }
 
 func (w *world) expectTheBill(after string) {
@@ -238,7 +238,7 @@ func (w *world) expectTheBill(after string) {
 	}
 }
 
-// admit puts a run in line, as one that the gateway takes at once if it gets a place.
+// admit puts a run in the queue, as one that the gateway takes at once if it gets a slot.
 func (w *world) admit(user, session, id string) *Run {
 	w.t.Helper()
 	run, refused := w.reserve(w.caller(user), Request{SessionKey: w.key(user, session), RunID: id})

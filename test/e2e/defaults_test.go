@@ -25,8 +25,8 @@ func send(t *testing.T, c *standin.Client, message string) standin.Frame {
 	return call(t, c, "chat.send", fmt.Sprintf(`{"sessionKey":"main","message":%q,"idempotencyKey":%q}`, message, rand.Text()))
 }
 
-// A household is Alice and Bob, who share an agent on a gateway with its default settings, plugins and log.
-type household struct {
+// A family is Alice and Bob, who share an agent on a gateway with its default settings, plugins and log.
+type family struct {
 	keyFile
 	sidecar    *launch.Sidecar
 	keys       map[string]string
@@ -36,7 +36,7 @@ type household struct {
 
 func TestPeopleAreKeptApartByDefault(t *testing.T) {
 	g := pricedGateway(t, "cheap", `{"logging":null,"plugins":null}`)
-	h := &household{keyFile: g.keyFile(t), keys: map[string]string{}}
+	h := &family{keyFile: g.keyFile(t), keys: map[string]string{}}
 	h.shell(t, "openclaw agents add family --non-interactive --workspace $HOME/family")
 	check(t, os.RemoveAll(g.home+"/family/BOOTSTRAP.md"))
 	for _, name := range []string{"alice", "bob"} {
@@ -78,12 +78,12 @@ func TestPeopleAreKeptApartByDefault(t *testing.T) {
 	h.expectNotesStayHers(t)
 }
 
-func (h *household) connect(t *testing.T) {
+func (h *family) connect(t *testing.T) {
 	h.alice = connect(t, h.sidecar.URL(), withToken(h.keys["alice"]))
 	h.bob = connect(t, "ws://"+h.bobsTap.addr, withToken(h.keys["bob"]))
 }
 
-func (h *household) expectRefused(t *testing.T, setting string) {
+func (h *family) expectRefused(t *testing.T, setting string) {
 	t.Helper()
 	if answer := send(t, h.bob, "word-seek for=alicesecret"); answer.Error.Message != unfinished {
 		t.Fatalf("Bob's message got %s", answer.Raw)
@@ -120,7 +120,7 @@ func attach(t *testing.T, c *standin.Client, path string) standin.Frame {
 	return call(t, c, "artifacts.download", `{"sessionKey":"`+session+`","artifactId":"`+field(t, listing, "id")+`"}`)
 }
 
-func (h *household) expectBobLearnsNothing(t *testing.T) {
+func (h *family) expectBobLearnsNothing(t *testing.T) {
 	converse(t, h.alice, "main", "alicesecret-kite word-hello")
 	hers := upload(t, h.alice, "diary.txt", "text/plain", "alicesecret-diary")
 	converse(t, h.bob, "main", "word-seek for=alicesecret")
@@ -137,7 +137,7 @@ func (h *household) expectBobLearnsNothing(t *testing.T) {
 	}
 }
 
-func (h *household) expectNoScriptRuns(t *testing.T) {
+func (h *family) expectNoScriptRuns(t *testing.T) {
 	link := func(source string) string {
 		path := "/__openclaw__/assistant-media?sessionKey=files&source=" + source
 		described := expect(t, 200, "GET", "http://"+h.sidecar.Addr+path+"&meta=1", h.keys["bob"], "")
@@ -153,7 +153,7 @@ func (h *household) expectNoScriptRuns(t *testing.T) {
 }
 
 // logTimeOfAnswers shows what the check adds to a turn. It asserts only that both keys get through.
-func (h *household) logTimeOfAnswers(t *testing.T) {
+func (h *family) logTimeOfAnswers(t *testing.T) {
 	trusted := h.key(t, "add tess --scopes write --agent family --sessions private --trusted")
 	eventually(t, "the new key", func() bool { return dial(t, h.sidecar.URL(), withToken(trusted)).Hello.OK })
 	clients := map[string]*standin.Client{"checked": h.bob, "trusted": connect(t, h.sidecar.URL(), withToken(trusted))}
@@ -173,7 +173,7 @@ func (h *household) logTimeOfAnswers(t *testing.T) {
 	}
 }
 
-func (h *household) expectNotesStayHers(t *testing.T) {
+func (h *family) expectNotesStayHers(t *testing.T) {
 	zoe := h.key(t, "add zoe --scopes write --agent solo --sessions private")
 	h.patch(t)
 	converse(t, connect(t, h.sidecar.URL(), withToken(zoe)), "main", "word-note note=zoesecret")

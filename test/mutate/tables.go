@@ -67,7 +67,7 @@ func weakenMethod(row []string) [][]string {
 	eachWord(checked, func(spec string) []string {
 		name, _, _ := strings.Cut(spec, ":")
 		unrequired, _, _ := strings.Cut(strings.TrimSuffix(spec, "!"), "=")
-		looser := strings.NewReplacer(":narrow", ":session", ":new", ":narrow", ":run", ":heard-run").Replace(spec)
+		looser := strings.NewReplacer(":narrow", ":session", ":new", ":narrow", ":run", ":known-run").Replace(spec)
 		return []string{name, unrequired, looser}
 	})
 	eachWord(answer, func(string) []string { return []string{""} })

@@ -40,8 +40,8 @@ type run struct {
 	epoch    atomic.Int64 // odd while the gateway is down
 	vanished atomic.Int64
 
-	mu    sync.Mutex
-	books map[string][]*sent // by connection
+	mu     sync.Mutex
+	stores map[string][]*sent // by connection
 }
 
 func TestMixedTraffic(t *testing.T) {
@@ -55,7 +55,7 @@ func TestMixedTraffic(t *testing.T) {
 }
 
 func mix(t *testing.T, sidecar *rig, requests int, faults bool) {
-	r := &run{rig: sidecar, faults: faults, books: map[string][]*sent{}}
+	r := &run{rig: sidecar, faults: faults, stores: map[string][]*sent{}}
 	rules := []string{"[config.*]", "[config.*, toggled]"}
 	r.left.Store(int64(requests))
 	var clients sync.WaitGroup
@@ -95,19 +95,19 @@ func mix(t *testing.T, sidecar *rig, requests int, faults bool) {
 // converse runs one connection. Only a gateway restart may end it against its will.
 func (r *run) converse(key, path string, random *rand.Rand) {
 	epoch := r.epoch.Load()
-	var book []*sent
+	var db []*sent
 	c, err := r.connect(key, path)
 	if err == nil {
 		defer c.Close()
 	}
 	for err == nil && r.left.Load() > 0 {
-		first := len(book)
+		first := len(db)
 		frames, pings := []byte(nil), 0
 		for range 1 + random.IntN(20) {
-			s, text := randomRequest(len(book), random)
-			book, frames = append(book, s), fragment(frames, s.binary, text, &pings, random)
+			s, text := randomRequest(len(db), random)
+			db, frames = append(db, s), fragment(frames, s.binary, text, &pings, random)
 		}
-		r.left.Add(int64(first - len(book)))
+		r.left.Add(int64(first - len(db)))
 		if r.faults && random.IntN(50) == 0 {
 			r.vanished.Add(1)
 			_ = c.tcp.SetLinger(random.IntN(2) - 1) // a reset, or an orderly end
@@ -119,7 +119,7 @@ func (r *run) converse(key, path string, random *rand.Rand) {
 			defer close(written)
 			_, _ = c.write(frames[:cut]), c.write(frames[cut:]) // a failure shows in what is read
 		}()
-		if err = r.collect(c, book, len(book)-first, pings); err != nil {
+		if err = r.collect(c, db, len(db)-first, pings); err != nil {
 			c.Close()
 		}
 		<-written
@@ -127,7 +127,7 @@ func (r *run) converse(key, path string, random *rand.Rand) {
 	r.explain(path, epoch, err)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.books[path] = book
+	r.stores[path] = db
 }
 
 // explain fails unless a restart since epoch accounts for err.
@@ -185,7 +185,7 @@ func fragment(frames []byte, binary bool, text []byte, pings *int, random *rand.
 }
 
 // collect reads answers and pongs, and enters the answers in the book.
-func (r *run) collect(c *client, book []*sent, answers, pongs int) error {
+func (r *run) collect(c *client, db []*sent, answers, pongs int) error {
 	for answers > 0 || pongs > 0 {
 		a, err := c.next()
 		if err != nil {
@@ -197,7 +197,7 @@ func (r *run) collect(c *client, book []*sent, answers, pongs int) error {
 		}
 		var number int
 		must(fmt.Sscanf(a.ID, "%d:", &number))
-		s, got := book[number], refused
+		s, got := db[number], refused
 		if a.OK {
 			got = forwarded
 		}
@@ -215,10 +215,10 @@ func (r *run) audit() {
 	r.gateway.mu.Lock()
 	defer r.gateway.mu.Unlock()
 	var total, arrived, refusals, open int // open: cut off with no trace at either end
-	for path, book := range r.books {
+	for path, db := range r.stores {
 		arrivals := r.gateway.arrivals[path]
-		total, arrived = total+len(book), arrived+len(arrivals)
-		for _, s := range book {
+		total, arrived = total+len(db), arrived+len(arrivals)
+		for _, s := range db {
 			switch {
 			case len(arrivals) > 0 && arrivals[0] == s.arrival && s.due != refused && s.seen != refused:
 				arrivals = arrivals[1:]
@@ -250,7 +250,7 @@ func (r *run) audit() {
 	r.tb.Logf(
 		"%d requests on %d connections, with %.0f reloads, %d restarts and %d clients vanishing: %d arrived (counted %d), %d were refused (counted %d), %d were cut off",
 		total,
-		len(r.books),
+		len(r.stores),
 		m.Sum("methodgate_reloads_total"),
 		r.epoch.Load()/2,
 		r.vanished.Load(),

@@ -45,7 +45,7 @@ func servesPages(scheme string) bool {
 	return slips == 0 || slips > 2 && !slices.Contains([]string{"ws", "wss", "file", "tcp"}, scheme)
 }
 
-// originHost spells a host as a browser does: in Punycode, or as the shortest form of its address.
+// originHost writes a host as a browser does: in Punycode, or as the shortest form of its address.
 func originHost(host string) (string, error) {
 	if addr, err := netip.ParseAddr(host); err == nil && addr.Is6() {
 		return "[" + addr.String() + "]", nil

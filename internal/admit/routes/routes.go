@@ -117,7 +117,7 @@ type Target struct {
 	GuessedBase bool   // the row matches only if the path starts with a base path that nobody has stated
 }
 
-// Classify takes any spelling of a path that is not the plain one for a route of the API.
+// Classify takes any form of a path that is not the plain one for a route of the API.
 func (t *Table) Classify(r *http.Request) Target {
 	path := r.URL.EscapedPath()
 	if !plain(path) {
@@ -236,8 +236,8 @@ func (t *Table) OpensUI(r *http.Request) bool {
 
 var notPage = regexp.MustCompile(`/__openclaw__|^/(health|ready|startup)z?$`)
 
-// Home returns the path of the Control UI's page.
-func (t *Table) Home() string { return t.base + "/" }
+// UIPath returns the path of the Control UI's page.
+func (t *Table) UIPath() string { return t.base + "/" }
 
 // IsOpenAI reports whether a verb and an escaped path are one of the OpenAI routes.
 func (t *Table) IsOpenAI(verb, path string) bool {

@@ -19,7 +19,7 @@ import (
 	"methodgate/internal/rawjson"
 )
 
-// The provider's answers to a question that it has heard. After any other error it may be down.
+// The provider's answers to a question that it has received. After any other error it may be down.
 var (
 	ErrRefused       = errors.New("the provider does not vouch for this sign-in")
 	ErrClientRefused = errors.New("the provider does not accept METHODGATE_OIDC_CLIENT_ID with this secret")
@@ -210,7 +210,7 @@ func (p *Provider) identityOf(subject string, claims rawjson.Object) (Identity, 
 		return Identity{}, fmt.Errorf("%w: the claim %q %w", ErrRefused, p.config.GroupsClaim, err)
 	}
 	identity := Identity{Issuer: p.config.Issuer, Subject: subject, Groups: groups}
-	// Entra has no email_verified, and says with xms_edov that the address's domain is the tenant's own.
+	// Entra has no email_verified, and says with xms_edov that the address's domain is the holder's own.
 	isTrue := func(claim string) bool { return claims.Get(claim).IsTrue() || claims.Get(claim).Text() == "true" }
 	vouched := isTrue("email_verified") || isTrue("xms_edov")
 	if email := claims.Get("email").Text(); vouched && fits(email) && strings.Contains(email, "@") {

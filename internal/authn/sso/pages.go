@@ -28,7 +28,7 @@ type page struct {
 	Budgets     []budget
 	Token       string
 
-	Origin, Socket, Home, Nonce string
+	Origin, Socket, UIPath, Nonce string
 }
 
 type budget struct {
@@ -36,10 +36,10 @@ type budget struct {
 	Share         float64
 }
 
-func budgetsOf(standings []store.Standing) (all []budget) {
-	for _, standing := range standings {
-		renews := standing.Renews.Format("2 January 2006 at 15:04 MST")
-		all = append(all, budget{Spent: standing.String(), Renews: renews, Share: min(standing.Share(), 1)})
+func budgetsOf(statuses []store.BudgetStatus) (all []budget) {
+	for _, status := range statuses {
+		renews := status.Renews.Format("2 January 2006 at 15:04 MST")
+		all = append(all, budget{Spent: status.String(), Renews: renews, Share: min(status.Share(), 1)})
 	}
 	return all
 }
@@ -48,7 +48,7 @@ func budgetsOf(standings []store.Standing) (all []budget) {
 func (s *Service) show(v *visit, status int, name string, shown page) {
 	shown.Origin = s.origin()
 	shown.Socket = "ws" + strings.TrimPrefix(s.origin(), "http")
-	shown.Home = s.config.Home
+	shown.UIPath = s.config.UIPath
 	shown.Nonce = rand.Text()
 	own := "'nonce-" + shown.Nonce + "'"
 	header := v.w.Header()

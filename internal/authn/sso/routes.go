@@ -66,7 +66,7 @@ func (s *Service) passOn(v *visit, opensUI bool) (cookie string, answered bool) 
 	case v.jar[hasKeyCookie] != "":
 		return "", false
 	case signedIn == nil:
-		s.show(v, http.StatusOK, "door", page{Title: "Signing in"})
+		s.show(v, http.StatusOK, "start", page{Title: "Signing in"})
 		return "", true
 	}
 	_, refused := s.callerOf(v, signedIn)
@@ -95,7 +95,7 @@ func (s *Service) login(v *visit, begun attempt) {
 	}
 	const longestNext = 1024
 	if !strings.HasPrefix(begun.Next, "/") || len(begun.Next) > longestNext || strings.HasPrefix(begun.Next, loginPath) {
-		begun.Next = s.config.Home
+		begun.Next = s.config.UIPath
 	}
 	begun.Browser = v.jar[browserCookie]
 	if len(begun.Browser) != len(rand.Text()) {
@@ -228,7 +228,7 @@ func (s *Service) account(v *visit) {
 	if refused {
 		return
 	}
-	shown := page{Title: "Your account", User: caller.User, Key: caller.Who.Key, Budgets: budgetsOf(s.config.Standings(caller))}
+	shown := page{Title: "Your account", User: caller.User, Key: caller.Who.Key, Budgets: budgetsOf(s.config.BudgetStatuses(caller))}
 	if v.r.Method == http.MethodPost {
 		shown.Token = tokenPrefix + signedIn.sealed(forToken)
 		s.record(v, caller.Who.Key, caller.User, authz.Decision{Allow: true, Reason: report.TokenRoute})

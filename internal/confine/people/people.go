@@ -12,7 +12,7 @@ import (
 // for all of a key's people. The zero value is nobody.
 //
 // Its text is part of the names of sessions at the gateway, and its bytes are in the usage
-// store. So neither the derivation nor the spelling may ever change.
+// store. So neither the derivation nor the encoding may ever change.
 type Person [16]byte
 
 const (

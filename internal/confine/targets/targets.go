@@ -113,7 +113,7 @@ const (
 	Label    Check = "label"
 	Search   Check = "search"
 	Run      Check = "run"
-	HeardRun Check = "heard-run"
+	KnownRun Check = "known-run"
 	Model    Check = "model"
 	False    Check = "false"
 	Drop     Check = "drop"
@@ -135,7 +135,7 @@ const (
 	Subscription  Source = "subscription"
 )
 
-// An Audience says which bound keys hear an event.
+// An Audience says which bound keys receive an event.
 type Audience string
 
 // The audiences. An event with no row has none.
@@ -205,7 +205,7 @@ func readEvents() map[string]Event {
 	return all
 }
 
-// add reads one field as the table spells it.
+// add reads one field as the table writes it.
 func (f *Fields) add(spec string) {
 	if outer, rest, nested := strings.Cut(spec, "."); nested {
 		if f.Index(outer) < 0 {
@@ -221,7 +221,7 @@ func (f *Fields) add(spec string) {
 	*f = append(*f, Field{Name: name, Check: Check(check), List: list, Required: required, Default: fallback})
 }
 
-// Index returns the place of the named field, or -1.
+// Index returns the position of the named field, or -1.
 func (f Fields) Index(name string) int {
 	for i := range f {
 		if f[i].Name == name {
@@ -237,14 +237,14 @@ func Lookup(method []byte) *Method { return methods()[string(method)] }
 // Methods lists the methods that have a row, sorted.
 func Methods() []string { return slices.Sorted(maps.Keys(methods())) }
 
-// AudienceOf returns which bound keys hear the named event.
+// AudienceOf returns which bound keys receive the named event.
 func AudienceOf(event []byte) Audience { return events()[string(event)].Audience }
 
 // SourceOf returns from where a person gets the named event.
 func SourceOf(event []byte) Source { return events()[string(event)].Source }
 
-// MayHear reports whether a bound key hears any event of that name.
-func MayHear(event []byte) bool {
+// MayReceive reports whether a bound key receives any event of that name.
+func MayReceive(event []byte) bool {
 	audience := AudienceOf(event)
 	return audience == Always || audience == Own
 }

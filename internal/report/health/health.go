@@ -1,5 +1,5 @@
 // Package health names what can be wrong with a running sidecar for a while. The log, the
-// metrics, /readyz and doctor all tell of these conditions, in these words.
+// metrics, /readyz and doctor all report these conditions, in these words.
 package health
 
 import (

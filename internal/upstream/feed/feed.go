@@ -1,4 +1,4 @@
-// Package feed is the one connection on which the sidecar hears every run.
+// Package feed is the one connection on which the sidecar receives every run.
 //
 // The gateway sends each turn to every connection, so its work grows with the square of
 // the crowd. People's own connections therefore ask for no runs. The feed gets each event
@@ -29,10 +29,10 @@ type Event struct {
 
 // A Listener is called on the goroutine that reads the gateway, and must not block.
 type Listener interface {
-	Found() // there is a new connection, and whatever came before it was not heard
-	Hear(*Event)
-	Missed() // some events before the next were not heard
-	Lost()   // the connection has ended
+	OnConnect() // there is a new connection, and whatever came before it was not received
+	OnEvent(*Event)
+	OnGap()        // some events before the next were not received
+	OnDisconnect() // the connection has ended
 }
 
 // A Feed is safe for concurrent use.
@@ -71,7 +71,7 @@ func Keys(policy *authz.Policy) []*authz.Key {
 }
 
 // Run keeps the connection for as long as the policy has people, until ctx ends. The listeners
-// hear each event in the order in which they are given.
+// receive each event in the order in which they are given.
 func (f *Feed) Run(ctx context.Context, listeners ...Listener) {
 	const shortestPause, longestPause = 100 * time.Millisecond, 2 * time.Second
 	for ctx.Err() == nil {
@@ -129,7 +129,7 @@ func (f *Feed) setUp(listeners []Listener) {
 	up := f.up
 	f.mu.Unlock()
 	for _, listener := range listeners {
-		listener.Found()
+		listener.OnConnect()
 	}
 	f.report.Health.Set(health.FeedDown, nil)
 	close(up)
@@ -140,7 +140,7 @@ func (f *Feed) setDown(listeners []Listener) {
 	f.up = make(chan struct{})
 	f.mu.Unlock()
 	for _, listener := range listeners {
-		listener.Lost()
+		listener.OnDisconnect()
 	}
 }
 
@@ -182,12 +182,12 @@ func (r *reader) read(envelope rawjson.Object) {
 		return
 	}
 	for _, listener := range r.listeners {
-		listener.Hear(event)
+		listener.OnEvent(event)
 	}
 }
 
 func (r *reader) missed() {
 	for _, listener := range r.listeners {
-		listener.Missed()
+		listener.OnGap()
 	}
 }

@@ -13,14 +13,14 @@ type fragile struct {
 	heard, missed int
 }
 
-func (f *fragile) Hear(event *Event) {
+func (f *fragile) OnEvent(event *Event) {
 	if string(event.Name) == "bad" {
 		panic("bad")
 	}
 	f.heard++
 }
 
-func (f *fragile) Missed() { f.missed++ }
+func (f *fragile) OnGap() { f.missed++ }
 
 func TestAPanicCostsOneEventAndCountsAsAGap(t *testing.T) {
 	listener := &fragile{}

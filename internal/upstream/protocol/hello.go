@@ -111,7 +111,7 @@ func (h *Hello) SetScopes(scopes []string) {
 	h.edit("auth", func(auth rawjson.Object) rawjson.Object { return auth.With("scopes", rawjson.Strings(scopes)) })
 }
 
-// Auth returns one field of what the client is told about its sign-in, or nil.
+// Auth returns one field of what the client is told about its handshake, or nil.
 func (h *Hello) Auth(name string) json.RawMessage {
 	return json.RawMessage(h.payload.Get("auth").Get(name))
 }

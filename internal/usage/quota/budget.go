@@ -91,7 +91,7 @@ type Budget struct {
 	Cost   Money // in place of Tokens
 }
 
-// String returns the budget as the policy file spells it, or "" if there is no limit.
+// String returns the budget as the policy file writes it, or "" if there is no limit.
 func (b Budget) String() string {
 	amount := strconv.FormatInt(b.Tokens, 10)
 	switch {
@@ -111,7 +111,7 @@ func (b Budget) String() string {
 // Budgets must each have room for a run to start. None is no limit.
 type Budgets []Budget
 
-// String lists the budgets as the policy file spells them.
+// String lists the budgets as the policy file writes them.
 func (b Budgets) String() string {
 	var texts []string
 	for _, budget := range b {

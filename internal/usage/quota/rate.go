@@ -15,7 +15,7 @@ type Rate struct {
 
 const day = 24 * time.Hour
 
-// String returns the rate as the policy file spells it, or "" if there is no limit.
+// String returns the rate as the policy file writes it, or "" if there is no limit.
 func (r Rate) String() string {
 	if r.Requests == 0 {
 		return ""

@@ -24,10 +24,10 @@ const (
 	maxLogBytes = 1 << 20 // in one save; more is saved as a snapshot
 )
 
-// ErrReplaced says that the file is now another book's, which must be opened in this one's place.
+// ErrReplaced says that the file is now another store's, which must be opened in this one's slot.
 var ErrReplaced = errors.New("the file has been replaced by another store's")
 
-// A file is where a book is saved.
+// A file is where a store is saved.
 type file struct {
 	dir    string
 	notice func(string) // of what has been put right
@@ -41,7 +41,7 @@ type file struct {
 
 func (f *file) path() string { return filepath.Join(f.dir, fileName) }
 
-// changes are what a book has that its file lacks.
+// changes are what a store has that its file lacks.
 type changes struct {
 	log   []byte
 	names map[people.Person]string
@@ -49,36 +49,36 @@ type changes struct {
 }
 
 // limitUnsaved bounds the changes while they cannot be saved. The caller holds b.mu.
-func (b *Book) limitUnsaved() {
+func (b *Store) limitUnsaved() {
 	if len(b.unsaved.log) > maxLogBytes {
 		b.unsaved.log = nil
 		b.unsaved.whole = true
 	}
 }
 
-// Open reads the book in a folder, and makes both if they are missing. With no folder, the book
-// is only in memory. notice is told of each fault of the file's that the book gets over.
+// Open reads the store in a folder, and makes both if they are missing. With no folder, the store
+// is only in memory. notice is told of each fault of the file's that the store gets over.
 //
-// Of a damaged file it keeps a copy, and takes the last book in it that is whole, or else an empty
+// Of a damaged file it keeps a copy, and takes the last store in it that is whole, or else an empty
 // one. Either is only older than the true one, so reading the gateway brings it up to date.
-func Open(dir string, now time.Time, notice func(string)) (*Book, error) {
+func Open(dir string, now time.Time, notice func(string)) (*Store, error) {
 	if dir == "" {
-		return newBook(now), nil
+		return newStore(now), nil
 	}
 	saved := &file{dir: dir, notice: notice}
 	if err := saved.takeLock(); err != nil {
 		return nil, err
 	}
-	book, err := saved.load(now)
+	db, err := saved.load(now)
 	if err == nil {
-		book.file = saved
-		err = book.Save() // which shows now whether it can be written
+		db.file = saved
+		err = db.Save() // which shows now whether it can be written
 	}
 	if err != nil {
 		saved.lock.Close()
 		return nil, err
 	}
-	return book, nil
+	return db, nil
 }
 
 // takeLock makes the folder and takes its lock, unless it holds the one that is there.
@@ -105,14 +105,14 @@ func (f *file) takeLock() error {
 	return nil
 }
 
-func (f *file) load(now time.Time) (*Book, error) {
+func (f *file) load(now time.Time) (*Store, error) {
 	found, info, err := read(f.path(), func(people.Person, []byte) {})
-	book := found.book
+	db := found.db
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
-		book = newBook(now)
+		db = newStore(now)
 	case errors.Is(err, errDamaged) && !found.whole:
-		book = newBook(now)
+		db = newStore(now)
 		err = f.keepCopy(".damaged", "is damaged, so all is counted again from what the gateway still has")
 	case errors.Is(err, errDamaged):
 		err = f.keepCopy(".damaged", "is damaged, so its later part is counted again from what the gateway still has")
@@ -126,8 +126,8 @@ func (f *file) load(now time.Time) (*Book, error) {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, io.ErrUnexpectedEOF) { // a crash cuts the last save short
 		return nil, err
 	}
-	book.unsaved.whole = f.left == nil
-	return book, nil
+	db.unsaved.whole = f.left == nil
+	return db, nil
 }
 
 func (f *file) keepCopy(suffix, what string) error {
@@ -145,7 +145,7 @@ func (f *file) keepCopy(suffix, what string) error {
 
 // read returns what is good of a file, even with an error.
 func read(path string, name func(people.Person, []byte)) (*reading, fs.FileInfo, error) {
-	found := &reading{book: newBook(time.Time{}), name: name}
+	found := &reading{db: newStore(time.Time{}), name: name}
 	info, err := os.Stat(path)
 	if err == nil && !info.Mode().IsRegular() { // opening a pipe would never end
 		err = fmt.Errorf("%s is not a file: move it away", path)
@@ -194,15 +194,15 @@ func Read(dir string) (entries []Entry, err error) {
 	if err != nil && !errors.Is(err, io.ErrUnexpectedEOF) { // which a save that is under way gives too
 		return nil, err
 	}
-	for person, account := range found.book.accounts {
-		entries = append(entries, Entry{Person: person, User: names[person], Rule: found.book.rules[person], Account: account})
+	for person, account := range found.db.accounts {
+		entries = append(entries, Entry{Person: person, User: names[person], Rule: found.db.rules[person], Account: account})
 	}
 	return entries, nil
 }
 
 // Save writes what has changed. It first looks whether the file is as it left it. If not, the
-// book in memory has all that any earlier version of it has, and so it writes the file anew.
-func (b *Book) Save() error {
+// store in memory has all that any earlier version of it has, and so it writes the file anew.
+func (b *Store) Save() error {
 	saved := b.file
 	if saved == nil {
 		b.takeChanges()
@@ -237,7 +237,7 @@ func (b *Book) Save() error {
 	return err
 }
 
-func (b *Book) takeChanges() (changes, state) {
+func (b *Store) takeChanges() (changes, state) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	taken := b.unsaved
@@ -245,7 +245,7 @@ func (b *Book) takeChanges() (changes, state) {
 	return taken, b.state
 }
 
-func (b *Book) putBack(names map[people.Person]string) {
+func (b *Store) putBack(names map[people.Person]string) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for person, name := range names {
@@ -276,7 +276,7 @@ func (f *file) append(records []byte) error {
 }
 
 // rewrite saves a snapshot, with the names that the present file has and the given ones.
-func (b *Book) rewrite(newNames map[people.Person]string) error {
+func (b *Store) rewrite(newNames map[people.Person]string) error {
 	saved := b.file
 	if err := saved.takeLock(); err != nil {
 		return err
@@ -289,7 +289,7 @@ func (b *Book) rewrite(newNames map[people.Person]string) error {
 	maps.Copy(names, newNames)
 
 	b.mu.Lock()
-	if found.whole && found.book.state.lineage != b.state.lineage {
+	if found.whole && found.db.state.lineage != b.state.lineage {
 		b.mu.Unlock()
 		return ErrReplaced
 	}
@@ -324,7 +324,7 @@ func replace(path string, content io.Reader) (fs.FileInfo, error) {
 }
 
 // Close lets another sidecar use the file. It does not save.
-func (b *Book) Close() {
+func (b *Store) Close() {
 	if b.file != nil {
 		_ = b.file.lock.Close() // which only unlocks
 	}

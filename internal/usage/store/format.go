@@ -18,7 +18,7 @@ import (
 
 // Format 2 is a line that names it, and then frames. A frame is its length and its checksum, in
 // four bytes each, big-endian, and then records. The checksum is the CRC-32 of the records, carried
-// on from the frame before, so a frame is good only in its own place.
+// on from the frame before, so a frame is good only in its own slot.
 //
 // A record is a letter and its fields. A number is a varint, a text is its length and its bytes,
 // a time is in Unix seconds or 0, and an amount is tokens, billionths of a dollar, and unpriced tokens.
@@ -27,12 +27,12 @@ import (
 //	d  person, quarter, amount    added to an account
 //	n  person, text               a user's name
 //	r  person, text               the match of a user's rule, if that goes by a group
-//	f  8 bytes, day               a fact, and until when it is kept
+//	f  8 bytes, day               a deduplication key, and until when it is kept
 //	p  text, input, output        a model's price
-//	s  lineage, and four times    the state; all that is before it is a whole book
+//	s  lineage, and four times    the state; all that is before it is a whole store
 //
 // The file starts with a snapshot, whose last frame ends in the state. Each save adds one frame
-// that ends in the state too. So a file that is cut anywhere after its snapshot is an older book.
+// that ends in the state too. So a file that is cut anywhere after its snapshot is an older store.
 const (
 	formatVersion = 2
 	formatLine    = "methodgate usage %d\n"
@@ -67,8 +67,8 @@ func appendRule(b []byte, person people.Person, rule authz.Match) []byte {
 	return appendText(appendAbout(b, 'r', person), string(rule))
 }
 
-func appendFact(b []byte, fact Fact, until int32) []byte {
-	return appendNumber(binary.BigEndian.AppendUint64(append(b, 'f'), uint64(fact)), until)
+func appendDedupKey(b []byte, dedupKey DedupKey, until int32) []byte {
+	return appendNumber(binary.BigEndian.AppendUint64(append(b, 'f'), uint64(dedupKey)), until)
 }
 
 func appendPrice(b []byte, model string, price Price) []byte {
@@ -78,7 +78,7 @@ func appendPrice(b []byte, model string, price Price) []byte {
 
 func appendState(b []byte, s state) []byte {
 	b = appendNumber(append(b, 's'), s.lineage)
-	for _, t := range []time.Time{s.floor, s.imported, s.complete, s.latest} {
+	for _, t := range []time.Time{s.watermark, s.imported, s.complete, s.latest} {
 		b = appendNumber(b, max(t.Unix(), 0))
 	}
 	return b
@@ -148,9 +148,9 @@ func (d *decoder) time() time.Time {
 
 // A reading is a file's contents, as far as they are good.
 type reading struct {
-	book     *Book
+	db       *Store
 	name     func(person people.Person, user []byte) // is told of each, and the last counts
-	whole    bool                                    // the book is one that was saved
+	whole    bool                                    // the store is one that was saved
 	checksum uint32
 	snapshot int64 // bytes
 	added    map[people.Person][]span
@@ -203,17 +203,17 @@ func (r *reading) readFormat2(in *bufio.Reader) error {
 }
 
 func (r *reading) apply(records []byte) bool {
-	book := r.book
+	db := r.db
 	in := decoder{rest: records}
 	for len(in.rest) > 0 {
 		switch in.fixed(1)[0] {
 		case 'a':
 			person := in.person()
-			book.put(person, Account(in.text()))
+			db.put(person, Account(in.text()))
 			if name := in.text(); len(name) > 0 {
 				r.name(person, name)
 			} else if person != person.Key() {
-				book.unnamed[person] = struct{}{}
+				db.unnamed[person] = struct{}{}
 			}
 		case 'd':
 			person := in.person()
@@ -222,18 +222,18 @@ func (r *reading) apply(records []byte) bool {
 			person := in.person()
 			r.name(person, in.text())
 			r.named[person] = true
-			delete(book.unnamed, person)
+			delete(db.unnamed, person)
 		case 'r':
 			person := in.person()
-			book.setRule(person, authz.Match(in.text()))
+			db.setRule(person, authz.Match(in.text()))
 		case 'f':
-			fact := Fact(binary.BigEndian.Uint64(in.fixed(8)))
-			book.facts[fact] = int32(in.number())
+			dedupKey := DedupKey(binary.BigEndian.Uint64(in.fixed(8)))
+			db.dedupKeys[dedupKey] = int32(in.number())
 		case 'p':
 			model := string(in.text())
-			book.prices[model] = Price{Input: quota.Money(in.number()), Output: quota.Money(in.number())}
+			db.prices[model] = Price{Input: quota.Money(in.number()), Output: quota.Money(in.number())}
 		case 's':
-			book.state = state{lineage: in.number(), floor: in.time(), imported: in.time(), complete: in.time(), latest: in.time()}
+			db.state = state{lineage: in.number(), watermark: in.time(), imported: in.time(), complete: in.time(), latest: in.time()}
 			r.whole = true
 		default:
 			in.fail()
@@ -245,10 +245,10 @@ func (r *reading) apply(records []byte) bool {
 // addUp writes each account anew only once, however much the log adds to it.
 func (r *reading) addUp() {
 	for person, spans := range r.added {
-		if r.book.accounts[person] == "" && !r.named[person] && person != person.Key() {
-			r.book.unnamed[person] = struct{}{}
+		if r.db.accounts[person] == "" && !r.named[person] && person != person.Key() {
+			r.db.unnamed[person] = struct{}{}
 		}
-		r.book.put(person, accountOf(slices.AppendSeq(spans, r.book.accounts[person].spans())))
+		r.db.put(person, accountOf(slices.AppendSeq(spans, r.db.accounts[person].spans())))
 	}
 	r.added = nil
 }
@@ -273,8 +273,8 @@ func (s *snapshot) endFrame() {
 	s.records = s.records[:0]
 }
 
-// snapshot returns the book as a file. The caller holds b.mu.
-func (b *Book) snapshot(names map[people.Person]string) *snapshot {
+// snapshot returns the store as a file. The caller holds b.mu.
+func (b *Store) snapshot(names map[people.Person]string) *snapshot {
 	s := &snapshot{text: fmt.Appendf(nil, formatLine, formatVersion)}
 	for person, account := range b.accounts {
 		s.add(appendText(appendText(appendAbout(s.records, 'a', person), string(account)), names[person]))
@@ -285,8 +285,8 @@ func (b *Book) snapshot(names map[people.Person]string) *snapshot {
 	for person, rule := range b.rules {
 		s.add(appendRule(s.records, person, rule))
 	}
-	for fact, until := range b.facts {
-		s.add(appendFact(s.records, fact, until))
+	for dedupKey, until := range b.dedupKeys {
+		s.add(appendDedupKey(s.records, dedupKey, until))
 	}
 	for model, price := range b.prices {
 		s.add(appendPrice(s.records, model, price))

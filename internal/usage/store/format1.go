@@ -43,7 +43,7 @@ type boltFile struct {
 	left     int64
 }
 
-// readFormat1 reads a whole book, or none.
+// readFormat1 reads a whole store, or none.
 func (r *reading) readFormat1(file io.ReaderAt, size int64) error {
 	bolt := &boltFile{ReaderAt: file, left: size}
 	var sum, stated uint64
@@ -64,7 +64,7 @@ func (r *reading) readFormat1(file io.ReaderAt, size int64) error {
 		}
 		return bolt.walk(bucket[16:], 0, visit) // a small bucket has its page in its value
 	})
-	if !good || sum != stated || r.book.state.imported.IsZero() {
+	if !good || sum != stated || r.db.state.imported.IsZero() {
 		return errDamaged
 	}
 	r.whole = true
@@ -146,19 +146,19 @@ func (f *boltFile) walk(page []byte, depth int, visit func(key, value []byte) bo
 func (r *reading) applyFormat1(key, value []byte) bool {
 	const accountBytes = 5 * 8
 	number := func(b []byte) int64 { return int64(binary.BigEndian.Uint64(b)) }
-	book := r.book
+	db := r.db
 	switch {
 	case string(key) == "version":
 		return len(value) == 8 && number(value) == 1
 	case string(key) == "watermark" && len(value) == 8:
 		watermark := time.Unix(number(value), 0)
-		book.state = state{lineage: format1Lineage, floor: watermark, imported: watermark, complete: watermark}
+		db.state = state{lineage: format1Lineage, watermark: watermark, imported: watermark, complete: watermark}
 	case key[0] == 'c' && len(key) == 1+8+12:
-		book.facts[Fact(number(key[9:]))] = dayOf(time.Unix(number(key[1:]), 0).Add(margin))
+		db.dedupKeys[DedupKey(number(key[9:]))] = dayOf(time.Unix(number(key[1:]), 0).Add(margin))
 	case key[0] == 'a' && len(key) == 1+len(people.Person{}) && len(value) >= accountBytes && len(value) <= maxTextBytes:
 		person := people.Person(key[1:])
 		tokens := [4]int64{number(value[8:]), number(value[16:]), number(value[24:]), number(value[32:])}
-		book.put(person, accountOfFormat1(time.Unix(number(value), 0), tokens))
+		db.put(person, accountOfFormat1(time.Unix(number(value), 0), tokens))
 		r.name(person, value[accountBytes:])
 	default:
 		return false

@@ -30,47 +30,47 @@ func person(user string) people.Person { return people.New(authz.HashKey("first"
 
 func ignore(string) {}
 
-func spent(b *Book, who people.Person, now time.Time) string {
+func spent(b *Store, who people.Person, now time.Time) string {
 	account, _ := b.Account(who)
 	var tokens []int64
 	for _, period := range []quota.Period{quota.Hour, quota.Day, quota.Week, quota.Month} {
-		tokens = append(tokens, account.Standing(quota.Budget{Per: period}, b.Now(now)).Spent.Tokens)
+		tokens = append(tokens, account.BudgetStatus(quota.Budget{Per: period}, b.Now(now)).Spent.Tokens)
 	}
 	return fmt.Sprint(tokens)
 }
 
-func charge(b *Book, user string, fact Fact, tokens int64, when time.Time) {
-	b.Charge(Charge{Person: person(user), User: user, Amount: Amount{Tokens: tokens, Cost: quota.Money(tokens)}, At: when, Facts: []Fact{fact}})
+func charge(b *Store, user string, dedupKey DedupKey, tokens int64, when time.Time) {
+	b.Charge(Charge{Person: person(user), User: user, Amount: Amount{Tokens: tokens, Cost: quota.Money(tokens)}, At: when, DedupKeys: []DedupKey{dedupKey}})
 }
 
-// sample makes the book that the files in authz/testdata hold.
-func sample(dir string) *Book {
-	book := must(Open(dir, at("2026-12-24T10"), ignore))
+// sample makes the store that the files in authz/testdata hold.
+func sample(dir string) *Store {
+	db := must(Open(dir, at("2026-12-24T10"), ignore))
 	for i, when := range []string{"2026-12-24T10", "2026-12-24T09", "2026-12-21T00", "2026-12-20T23", "2026-11-30T23"} {
-		charge(book, "Zoë", Fact(i), 1<<i, at(when))
+		charge(db, "Zoë", DedupKey(i), 1<<i, at(when))
 		if i == 2 {
-			book.Complete(at("2026-12-24T10")) // which makes a snapshot
+			db.Complete(at("2026-12-24T10")) // which makes a snapshot
 		}
-		must(0, book.Save())
+		must(0, db.Save())
 	}
-	charge(book, "other", 9<<56, 100, at("2026-12-24T10"))
-	book.SetPrice("acme/small", Price{Input: 1, Output: 2})
-	must(0, book.Save())
-	return book
+	charge(db, "other", 9<<56, 100, at("2026-12-24T10"))
+	db.SetPrice("acme/small", Price{Input: 1, Output: 2})
+	must(0, db.Save())
+	return db
 }
 
 func expectSample(t *testing.T, dir string) {
 	t.Helper()
 	now := at("2026-12-24T10")
-	book := must(Open(dir, now, ignore))
-	defer book.Close()
-	if !book.Knows(0) || !book.Knows(9<<56) || book.Knows(77) {
+	db := must(Open(dir, now, ignore))
+	defer db.Close()
+	if !db.Knows(0) || !db.Knows(9<<56) || db.Knows(77) {
 		t.Error("a call would count again after a restart")
 	}
-	if user, key := spent(book, person("Zoë"), now), spent(book, person("").Key(), now); user != "[1 3 7 15]" || key != "[101 103 107 115]" {
+	if user, key := spent(db, person("Zoë"), now), spent(db, person("").Key(), now); user != "[1 3 7 15]" || key != "[101 103 107 115]" {
 		t.Errorf("the user has %s, and the key %s", user, key)
 	}
-	if got := spent(book, person("Zoë"), at("2026-12-25T00")); got != "[0 0 7 15]" {
+	if got := spent(db, person("Zoë"), at("2026-12-25T00")); got != "[0 0 7 15]" {
 		t.Errorf("on the next day, the user has %s", got)
 	}
 	if !slices.ContainsFunc(must(Read(dir)), func(entry Entry) bool { return entry.User == "Zoë" }) {
@@ -94,12 +94,12 @@ func TestEachFormatOpensWhole(t *testing.T) {
 	}
 	dir := folderWith(t, frozen("usage1-pages.db"))
 	now := at("2026-12-24T10")
-	book := must(Open(dir, now, ignore))
-	defer book.Close()
-	if got := spent(book, person("").Key(), now); got != "[7260 7260 7260 7260]" || len(must(Read(dir))) != 121 {
+	db := must(Open(dir, now, ignore))
+	defer db.Close()
+	if got := spent(db, person("").Key(), now); got != "[7260 7260 7260 7260]" || len(must(Read(dir))) != 121 {
 		t.Errorf("120 users have %s", got)
 	}
-	if book.Wants(at("2026-11-29T23"), at("2026-11-30T00")) || !bytes.Equal(must(os.ReadFile(dir+"/usage.db.format1")), frozen("usage1-pages.db")) {
+	if db.Wants(at("2026-11-29T23"), at("2026-11-30T00")) || !bytes.Equal(must(os.ReadFile(dir+"/usage.db.format1")), frozen("usage1-pages.db")) {
 		t.Error("what format 1 has counted would count again, or its file is gone")
 	}
 }
@@ -123,35 +123,35 @@ func TestGroupRecordsOpenWhole(t *testing.T) {
 
 func TestFormat1KeepsAWeekThatBeganLastMonth(t *testing.T) {
 	now := at("2027-01-02T10")
-	book := newBook(now)
-	book.put(person("a"), accountOfFormat1(now, [4]int64{1, 3, 15, 7}))
-	if got := spent(book, person("a"), now); got != "[1 3 15 7]" {
+	db := newStore(now)
+	db.put(person("a"), accountOfFormat1(now, [4]int64{1, 3, 15, 7}))
+	if got := spent(db, person("a"), now); got != "[1 3 15 7]" {
 		t.Errorf("got %s", got)
 	}
 }
 
-func TestABookOutlivesItsSidecar(t *testing.T) {
+func TestAStoreOutlivesItsSidecar(t *testing.T) {
 	dir := t.TempDir()
-	book := sample(dir)
+	db := sample(dir)
 	if _, err := Open(dir, time.Now(), ignore); err == nil || !strings.Contains(err.Error(), "another sidecar") {
 		t.Errorf("a second sidecar got %v", err)
 	}
-	charge(book, "Zoë", 77, 1000, at("2026-12-24T10")) // which the crash loses
-	book.Close()
+	charge(db, "Zoë", 77, 1000, at("2026-12-24T10")) // which the crash loses
+	db.Close()
 	expectSample(t, dir)
 }
 
 func TestLastMonthIsKeptAndNoMore(t *testing.T) {
-	book := sample(t.TempDir())
-	defer book.Close()
-	book.setRule(person("Zoë"), "group:lab")
-	book.Advance(at("2026-12-31T23"), at("2026-12-31T23"), 1000*time.Hour)
-	if account, _ := book.Account(person("Zoë")); account.Since(time.Time{}).Tokens != 31 || book.Knows(0) {
+	db := sample(t.TempDir())
+	defer db.Close()
+	db.setRule(person("Zoë"), "group:lab")
+	db.Advance(at("2026-12-31T23"), at("2026-12-31T23"), 1000*time.Hour)
+	if account, _ := db.Account(person("Zoë")); account.Since(time.Time{}).Tokens != 31 || db.Knows(0) {
 		t.Errorf("at the end of December it has %v", account.Since(time.Time{}))
 	}
-	book.Advance(at("2027-02-05T00"), at("2027-02-05T00"), 1000*time.Hour)
-	if must(0, book.Save()); len(must(Read(book.file.dir))) != 0 || len(book.unnamed)+len(book.rules)+book.users[person("").Key()] != 0 {
-		t.Errorf("old periods are kept: %v", must(Read(book.file.dir)))
+	db.Advance(at("2027-02-05T00"), at("2027-02-05T00"), 1000*time.Hour)
+	if must(0, db.Save()); len(must(Read(db.file.dir))) != 0 || len(db.unnamed)+len(db.rules)+db.users[person("").Key()] != 0 {
+		t.Errorf("old periods are kept: %v", must(Read(db.file.dir)))
 	}
 }
 
@@ -163,51 +163,51 @@ func TestWhatIsDoneToTheFileWhileItIsInUse(t *testing.T) {
 		"folder moved": func(dir string, _ []byte) { must(0, os.Rename(dir, dir+"-old")) },
 	} {
 		dir := t.TempDir() + "/state"
-		book := sample(dir)
+		db := sample(dir)
 		backup := must(os.ReadFile(dir + "/usage.db"))
-		charge(book, "late", 50, 1000, at("2026-11-02T00"))
-		must(0, book.Save())
+		charge(db, "late", 50, 1000, at("2026-11-02T00"))
+		must(0, db.Save())
 		noticed := false
-		book.file.notice = func(string) { noticed = true }
+		db.file.notice = func(string) { noticed = true }
 		meddle(dir, backup)
-		must(0, book.Save())
-		book.Name(person("Zoë"), "Zoë") // at her next request
-		must(0, book.Save())
+		must(0, db.Save())
+		db.Name(person("Zoë"), "Zoë") // at her next request
+		must(0, db.Save())
 		if _, err := Open(dir, time.Now(), ignore); err == nil || !noticed || len(must(Read(dir))) != 4 {
 			t.Errorf("%s: noticed: %v; a second sidecar gets %v; the file has %v", name, noticed, err, must(Read(dir)))
 		}
-		book.Close()
+		db.Close()
 		expectSample(t, dir)
 	}
 }
 
-func TestAnotherStoresFileTakesTheBooksPlace(t *testing.T) {
+func TestAnotherStoresFileReplacesIt(t *testing.T) {
 	dir := t.TempDir()
-	book := must(Open(dir, time.Now(), ignore))
+	db := must(Open(dir, time.Now(), ignore))
 	must(0, os.WriteFile(dir+"/usage.db", frozen("usage2.db"), 0o600))
-	if err := book.Save(); !errors.Is(err, ErrReplaced) {
+	if err := db.Save(); !errors.Is(err, ErrReplaced) {
 		t.Errorf("got %v", err)
 	}
-	book.Close()
+	db.Close()
 	expectSample(t, dir)
 }
 
-// expectNoWrongTotal reads a damaged sample. In any version of that, Zoë's tokens have a bit for each of her facts.
+// expectNoWrongTotal reads a damaged sample. In any version of that, Zoë's tokens have a bit for each of her deduplication keys.
 func expectNoWrongTotal(t *testing.T, content []byte) {
-	found := &reading{book: newBook(time.Time{}), name: func(people.Person, []byte) {}}
+	found := &reading{db: newStore(time.Time{}), name: func(people.Person, []byte) {}}
 	if _ = found.read(bytes.NewReader(content), int64(len(content))); !found.whole { // a part may be good in spite of an error
 		return
 	}
 	var want int64
 	for i := range 5 {
-		if found.book.Knows(Fact(i)) {
+		if found.db.Knows(DedupKey(i)) {
 			want += 1 << i
 		}
 	}
-	if found.book.state.lineage == format1Lineage && len(found.book.accounts) > 0 {
+	if found.db.state.lineage == format1Lineage && len(found.db.accounts) > 0 {
 		want = 15
 	}
-	if got := found.book.accounts[person("Zoë")].Since(time.Time{}).Tokens; got != want {
+	if got := found.db.accounts[person("Zoë")].Since(time.Time{}).Tokens; got != want {
 		t.Fatalf("it has %d tokens, and the facts of %d", got, want)
 	}
 }
@@ -237,9 +237,9 @@ func FuzzRead(f *testing.F) {
 		expectNoWrongTotal(t, content)
 		// The same bytes as records, behind a good checksum.
 		framed, _ := appendFrame(fmt.Appendf(nil, formatLine, formatVersion), 0, content)
-		found := &reading{book: newBook(time.Time{}), name: func(people.Person, []byte) {}}
+		found := &reading{db: newStore(time.Time{}), name: func(people.Person, []byte) {}}
 		_ = found.read(bytes.NewReader(framed), int64(len(framed))) // most are no records
-		for _, account := range found.book.accounts {
+		for _, account := range found.db.accounts {
 			if spent := account.Since(time.Time{}); spent.Tokens < 0 || spent.Cost < 0 {
 				t.Errorf("an account has %v", spent)
 			}
@@ -273,14 +273,14 @@ func TestANewerFormatIsLeftAlone(t *testing.T) {
 
 func TestOneKeysUsersTakeOnlyItsOwnRoom(t *testing.T) {
 	now := time.Now()
-	book := newBook(now)
-	book.users[person("").Key()] = MaxUsers - 1
-	charge(book, "last", 1, 1, now)
-	book.Charge(Charge{Person: person("beyond"), User: "beyond", Rule: "group:lab", Amount: Amount{Tokens: 1}, At: now})
-	_, beyond := book.Account(person("beyond"))
-	_, last := book.Account(person("last"))
-	_, others := book.Account(people.New(authz.HashKey("second"), "any"))
-	if beyond || len(book.rules) > 0 || !last || !others || spent(book, person("").Key(), now) != "[2 2 2 2]" {
+	db := newStore(now)
+	db.users[person("").Key()] = MaxUsers - 1
+	charge(db, "last", 1, 1, now)
+	db.Charge(Charge{Person: person("beyond"), User: "beyond", Rule: "group:lab", Amount: Amount{Tokens: 1}, At: now})
+	_, beyond := db.Account(person("beyond"))
+	_, last := db.Account(person("last"))
+	_, others := db.Account(people.New(authz.HashKey("second"), "any"))
+	if beyond || len(db.rules) > 0 || !last || !others || spent(db, person("").Key(), now) != "[2 2 2 2]" {
 		t.Errorf("there is room for one beyond: %v, the last: %v, another key's: %v", beyond, last, others)
 	}
 }
@@ -288,45 +288,45 @@ func TestOneKeysUsersTakeOnlyItsOwnRoom(t *testing.T) {
 func TestNoStepOfTheClockLiftsABudget(t *testing.T) {
 	right := at("2026-12-24T00").Add(5 * time.Minute)
 	for _, step := range []time.Duration{-10 * time.Minute, -30 * time.Hour, -50 * 365 * day, 10 * time.Minute, 5 * time.Hour, 400 * day} {
-		book := newBook(right)
-		book.Complete(right)
-		tick := func(clock time.Time, fact Fact) {
-			book.CheckClock(clock, time.Minute)
-			book.Advance(clock, clock, time.Minute)
-			charge(book, "a", fact, 1, book.When(clock, 0))
+		db := newStore(right)
+		db.Complete(right)
+		tick := func(clock time.Time, dedupKey DedupKey) {
+			db.CheckClock(clock, time.Minute)
+			db.Advance(clock, clock, time.Minute)
+			charge(db, "a", dedupKey, 1, db.When(clock, 0))
 		}
 		tick(right, 1)
 		tick(right.Add(step), 2)
-		if got := spent(book, person("a"), right.Add(step)); step < 0 && got != "[2 2 2 2]" {
+		if got := spent(db, person("a"), right.Add(step)); step < 0 && got != "[2 2 2 2]" {
 			t.Errorf("%s: meanwhile it has %s", step, got)
 		}
 		tick(right, 3)
-		if got := spent(book, person("a"), right); got != "[3 3 3 3]" || !book.Knows(1) || !book.Wants(right.Add(-time.Hour), right) {
+		if got := spent(db, person("a"), right); got != "[3 3 3 3]" || !db.Knows(1) || !db.Wants(right.Add(-time.Hour), right) {
 			t.Errorf("%s: afterwards it has %s", step, got)
 		}
-		if got := spent(book, person("a"), right.AddDate(0, 1, 0)); got != "[0 0 0 0]" {
+		if got := spent(db, person("a"), right.AddDate(0, 1, 0)); got != "[0 0 0 0]" {
 			t.Errorf("%s: a month later it has %s", step, got)
 		}
 	}
 }
 
-func TestABookThatWasMadeInTheFutureComesBack(t *testing.T) {
+func TestAStoreThatWasMadeInTheFutureComesBack(t *testing.T) {
 	right := at("2026-12-24T10")
-	book := newBook(right.AddDate(1, 0, 0))
-	charge(book, "a", 1, 1, right.AddDate(1, 0, 0))
-	if book.CheckClock(right, 59*time.Minute) || !book.CheckClock(right, time.Minute) {
+	db := newStore(right.AddDate(1, 0, 0))
+	charge(db, "a", 1, 1, right.AddDate(1, 0, 0))
+	if db.CheckClock(right, 59*time.Minute) || !db.CheckClock(right, time.Minute) {
 		t.Error("the clock is not believed after an hour")
 	}
-	if today, tomorrow := spent(book, person("a"), right), spent(book, person("a"), right.Add(day)); today+tomorrow != "[1 1 1 1][0 0 1 1]" {
+	if today, tomorrow := spent(db, person("a"), right), spent(db, person("a"), right.Add(day)); today+tomorrow != "[1 1 1 1][0 0 1 1]" {
 		t.Errorf("got %s, and then %s", today, tomorrow)
 	}
 }
 
 func TestAnotherZoneForgetsNothing(t *testing.T) {
-	book := newBook(at("2026-12-24T10"))
-	charge(book, "a", 1, 1, at("2026-12-23T18").Add(14*time.Minute))
-	charge(book, "a", 2, 2, at("2026-12-23T18").Add(15*time.Minute)) // midnight in Nepal
-	if got := spent(book, person("a"), at("2026-12-24T10").In(time.FixedZone("", 5*3600+45*60))); got != "[0 2 3 3]" {
+	db := newStore(at("2026-12-24T10"))
+	charge(db, "a", 1, 1, at("2026-12-23T18").Add(14*time.Minute))
+	charge(db, "a", 2, 2, at("2026-12-23T18").Add(15*time.Minute)) // midnight in Nepal
+	if got := spent(db, person("a"), at("2026-12-24T10").In(time.FixedZone("", 5*3600+45*60))); got != "[0 2 3 3]" {
 		t.Errorf("got %s", got)
 	}
 }
@@ -342,28 +342,28 @@ func BenchmarkUsers(b *testing.B) {
 				return float64(stats.HeapAlloc) / (1 << 20)
 			}
 			dir, now, before := b.TempDir(), time.Now(), heap()
-			book := must(Open(dir, now, ignore))
+			db := must(Open(dir, now, ignore))
 			turn := func(i int) {
 				name := fmt.Sprintf("%036d", i%users)
-				facts := []Fact{Fact(4 * i), Fact(4*i + 1), Fact(4*i + 2), Fact(4*i + 3)}
-				book.Charge(Charge{Person: person(name), User: name, Amount: Amount{Tokens: 5000, Cost: quota.Dollar / 100}, At: now, Facts: facts})
+				dedupKeys := []DedupKey{DedupKey(4 * i), DedupKey(4*i + 1), DedupKey(4*i + 2), DedupKey(4*i + 3)}
+				db.Charge(Charge{Person: person(name), User: name, Amount: Amount{Tokens: 5000, Cost: quota.Dollar / 100}, At: now, DedupKeys: dedupKeys})
 			}
 			for i := range users {
 				if turn(i); i%(users/100) == 0 {
 					now = now.Add(30 * day / 100)
-					book.Advance(now, now, 30*day/100)
-					must(0, book.Save())
+					db.Advance(now, now, 30*day/100)
+					must(0, db.Save())
 				}
 			}
-			must(0, book.Save())
-			book.Close()
+			must(0, db.Save())
+			db.Close()
 			start := time.Now()
-			book = must(Open(dir, now, ignore))
-			defer book.Close()
+			db = must(Open(dir, now, ignore))
+			defer db.Close()
 			opening, held := time.Since(start), heap()-before
 			for i := users; b.Loop(); i++ {
 				turn(i)
-				must(0, book.Save())
+				must(0, db.Save())
 			}
 			b.ReportMetric(held, "heap-MiB")
 			b.ReportMetric(float64(must(os.Stat(dir+"/usage.db")).Size())/(1<<20), "disk-MiB")

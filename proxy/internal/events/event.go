@@ -8,7 +8,7 @@ import (
 	"methodgate/internal/rawjson"
 )
 
-// An event is one as a person may see it. All of their tabs share it, and each adds its own number.
+// An event is one as a person may see it. All of their subscribers share it, and each adds its own number.
 type event struct {
 	text      []byte // with no seq, and no closing brace
 	numbered  bool
@@ -25,7 +25,7 @@ type source struct {
 	made     map[form]*event // nil for one that is hidden
 }
 
-// A form is how an event is sent to some of a person's tabs.
+// A form is how an event is sent to some of a person's subscribers.
 type form struct {
 	name   string
 	tagged bool

@@ -1,7 +1,7 @@
 // Package events brings each person the events of their own runs.
 //
-// The feed hears every run once. The [Hub] makes each event once for the person whose it is,
-// and hands it to each of their connections, a [Tab]. The feed waits for nobody, so each tab has
+// The feed receives every run once. The [Hub] makes each event once for the person whose it is,
+// and hands it to each of their connections, a [Subscriber]. The feed waits for nobody, so each subscriber has
 // an outbox, and the hub keeps all outboxes within one bound.
 package events
 
@@ -16,13 +16,13 @@ import (
 	"methodgate/internal/upstream/feed"
 )
 
-// The bounds on the bytes in all outboxes, where an event counts once however many tabs await it.
+// The bounds on the bytes in all outboxes, where an event counts once however many subscribers await it.
 const (
-	crowdedBytes = 32 << 20 // beyond this, the person who holds most loses their waiting tabs
+	crowdedBytes = 32 << 20 // beyond this, the person who holds most loses their waiting subscribers
 	maxBytes     = 64 << 20 // beyond this, no event is taken until those have let go
 )
 
-// Why a tab is dropped.
+// Why a subscriber is dropped.
 var (
 	ErrFeedLost = errors.New("gateway connection lost")
 	ErrBehind   = errors.New("the client is too far behind with its events")
@@ -33,16 +33,16 @@ type Hub struct {
 	report *report.Reporter
 	held   atomic.Int64 // bytes
 
-	mu        sync.Mutex // guards the rest, and is never held while a tab is called
+	mu        sync.Mutex // guards the rest, and is never held while a subscriber is called
 	connected bool
 	members   map[people.Person]*member
 }
 
-// A member is a person who has tabs open.
+// A member is a person who has subscribers open.
 type member struct {
-	hub  *Hub
-	tabs []*Tab // the hub's lock guards it; it is replaced, and never changed
-	held atomic.Int64
+	hub         *Hub
+	subscribers []*Subscriber // the hub's lock guards it; it is replaced, and never changed
+	held        atomic.Int64
 }
 
 func (m *member) charge(bytes int) {
@@ -50,7 +50,7 @@ func (m *member) charge(bytes int) {
 	m.hub.held.Add(int64(bytes))
 }
 
-// NewHub returns a hub with no tabs.
+// NewHub returns a hub with no subscribers.
 func NewHub(reporter *report.Reporter) *Hub {
 	return &Hub{report: reporter, members: map[people.Person]*member{}}
 }
@@ -58,9 +58,9 @@ func NewHub(reporter *report.Reporter) *Hub {
 // Held returns the bytes in all outboxes.
 func (h *Hub) Held() int { return int(h.held.Load()) }
 
-// Join opens a tab, which holds its events back until it is first flushed. toolEvents says
+// Join opens a subscriber, which holds its events back until it is first flushed. toolEvents says
 // that the client can follow a run's tool calls. Join returns nil while the feed is not connected.
-func (h *Hub) Join(person people.Person, peer Peer, toolEvents bool) *Tab {
+func (h *Hub) Join(person people.Person, peer Peer, toolEvents bool) *Subscriber {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if !h.connected {
@@ -71,66 +71,66 @@ func (h *Hub) Join(person people.Person, peer Peer, toolEvents bool) *Tab {
 		joined = &member{hub: h}
 		h.members[person] = joined
 	}
-	tab := newTab(person, joined, peer, toolEvents)
-	joined.tabs = append(slices.Clip(joined.tabs), tab)
-	return tab
+	subscriber := newSubscriber(person, joined, peer, toolEvents)
+	joined.subscribers = append(slices.Clip(joined.subscribers), subscriber)
+	return subscriber
 }
 
-func (h *Hub) leave(tab *Tab) {
+func (h *Hub) leave(subscriber *Subscriber) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	left := tab.outbox.member
-	left.tabs = slices.DeleteFunc(slices.Clone(left.tabs), func(other *Tab) bool { return other == tab })
-	if len(left.tabs) == 0 {
-		delete(h.members, tab.person)
+	left := subscriber.outbox.member
+	left.subscribers = slices.DeleteFunc(slices.Clone(left.subscribers), func(other *Subscriber) bool { return other == subscriber })
+	if len(left.subscribers) == 0 {
+		delete(h.members, subscriber.person)
 	}
 }
 
-func (h *Hub) tabsOf(person people.Person) []*Tab {
+func (h *Hub) subscribersOf(person people.Person) []*Subscriber {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if found := h.members[person]; found != nil {
-		return found.tabs
+		return found.subscribers
 	}
 	return nil
 }
 
-func (h *Hub) allTabs() (all []*Tab) {
+func (h *Hub) allSubscribers() (all []*Subscriber) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for _, found := range h.members {
-		all = append(all, found.tabs...)
+		all = append(all, found.subscribers...)
 	}
 	return all
 }
 
-// Hear hands an event to the tabs of the person whose it is.
-func (h *Hub) Hear(heard *feed.Event) {
-	person, ok := people.OfSession(heard.SessionKey)
+// OnEvent hands an event to the subscribers of the person whose it is.
+func (h *Hub) OnEvent(received *feed.Event) {
+	person, ok := people.OfSession(received.SessionKey)
 	if !ok {
 		return
 	}
-	source := source{name: heard.Name, envelope: heard.Envelope}
-	for _, tab := range h.tabsOf(person) {
-		tab.hearFeed(&source)
+	source := source{name: received.Name, envelope: received.Envelope}
+	for _, subscriber := range h.subscribersOf(person) {
+		subscriber.receiveFeed(&source)
 	}
 }
 
-// Found lets tabs join.
-func (h *Hub) Found() { h.setConnected(true) }
+// OnConnect lets subscribers join.
+func (h *Hub) OnConnect() { h.setConnected(true) }
 
-// Missed tells every client, by a gap, that the feed has had one.
-func (h *Hub) Missed() {
-	for _, tab := range h.allTabs() {
-		tab.outbox.skip()
+// OnGap tells every client, by a gap, that the feed has had one.
+func (h *Hub) OnGap() {
+	for _, subscriber := range h.allSubscribers() {
+		subscriber.outbox.skip()
 	}
 }
 
-// Lost drops every tab, which would hear no more replies.
-func (h *Hub) Lost() {
+// OnDisconnect drops every subscriber, which would receive no more replies.
+func (h *Hub) OnDisconnect() {
 	h.setConnected(false)
-	for _, tab := range h.allTabs() {
-		tab.peer.Drop(ErrFeedLost)
+	for _, subscriber := range h.allSubscribers() {
+		subscriber.peer.Drop(ErrFeedLost)
 	}
 }
 
@@ -146,18 +146,18 @@ func (h *Hub) makeRoom() {
 		return
 	}
 	h.mu.Lock()
-	var tabs []*Tab
+	var subscribers []*Subscriber
 	var most int64
 	for _, found := range h.members {
 		if held := found.held.Load(); held > most {
 			most = held
-			tabs = found.tabs
+			subscribers = found.subscribers
 		}
 	}
 	h.mu.Unlock()
-	for _, tab := range tabs {
-		if tab.outbox.closeIfWaiting() {
-			tab.peer.Drop(ErrBehind)
+	for _, subscriber := range subscribers {
+		if subscriber.outbox.closeIfWaiting() {
+			subscriber.peer.Drop(ErrBehind)
 		}
 	}
 }

@@ -9,7 +9,7 @@ import (
 	"methodgate/internal/report"
 )
 
-// An outbox has the events that are on their way to one tab. They come from the feed and from
+// An outbox has the events that are on their way to one subscriber. They come from the feed and from
 // the connection's own socket. The outbox gives them one order, and numbers them. It is safe for
 // concurrent use.
 //

@@ -1,4 +1,4 @@
-// Package httperror spells a refusal as the answer to a plain request or an upgrade.
+// Package httperror encodes a refusal as the answer to a plain request or an upgrade.
 package httperror
 
 import (

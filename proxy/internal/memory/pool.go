@@ -27,7 +27,7 @@ type Pool struct {
 	queue    []*claim
 }
 
-// Anonymous is the account of all who have not signed in. They never wait, and
+// Anonymous is the account of all who have not authenticated. They never wait, and
 // get only a small share. A key's account is its name, which is printable.
 const Anonymous = "\x00anonymous"
 

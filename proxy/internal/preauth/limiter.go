@@ -1,4 +1,4 @@
-// Package preauth bounds the connections that have not signed in: those that are
+// Package preauth bounds the connections that have not authenticated: those that are
 // still sending headers, plain HTTP, and WebSockets before hello-ok.
 package preauth
 
@@ -16,7 +16,7 @@ import (
 // Those are not read, so they cost a descriptor and little else. Its lock guards
 // every field of it and of its slots.
 //
-// An address gets a place in either only while it holds fewer than are free. So
+// An address gets a slot in either only while it holds fewer than are free. So
 // one address can have half, which lets a burst through, and the next half of
 // the rest, which leaves room for everyone else.
 type limiter struct {

@@ -89,14 +89,14 @@ func (c *connection) showInChat(decision *admit.Decision) {
 	event = event.With("seq", rawjson.Int(1))
 	event = event.With("state", rawjson.String("error"))
 	event = event.With("errorMessage", rawjson.String(decision.Refusal.Message))
-	if tab := c.confined.tab; tab != nil {
-		tab.Tell("chat", event)
+	if subscriber := c.confined.subscriber; subscriber != nil {
+		subscriber.Notify("chat", event)
 		return
 	}
 	access := c.access.Load()
 	envelope := rawjson.Object{}.With("type", rawjson.String("event")).With("event", rawjson.String("chat"))
 	text, _ := access.view.EventText([]byte("chat"), envelope.With("payload", event.Value()))
-	if text != nil && access.Who.Key.Hears([]byte("chat")) {
+	if text != nil && access.Who.Key.Receives([]byte("chat")) {
 		c.client.SendText(text)
 	}
 }

@@ -251,8 +251,8 @@ func (c *connection) release() {
 	for _, socket := range c.sockets {
 		wsconn.HangUp(socket)
 	}
-	if c.confined != nil && c.confined.tab != nil {
-		c.confined.tab.Leave()
+	if c.confined != nil && c.confined.subscriber != nil {
+		c.confined.subscriber.Leave()
 	}
 	c.lease.Release()
 	c.slot.Release()

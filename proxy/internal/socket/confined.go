@@ -19,7 +19,7 @@ import (
 const (
 	maxOpen        = 1024      // requests
 	maxOpenIDBytes = 256 << 10 // in their ids together
-	maxHeardRuns   = 256
+	maxKnownRuns   = 256
 	maxRunID       = 128 // bytes; the gateway's own are UUIDs
 )
 
@@ -30,14 +30,14 @@ const (
 // method that an answer belongs to, and with it the filter, does not depend on
 // any id that the client chose.
 type confined struct {
-	tab     *events.Tab  // nil for a shared key
-	waiting atomic.Int32 // requests that have a ticket
+	subscriber *events.Subscriber // nil for a shared key
+	waiting    atomic.Int32       // requests that have a ticket
 
-	mu      sync.Mutex // guards the rest
-	lastID  uint64
-	calls   map[uint64]call // that await an answer, by the sidecar's id
-	idBytes int             // in the clients' ids of those
-	heard   []string        // run ids that the gateway chose, oldest first
+	mu        sync.Mutex // guards the rest
+	lastID    uint64
+	calls     map[uint64]call // that await an answer, by the sidecar's id
+	idBytes   int             // in the clients' ids of those
+	knownRuns []string        // run ids that the gateway chose, oldest first
 }
 
 // A call is a request that awaits its answer.
@@ -71,17 +71,17 @@ func (c *confined) hasRoom(id frames.ID) bool {
 
 // open records a request that has passed, and returns the message to send.
 func (c *confined) open(clientsID frames.ID, envelope rawjson.Object, plan *admit.Plan) frames.Message {
-	opened := call{Call: plan.Call, id: bytes.Clone(clientsID), run: plan.Run, holdsEvents: c.tab != nil && plan.Runs}
+	opened := call{Call: plan.Call, id: bytes.Clone(clientsID), run: plan.Run, holdsEvents: c.subscriber != nil && plan.Runs}
 	opened.stoppedWaiting = plan.StoppedWaiting
 	params := plan.Params
-	if c.tab != nil && plan.Method.Has(targets.Subscribes) {
+	if c.subscriber != nil && plan.Method.Has(targets.Subscribes) {
 		opened.subscription = withListing
 		if len(envelope.Get("params").Object()) == 0 {
 			opened.subscription = withoutListing
 			params = params.With("limit", rawjson.Int(1))
 		}
 		envelope = envelope.With("method", rawjson.String("sessions.list"))
-		c.tab.Subscribe()
+		c.subscriber.Subscribe()
 	}
 	c.mu.Lock()
 	c.lastID++
@@ -89,7 +89,7 @@ func (c *confined) open(clientsID frames.ID, envelope rawjson.Object, plan *admi
 	c.calls[id] = opened
 	c.idBytes += len(opened.id)
 	if opened.holdsEvents {
-		c.tab.Asked(id)
+		c.subscriber.Asked(id)
 	}
 	c.mu.Unlock()
 	envelope = envelope.Without("params").With("id", rawjson.String(strconv.FormatUint(id, 10)))
@@ -108,10 +108,10 @@ func (c *confined) answer(view *confine.Confinement, envelope rawjson.Object) fr
 		call.run.Answered(envelope.Get("ok").IsTrue(), envelope.Get("payload").Get("runId").Text())
 	}
 	if call.holdsEvents {
-		c.tab.Answering(id)
+		c.subscriber.Answering(id)
 	}
 	if call.Method.Runs {
-		c.hear(view.ChosenRun(envelope.Get("payload")))
+		c.rememberRun(view.ChosenRun(envelope.Get("payload")))
 	}
 	envelope, refused := call.filter(view, envelope)
 	if refused != nil {
@@ -168,24 +168,24 @@ func (c *confined) match(id uint64, payload rawjson.Value) (call, bool) {
 	return found, true
 }
 
-// hear remembers a run id that the gateway chose, so that the client can abort that run.
-func (c *confined) hear(runID string) {
+// rememberRun remembers a run id that the gateway chose, so that the client can abort that run.
+func (c *confined) rememberRun(runID string) {
 	if runID == "" || len(runID) > maxRunID {
 		return
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if slices.Contains(c.heard, runID) {
+	if slices.Contains(c.knownRuns, runID) {
 		return
 	}
-	if len(c.heard) == maxHeardRuns {
-		c.heard = c.heard[1:]
+	if len(c.knownRuns) == maxKnownRuns {
+		c.knownRuns = c.knownRuns[1:]
 	}
-	c.heard = append(c.heard, runID)
+	c.knownRuns = append(c.knownRuns, runID)
 }
 
-func (c *confined) hasHeard(runID string) bool {
+func (c *confined) knowsRun(runID string) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return slices.Contains(c.heard, runID)
+	return slices.Contains(c.knownRuns, runID)
 }

@@ -80,7 +80,7 @@ type access struct {
 
 // newConnection registers a client that has just been upgraded. The caller must
 // start the pump that reads it.
-func (s *Server) newConnection(client net.Conn, addr netip.Addr, slot *preauth.Slot, signIn signIn) *connection {
+func (s *Server) newConnection(client net.Conn, addr netip.Addr, slot *preauth.Slot, negotiator negotiator) *connection {
 	conn := &connection{
 		id:      s.lastID.Add(1),
 		addr:    addr,
@@ -104,7 +104,7 @@ func (s *Server) newConnection(client net.Conn, addr netip.Addr, slot *preauth.S
 		forward:  wsconn.Batch{To: &conn.client, Buffers: &s.buffers},
 	}
 	conn.pumps.Store(1)
-	conn.handshake.Store(newHandshake(conn, signIn))
+	conn.handshake.Store(newHandshake(conn, negotiator))
 	timeout := &ending{code: ws.StatusPolicyViolation, message: "handshake timeout", reason: report.TimedOut}
 	conn.setDeadline(s.config.HandshakeTimeout, timeout)
 	s.registry.add(conn)
@@ -165,7 +165,7 @@ func (c *connection) leave() {
 }
 
 // assemble adds a part to a message, and returns that once it is whole. account is
-// who is charged for it before the connection has signed in.
+// who is charged for it before the connection has authenticated.
 func (c *connection) assemble(assembly *memory.Assembly, part *frames.Part, account string) (frames.Message, error) {
 	if access := c.access.Load(); access != nil {
 		account = access.account

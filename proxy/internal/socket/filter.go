@@ -31,7 +31,7 @@ func (f *filter) apply(message frames.Message, caller *access) frames.Message {
 	switch {
 	case !reply.Scan(message):
 		return nil
-	case reply.ID == nil && !caller.Hears(reply.Event, func() rawjson.Object { return rawjson.Pieces(message).Join().Object() }):
+	case reply.ID == nil && !caller.Receives(reply.Event, func() rawjson.Object { return rawjson.Pieces(message).Join().Object() }):
 		f.drop(reply.Seq)
 		return nil
 	case f.dropped == 0 || reply.Seq <= f.dropped:
@@ -56,17 +56,17 @@ func (f *filter) confine(envelope rawjson.Object, caller *access) frames.Message
 		return nil
 	}
 	name := envelope.Get("event").Unquoted()
-	if tab := f.confined.tab; tab != nil { // which numbers it with those of the feed
-		tab.HearOwn(name, envelope)
+	if subscriber := f.confined.subscriber; subscriber != nil { // which numbers it with those of the feed
+		subscriber.ReceiveOwn(name, envelope)
 		return nil
 	}
 	seq := uint64(max(envelope.Get("seq").Int(), 0))
 	if seq > f.dropped {
 		envelope = envelope.With("seq", rawjson.Int(int64(seq-f.dropped)))
 	}
-	if caller.Hears(name, func() rawjson.Object { return envelope }) {
+	if caller.Receives(name, func() rawjson.Object { return envelope }) {
 		if event, chosenRun := caller.view.EventText(name, envelope); event != nil {
-			f.confined.hear(chosenRun)
+			f.confined.rememberRun(chosenRun)
 			return frames.Message{event}
 		}
 	}

@@ -20,9 +20,9 @@ import (
 	"methodgate/internal/upstream/release"
 )
 
-// A signIn is one connection's way to the gateway's hello-ok. There are two:
-// [directSignIn] and [keySignIn]. The methods are called in this order.
-type signIn interface {
+// A negotiator is one connection's way to the gateway's hello-ok. There are two:
+// [directNegotiator] and [keyNegotiator]. The methods are called in this order.
+type negotiator interface {
 	// upgradeAnswer returns the subprotocol and the other headers of the 101.
 	upgradeAnswer() (protocol string, header http.Header)
 
@@ -47,8 +47,8 @@ type signIn interface {
 	abandon()
 }
 
-// A newSignIn prepares the sign-in for an upgrade.
-type newSignIn func(config *Config, r *http.Request, from authn.Source) (signIn, error)
+// A newNegotiator prepares the handshake for an upgrade.
+type newNegotiator func(config *Config, r *http.Request, from authn.Source) (negotiator, error)
 
 // A handshake is a connection's life until the gateway answers connect.
 //
@@ -56,27 +56,27 @@ type newSignIn func(config *Config, r *http.Request, from authn.Source) (signIn,
 // answered. The gateway's goroutine calls reply with each of its messages until one
 // is the answer. Any goroutine may call fail.
 type handshake struct {
-	conn     *connection
-	auth     *authn.Authority
-	registry *registry
-	hellos   *hellos
-	signIn   signIn
-	answered chan struct{} // closed once the client has been sent the answer
+	conn       *connection
+	auth       *authn.Authority
+	registry   *registry
+	hellos     *hellos
+	negotiator negotiator
+	answered   chan struct{} // closed once the client has been sent the answer
 
 	request  atomic.Pointer[protocol.Connect]
 	shown    atomic.Pointer[authn.Credential] // valid or not
 	reported atomic.Bool
 }
 
-func newHandshake(conn *connection, signIn signIn) *handshake {
+func newHandshake(conn *connection, negotiator negotiator) *handshake {
 	server := conn.server
 	return &handshake{
-		conn:     conn,
-		auth:     server.config.Auth,
-		registry: server.registry,
-		hellos:   &server.hellos,
-		signIn:   signIn,
-		answered: make(chan struct{}),
+		conn:       conn,
+		auth:       server.config.Auth,
+		registry:   server.registry,
+		hellos:     &server.hellos,
+		negotiator: negotiator,
+		answered:   make(chan struct{}),
 	}
 }
 
@@ -92,7 +92,7 @@ func (h *handshake) connect(request *frames.Request, message frames.Message) (fo
 	}
 	connect := protocol.ParseConnect(request.ID, request.Params(message))
 	h.request.Store(connect)
-	return h.signIn.connect(h, connect)
+	return h.negotiator.connect(h, connect)
 }
 
 // reply handles a message of the gateway's. It returns what to send to the client,
@@ -103,7 +103,7 @@ func (h *handshake) reply(message frames.Message) (_ frames.Message, answered bo
 		hello, answered = h.hellos.Parse(message, request.ID)
 	}
 	if !answered {
-		if !h.signIn.interim(h, message) {
+		if !h.negotiator.interim(h, message) {
 			return nil, false, nil
 		}
 		return message, false, nil
@@ -113,7 +113,7 @@ func (h *handshake) reply(message frames.Message) (_ frames.Message, answered bo
 		return nil, false, &ending{code: ws.StatusInternalServerError, message: problem, reason: report.GatewayDown}
 	}
 	if !hello.OK {
-		relayRest, err := h.signIn.refused(h, hello)
+		relayRest, err := h.negotiator.refused(h, hello)
 		if err != nil {
 			return nil, false, err
 		}
@@ -138,7 +138,7 @@ func (h *handshake) reply(message frames.Message) (_ frames.Message, answered bo
 
 // admit makes the connection a caller, if the policy and the limit let it in.
 func (h *handshake) admit(hello *protocol.Hello) (*authn.Caller, error) {
-	login, device, err := h.signIn.accepted(h, hello)
+	login, device, err := h.negotiator.accepted(h, hello)
 	if err != nil {
 		return nil, err
 	}
@@ -184,8 +184,8 @@ func (h *handshake) confine(login authn.Login) error {
 	}
 	h.awaitFeed(3 * time.Second)
 	toolEvents := slices.Contains(h.request.Load().Caps(), "tool-events")
-	conn.confined.tab = conn.server.config.Events.Join(login.AsPerson(), conn, toolEvents)
-	if conn.confined.tab == nil {
+	conn.confined.subscriber = conn.server.config.Events.Join(login.AsPerson(), conn, toolEvents)
+	if conn.confined.subscriber == nil {
 		return h.reject(report.GatewayDown, unavailable("methodgate cannot listen to the gateway now; its log tells the owner why"))
 	}
 	return nil

@@ -21,7 +21,7 @@ import (
 
 // hellos reads and edits the hello-oks of one gateway. It is safe for concurrent use.
 //
-// Going through the gateway's 481 methods costs as much as the rest of a sign-in, so
+// Going through the gateway's 481 methods costs as much as the rest of a handshake, so
 // it remembers what it has worked out, until the policy or the gateway's lists change.
 type hellos struct {
 	protocol.HelloParser
@@ -83,7 +83,7 @@ func (h *hellos) narrowFeatures(hello *protocol.Hello, policy *authz.Policy, who
 	}
 	hello.KeepMethods(admit.Offers(policy, who))
 	if who.Key != nil {
-		hello.KeepEvents(who.Key.Hears)
+		hello.KeepEvents(who.Key.Receives)
 	}
 	if shared {
 		h.narrowed.Add(who, bytes.Clone(hello.Features()))

@@ -86,7 +86,7 @@ func (p *requestPump) decodeForKey(asked *admit.Request) {
 	}
 	if asked.Connection == nil {
 		hasRoom := func() bool { return conn.confined.hasRoom(p.request.ID) }
-		asked.Connection = &admit.Connection{KnowsRun: conn.confined.hasHeard, HasRoom: hasRoom, Flush: p.Flush}
+		asked.Connection = &admit.Connection{KnowsRun: conn.confined.knowsRun, HasRoom: hasRoom, Flush: p.Flush}
 	}
 	asked.HasStub = conn.server.config.Stubs[string(asked.Method)] != nil
 }

@@ -45,7 +45,7 @@ func trip(tb testing.TB, n int) func() {
 		HandshakeTimeout: time.Hour,
 	})
 	client, gateway := new(sink), new(sink)
-	s := server.newConnection(client, netip.Addr{}, nil, directSignIn{})
+	s := server.newConnection(client, netip.Addr{}, nil, directNegotiator{})
 	s.gateway.Open(gateway, true, time.Second, s)
 	if _, err := server.config.Auth.Lease(authn.Login{Who: authz.Principal{Role: authz.Operator, Scopes: authz.Write}}, s); err != nil {
 		tb.Fatal(err)

@@ -11,15 +11,15 @@ import (
 	"methodgate/internal/report"
 )
 
-// A registry knows every connection, and holds those that have signed in to the limit.
+// A registry knows every connection, and holds those that have authenticated to the limit.
 type registry struct {
 	auth  *authn.Authority
 	limit int
 
 	mu       sync.Mutex
 	all      map[*connection]struct{}
-	signedIn map[*connection]authn.Holder
-	byHolder map[authn.Holder]int // of signedIn
+	admitted map[*connection]authn.Holder
+	byHolder map[authn.Holder]int // of admitted
 	byKey    map[string]int
 }
 
@@ -28,7 +28,7 @@ func newRegistry(auth *authn.Authority, limit int) *registry {
 		auth:     auth,
 		limit:    limit,
 		all:      map[*connection]struct{}{},
-		signedIn: map[*connection]authn.Holder{},
+		admitted: map[*connection]authn.Holder{},
 		byHolder: map[authn.Holder]int{},
 		byKey:    map[string]int{},
 	}
@@ -61,33 +61,33 @@ func (r *registry) count() int {
 
 var errFull = errors.New("too many connections (METHODGATE_MAX_CONNECTIONS)")
 
-// full reports whether no client at all could sign in now: the limit is reached,
+// full reports whether no client at all could authenticate now: the limit is reached,
 // and nobody could displace another's connection.
 func (r *registry) full() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if len(r.signedIn) < r.limit {
+	if len(r.admitted) < r.limit {
 		return false
 	}
 	if r.byKey[""] > 0 { // clients without keys cannot be told apart
 		return true
 	}
 	for key := range r.auth.Policy().Keys() {
-		if r.byKey[key.Name] < len(r.signedIn) || key.Sessions == authz.PerUser {
+		if r.byKey[key.Name] < len(r.admitted) || key.Sessions == authz.PerUser {
 			return false
 		}
 	}
 	return true
 }
 
-// hasRoom reports whether one more of the holder's connections could sign in now.
+// hasRoom reports whether one more of the holder's connections could authenticate now.
 func (r *registry) hasRoom(holder authn.Holder) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return len(r.signedIn) < r.limit || r.overShare(holder) != nil
+	return len(r.admitted) < r.limit || r.overShare(holder) != nil
 }
 
-// overShare returns the test for those connections of which one must give its place up to the
+// overShare returns the test for those connections of which one must give its slot up to the
 // newcomer, or nil. So anyone may fill the limit, but only until somebody else comes.
 //
 // The person with the most loses one. A per-user key could fill the limit with one connection
@@ -118,14 +118,14 @@ func over[K comparable](counts map[K]int, share int) (heaviest K, found bool) {
 func (r *registry) admit(conn *connection, holder authn.Holder) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if len(r.signedIn) >= r.limit {
+	if len(r.admitted) >= r.limit {
 		loses := r.overShare(holder)
 		if loses == nil {
 			return false
 		}
 		r.displace(loses)
 	}
-	r.signedIn[conn] = holder
+	r.admitted[conn] = holder
 	r.byHolder[holder]++
 	r.byKey[holder.Key]++
 	return true
@@ -134,7 +134,7 @@ func (r *registry) admit(conn *connection, holder authn.Holder) bool {
 // displace ends the newest connection that passes the test.
 func (r *registry) displace(loses func(authn.Holder) bool) {
 	var newest *connection
-	for conn, holder := range r.signedIn {
+	for conn, holder := range r.admitted {
 		if loses(holder) && (newest == nil || conn.id > newest.id) {
 			newest = conn
 		}
@@ -146,11 +146,11 @@ func (r *registry) displace(loses func(authn.Holder) bool) {
 
 // uncount takes a connection off the limit, if it is on it.
 func (r *registry) uncount(conn *connection) {
-	holder, counted := r.signedIn[conn]
+	holder, counted := r.admitted[conn]
 	if !counted {
 		return
 	}
-	delete(r.signedIn, conn)
+	delete(r.admitted, conn)
 	decrement(r.byHolder, holder)
 	decrement(r.byKey, holder.Key)
 }

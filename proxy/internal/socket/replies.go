@@ -30,8 +30,8 @@ func (p *replyPump) Consume(in []byte) error {
 func (p *replyPump) Flush() {
 	p.forward.Flush()
 	p.conn.pending.Delivered()
-	if confined := p.conn.confined; p.answered && confined != nil && confined.tab != nil {
-		confined.tab.Flushed()
+	if confined := p.conn.confined; p.answered && confined != nil && confined.subscriber != nil {
+		confined.subscriber.Flushed()
 	}
 }
 

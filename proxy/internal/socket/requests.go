@@ -116,7 +116,7 @@ func (p *requestPump) control(part *frames.Part) error {
 		p.Flush()
 		return conn.relayClose(&conn.client, &conn.gateway, part.Payload)
 	case part.Op == ws.OpPing && (conn.pumps.Load() == 1 || conn.state.Load() == awaitingHello && !conn.greeted.Load()):
-		// There is no gateway yet, or a flood of its pongs could hold up a sign-in that others wait behind.
+		// There is no gateway yet, or a flood of its pongs could hold up a handshake that others wait behind.
 		p.answers.Add(ws.OpPong, frames.Message{part.Payload})
 	case conn.pumps.Load() > 1:
 		p.forward.Add(part.Op, frames.Message{part.Payload})

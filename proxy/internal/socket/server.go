@@ -1,4 +1,4 @@
-// Package socket is a WebSocket connection's life: the upgrade, signing in, two
+// Package socket is a WebSocket connection's life: the upgrade, authenticating, two
 // pumps, and the close. It knows nothing of HTTP routes.
 package socket
 
@@ -41,28 +41,28 @@ type Config struct {
 
 // A Server turns upgrades into connections. It is safe for concurrent use.
 type Server struct {
-	config    Config
-	newSignIn newSignIn
-	registry  *registry
-	hellos    hellos
-	buffers   wsconn.Buffers
-	lastID    atomic.Uint64
+	config        Config
+	newNegotiator newNegotiator
+	registry      *registry
+	hellos        hellos
+	buffers       wsconn.Buffers
+	lastID        atomic.Uint64
 }
 
 // NewServer returns a server with no connections.
 func NewServer(config Config) *Server {
 	server := &Server{
-		config:    config,
-		newSignIn: newDirectSignIn,
-		registry:  newRegistry(config.Auth, config.MaxConnections),
+		config:        config,
+		newNegotiator: newDirectNegotiator,
+		registry:      newRegistry(config.Auth, config.MaxConnections),
 	}
 	if config.KeyMode {
-		server.newSignIn = newKeySignIn
+		server.newNegotiator = newKeyNegotiator
 	}
 	return server
 }
 
-// Connections returns how many are open, whether or not they have signed in.
+// Connections returns how many are open, whether or not they have authenticated.
 func (s *Server) Connections() int { return s.registry.count() }
 
 // Drain follows [admit.Gate.Stop]. It waits until the answers in flight have arrived or ctx ends.

@@ -40,20 +40,20 @@ func (s *Server) Upgrade(w http.ResponseWriter, r *http.Request, from authn.Sour
 		httperror.Refuse(w, refused, s.config.Report, NewEvent(from))
 		return false
 	}
-	signIn, err := s.newSignIn(&s.config, r, from)
+	negotiator, err := s.newNegotiator(&s.config, r, from)
 	if err != nil {
 		s.answerFailedDial(w, r, NewEvent(from), err)
 		return false
 	}
-	protocol, header := signIn.upgradeAnswer()
+	protocol, header := negotiator.upgradeAnswer()
 	client, early, err := accept(w, r, protocol, header, s.config.StallTimeout)
 	if err != nil {
-		signIn.abandon()
+		negotiator.abandon()
 		slot.Release()
 		return true
 	}
-	conn := s.newConnection(client, from.Addr, slot, signIn)
-	signIn.start(conn)
+	conn := s.newConnection(client, from.Addr, slot, negotiator)
+	negotiator.start(conn)
 	if s.config.Gate.Stopping() { // Drain may have missed this connection
 		conn.end(stopping())
 	}

@@ -142,7 +142,7 @@ func (s *Server) prepare(exchange *exchange, decision *admit.Decision) {
 		Ceiling:  config.Auth.Ceiling(),
 	})
 	if decision.Action == admit.Rewrite {
-		out.URL.Path = config.Routes.Home()
+		out.URL.Path = config.Routes.UIPath()
 		out.URL.RawPath = ""
 	}
 	if decision.Credentials == admit.KeepCredentials {

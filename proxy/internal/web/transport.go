@@ -34,7 +34,7 @@ type keyedTransport struct {
 	mediaNeedsSecret *atomic.Bool
 }
 
-// How old a key's last sign-in may be.
+// How old a key's last handshake may be.
 const (
 	loginMaxAge        = 10 * time.Minute
 	refusedLoginMaxAge = 100 * time.Millisecond // after the gateway has refused what it told
@@ -83,7 +83,7 @@ func deviceRefused() *refusal.Refusal {
 }
 
 // asDevice tries again if the device has a new token, as it may after the key has
-// signed in at another replica.
+// authenticated at another replica.
 func (k *keyedTransport) asDevice(r *http.Request) (*http.Response, error) {
 	login, err := k.login(r.Context(), loginMaxAge)
 	if err != nil {
@@ -141,7 +141,7 @@ func (k *keyedTransport) withSecret(r *http.Request) (*http.Response, error) {
 		return nil, err
 	}
 	k.report.SecretRefusedOnHTTP()
-	return nil, refusal.Postpone(report.GatewayRefused, report.CannotSignIn)
+	return nil, refusal.Postpone(report.GatewayRefused, report.CannotAuthenticate)
 }
 
 func (k *keyedTransport) send(r *http.Request, secret string) (*http.Response, error) {
@@ -157,13 +157,13 @@ func (k *keyedTransport) login(ctx context.Context, maxAge time.Duration) (upstr
 	return login, k.explain(err)
 }
 
-// explain turns the gateway's refusal of a sign-in into the client's answer, and logs it.
+// explain turns the gateway's refusal of a handshake into the client's answer, and logs it.
 func (k *keyedTransport) explain(err error) error {
 	why, refused := errors.AsType[*upstream.Rejection](err)
 	if !refused {
 		return err
 	}
 	k.report.KeyRefused(k.key, k.who, why)
-	message, wait := report.SignInFailure(why)
+	message, wait := report.AuthFailure(why)
 	return &refusal.Refusal{Kind: refusal.Unavailable, Reason: report.GatewayRefused, Message: message, Wait: wait}
 }

@@ -89,7 +89,7 @@ func (l *Log) Observe(event *report.Event) {
 		return
 	}
 	now := time.Now()
-	// A close happens once to a client that has signed in, so it is never summarised.
+	// A close happens once to a client that has authenticated, so it is never summarised.
 	if !allowed && event.Kind != report.Close && !l.flood.admit(event, now) {
 		return
 	}

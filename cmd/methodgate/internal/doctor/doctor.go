@@ -1,4 +1,4 @@
-// Package doctor checks a sidecar's settings against its gateway. It signs in as
+// Package doctor checks a sidecar's settings against its gateway. It authenticates as
 // the keys would and calls only methods that read.
 package doctor
 
@@ -56,7 +56,7 @@ type Setup struct {
 	Gateway   *upstream.Gateway // with its secret, if there is one
 	Admin     string            // where a running sidecar would answer; empty not to ask one
 	Patience  time.Duration     // with a sidecar that does not answer yet
-	Provider  *openid.Provider  // nil with no sign-in
+	Provider  *openid.Provider  // nil with no handshake
 	PublicURL string            // may be empty
 	Profile   authz.Profile
 	Policy    *authz.Policy
@@ -71,7 +71,7 @@ type exam struct {
 
 	release    string          // empty if unknown
 	hasStartup bool            // it has /startupz, which came after 2026.7
-	methods    []string        // as advertised; nil if nobody signed in
+	methods    []string        // as advertised; nil if nobody authenticated
 	snapshot   safety.Snapshot // with no Config if that could not be read
 }
 
@@ -79,7 +79,7 @@ func (e *exam) add(check string, status Status, detail, fix string) {
 	e.findings = append(e.findings, Finding{Check: check, Status: status, Detail: detail, Fix: fix})
 }
 
-// skip says why a check that needs to sign in was not made.
+// skip says why a check that needs to authenticate was not made.
 func (e *exam) skip(check, what string) {
 	if e.Gateway.Secret() == "" {
 		e.add(check, Skipped, "cannot check "+what+" without the gateway's token", "run doctor once with METHODGATE_UPSTREAM_TOKEN set")
@@ -98,7 +98,7 @@ func Examine(ctx context.Context, s Setup) Report {
 	if !run.reach(ctx) {
 		return Report{Findings: run.findings}
 	}
-	run.signIn(ctx)
+	run.authenticate(ctx)
 	run.checkRelease()
 	run.checkCeiling()
 	run.checkBind()

@@ -18,8 +18,8 @@ const (
 	expirySoon = 14 * 24 * time.Hour
 )
 
-// signIn tries the token with each key, and reads the gateway's settings on the way.
-func (e *exam) signIn(ctx context.Context) {
+// authenticate tries the token with each key, and reads the gateway's settings on the way.
+func (e *exam) authenticate(ctx context.Context) {
 	if e.Gateway.Secret() == "" {
 		e.skip("token", "a sign-in")
 		return

@@ -208,7 +208,7 @@ func (d *document) setInTree(entry *yaml.Node, changed Field) {
 	}
 }
 
-// writeOutAliases spells out what other keys took by alias from a node that has gone.
+// writeOutAliases copies in what other keys took by alias from a node that has gone.
 func (d *document) writeOutAliases(gone *yaml.Node) {
 	anchors := descendants(gone)
 	for _, node := range descendants(d.root) {

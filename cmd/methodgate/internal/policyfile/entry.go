@@ -8,7 +8,7 @@ import (
 	"go.yaml.in/yaml/v3"
 )
 
-// An Entry is a key's fields as the policy file spells them, in their order.
+// An Entry is a key's fields as the policy file writes them, in their order.
 type Entry []Field
 
 // A Field is one of them. Its value comes from [Text], [List] or [Bool]. It is nil for

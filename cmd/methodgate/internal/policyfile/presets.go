@@ -75,7 +75,7 @@ func (p Preset) extend(e Entry) (_ Entry, warning string) {
 	if e.Has("agent") {
 		outside := func(method string) bool { return targets.Lookup([]byte(method)) == nil && method != authz.WhoAmI }
 		allow = slices.DeleteFunc(allow, outside)
-		if len(events) > 0 { // a bound key hears these of its own agent only
+		if len(events) > 0 { // a bound key receives these of its own agent only
 			events = append(events, "chat.*", "gateway.suspension", "progressCard.changed", "session.*", "sessions.changed")
 		}
 	}

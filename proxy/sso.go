@@ -55,14 +55,14 @@ func (s *SignIn) provider() (*openid.Provider, *url.URL, error) {
 	}), public, nil
 }
 
-// A door is the sign-in of a proxy that has one.
-type door struct {
+// An ssoService is the single sign-on of a proxy that has one.
+type ssoService struct {
 	*sso.Service
 	provider *openid.Provider
 	routes   *routes.Table
 }
 
-func (p *Proxy) newDoor(described SignIn, routeTable *routes.Table) (*door, error) {
+func (p *Proxy) newSSO(described SignIn, routeTable *routes.Table) (*ssoService, error) {
 	provider, public, err := described.provider()
 	if err != nil {
 		return nil, err
@@ -70,15 +70,15 @@ func (p *Proxy) newDoor(described SignIn, routeTable *routes.Table) (*door, erro
 	if p.gateway.Secret() == "" {
 		return nil, errors.New("a sign-in needs keys, and so the gateway's token")
 	}
-	made := &door{provider: provider, routes: routeTable}
+	made := &ssoService{provider: provider, routes: routeTable}
 	made.Service = sso.New(sso.Config{
-		Provider:      provider,
-		Public:        public,
-		Home:          routeTable.Home(),
-		Recheck:       described.Recheck,
-		GatewaySecret: p.gateway.Secret,
-		Standings:     func(caller *authn.Caller) []store.Standing { return p.people.ledger.Own(caller) },
-		Report:        p.report,
+		Provider:       provider,
+		Public:         public,
+		UIPath:         routeTable.UIPath(),
+		Recheck:        described.Recheck,
+		GatewaySecret:  p.gateway.Secret,
+		BudgetStatuses: func(caller *authn.Caller) []store.BudgetStatus { return p.people.ledger.Own(caller) },
+		Report:         p.report,
 	})
 	return made, nil
 }

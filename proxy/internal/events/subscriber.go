@@ -11,17 +11,17 @@ import (
 	"methodgate/internal/report"
 )
 
-// A Peer is the connection behind a tab. Only Send may block.
+// A Peer is the connection behind a subscriber. Only Send may block.
 type Peer interface {
 	Caller() *authn.Caller // nil until it has signed in
-	HearRun(id string)     // it is about to be told of a run whose id the gateway chose
+	RememberRun(id string) // it is about to be told of a run whose id the gateway chose
 	Send(frames.Message)   // which it must not change
 	Drop(cause error)      // it must close
 }
 
-// A Tab is one of a person's connections. Its own socket to the gateway is quiet, and the
+// A Subscriber is one of a person's connections. Its own socket to the gateway is quiet, and the
 // events of its runs come from the feed, as events.tsv says.
-type Tab struct {
+type Subscriber struct {
 	person     people.Person
 	peer       Peer
 	outbox     *outbox
@@ -33,32 +33,32 @@ type Tab struct {
 	answering []uint64 // the requests whose answers are being written; 0 stands for connect
 }
 
-func newTab(person people.Person, of *member, peer Peer, toolEvents bool) *Tab {
-	return &Tab{person: person, peer: peer, outbox: newOutbox(of, peer), toolEvents: toolEvents, answering: []uint64{0}}
+func newSubscriber(person people.Person, of *member, peer Peer, toolEvents bool) *Subscriber {
+	return &Subscriber{person: person, peer: peer, outbox: newOutbox(of, peer), toolEvents: toolEvents, answering: []uint64{0}}
 }
 
-// Subscribe makes the tab hear what the gateway sends to those who have called sessions.subscribe.
-func (t *Tab) Subscribe() { t.subscribed.Store(true) }
+// Subscribe makes the subscriber receive what the gateway sends to those who have called sessions.subscribe.
+func (t *Subscriber) Subscribe() { t.subscribed.Store(true) }
 
-func (t *Tab) fromFeed(name []byte) bool {
+func (t *Subscriber) fromFeed(name []byte) bool {
 	from := targets.SourceOf(name)
 	return from == targets.Feed || from == targets.Subscription && t.subscribed.Load()
 }
 
-func (t *Tab) hearFeed(heard *source) {
+func (t *Subscriber) receiveFeed(received *source) {
 	defer t.outbox.member.hub.report.Recover("a connection", func() { t.peer.Drop(report.ErrPanic) })
-	name := heard.name
+	name := received.name
 	if string(name) == "session.tool" && t.toolEvents {
 		name = []byte("agent") // such a client would have had the same payload from the gateway, under this name
 	}
 	if t.fromFeed(name) {
-		t.add(name, heard)
+		t.add(name, received)
 		t.outbox.flushLater()
 	}
 }
 
-// HearOwn takes an event from the connection's own socket.
-func (t *Tab) HearOwn(name []byte, envelope rawjson.Object) {
+// ReceiveOwn takes an event from the connection's own socket.
+func (t *Subscriber) ReceiveOwn(name []byte, envelope rawjson.Object) {
 	seq := envelope.Get("seq").Int()
 	if seq > 0 && t.lastSeq != 0 && seq != t.lastSeq+1 {
 		t.outbox.skip()
@@ -69,23 +69,23 @@ func (t *Tab) HearOwn(name []byte, envelope rawjson.Object) {
 	}
 }
 
-// Tell sends an event of the sidecar's own, to this tab alone.
-func (t *Tab) Tell(name string, payload rawjson.Object) {
+// Notify sends an event of the sidecar's own, to this subscriber alone.
+func (t *Subscriber) Notify(name string, payload rawjson.Object) {
 	envelope := rawjson.Object{}.With("type", rawjson.String("event")).With("event", rawjson.String(name))
 	t.add([]byte(name), &source{envelope: envelope.With("payload", payload.Value())})
 	t.outbox.flush()
 }
 
-func (t *Tab) add(name []byte, heard *source) {
+func (t *Subscriber) add(name []byte, received *source) {
 	caller := t.peer.Caller()
-	if caller == nil || !caller.Hears(name, func() rawjson.Object { return heard.envelope }) {
+	if caller == nil || !caller.Receives(name, func() rawjson.Object { return received.envelope }) {
 		return
 	}
-	made := heard.as(name, caller)
+	made := received.as(name, caller)
 	if made == nil {
 		return
 	}
-	t.peer.HearRun(made.chosenRun)
+	t.peer.RememberRun(made.chosenRun)
 	t.outbox.member.hub.makeRoom()
 	if !t.outbox.add(made) {
 		t.peer.Drop(ErrBehind)
@@ -93,13 +93,13 @@ func (t *Tab) add(name []byte, heard *source) {
 }
 
 // Asked makes later events wait for the answer to the request with that id, which is above all earlier ones.
-func (t *Tab) Asked(id uint64) { t.outbox.asked(id) }
+func (t *Subscriber) Asked(id uint64) { t.outbox.asked(id) }
 
 // Answering says that the answer to that request will have been written by the next call of Flushed.
-func (t *Tab) Answering(id uint64) { t.answering = append(t.answering, id) }
+func (t *Subscriber) Answering(id uint64) { t.answering = append(t.answering, id) }
 
 // Flushed follows each write of what the connection's own socket has brought.
-func (t *Tab) Flushed() {
+func (t *Subscriber) Flushed() {
 	for _, id := range t.answering {
 		t.outbox.answered(id)
 	}
@@ -108,7 +108,7 @@ func (t *Tab) Flushed() {
 }
 
 // Leave follows the end of the connection.
-func (t *Tab) Leave() {
+func (t *Subscriber) Leave() {
 	t.outbox.member.hub.leave(t)
 	t.outbox.close()
 }

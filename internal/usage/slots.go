@@ -16,7 +16,7 @@ import (
 // Usage is known only after a call, so a budget can refuse only the next run. The limit on a
 // person's runs in flight bounds how far they can overshoot. More wait their turn.
 const (
-	maxPlaces   = 4
+	maxSlots    = 4
 	longestWait = time.Minute
 
 	maxWaiting         = 16       // of one person
@@ -24,31 +24,31 @@ const (
 	maxWaitingBytes    = 16 << 20 // of everybody, besides requests of up to smallRequest
 	smallRequest       = 4 << 10
 
-	maxFollowed = 64 // runs of a person with no budget; more are only heard of
+	maxFollowed = 64 // runs of a person with no budget; more are only received of
 )
 
-// A Run holds one of a person's places, or waits for one. Its methods may be called on nil, and again.
+// A Run holds one of a person's slots, or waits for one. Its methods may be called on nil, and again.
 type Run struct {
 	ledger   *Ledger
 	person   people.Person
 	caller   func() *authn.Caller // under the policy in force
 	request  Request
-	deadline time.Time     // for a place
-	decided  chan struct{} // closed once it has a place, or a refusal
+	deadline time.Time     // for a slot
+	decided  chan struct{} // closed once it has a slot, or a refusal
 
 	// The ledger's lock guards these.
-	refusal  *refusal.Refusal
-	session  *session // nil until it has a place
-	id       string
-	title    int64  // the tokens of one that it asks for
-	model    string // empty if it runs its session's
-	placedAt time.Time
-	answered bool
-	refused  bool // by the gateway
-	ended    bool
+	refusal   *refusal.Refusal
+	session   *session // nil until it has a slot
+	id        string
+	title     int64  // the tokens of one that it asks for
+	model     string // empty if it runs its session's
+	grantedAt time.Time
+	answered  bool
+	refused   bool // by the gateway
+	ended     bool
 }
 
-// Reserve gets a slot for a request that has passed [Ledger.Check], or queues it. The run is nil if it needs no place.
+// Reserve gets a slot for a request that has passed [Ledger.Check], or queues it. The run is nil if it needs no slot.
 // With mayWait false, a request that would have to wait is refused.
 func (l *Ledger) Reserve(current func() *authn.Caller, request Request, mayWait bool) (*Run, *refusal.Refusal) {
 	caller := current()
@@ -65,12 +65,12 @@ func (l *Ledger) Reserve(current func() *authn.Caller, request Request, mayWait 
 	request.Message = nil // whose memory is borrowed
 	run := &Run{ledger: l, person: caller.Person, caller: current, request: request, id: request.RunID, decided: make(chan struct{})}
 	l.running[p.id] = p
-	if !caller.Budgeted() && (!l.listens || l.book == nil || p.placesTaken() >= maxFollowed) {
+	if !caller.Budgeted() && (!l.connected || l.db == nil || p.slotsTaken() >= maxFollowed) {
 		return nil, nil
 	}
 	obstacle := l.obstacle(p, caller)
 	if !caller.Budgeted() || obstacle == nil && len(p.waiting) == 0 {
-		l.place(run)
+		l.grant(run)
 		return run, nil
 	}
 	if !mayWait || !l.hasRoomToWait(p, request.Bytes) {
@@ -85,11 +85,11 @@ func (l *Ledger) Reserve(current func() *authn.Caller, request Request, mayWait 
 
 func (l *Ledger) name(p *person, user authn.User) {
 	switch {
-	case p.name == user.Name || l.book == nil:
+	case p.name == user.Name || l.db == nil:
 	case user.ID != "": // whose address can change
-		l.book.Rename(p.id, user.Name)
+		l.db.Rename(p.id, user.Name)
 	default:
-		l.book.Name(p.id, user.Name)
+		l.db.Name(p.id, user.Name)
 	}
 	p.name = user.Name
 }
@@ -106,9 +106,9 @@ func groupRule(caller *authn.Caller) authz.Match {
 	return rule.Match
 }
 
-// placesTaken also counts the runs that the gateway tells of: those from before a restart,
+// slotsTaken also counts the runs that the gateway reports: those from before a restart,
 // through another replica, and of sub-agents.
-func (p *person) placesTaken() (taken int) {
+func (p *person) slotsTaken() (taken int) {
 	for _, s := range p.sessions {
 		taken += max(len(s.runs), s.active)
 	}
@@ -121,14 +121,14 @@ func (l *Ledger) obstacle(p *person, caller *authn.Caller) *refusal.Refusal {
 	if !l.caughtUp(p, key.Sessions == authz.PerUser && key.Budgets != nil) {
 		return cannotCount("it is catching up with the gateway")
 	}
-	if p.placesTaken() >= maxPlaces {
+	if p.slotsTaken() >= maxSlots {
 		return tooManyRuns()
 	}
 	return nil
 }
 
 func tooManyRuns() *refusal.Refusal {
-	message := fmt.Sprintf("you have %d runs in flight, which is the most under a budget; wait for one to end", maxPlaces)
+	message := fmt.Sprintf("you have %d runs in flight, which is the most under a budget; wait for one to end", maxSlots)
 	return refusal.Throttle(report.TooManyRuns, message, time.Second).By(keyRule)
 }
 
@@ -140,7 +140,7 @@ func (l *Ledger) hasRoomToWait(p *person, bytes int) bool {
 	return len(p.waiting) < maxWaiting && own <= maxOwnWaitingBytes && (bytes <= smallRequest || l.waitingBytes+bytes <= maxWaitingBytes)
 }
 
-func (l *Ledger) place(run *Run) {
+func (l *Ledger) grant(run *Run) {
 	l.join(run)
 	close(run.decided)
 }
@@ -153,7 +153,7 @@ func (l *Ledger) join(run *Run) {
 	s.seen.prompt = max(s.seen.prompt, run.request.Prompt)
 	s.runs = append(s.runs, run)
 	run.session = s
-	run.placedAt = time.Now()
+	run.grantedAt = time.Now()
 }
 
 // promote decides about as many of a person's waiting runs as it can. The caller holds l.mu.
@@ -167,23 +167,23 @@ func (l *Ledger) promote(p *person) {
 				return
 			}
 			if refused = cmp.Or(refused, obstacle); refused != nil {
-				l.turnAway(p, run, refused)
+				l.refuseWaiting(p, run, refused)
 				continue
 			}
 		}
-		l.leaveLine(p, run)
-		l.place(run)
+		l.dequeue(p, run)
+		l.grant(run)
 	}
 	l.tidy(p)
 }
 
-func (l *Ledger) leaveLine(p *person, run *Run) {
+func (l *Ledger) dequeue(p *person, run *Run) {
 	p.waiting = slices.DeleteFunc(p.waiting, func(other *Run) bool { return other == run })
 	l.waitingBytes -= run.request.Bytes
 }
 
-func (l *Ledger) turnAway(p *person, run *Run, refused *refusal.Refusal) {
-	l.leaveLine(p, run)
+func (l *Ledger) refuseWaiting(p *person, run *Run, refused *refusal.Refusal) {
+	l.dequeue(p, run)
 	run.refusal = refused
 	close(run.decided)
 }
@@ -226,12 +226,12 @@ func (r *Run) stopWaiting() {
 	if r.Waits() {
 		l := r.ledger
 		p := l.person(r.person)
-		l.turnAway(p, r, cmp.Or(l.obstacle(p, r.caller()), tooManyRuns()))
+		l.refuseWaiting(p, r, cmp.Or(l.obstacle(p, r.caller()), tooManyRuns()))
 		l.tidy(p)
 	}
 }
 
-// update changes a run that has a place.
+// update changes a run that has a slot.
 func (r *Run) update(change func()) {
 	if r == nil {
 		return
@@ -254,7 +254,7 @@ func (r *Run) Uses(model string) {
 	r.update(func() { r.model = model })
 }
 
-// Withdraw gives the place back, or leaves the line, for a run that was never sent.
+// Withdraw gives the slot back, or leaves the queue, for a run that was never sent.
 func (r *Run) Withdraw() {
 	r.update(func() {
 		r.session.runs = slices.DeleteFunc(r.session.runs, func(other *Run) bool { return other == r })
@@ -291,4 +291,4 @@ func (r *Run) Finished() {
 
 // taken reports whether the gateway would know of the run by now. One whose client has
 // left gets no answer.
-func (r *Run) taken() bool { return r.answered || time.Since(r.placedAt) > 30*time.Second }
+func (r *Run) taken() bool { return r.answered || time.Since(r.grantedAt) > 30*time.Second }

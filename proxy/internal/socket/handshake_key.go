@@ -16,12 +16,12 @@ import (
 	"methodgate/internal/upstream/protocol"
 )
 
-// A keySignIn checks the client's key, and then signs in to the gateway for it. The
+// A keyNegotiator checks the client's key, and then authenticates at the gateway for it. The
 // client gets the sidecar's own challenge, and the gateway the sidecar's own connect.
 //
 // The gateway is dialled only for a valid key. So a stranger costs it nothing, and
 // cannot use up what it allots to the one address that all keys share.
-type keySignIn struct {
+type keyNegotiator struct {
 	gateway *upstream.Gateway
 	maxWait time.Duration // for a turn, so that the client can be told in time to try again
 
@@ -32,14 +32,14 @@ type keySignIn struct {
 	from     authn.Source
 
 	// Set by connect, before the gateway's goroutine starts.
-	credential     authn.Credential
-	identity       protocol.Identity
-	turn           *upstream.Turn
-	stopEndingTurn func() bool
+	credential        authn.Credential
+	identity          protocol.Identity
+	slot              *upstream.HandshakeSlot
+	stopReleasingSlot func() bool
 }
 
-func newKeySignIn(config *Config, r *http.Request, from authn.Source) (signIn, error) {
-	signIn := &keySignIn{
+func newKeyNegotiator(config *Config, r *http.Request, from authn.Source) (negotiator, error) {
+	negotiator := &keyNegotiator{
 		gateway: config.Gateway,
 		maxWait: config.HandshakeTimeout * 2 / 3,
 		host:    headers.PublicHost(r, from),
@@ -47,18 +47,20 @@ func newKeySignIn(config *Config, r *http.Request, from authn.Source) (signIn, e
 		from:    from,
 	}
 	if offered := headers.Tokens(r.Header, "Sec-WebSocket-Protocol"); len(offered) > 0 {
-		signIn.protocol = offered[0] // the gateway would choose the first too
+		negotiator.protocol = offered[0] // the gateway would choose the first too
 	}
-	return signIn, nil
+	return negotiator, nil
 }
 
-func (k *keySignIn) upgradeAnswer() (string, http.Header) { return k.protocol, nil }
+func (k *keyNegotiator) upgradeAnswer() (string, http.Header) { return k.protocol, nil }
 
-func (*keySignIn) start(conn *connection) { conn.client.SendText(protocol.NewChallenge(time.Now())) }
+func (*keyNegotiator) start(conn *connection) {
+	conn.client.SendText(protocol.NewChallenge(time.Now()))
+}
 
-func (*keySignIn) abandon() {}
+func (*keyNegotiator) abandon() {}
 
-func (k *keySignIn) connect(h *handshake, request *protocol.Connect) (forward bool, err error) {
+func (k *keyNegotiator) connect(h *handshake, request *protocol.Connect) (forward bool, err error) {
 	k.credential = h.auth.Identify(request.Secrets)
 	if request.IsControlUI() && len(request.Secrets) == 0 { // or else the browser's token may be another person's than the tab's key
 		k.credential = h.auth.IdentifyBrowser([]string{k.from.Cookie, request.DeviceToken})
@@ -86,43 +88,43 @@ func (k *keySignIn) connect(h *handshake, request *protocol.Connect) (forward bo
 	if key.Personal() {
 		h.awaitFeed(time.Second) // so that after a restart it does not queue behind the crowd that needs it
 	}
-	if err := k.takeTurn(h); err != nil {
+	if err := k.acquireSlot(h); err != nil {
 		return false, err
 	}
 	return false, k.dial(h, request)
 }
 
-// takeTurn waits until the gateway may be offered its secret. The turn ends with the
+// acquireSlot waits until the gateway may be offered its secret. The turn ends with the
 // gateway's answer, or with the connection.
-func (k *keySignIn) takeTurn(h *handshake) error {
+func (k *keyNegotiator) acquireSlot(h *handshake) error {
 	ctx, cancel := context.WithTimeout(h.conn.ctx, k.maxWait)
 	defer cancel()
-	turn, err := k.gateway.TakeTurn(ctx, k.identity)
+	slot, err := k.gateway.AcquireHandshakeSlot(ctx, k.identity)
 	if why, ok := errors.AsType[*upstream.Rejection](err); ok {
 		return k.rejectForSecret(h, why)
 	}
 	if err != nil {
 		return h.reject(report.ConnectionLimit, unavailable("too many clients are signing in; try again"))
 	}
-	k.turn = turn
-	k.stopEndingTurn = context.AfterFunc(h.conn.ctx, func() { turn.End(nil) })
+	k.slot = slot
+	k.stopReleasingSlot = context.AfterFunc(h.conn.ctx, func() { slot.End(nil) })
 	return nil
 }
 
 // answered takes note of the gateway's answer to connect, whatever it is.
-func (k *keySignIn) answered(hello *protocol.Hello) {
-	k.turn.End(hello)
-	k.stopEndingTurn()
+func (k *keyNegotiator) answered(hello *protocol.Hello) {
+	k.slot.End(hello)
+	k.stopReleasingSlot()
 	k.gateway.Remember(k.identity, hello)
 }
 
-func (k *keySignIn) rejectForSecret(h *handshake, why *upstream.Rejection) error {
+func (k *keyNegotiator) rejectForSecret(h *handshake, why *upstream.Rejection) error {
 	h.conn.report.KeyRefused(k.credential.Key, k.identity, why)
-	message, wait := report.SignInFailure(why)
+	message, wait := report.AuthFailure(why)
 	return h.reject(report.GatewayRefused, &frames.Error{Code: frames.Unavailable, Message: message, RetryAfter: wait})
 }
 
-func (k *keySignIn) rejectWrongKey(h *handshake, request *protocol.Connect) error {
+func (k *keyNegotiator) rejectWrongKey(h *handshake, request *protocol.Connect) error {
 	if k.from.CanSignIn && request.IsControlUI() && len(request.Secrets) == 0 && request.DeviceToken == "" {
 		failure := frames.BadToken(0)
 		failure.Message = "unauthorized: you are not signed in; reload this page to sign in"
@@ -145,7 +147,7 @@ func (k *keySignIn) rejectWrongKey(h *handshake, request *protocol.Connect) erro
 	return h.reject(report.BadKey, failure)
 }
 
-func (k *keySignIn) dial(h *handshake, request *protocol.Connect) error {
+func (k *keyNegotiator) dial(h *handshake, request *protocol.Connect) error {
 	conn := h.conn
 	host := k.gateway.Host(conn.ctx, k.host, request.MinProtocol)
 	gateway, err := k.gateway.DialOwn(conn.ctx, host, k.header)
@@ -160,14 +162,14 @@ func (k *keySignIn) dial(h *handshake, request *protocol.Connect) error {
 	return nil
 }
 
-func (k *keySignIn) interim(h *handshake, message frames.Message) (relay bool) {
+func (k *keyNegotiator) interim(h *handshake, message frames.Message) (relay bool) {
 	if challenge, ok := protocol.ParseChallenge(message, time.Now()); ok {
 		h.conn.gateway.SendText(h.request.Load().Rebuild(k.identity, challenge))
 	}
 	return false
 }
 
-func (k *keySignIn) refused(h *handshake, hello *protocol.Hello) (relayRest bool, err error) {
+func (k *keyNegotiator) refused(h *handshake, hello *protocol.Hello) (relayRest bool, err error) {
 	k.answered(hello)
 	why := upstream.RejectionOf(hello)
 	if why.AboutSecret() {
@@ -177,7 +179,7 @@ func (k *keySignIn) refused(h *handshake, hello *protocol.Hello) (relayRest bool
 	return false, nil
 }
 
-func (k *keySignIn) accepted(h *handshake, hello *protocol.Hello) (login authn.Login, device string, err error) {
+func (k *keyNegotiator) accepted(h *handshake, hello *protocol.Hello) (login authn.Login, device string, err error) {
 	k.answered(hello)
 	key := k.credential.Key
 	who := granted(hello, k.identity.Role, k.identity.Scopes)

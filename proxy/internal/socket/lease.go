@@ -10,7 +10,7 @@ import (
 	"methodgate/proxy/internal/events"
 )
 
-// This file makes a connection an [authn.Tenant], and a person's an [events.Peer].
+// This file makes a connection an [authn.LeaseHolder], and a person's an [events.Peer].
 
 // Renewed replaces who the connection is.
 func (c *connection) Renewed(caller *authn.Caller) {
@@ -30,7 +30,7 @@ func (c *connection) Renewed(caller *authn.Caller) {
 // Ended closes a connection whose credential no longer makes a caller.
 func (c *connection) Ended(cause error) { c.end(revoked(cause)) }
 
-// Caller returns nil until the connection has signed in.
+// Caller returns nil until the connection has authenticated.
 func (c *connection) Caller() *authn.Caller {
 	if access := c.access.Load(); access != nil {
 		return access.Caller
@@ -38,8 +38,8 @@ func (c *connection) Caller() *authn.Caller {
 	return nil
 }
 
-// HearRun lets the client abort a run whose id the gateway chose.
-func (c *connection) HearRun(id string) { c.confined.hear(id) }
+// RememberRun lets the client abort a run whose id the gateway chose.
+func (c *connection) RememberRun(id string) { c.confined.rememberRun(id) }
 
 // Send writes an event that the person's other connections get too.
 func (c *connection) Send(event frames.Message) { c.client.SendShared(event) }

@@ -67,11 +67,11 @@ type window struct {
 const title = "Your budget"
 
 // windows has a bar for each budget. Only that kind of bar says when it renews, so its label has the amounts.
-func windows(standings []store.Standing) []window {
+func windows(statuses []store.BudgetStatus) []window {
 	all := []window{}
-	for _, standing := range standings {
-		percent := 100 * min(standing.Share(), 1)
-		all = append(all, window{Label: standing.String(), UsedPercent: percent, ResetAt: standing.Renews.UnixMilli()})
+	for _, status := range statuses {
+		percent := 100 * min(status.Share(), 1)
+		all = append(all, window{Label: status.String(), UsedPercent: percent, ResetAt: status.Renews.UnixMilli()})
 	}
 	return all
 }

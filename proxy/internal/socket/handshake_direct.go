@@ -12,11 +12,11 @@ import (
 	"methodgate/proxy/internal/wsconn"
 )
 
-// A directSignIn lets the client sign in to the gateway with its own credentials. The
+// A directNegotiator lets the client authenticate at the gateway with its own credentials. The
 // upgrade, the challenge and connect all pass as they are, and the gateway decides.
-type directSignIn struct{ gateway *upstream.Conn }
+type directNegotiator struct{ gateway *upstream.Conn }
 
-func newDirectSignIn(config *Config, r *http.Request, from authn.Source) (signIn, error) {
+func newDirectNegotiator(config *Config, r *http.Request, from authn.Source) (negotiator, error) {
 	header := config.Headers.ForGateway(r, from, headers.Options{Identity: true, Ceiling: config.Auth.Ceiling()})
 	protocols := headers.Tokens(r.Header, "Sec-WebSocket-Protocol")
 	gateway, err := config.Gateway.Dial(r.Context(), r.URL, r.Host, header, protocols)
@@ -24,18 +24,18 @@ func newDirectSignIn(config *Config, r *http.Request, from authn.Source) (signIn
 		return nil, err
 	}
 	config.Headers.EndToEnd(gateway.Header)
-	return directSignIn{gateway: gateway}, nil
+	return directNegotiator{gateway: gateway}, nil
 }
 
-func (d directSignIn) upgradeAnswer() (string, http.Header) {
+func (d directNegotiator) upgradeAnswer() (string, http.Header) {
 	return d.gateway.Protocol, d.gateway.Header
 }
 
-func (d directSignIn) start(conn *connection) { conn.attach(d.gateway.Socket, d.gateway.Early) }
+func (d directNegotiator) start(conn *connection) { conn.attach(d.gateway.Socket, d.gateway.Early) }
 
-func (d directSignIn) abandon() { wsconn.HangUp(d.gateway.Socket) }
+func (d directNegotiator) abandon() { wsconn.HangUp(d.gateway.Socket) }
 
-func (directSignIn) connect(h *handshake, request *protocol.Connect) (forward bool, err error) {
+func (directNegotiator) connect(h *handshake, request *protocol.Connect) (forward bool, err error) {
 	// The gateway would register a node before its hello-ok could be withheld.
 	if authz.Role(request.Role) == authz.Node {
 		if _, err := h.admitPrincipal(authz.Principal{Role: authz.Node}); err != nil {
@@ -45,13 +45,13 @@ func (directSignIn) connect(h *handshake, request *protocol.Connect) (forward bo
 	return h.conn.state.CompareAndSwap(awaitingConnect, awaitingHello), nil
 }
 
-func (directSignIn) interim(*handshake, frames.Message) (relay bool) { return true }
+func (directNegotiator) interim(*handshake, frames.Message) (relay bool) { return true }
 
-func (directSignIn) refused(*handshake, *protocol.Hello) (relayRest bool, err error) {
+func (directNegotiator) refused(*handshake, *protocol.Hello) (relayRest bool, err error) {
 	return true, nil
 }
 
-func (directSignIn) accepted(h *handshake, hello *protocol.Hello) (authn.Login, string, error) {
+func (directNegotiator) accepted(h *handshake, hello *protocol.Hello) (authn.Login, string, error) {
 	request := h.request.Load()
 	who := granted(hello, request.Role, request.Scopes)
 	login := authn.Login{Who: who, HeldAtGateway: who.Scopes}

@@ -29,12 +29,12 @@ import (
 type Config struct {
 	Provider *openid.Provider
 	Public   *url.URL // the origin that browsers use
-	Home     string   // the path of the Control UI
+	UIPath   string   // the path of the Control UI
 	Recheck  time.Duration
 
-	GatewaySecret func() string
-	Standings     func(*authn.Caller) []store.Standing
-	Report        *report.Reporter
+	GatewaySecret  func() string
+	BudgetStatuses func(*authn.Caller) []store.BudgetStatus
+	Report         *report.Reporter
 }
 
 // A Service is safe for concurrent use.

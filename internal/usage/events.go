@@ -6,30 +6,30 @@ import (
 	"methodgate/internal/upstream/feed"
 )
 
-// Found starts a catch-up.
-func (l *Ledger) Found() {
+// OnConnect starts a catch-up.
+func (l *Ledger) OnConnect() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.listens = true
+	l.connected = true
 	l.openGap()
 }
 
-// Missed starts a catch-up.
-func (l *Ledger) Missed() {
+// OnGap starts a catch-up.
+func (l *Ledger) OnGap() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.openGap()
 }
 
-// Lost makes the runs of keys with a budget wait for the next catch-up.
-func (l *Ledger) Lost() {
+// OnDisconnect makes the runs of keys with a budget wait for the next catch-up.
+func (l *Ledger) OnDisconnect() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.listens = false
+	l.connected = false
 }
 
-// Hear counts a reply at once, and has a session read when a run in it may have ended.
-func (l *Ledger) Hear(event *feed.Event) {
+// OnEvent counts a reply at once, and has a session read when a run in it may have ended.
+func (l *Ledger) OnEvent(event *feed.Event) {
 	name := string(event.Name)
 	if name != "session.message" && name != "sessions.changed" && name != "agent" {
 		return
@@ -41,14 +41,14 @@ func (l *Ledger) Hear(event *feed.Event) {
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.book == nil { // opening it starts a catch-up
+	if l.db == nil { // opening it starts a catch-up
 		return
 	}
 	switch name {
 	case "session.message":
-		l.hearMessage(l.session(key, payer), event.Payload)
+		l.onMessage(l.session(key, payer), event.Payload)
 	case "sessions.changed":
-		l.hearChange(key, payer, event.Payload)
+		l.onChange(key, payer, event.Payload)
 	default:
 		if event.Payload.Get("stream").Text() == "assistant" {
 			l.session(key, payer).streamed += int64(len(event.Payload.Get("data").Get("delta").Unquoted()))
@@ -56,7 +56,7 @@ func (l *Ledger) Hear(event *feed.Event) {
 	}
 }
 
-func (l *Ledger) hearChange(key string, payer people.Person, payload rawjson.Object) {
+func (l *Ledger) onChange(key string, payer people.Person, payload rawjson.Object) {
 	switch phase := payload.Get("phase").Text() + payload.Get("reason").Text(); phase {
 	case "start":
 		l.session(key, payer).seen.started = true
@@ -73,18 +73,18 @@ func (l *Ledger) hearChange(key string, payer people.Person, payload rawjson.Obj
 	}
 }
 
-func (l *Ledger) hearMessage(s *session, payload rawjson.Object) {
-	heard := readMessage(payload.Get("message"), payload.Get("messageId").Text())
+func (l *Ledger) onMessage(s *session, payload rawjson.Object) {
+	received := readMessage(payload.Get("message"), payload.Get("messageId").Text())
 	s.changes++
-	switch heard.role {
+	switch received.role {
 	case "user":
-		s.unanswered = heard
-		s.steer(heard)
+		s.unanswered = received
+		s.steer(received)
 	case "assistant":
 		s.unanswered = message{}
 		s.streamed = 0
-		if heard.reported() {
-			l.count(s.person, heard.own(), 0)
+		if received.reported() {
+			l.count(s.person, received.own(), 0)
 		} else {
 			l.readSoon(s, 0) // for an estimate
 		}
@@ -113,5 +113,5 @@ func (l *Ledger) payer(sessionKey, spawnedBy string) (people.Person, bool) {
 func (l *Ledger) Connected() bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.listens
+	return l.connected
 }
