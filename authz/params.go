@@ -73,7 +73,7 @@ func (r paramRule) problem(params rawjson.Value) string {
 	return ""
 }
 
-// sameValue compares texts without their escapes, and any other value as it is spelt.
+// sameValue compares texts without their escapes, and any other value as it is written.
 func sameValue(a, b rawjson.Value) bool {
 	if a.IsString() && b.IsString() {
 		return string(a.Unquoted()) == string(b.Unquoted())

@@ -10,7 +10,7 @@ import (
 	"methodgate/internal/usage/quota"
 )
 
-// A User is one of a per-user key's, as its rules see them.
+// A User is one of the users of a per-user key, as the key's rules see them.
 type User struct {
 	Name string // as the key's holder names them; after a sign-in, the address that the provider vouches for, if any
 

@@ -26,7 +26,7 @@ type Config struct {
 	UpstreamTLS *tls.Config
 
 	// UpstreamToken, the gateway's shared token or password, turns key mode on: only the
-	// policy's keys get in, and the proxy signs in to the gateway for them.
+	// policy's keys get in, and the proxy authenticates at the gateway for them.
 	UpstreamToken string
 
 	// Policy decides every request until [Proxy.SetPolicy] replaces it.

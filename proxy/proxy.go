@@ -157,7 +157,7 @@ func (p *Proxy) setAuthority(config Config, routeTable *routes.Table) (err error
 }
 
 // Serve accepts connections on l, with bounds on headers and on peers that have
-// not signed in, until [Proxy.Shutdown] makes it return [http.ErrServerClosed].
+// not authenticated, until [Proxy.Shutdown] makes it return [http.ErrServerClosed].
 func (p *Proxy) Serve(l net.Listener) error {
 	p.serving.Do(p.start)
 	return p.listener.Serve(l)

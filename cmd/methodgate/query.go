@@ -140,7 +140,7 @@ func (q query) spentBudget(method string) (*refusal.Refusal, error) {
 	}
 	accountOf := func(person people.Person) store.Account {
 		for _, entry := range entries {
-			// Who has signed in is known by an id that only the provider tells.
+			// A user who has signed in is stored under the provider's id, which a command cannot know.
 			isNamed := person == caller.Person && entry.Person.Key() == person.Key() && caller.User.FoldsCase && strings.EqualFold(entry.User, q.user)
 			if entry.Person == person || isNamed {
 				return entry.Account

@@ -45,7 +45,7 @@ var (
 	ErrBlocked   = errors.New("unauthorized: this user is blocked")
 )
 
-// A Login is what signing in has settled about a client. No policy changes it.
+// A Login is what authentication has established about a client. No policy changes it.
 type Login struct {
 	Who  authz.Principal
 	User User
@@ -107,7 +107,7 @@ func (a *Authority) Admit(login Login) (*Caller, error) {
 	return caller, caller.confine()
 }
 
-// followSignIn takes the provider's last word on a user who has signed in. They must still be the key's.
+// followSignIn applies the provider's latest claims about a user who has signed in. They must still match the key's sign_in.
 func (c *Caller) followSignIn() (err error) {
 	if c.User.SignIn != nil {
 		c.User, err = c.User.SignIn.User()
@@ -175,7 +175,7 @@ func HolderOf(key *authz.Key, user User) Holder {
 // Holder returns whose limits the login counts against.
 func (l Login) Holder() Holder { return HolderOf(l.Who.Key, l.User) }
 
-// Account returns a text that is only this holder's, and is empty for the zero value.
+// Account returns a name that is unique to the holder. It is empty for the zero value.
 func (h Holder) Account() string {
 	if h.User == "" {
 		return h.Key

@@ -29,7 +29,7 @@ func (c Credential) Login() Login {
 	return Login{Who: authz.Principal{Role: c.Key.Role, Scopes: c.Key.Scopes, Key: c.Key}, User: c.User}
 }
 
-// A User is one of a per-user key's. The zero value is none.
+// A User is one of the users of a per-user key. The zero value means that no user is named.
 type User struct {
 	Name  string
 	Until time.Time // the end of the user's token; zero if the key's holder has named the user
@@ -43,7 +43,7 @@ type User struct {
 	SignIn SignIn // nil unless the provider is asked again
 }
 
-// A SignIn is a user of whom the provider may say something else later.
+// A SignIn is an OIDC login. Its claims, such as the user's groups, can change while it lasts.
 type SignIn interface {
 	User() (User, error) // which does not block; its error is ErrSignedOut
 }

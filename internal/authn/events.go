@@ -30,7 +30,7 @@ func (c *Caller) Receives(name []byte, envelope func() rawjson.Object) bool {
 	return slices.ContainsFunc(key.Pins(), func(pin authz.Pin) bool { return c.isAt(pin, sessionKey) })
 }
 
-// isAt reports whether the gateway's key for a session is what the caller's requests make of a pin.
+// isAt reports whether a session key of the gateway's names the pinned session, once the caller's confinement is applied.
 func (c *Caller) isAt(pin authz.Pin, sessionKey string) bool {
 	head := "agent:" + cmp.Or(pin.Agent, c.DefaultAgent) + ":"
 	switch {

@@ -47,7 +47,7 @@ func (a *Authority) SetPolicy(policy *authz.Policy) {
 	}
 }
 
-// SignIns returns those that have a holder.
+// SignIns returns the sign-ins that have a connection or a request open.
 func (a *Authority) SignIns() map[SignIn]struct{} {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -95,7 +95,7 @@ func (l *Lease) stopTimer() {
 	}
 }
 
-// Release follows the holder's end. It may be called on nil.
+// Release must be called when the holder has ended. It may be called on nil.
 func (l *Lease) Release() {
 	if l == nil {
 		return

@@ -66,10 +66,10 @@ func (c *Confinement) Asking(ask Asker) *Confinement {
 // amongPeople reports whether the agent may have sessions with the words of another person than the caller.
 func (c *Confinement) amongPeople() bool { return c.IsPerson() || c.tracesForks }
 
-// A Company says where the policy has people, as a shared key sees it.
+// A Company says which agents have private or per-user keys, relative to the agent of a shared key.
 type Company int
 
-// The companies.
+// The values of a Company.
 const (
 	NoPeople        Company = iota
 	PeopleElsewhere         // at other agents, from where the owner can fork their sessions
@@ -113,7 +113,7 @@ func (c *Confinement) IsMain(sessionKey string) bool {
 	return c.IsPerson() && strings.EqualFold(sessionKey, c.mainKey)
 }
 
-// IsPerson reports whether the caller is one.
+// IsPerson reports whether the caller is a private key, or a user of a per-user key.
 func (c *Confinement) IsPerson() bool { return c.prefix != "" }
 
 // MainSession returns the key by which the client knows its session of the given name.

@@ -117,7 +117,7 @@ func readResponseID(id string) (how byte, name string) {
 	return rest[0], string(decoded)
 }
 
-// NewUUID returns a random one (RFC 9562, version 4).
+// NewUUID returns a random UUID (RFC 9562, version 4).
 func NewUUID() string {
 	var b [16]byte
 	_, _ = rand.Read(b[:]) // documented never to fail

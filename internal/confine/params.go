@@ -44,7 +44,7 @@ type Call struct {
 	severalWords bool // of a search
 }
 
-// Request checks a request's params, which may be absent. received reports whether the
+// Request checks a request's params, which may be absent. knowsRun reports whether the
 // gateway chose a run id, and told this connection of it.
 func (c *Confinement) Request(method *targets.Method, params rawjson.Value, knowsRun func(runID string) bool) (Checked, *refusal.Refusal) {
 	check := checker{Confinement: c, knowsRun: knowsRun, given: params}
@@ -248,7 +248,7 @@ func (c *checker) newSessionID() string {
 	return formatUUID([16]byte(sum[:]))
 }
 
-// A Turn is what a request asks of a model. The zero value is nothing.
+// A Turn is what a request asks of a model. The zero value means that it starts no run.
 type Turn struct {
 	Runs       bool
 	SessionKey string        // the gateway's; empty if a shared key leaves it to the gateway to name a new one

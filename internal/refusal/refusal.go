@@ -1,4 +1,4 @@
-// Package refusal is the one way in which the sidecar says no. Each step makes a [Refusal], and
+// Package refusal describes why a request is refused. Each step makes a [Refusal], and
 // each wire encodes it in its own way.
 package refusal
 

@@ -48,7 +48,7 @@ func (r *Reporter) CheckAttribution(resp *http.Response) {
 	}
 }
 
-// What a client receives when the sidecar cannot go on for a reason that is not the client's.
+// The messages that a client gets when the sidecar cannot go on for a reason that is not the client's.
 const (
 	CannotAuthenticate = "the key is valid, but methodgate cannot sign in to the gateway; its log tells the owner why"
 	CannotCheckSession = "the gateway cannot say now whether this session is wider than its agent"

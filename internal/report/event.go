@@ -1,4 +1,4 @@
-// Package report is the one way out of a proxy: events for its observer, advice for
+// Package report collects all that a proxy reports: events for its observer, advice for
 // the log, and totals.
 package report
 

@@ -26,7 +26,7 @@ const (
 	FeedAgent    = "methodgate-feed"    // a subscription's
 )
 
-// control keeps the connection for calls. It is opened at the first call, and again after it has ended.
+// control holds the connection for calls. It is opened at the first call, and again after it has ended.
 type control struct {
 	current atomic.Pointer[connection] // nil before the first call
 

@@ -102,7 +102,7 @@ func (g *Gateway) dialSocket(ctx context.Context) (net.Conn, error) {
 	return dialer.DialContext(ctx, "tcp", net.JoinHostPort(g.URL.Hostname(), cmp.Or(g.URL.Port(), "80")))
 }
 
-// Nobody stands in for a client's address (RFC 5737). The gateway takes it for remote.
+// Nobody is a placeholder for a client's address (RFC 5737). The gateway takes it for remote.
 //
 // A gateway on another host that lists the sidecar as a proxy takes nothing from
 // it without a client's address, and one that does not takes nothing with it.

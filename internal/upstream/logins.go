@@ -98,7 +98,7 @@ func (g *Gateway) Remember(who protocol.Identity, hello *protocol.Hello) {
 }
 
 // Login returns what who's last handshake told, and authenticates again if that was
-// longer ago than maxAge. A failure stands for a second.
+// longer ago than maxAge. A failure is cached for a second.
 func (g *Gateway) Login(ctx context.Context, who protocol.Identity, maxAge time.Duration) (Login, error) {
 	entry := g.logins.entry(who)
 	select {

@@ -62,7 +62,7 @@ func (r *Rejection) Cause() Cause {
 // AboutSecret reports whether the gateway did not take the sidecar's own secret.
 func (r *Rejection) AboutSecret() bool { return r.Cause() <= OtherAuth }
 
-// Final reports whether a call was refused for what it asked, and not for when.
+// Final reports whether the same call would be refused again later.
 func (r *Rejection) Final() bool {
 	return r.Code == string(frames.InvalidRequest) || r.Code == tooLarge
 }

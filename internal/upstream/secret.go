@@ -14,7 +14,7 @@ import (
 // moment, so the sidecar never has more than six unconfirmed copies on their way.
 // Once one is refused, it offers three more a minute: nine in all.
 //
-// Taking turns also keeps a crowd that connects at once under the gateway's limit of
+// That limit also keeps a crowd that connects at once under the gateway's limit of
 // 32 sockets that have not authenticated.
 const (
 	maxHandshakes   = 4
@@ -22,7 +22,7 @@ const (
 	refusedInterval = 20 * time.Second
 )
 
-// A secret is one value of the gateway's token or password, and how it has fared.
+// A secret is one value of the gateway's token or password, with the gateway's answers to it.
 type secret struct {
 	text       string
 	handshakes chan struct{} // a semaphore
@@ -91,7 +91,7 @@ func (s *secret) takeHTTPOffer() bool {
 	return true
 }
 
-// A HandshakeSlot is leave for one handshake.
+// A HandshakeSlot permits one handshake with the gateway's secret.
 type HandshakeSlot struct {
 	secret  *secret
 	current bool // the handshake offers that secret, and not one that has just been replaced

@@ -15,7 +15,7 @@ import (
 // othersWait is how long after a gap a run under a key's budget waits for that key's other users.
 const othersWait = 8 * time.Second
 
-// A gap is a time in which the feed was not received. Its catch-up lists the gateway's sessions, and
+// A gap is a time in which the feed may have missed events. Its catch-up lists the gateway's sessions, and
 // reads those that have changed. Meanwhile a person who wants to run gets a listing of their own.
 type gap struct {
 	listing
@@ -31,7 +31,7 @@ type listing struct {
 	retry  time.Time
 }
 
-// openGap starts a catch-up. The caller holds l.mu.
+// openGap starts a catch-up.
 func (l *Ledger) openGap() {
 	l.gap.number++
 	l.gap.found = time.Now()
@@ -66,7 +66,7 @@ func (l *Ledger) setBacklog(s *session, backlog bool) {
 	}
 }
 
-// caughtUp reports whether a person's run may start, as far as gaps go. The caller holds l.mu.
+// caughtUp reports whether a person's run may start, as far as gaps go.
 func (l *Ledger) caughtUp(p *person, sharesBudget bool) bool {
 	own := l.db != nil && l.connected && (l.gap.listed || p.listing.listed) && p.backlog == 0
 	others := l.gap.listed && l.gap.backlog[p.id.Key()] == 0

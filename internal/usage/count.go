@@ -38,7 +38,7 @@ func (c call) dedupKeys(payer people.Person) (known, noted []store.DedupKey) {
 	return []store.DedupKey{dedupKeyOf(c.id), dedupKeyOf("logged " + stamp)}, []store.DedupKey{dedupKeyOf(c.id), dedupKeyOf("at " + stamp)}
 }
 
-// count charges a call, unless it has been counted. age is by the gateway's clock. The caller holds l.mu.
+// count charges a call, unless it has been counted. age is by the gateway's clock.
 func (l *Ledger) count(payer *person, made call, age time.Duration) {
 	known, noted := made.dedupKeys(payer.id)
 	now := l.config.Clock().Round(0)
@@ -55,7 +55,7 @@ func (l *Ledger) count(payer *person, made call, age time.Duration) {
 	l.db.Charge(charge)
 }
 
-// note remembers that something is done with. The caller holds l.mu.
+// note records a deduplication key.
 func (l *Ledger) note(dedupKey store.DedupKey) {
 	l.db.Charge(store.Charge{DedupKeys: []store.DedupKey{dedupKey}})
 }

@@ -71,12 +71,12 @@ func isPicture(text []byte) bool {
 	return slices.ContainsFunc([]string{"data:image", "iVBORw", "/9j/", `\/9j\/`, "R0lGOD", "UklGR"}, startsWith)
 }
 
-// A observedUsage is what the sidecar itself has seen of a session's runs, and no transcript has.
+// observedUsage is what the sidecar itself has seen of a session's runs, and no transcript has.
 type observedUsage struct {
 	prompt  int64 // tokens in the largest request, with its system message
 	reply   int64 // tokens relayed of a reply that was cut off
 	started bool  // a run has got as far as the model
-	whole   bool  // the feed has received everything since before the first of them was sent
+	whole   bool  // the feed has missed nothing since before the first of them was sent
 }
 
 // estimate returns a call that goes by the given id and the message's time.

@@ -6,7 +6,7 @@ import (
 	"methodgate/internal/upstream/feed"
 )
 
-// OnConnect starts a catch-up.
+// OnConnect reconciles the usage that was missed while the feed was disconnected.
 func (l *Ledger) OnConnect() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -14,7 +14,7 @@ func (l *Ledger) OnConnect() {
 	l.openGap()
 }
 
-// OnGap starts a catch-up.
+// OnGap reconciles the usage in the events that the gateway has dropped.
 func (l *Ledger) OnGap() {
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -1,9 +1,9 @@
 // Package usage counts what people spend on models, and holds them to their budgets.
 //
 // The gateway's transcripts are the record. A reply is counted when the feed reports it
-// (receive.go), and its session is read once the run is over, which finds what no event tells
+// (events.go), and its session is read once the run is over, which finds what no event tells
 // (settle.go). After a restart or a gap, so is every session that has changed meanwhile
-// (catchup.go). Package totals sees to it that a call counts once, however often it is found.
+// (catchup.go). Package store sees to it that a call counts once, however often it is found.
 // A run under a budget needs one of its person's slots (slots.go).
 package usage
 
@@ -35,7 +35,8 @@ type Config struct {
 	Report *report.Reporter
 }
 
-// A Ledger is a [feed.Listener]. It is safe for concurrent use.
+// A Ledger is a [feed.Listener]. It is safe for concurrent use. A method that does not take
+// the lock itself, and is not a job of its own, expects its caller to hold it.
 type Ledger struct {
 	config   Config
 	started  time.Time
@@ -127,7 +128,7 @@ func (l *Ledger) noteStore(db *store.Store, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.storeErr = err
-	if db != l.db { // which has received nothing yet
+	if db != l.db { // a store that was just opened has missed events
 		l.db = db
 		l.openGap()
 	}
@@ -147,7 +148,7 @@ func (l *Ledger) advance(db *store.Store, ran time.Duration) {
 	}
 }
 
-// current reports whether nothing has been missed. The caller holds l.mu.
+// current reports whether nothing has been missed.
 func (l *Ledger) current() bool {
 	return l.db != nil && l.connected && l.gap.listed && len(l.gap.backlog) == 0
 }
@@ -159,7 +160,7 @@ func (l *Ledger) Counting() bool {
 	return l.current() && l.storeErr == nil
 }
 
-// A person is one who has a session to be read, or a run.
+// A person is the ledger's state for someone who has a run, or a session to be read.
 type person struct {
 	id       people.Person
 	name     string      // of a user, once a request has told it
@@ -171,7 +172,7 @@ type person struct {
 	listing  listing
 }
 
-// person returns the named one's entry, which lasts until tidy finds it empty. The caller holds l.mu.
+// person returns the named one's entry, which lasts until tidy finds it empty.
 func (l *Ledger) person(id people.Person) *person {
 	p := l.people[id]
 	if p == nil {
@@ -181,7 +182,7 @@ func (l *Ledger) person(id people.Person) *person {
 	return p
 }
 
-// tidy drops a person's entry from where it is no longer needed. The caller holds l.mu.
+// tidy drops a person's entry from where it is no longer needed.
 func (l *Ledger) tidy(p *person) {
 	if len(p.waiting) > 0 {
 		return

@@ -87,7 +87,7 @@ func (l *Ledger) readLog(ctx context.Context, key rawjson.Value, found *transcri
 	return nil
 }
 
-// countAll counts the calls in a transcript, and notes how far that went. The caller holds l.mu.
+// countAll counts the calls in a transcript, and notes how far that went.
 func (l *Ledger) countAll(s *session, found transcript, seen observedUsage) {
 	age := func(made call) time.Duration {
 		if made.at.IsZero() {

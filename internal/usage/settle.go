@@ -25,7 +25,7 @@ const (
 	maxOwnReadings = 2
 )
 
-// A session is one that has had a run since it was last read to its end.
+// A session is the ledger's state for a session that has had a run since it was last read to its end.
 type session struct {
 	key    string
 	person *person
@@ -46,7 +46,7 @@ type session struct {
 	titled     bool
 }
 
-// session returns the named one, which is then read within pollPeriod. The caller holds l.mu.
+// session returns the named one, which is then read within pollPeriod.
 func (l *Ledger) session(key string, payer people.Person) *session {
 	p := l.person(payer)
 	s := p.sessions[key]
@@ -57,7 +57,7 @@ func (l *Ledger) session(key string, payer people.Person) *session {
 	return s
 }
 
-// readSoon brings a session's next reading forward. The caller holds l.mu.
+// readSoon brings a session's next reading forward.
 func (l *Ledger) readSoon(s *session, delay time.Duration) {
 	s.changes++
 	if due := time.Now().Add(delay); due.Before(s.due) {
@@ -130,7 +130,7 @@ func (l *Ledger) takeReadings(jobs []job, p *person, most int) []job {
 	return jobs
 }
 
-// A reading is one look at a session, with what was known of that when it began.
+// A reading is one fetch of a session from the gateway, with the session's state when the fetch began.
 type reading struct {
 	*session
 	db         *store.Store
@@ -176,7 +176,7 @@ func (l *Ledger) endReading(s *session) {
 
 // settle counts what a reading has found, and ends the runs that are over.
 //
-// A run is over if it was received to end before the reading began. It is also over if the gateway
+// A run is over if the feed reported its end before the reading began. It is also over if the gateway
 // had taken it by then, and now says that the session has none. So a person gets a run's slot
 // back only once it has been counted.
 func (l *Ledger) settle(begun *reading, found transcript, err error) {

@@ -24,7 +24,7 @@ const (
 	maxWaitingBytes    = 16 << 20 // of everybody, besides requests of up to smallRequest
 	smallRequest       = 4 << 10
 
-	maxFollowed = 64 // runs of a person with no budget; more are only received of
+	maxFollowed = 64 // runs of a person with no budget; further runs are counted without a slot
 )
 
 // A Run holds one of a person's slots, or waits for one. Its methods may be called on nil, and again.
@@ -156,7 +156,7 @@ func (l *Ledger) join(run *Run) {
 	run.grantedAt = time.Now()
 }
 
-// promote decides about as many of a person's waiting runs as it can. The caller holds l.mu.
+// promote decides about as many of a person's waiting runs as it can.
 func (l *Ledger) promote(p *person) {
 	for len(p.waiting) > 0 {
 		run := p.waiting[0]

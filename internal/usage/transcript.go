@@ -26,7 +26,7 @@ type Tokens struct{ Input, Cached, Output int64 }
 
 func (t Tokens) total() int64 { return t.Input + t.Cached + t.Output }
 
-// A call is one of a model.
+// A call is one request to a model, with its usage.
 type call struct {
 	id        string    // empty if only the gateway's log of the session has told of it
 	stamp     int64     // when it began, in the gateway's milliseconds; 0 for an estimate
@@ -164,12 +164,12 @@ func (m message) reported() bool { return m.role == "assistant" && m.tokens.tota
 // own returns the call that wrote the message, as the gateway reports it.
 func (m message) own() call { return m.call }
 
-// mark is the deduplication key that a transcript has been counted as far as this message.
+// mark returns the deduplication key which says that a transcript has been counted up to this message.
 func (m message) mark() store.DedupKey { return dedupKeyOf("through " + m.id) }
 
-// A status is what the gateway says of a session.
+// A sessionStatus is what the gateway says of a session.
 type sessionStatus struct {
-	version      store.DedupKey // that it has been counted as it now is
+	version      store.DedupKey // recorded once the session has been counted in this state
 	sessionID    string
 	model        string
 	clock        time.Time // the gateway's, or zero

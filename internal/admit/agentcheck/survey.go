@@ -31,7 +31,7 @@ func (m *Monitor) Unsafe() []Unsafe {
 	return nil
 }
 
-// Run surveys the policy's keys until ctx ends, so that the owner receives of an unsafe agent before
+// Run surveys the policy's keys until ctx ends, so that the owner learns of an unsafe agent before
 // anybody is refused. It also sees each revision in time to remember it. While no key is checked, it asks nothing.
 func (m *Monitor) Run(ctx context.Context) {
 	pace := rate.NewLimiter(rate.Every(100*time.Millisecond), 1)

@@ -82,7 +82,7 @@ func New(config Config) *Provider {
 // Close ends the connections that are idle.
 func (p *Provider) Close() { p.client.CloseIdleConnections() }
 
-// Client returns a text that is only this client's, at this provider.
+// Client returns a name that is unique to this client at this provider.
 func (p *Provider) Client() string { return p.config.Issuer + "\x00" + p.config.ClientID }
 
 // Callback returns the address that the provider must know.
@@ -143,7 +143,7 @@ func (p *Provider) fetchDiscovery(ctx context.Context) (*discovery, error) {
 	return found, nil
 }
 
-// begin returns what each question needs.
+// begin prepares a request to the provider.
 func (p *Provider) begin(ctx context.Context) (*discovery, *oauth2.Config, error) {
 	found, err := p.discover(ctx)
 	if err != nil {

@@ -19,7 +19,7 @@ import (
 	"methodgate/internal/rawjson"
 )
 
-// The provider's answers to a question that it has received. After any other error it may be down.
+// These errors are the provider's own answers. Any other error may mean that it is down.
 var (
 	ErrRefused       = errors.New("the provider does not vouch for this sign-in")
 	ErrClientRefused = errors.New("the provider does not accept METHODGATE_OIDC_CLIENT_ID with this secret")

@@ -63,7 +63,7 @@ func (s *Service) setCookie(w http.ResponseWriter, name, value string, life time
 	})
 }
 
-// current returns the request's sign-in if that still holds, and renews its cookie if that is behind.
+// current returns the request's sign-in if it is still valid, and renews the cookie if it has older claims than we do.
 func (s *Service) current(w http.ResponseWriter, cookies jar) *session {
 	found := s.resume(cookies[sessionCookie], forCookie, time.Now())
 	if found == nil {

@@ -187,7 +187,7 @@ func (s *Service) fail(v *visit, status int, text string) {
 	s.show(v, status, "notice", page{Title: "You are not signed in", Text: text})
 }
 
-// callerOf returns who a person is here, or else shows them why they are nobody.
+// callerOf returns the caller for a user who has signed in. It writes a 403 page if they match no key or are blocked.
 func (s *Service) callerOf(v *visit, signedIn authn.SignIn) (_ *authn.Caller, refused bool) {
 	credential := credentialOf(signedIn, s.auth.Policy(), time.Now())
 	decision := authz.Decision{Reason: report.NoKeyMatches, Message: "no key's sign_in matches this person"}

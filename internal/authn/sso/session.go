@@ -42,7 +42,7 @@ type session struct {
 	ended  bool
 }
 
-// User returns who the person is by the provider's last word.
+// User returns the user according to the provider's latest claims.
 func (s *session) User() (authn.User, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -73,7 +73,7 @@ func (s *Service) resume(sealed string, use purpose, now time.Time) *session {
 	return found
 }
 
-// remember takes a record's word if that is later than the session's own, as it is after a check by another replica.
+// remember uses the cookie's state if it was verified more recently than the cached state, as it is after a check by another replica.
 func (s *Service) remember(kept record) *session {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -90,7 +90,7 @@ func (s *Service) remember(kept record) *session {
 	return found
 }
 
-// due is a little early, so that the answer is there in time.
+// due reports whether to ask the provider again. It says so a little early, so that the answer is there in time.
 func (s *session) due() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -56,7 +56,7 @@ func New(config Config) *Service {
 	return &Service{config: config, sessions: sessions}
 }
 
-// Serves names the authority that has the service's verifier.
+// Serves sets the authority that uses the service's verifier.
 func (s *Service) Serves(auth *authn.Authority) { s.auth = auth }
 
 // Verify is the [authn.Verifier] of a sign-in's cookie, of a token from the account page, and of the provider's own.
@@ -90,7 +90,7 @@ func credentialOf(signedIn authn.SignIn, policy *authz.Policy, now time.Time) au
 	return authn.Credential{Key: key, Valid: key != nil && now.Before(user.Until), User: user, FromProvider: true}
 }
 
-// A fixed is a sign-in of which the provider cannot be asked again.
+// A fixed is a sign-in with no refresh token, whose claims therefore never change.
 type fixed struct {
 	identity openid.Identity
 	until    time.Time

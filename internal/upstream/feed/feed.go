@@ -29,9 +29,9 @@ type Event struct {
 
 // A Listener is called on the goroutine that reads the gateway, and must not block.
 type Listener interface {
-	OnConnect() // there is a new connection, and whatever came before it was not received
+	OnConnect() // there is a new connection, and the events before it were missed
 	OnEvent(*Event)
-	OnGap()        // some events before the next were not received
+	OnGap()        // the gateway has dropped events before the next one
 	OnDisconnect() // the connection has ended
 }
 

@@ -24,7 +24,7 @@ const (
 	maxLogBytes = 1 << 20 // in one save; more is saved as a snapshot
 )
 
-// ErrReplaced says that the file is now another store's, which must be opened in this one's slot.
+// ErrReplaced says that the file is now another store's, which must be opened instead.
 var ErrReplaced = errors.New("the file has been replaced by another store's")
 
 // A file is where a store is saved.

@@ -18,7 +18,7 @@ import (
 
 // Format 2 is a line that names it, and then frames. A frame is its length and its checksum, in
 // four bytes each, big-endian, and then records. The checksum is the CRC-32 of the records, carried
-// on from the frame before, so a frame is good only in its own slot.
+// on from the frame before, so a frame is good only at its own position.
 //
 // A record is a letter and its fields. A number is a varint, a text is its length and its bytes,
 // a time is in Unix seconds or 0, and an amount is tokens, billionths of a dollar, and unpriced tokens.

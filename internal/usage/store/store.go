@@ -25,7 +25,7 @@ const (
 	day    = 24 * time.Hour
 )
 
-// A DedupKey names something that is done with: a call that has been counted, or a part of a
+// A DedupKey marks work that must not be repeated: a call that has been counted, or a part of a
 // transcript that has been read.
 type DedupKey uint64
 
@@ -48,7 +48,7 @@ type Store struct {
 	state     state
 	accounts  map[people.Person]Account
 	users     map[people.Person]int // by key, how many of the accounts are its people's
-	dedupKeys map[DedupKey]int32    // to the last day on which the watermark must be, counted from 1970
+	dedupKeys map[DedupKey]int32    // the value is the expiry, in Unix days
 	prices    map[string]Price
 	rules     map[people.Person]authz.Match // of the users whose rule goes by a group, which their name does not tell
 	unnamed   map[people.Person]struct{}    // users with an account, whose name the file lacks

@@ -18,7 +18,7 @@ type event struct {
 	holders atomic.Int32 // outboxes
 }
 
-// A source is an event of the gateway's, with what has been made of it so far.
+// A source is an event of the gateway's, with a cache of its filtered forms.
 type source struct {
 	name     []byte
 	envelope rawjson.Object

@@ -38,7 +38,7 @@ type Hub struct {
 	members   map[people.Person]*member
 }
 
-// A member is a person who has subscribers open.
+// A member is a person who has at least one subscriber.
 type member struct {
 	hub         *Hub
 	subscribers []*Subscriber // the hub's lock guards it; it is replaced, and never changed
@@ -140,7 +140,7 @@ func (h *Hub) setConnected(connected bool) {
 	h.connected = connected
 }
 
-// makeRoom sheds the person who holds most, if the outboxes are crowded.
+// makeRoom drops the subscribers of the person with the most bytes queued, if the outboxes are near their bound.
 func (h *Hub) makeRoom() {
 	if h.held.Load() <= crowdedBytes {
 		return

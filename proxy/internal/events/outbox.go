@@ -146,7 +146,7 @@ func (o *outbox) flushLater() {
 	}
 }
 
-// flush sends what is ready now, unless another goroutine is at it.
+// flush sends what is ready now, unless another goroutine is already sending.
 func (o *outbox) flush() {
 	if waiting := o.startWriting(); waiting > 0 {
 		o.write(waiting)

@@ -98,7 +98,7 @@ func (t *Subscriber) Asked(id uint64) { t.outbox.asked(id) }
 // Answering says that the answer to that request will have been written by the next call of Flushed.
 func (t *Subscriber) Answering(id uint64) { t.answering = append(t.answering, id) }
 
-// Flushed follows each write of what the connection's own socket has brought.
+// Flushed must be called after each write of messages from the connection's own socket.
 func (t *Subscriber) Flushed() {
 	for _, id := range t.answering {
 		t.outbox.answered(id)
@@ -107,7 +107,7 @@ func (t *Subscriber) Flushed() {
 	t.outbox.flush()
 }
 
-// Leave follows the end of the connection.
+// Leave must be called when the connection has ended.
 func (t *Subscriber) Leave() {
 	t.outbox.member.hub.leave(t)
 	t.outbox.close()

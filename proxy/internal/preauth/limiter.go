@@ -56,7 +56,7 @@ type waiter struct {
 	timer *time.Timer
 }
 
-// A Slot is a connection's slot.
+// A Slot permits one connection to be read before it has authenticated.
 type Slot struct {
 	limiter      *limiter
 	conn         net.Conn

@@ -28,7 +28,7 @@ func (h *handshake) welcome(hello *protocol.Hello, caller *authn.Caller) {
 	if err == nil && caller.User.ID == "" { // a sign-in has its cookie
 		hello.SetAuth("deviceToken", json.RawMessage(rawjson.String(token)))
 	}
-	if caller.Confinement == nil { // which receives who is present from the gateway
+	if caller.Confinement == nil { // the gateway itself sends an unbound key the list of who is present
 		return
 	}
 	user := rawjson.Object{}.With("id", rawjson.String(caller.Confinement.MainSession("me")))

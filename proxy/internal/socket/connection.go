@@ -156,7 +156,7 @@ func (c *connection) read(from *wsconn.Conn, pump wsconn.Consumer, early []byte)
 	return from.Read(&c.server.buffers, pump)
 }
 
-// leave follows the end of a pump.
+// leave is called when a pump has stopped.
 func (c *connection) leave() {
 	defer c.guard()
 	if c.pumps.Add(-1) == 0 {

@@ -20,13 +20,13 @@ import (
 	"methodgate/internal/upstream/release"
 )
 
-// A negotiator is one connection's way to the gateway's hello-ok. There are two:
+// A negotiator carries out the handshake of one connection. There are two:
 // [directNegotiator] and [keyNegotiator]. The methods are called in this order.
 type negotiator interface {
 	// upgradeAnswer returns the subprotocol and the other headers of the 101.
 	upgradeAnswer() (protocol string, header http.Header)
 
-	// start follows the 101.
+	// start is called once the 101 has been sent.
 	start(conn *connection)
 
 	// connect takes the client's request, and reports whether to forward it as it is.
@@ -43,14 +43,14 @@ type negotiator interface {
 	// accepted takes the gateway's hello-ok, and returns who the connection is.
 	accepted(h *handshake, hello *protocol.Hello) (login authn.Login, device string, err error)
 
-	// abandon comes in place of start if the 101 could not be sent.
+	// abandon is called instead of start if the 101 could not be sent.
 	abandon()
 }
 
 // A newNegotiator prepares the handshake for an upgrade.
 type newNegotiator func(config *Config, r *http.Request, from authn.Source) (negotiator, error)
 
-// A handshake is a connection's life until the gateway answers connect.
+// A handshake is the state of a connection until the gateway answers connect.
 //
 // The client's goroutine calls connect with its first message, and then waits for
 // answered. The gateway's goroutine calls reply with each of its messages until one

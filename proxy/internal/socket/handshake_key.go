@@ -94,7 +94,7 @@ func (k *keyNegotiator) connect(h *handshake, request *protocol.Connect) (forwar
 	return false, k.dial(h, request)
 }
 
-// acquireSlot waits until the gateway may be offered its secret. The turn ends with the
+// acquireSlot waits until the gateway may be offered its secret. The slot is released at the
 // gateway's answer, or with the connection.
 func (k *keyNegotiator) acquireSlot(h *handshake) error {
 	ctx, cancel := context.WithTimeout(h.conn.ctx, k.maxWait)

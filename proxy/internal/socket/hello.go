@@ -49,7 +49,7 @@ func (h *hellos) unlisted(policy *authz.Policy, hello *protocol.Hello) []string 
 	return h.leftToGateway
 }
 
-// remembers reports whether what h has worked out holds. The caller holds h.mu.
+// remembers reports whether the cache is still valid. The caller holds h.mu.
 func (h *hellos) remembers(policy *authz.Policy, hello *protocol.Hello) bool {
 	return policy == h.policy && bytes.Equal(hello.Features(), h.features)
 }

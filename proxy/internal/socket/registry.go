@@ -87,7 +87,7 @@ func (r *registry) hasRoom(holder authn.Holder) bool {
 	return len(r.admitted) < r.limit || r.overShare(holder) != nil
 }
 
-// overShare returns the test for those connections of which one must give its slot up to the
+// overShare returns a test for the connections of which one must be closed to make room for the
 // newcomer, or nil. So anyone may fill the limit, but only until somebody else comes.
 //
 // The person with the most loses one. A per-user key could fill the limit with one connection

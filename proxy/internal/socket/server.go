@@ -1,4 +1,4 @@
-// Package socket is a WebSocket connection's life: the upgrade, authenticating, two
+// Package socket serves WebSocket connections: the upgrade, the handshake, two
 // pumps, and the close. It knows nothing of HTTP routes.
 package socket
 
@@ -65,7 +65,7 @@ func NewServer(config Config) *Server {
 // Connections returns how many are open, whether or not they have authenticated.
 func (s *Server) Connections() int { return s.registry.count() }
 
-// Drain follows [admit.Gate.Stop]. It waits until the answers in flight have arrived or ctx ends.
+// Drain is called after [admit.Gate.Stop]. It waits until the answers in flight have arrived or ctx ends.
 // Then it closes every connection, and waits for the closing handshakes.
 func (s *Server) Drain(ctx context.Context) {
 	const poll = 10 * time.Millisecond

@@ -63,7 +63,7 @@ type Setup struct {
 	Now       time.Time
 }
 
-// An exam gathers what the gateway tells, and what follows from it.
+// An exam is the state of one run of the checks: the gateway's answers and the findings so far.
 type exam struct {
 	Setup
 	findings   []Finding

@@ -50,7 +50,7 @@ func (e *exam) listensBeyondLoopback() (open, seen bool) {
 	return open, seen
 }
 
-// checkAuth knocks with no credential, on a route that every release has and that
+// checkAuth sends a request with no credential, on a route that every release has and that
 // does nothing without a body.
 func (e *exam) checkAuth(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)

@@ -7,7 +7,7 @@ import (
 	"methodgate/internal/upstream/safety"
 )
 
-// ask adds a finding that changes of the gateway's settings mend.
+// ask adds a finding, with the changes of the gateway's settings that fix it.
 func (e *exam) ask(check string, status Status, detail string, changes ...safety.Change) {
 	e.findings = append(e.findings, Finding{Check: check, Status: status, Detail: detail, Fix: safety.Describe(changes), Changes: changes})
 }
