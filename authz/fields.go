@@ -28,12 +28,19 @@ func parseKeyName(text string) (string, error) {
 	return text, nil
 }
 
-func parseNote(text string) (string, error) {
-	const joiner = "\u200d" // within an emoji
-	if len(text) > maxNoteLen || !printable(strings.ReplaceAll(text, joiner, "")) || looksLikeKey(text) {
-		return "", fmt.Errorf("unfit note %s: use one line of printable UTF-8, of up to %d bytes", quote(text), maxNoteLen)
+func checkNote(text string) error {
+	if len(text) > maxNoteLen || !isOneLine(text) || looksLikeKey(text) {
+		return fmt.Errorf("unfit note %s: use one line of printable UTF-8, of up to %d bytes", quote(text), maxNoteLen)
 	}
-	return text, nil
+	return nil
+}
+
+// isOneLine is printable for free text, which may have any space, and the marks that join or part words and emoji.
+func isOneLine(text string) bool {
+	fits := func(r rune) bool {
+		return unicode.IsGraphic(r) && r != utf8.RuneError || strings.ContainsRune("\u200b\u200c\u200d\ufeff", r)
+	}
+	return !strings.ContainsFunc(text, func(r rune) bool { return !fits(r) })
 }
 
 func printable(text string) bool {

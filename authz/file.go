@@ -18,6 +18,7 @@ import (
 
 const (
 	maxKeys       = 10_000  // a reload of that many, each with a preset's lists, fits in 256 MiB
+	maxUserRules  = 50_000  // of all keys together; reading that many takes about 120 MiB
 	maxFileValues = 1 << 20 // aliases can make a small file very large
 )
 
@@ -43,19 +44,27 @@ type methodEntry struct {
 	scope Scopes
 }
 
-// ParseFile reads a policy file, YAML or JSON, in UTF-8 or UTF-16. An error
-// starts with name and the line, and ends with a hint.
+// A FileError says what is wrong with a policy file.
+type FileError struct {
+	Name    string
+	Line    int
+	Problem string // it ends with a hint
+}
+
+func (e *FileError) Error() string { return fmt.Sprintf("%s:%d: %s", e.Name, e.Line, e.Problem) }
+
+// ParseFile reads a policy file, YAML or JSON, in UTF-8 or UTF-16. Its error is a [*FileError].
 func ParseFile(name string, data []byte) (*File, error) {
 	file, err := parseFile(name, data)
 	if err == nil {
 		return file, nil
 	}
 	if line := codeFence(data); line > 0 {
-		return nil, fmt.Errorf("%s:%d: this line is Markdown's fence round a block of code: remove it, and its twin", name, line)
+		return nil, &FileError{name, line, "this line is Markdown's fence round a block of code: remove it, and its twin"}
 	}
 	// To YAML such a comment is a value, and the error would be about that.
 	if line := slashComment(data); line > 0 {
-		return nil, fmt.Errorf("%s:%d: neither JSON nor YAML has comments that start with a slash: remove this one", name, line)
+		return nil, &FileError{name, line, "neither JSON nor YAML has comments that start with a slash: remove this one"}
 	}
 	return nil, err
 }
@@ -86,7 +95,7 @@ func slashComment(data []byte) int {
 func parseFile(name string, data []byte) (*File, error) {
 	root, line, err := parseYAML(data)
 	if err != nil {
-		return nil, fmt.Errorf("%s:%d: %w", name, line, err)
+		return nil, &FileError{name, line, err.Error()}
 	}
 	reader := &fileReader{name: name, lists: map[string]*list{}}
 	file := &File{}
@@ -140,13 +149,8 @@ func parseYAML(data []byte) (root *yaml.Node, line int, err error) {
 		case errors.Is(err, io.EOF):
 			return root, 0, nil
 		case err != nil:
-			problem := "unreadable YAML"
-			if m := yamlError.FindStringSubmatch(err.Error()); m != nil {
-				line, _ = strconv.Atoi(m[1]) // some errors have no line
-				problem = strings.TrimSpace(m[2])
-			}
-			const hint = "check the brackets, indent with spaces, and quote a pattern that starts with *"
-			return nil, max(line, 1), errors.New(problem + ": " + hint)
+			line, err = explainSyntax(text, err)
+			return nil, line, err
 		case isNull(doc.Content[0]):
 		case root != nil:
 			return nil, doc.Line, errors.New("a second document: merge it into the first")
@@ -156,19 +160,36 @@ func parseYAML(data []byte) (root *yaml.Node, line int, err error) {
 	}
 }
 
+var indentingTab = regexp.MustCompile(`(?m)^[ -]*\t`)
+
+// explainSyntax turns an error of the YAML parser into a line and a hint.
+func explainSyntax(text string, parserErr error) (line int, err error) {
+	// Inside brackets a tab may indent, and there the text before it does not parse alone.
+	if tab := indentingTab.FindStringIndex(text); tab != nil && yaml.Unmarshal([]byte(text[:tab[0]]), new(yaml.Node)) == nil {
+		return 1 + strings.Count(text[:tab[0]], "\n"), errors.New("this line is indented with a tab, which YAML forbids: use spaces")
+	}
+	problem := "unreadable YAML"
+	if m := yamlError.FindStringSubmatch(parserErr.Error()); m != nil {
+		line, _ = strconv.Atoi(m[1]) // some errors have no line
+		problem = strings.TrimSpace(m[2])
+	}
+	return max(line, 1), errors.New(problem + ": check the brackets and the indentation, and quote a pattern that starts with *")
+}
+
 func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.ShortTag() == "!!null" }
 
 // A fileReader walks the YAML tree and keeps the first error.
 type fileReader struct {
 	name   string
 	values int
+	rules  int              // for users, of all keys so far
 	lists  map[string]*list // see sharedList
 	err    error
 }
 
 func (r *fileReader) fail(at *yaml.Node, problem string) {
 	if r.err == nil {
-		r.err = fmt.Errorf("%s:%d: %s", r.name, at.Line, problem)
+		r.err = &FileError{r.name, at.Line, problem}
 	}
 }
 
@@ -195,8 +216,18 @@ func (r *fileReader) open(node *yaml.Node, kind yaml.Kind, problem string) *yaml
 	return &yaml.Node{}
 }
 
+// text reads a value that has a syntax of its own, such as a method or a rate. Spaces round it and invisible marks mean nothing.
 func (r *fileReader) text(n *yaml.Node) string {
-	return strings.TrimSpace(r.open(n, yaml.ScalarNode, "expected one plain value here").Value)
+	return strings.TrimSpace(plaintext.Normalize(r.open(n, yaml.ScalarNode, "expected one plain value here").Value))
+}
+
+// freeText reads a value that may be any text, such as a user's name. In quotes it is taken exactly as it is.
+func (r *fileReader) freeText(n *yaml.Node) string {
+	text := r.text(n)
+	if node := cmp.Or(n.Alias, n); node.Style&(yaml.SingleQuotedStyle|yaml.DoubleQuotedStyle) != 0 {
+		return node.Value
+	}
+	return text
 }
 
 func (r *fileReader) items(n *yaml.Node, what string) []*yaml.Node {
@@ -225,10 +256,14 @@ func (r *fileReader) fields(n *yaml.Node, what string, visit func(field string, 
 
 func scalar[T any](r *fileReader, n *yaml.Node, parse func(string) (T, error)) T {
 	v, err := parse(r.text(n))
+	r.check(n, err)
+	return v
+}
+
+func (r *fileReader) check(n *yaml.Node, err error) {
 	if err != nil {
 		r.fail(n, err.Error())
 	}
-	return v
 }
 
 func (r *fileReader) entry(n *yaml.Node, what string) entry {

@@ -56,15 +56,17 @@ func (r *fileReader) key(node *yaml.Node) *Key {
 		case "models":
 			parsed.Models = several(r, value, field, parseModel)
 		case "sign_in":
-			parsed.SignIn = several(r, value, field, parseMatch)
-		case "users":
-			for _, item := range r.items(value, field) {
-				parsed.Users = append(parsed.Users, r.userRule(item))
+			for _, item := range r.oneOrMore(value, field) {
+				parsed.SignIn = append(parsed.SignIn, r.match(item))
 			}
+		case "users":
+			parsed.Users = r.userRules(value)
+			parsed.ruleIndex = indexRules(parsed.Users)
 		case "user_rate":
 			parsed.UserRate = scalar(r, value, parseRate)
 		case "note":
-			parsed.Note = scalar(r, value, parseNote)
+			parsed.Note = r.freeText(value)
+			r.check(value, checkNote(parsed.Note))
 		case "device":
 			parsed.Device = scalar(r, value, parseDevice)
 		default:
@@ -91,11 +93,31 @@ func (r *fileReader) key(node *yaml.Node) *Key {
 	return parsed
 }
 
+func (r *fileReader) match(node *yaml.Node) Match {
+	match, err := parseMatch(r.freeText(node))
+	r.check(node, err)
+	return match
+}
+
+func (r *fileReader) userRules(node *yaml.Node) (rules []UserRule) {
+	items := r.items(node, "users")
+	r.rules += len(items)
+	if r.rules > maxUserRules {
+		const hint = "give people with the same limits one rule, by a group or with *"
+		r.fail(node, fmt.Sprintf("too many rules of users: a policy holds at most %d; %s", maxUserRules, hint))
+		return nil
+	}
+	for _, item := range items {
+		rules = append(rules, r.userRule(item))
+	}
+	return rules
+}
+
 func (r *fileReader) userRule(node *yaml.Node) (rule UserRule) {
 	r.fields(node, "a rule of users", func(field string, at, value *yaml.Node) {
 		switch field {
 		case "match":
-			rule.Match = scalar(r, value, parseMatch)
+			rule.Match = r.match(value)
 		case "blocked":
 			rule.Blocked = scalar(r, value, parseBool)
 		case "budget":
@@ -114,16 +136,22 @@ func (r *fileReader) userRule(node *yaml.Node) (rule UserRule) {
 	return rule
 }
 
-// several reads one value, or a list of at least one.
-func several[T any](r *fileReader, node *yaml.Node, field string, parse func(string) (T, error)) (values []T) {
+// oneOrMore returns one value, or the items of a list that has at least one.
+func (r *fileReader) oneOrMore(node *yaml.Node, field string) []*yaml.Node {
 	const most = 256
 	items := r.names(node, field)
 	if isNull(cmp.Or(node.Alias, node)) {
-		items = []*yaml.Node{node} // which parse refuses in its own words
+		items = []*yaml.Node{node} // which the field's parser refuses in its own words
 	}
 	if len(items) == 0 || len(items) > most {
 		r.fail(node, fmt.Sprintf("%s takes from 1 to %d values: for no limit, remove the field", field, most))
 	}
+	return items
+}
+
+// several parses what [fileReader.oneOrMore] returns.
+func several[T any](r *fileReader, node *yaml.Node, field string, parse func(string) (T, error)) (values []T) {
+	items := r.oneOrMore(node, field)
 	for i, item := range items {
 		if i+1 < len(items) && cutAtComma.MatchString(item.Value+","+items[i+1].Value) {
 			r.fail(item, "in brackets a comma starts the next value: put an amount such as $1,000/month in quotes")

@@ -76,6 +76,7 @@ type Key struct {
 	UserBudgets quota.Budgets // for each user
 	Models      Models        // nil if it may run any
 	Users       []UserRule
+	ruleIndex   *ruleIndex // of Users
 	SignIn      []Match    // who becomes one of its users by signing in
 	UserRate    quota.Rate // for each user; zero if unlimited
 

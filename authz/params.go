@@ -120,7 +120,7 @@ func (r *fileReader) paramValues(node *yaml.Node) (values []rawjson.Value) {
 	for _, item := range r.names(node, "a field's values") {
 		item = r.open(item, yaml.ScalarNode, "a value must be a text, a number, true or false")
 		// The gateway trims most values, and takes an empty one for none.
-		if item.Value == "" || item.Value != strings.TrimSpace(item.Value) || !printable(item.Value) {
+		if item.Value == "" || item.Value != strings.TrimSpace(item.Value) || !isOneLine(item.Value) {
 			const hint = "write [] for a field that must be absent"
 			r.fail(node, "a value must be printable, and neither null, empty nor with space round it: "+hint)
 		}

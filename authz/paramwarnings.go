@@ -26,7 +26,7 @@ func (w *warner) params(key *Key, may func(method []byte) bool) {
 	}
 }
 
-// bypasses warns of methods that have no rules, and can have the effect of one that has.
+// bypasses warns of methods that can have the effect of one that has rules, and lack such rules themselves.
 func (w *warner) bypasses(key *Key, method string, may func(method []byte) bool) {
 	var others []string
 	for row := range tsv.Rows(twinTable) {
@@ -39,10 +39,23 @@ func (w *warner) bypasses(key *Key, method string, may func(method []byte) bool)
 			others = append(others, strings.Fields(row[2])...)
 		}
 	}
-	open := slices.DeleteFunc(others, func(other string) bool { return key.params[other] != nil || !may([]byte(other)) })
+	open := slices.DeleteFunc(others, func(other string) bool { return covers(key.params[other], key.params[method]) || !may([]byte(other)) })
 	if len(open) > 0 {
 		w.add(key.params[method][0].origin, "can be got round with other methods of the key: "+strings.Join(open, ", "))
 	}
+}
+
+// covers reports whether a twin method has a rule for each thing that the original's rules are about.
+func covers(twin, original []paramRule) bool {
+	for _, rule := range original {
+		isAboutSame := func(other paramRule) bool {
+			return other.field == rule.field || other.namesSession() && rule.namesSession()
+		}
+		if !slices.ContainsFunc(twin, isAboutSame) {
+			return false
+		}
+	}
+	return true
 }
 
 // fieldRows holds the rules for one method against what the table says of its fields.

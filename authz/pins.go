@@ -6,7 +6,7 @@ import "methodgate/internal/confine/targets"
 // that has pins receives the events of no other session.
 type Pin struct {
 	Agent   string // empty if the rules leave it to the gateway
-	Session string // as the rule spells it; empty for all of the agent's
+	Session string // as the rule writes it; empty for all of the agent's
 }
 
 // Pins returns the key's. Do not modify the result.

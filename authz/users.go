@@ -25,7 +25,7 @@ const groupMark = "group:"
 
 func parseMatch(text string) (Match, error) {
 	const longest = 320
-	if text == "" || text == groupMark || len(text) > longest || !printable(text) || looksLikeKey(text) {
+	if text == "" || text == groupMark || len(text) > longest || !isOneLine(text) || looksLikeKey(text) {
 		return "", fmt.Errorf("unfit match %s: use a user's whole name, in which * stands for any text", quote(text))
 	}
 	return Match(text), nil
@@ -107,10 +107,14 @@ type UserRule struct {
 
 // RuleFor returns the first of the key's rules that matches the user, or nil.
 func (k *Key) RuleFor(user User) *UserRule {
-	if i := slices.IndexFunc(k.Users, func(rule UserRule) bool { return rule.Match.Matches(user) }); i >= 0 {
-		return &k.Users[i]
+	if len(k.Users) == 0 {
+		return nil
 	}
-	return nil
+	first := k.ruleIndex.first(user, len(k.Users))
+	if first == len(k.Users) {
+		return nil
+	}
+	return &k.Users[first]
 }
 
 // LimitsFor returns a user's limits.

@@ -79,8 +79,7 @@ func (p process) printPatch(report doctor.Report) (err error) {
 		fmt.Fprintln(p.stderr, "for all agents,", line)
 	}
 	for _, finding := range report.Findings {
-		unchecked := finding.Status == doctor.Skipped && strings.Contains(finding.Check, "agent")
-		if finding.Status == doctor.Fail && len(finding.Changes) == 0 || unchecked {
+		if finding.Status == doctor.Fail && len(finding.Changes) == 0 || finding.HidesChanges {
 			fmt.Fprint(p.stderr, diagnosis{Checks: []doctor.Finding{finding}})
 			err = errRefused
 		}

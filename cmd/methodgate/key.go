@@ -102,11 +102,11 @@ func (p process) newEntry(cmd *cobra.Command, name string) (secret string, _ pol
 	entry = entry.With(policyfile.Text("name", name))
 	entry = entry.With(policyfile.Text("hash", authz.HashKey(secret).String()))
 	// The policy file's own parser judges the flags, so the entry is sure to load.
-	if _, err := authz.ParseFile("", []byte(entry.File())); err != nil {
-		_, withoutLine, _ := strings.Cut(err.Error(), " ")
-		return "", nil, misused(withoutLine)
+	_, err = authz.ParseFile("", []byte(entry.File()))
+	if unfit, ok := errors.AsType[*authz.FileError](err); ok {
+		return "", nil, misused(unfit.Problem)
 	}
-	return secret, entry, nil
+	return secret, entry, err
 }
 
 func (p process) keyEditCommand() *cobra.Command {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -15,28 +16,19 @@ import (
 	"methodgate/cmd/methodgate/internal/policyfile"
 )
 
-// addFieldFlags declares a flag for each field of a key, under the field's name. Its type
-// says how fieldsOf reads it.
+// addFieldFlags declares a flag for each field of a key, under the field's name.
 func addFieldFlags(cmd *cobra.Command) {
-	flags := cmd.Flags()
-	flags.StringArray("scopes", nil, "operator scopes `A,B`, such as read or operator.write")
-	flags.String("role", "", "the `ROLE`: operator (the default) or node")
-	flags.String("agent", "", "reach only the agent with this `ID`")
-	flags.String("sessions", "", "`WHOSE` conversations it sees: shared (the default), private or per-user")
-	flags.StringArray("sign-in", nil, "who becomes its user by signing in: `A,B`, such as group:staff or '*@example.com'")
-	flags.String("budget", "", "`AMOUNTS` for the key, such as '$1/day,$10/month' or 50k/day")
-	flags.String("user-budget", "", "`AMOUNTS` for each user of a per-user key")
-	flags.StringArray("models", nil, "run only the models `M,N`, each as provider/id; the first is the default")
-	flags.String("user-rate", "", "a `RATE` of requests for each user of a per-user key")
-	flags.Bool("openai", false, "work as an OpenAI API key too")
-	flags.StringArray("allow", nil, "call only the methods `P,Q`; a name may end in .*")
-	flags.StringArray("deny", nil, "never call the methods `P,Q`")
-	flags.StringArray("unlock", nil, "permit guarded methods, tool:NAME or plugin:NAME: `A,B`, by exact name")
-	flags.Bool("trusted", false, "let its holder have whatever the agent can reach")
-	flags.StringArray("events", nil, "hear only the events `P,Q`")
-	flags.String("rate", "", "a `RATE` of requests, such as 20/s, 10/min, 100/hour or 1000/d")
-	flags.String("expires", "", "`WHEN` the key ends: 24h, 30d, a last day (2027-06-30), an RFC 3339 time, or never")
-	flags.String("note", "", "a line of `TEXT` for yourself")
+	for _, field := range policyfile.KeyFields() {
+		switch name := flagName(field.Name); {
+		case field.Usage == "":
+		case field.Kind == policyfile.TextList:
+			cmd.Flags().StringArray(name, nil, field.Usage)
+		case field.Kind == policyfile.Switch:
+			cmd.Flags().Bool(name, false, field.Usage)
+		default:
+			cmd.Flags().String(name, "", field.Usage)
+		}
+	}
 	completeFlag(cmd, "role", oneOfWords("operator", "node"))
 	completeFlag(cmd, "sessions", oneOfWords("shared", "private", "per-user"))
 	completeFlag(cmd, "scopes", oneOfWords("read", "write", "admin"))
@@ -44,11 +36,16 @@ func addFieldFlags(cmd *cobra.Command) {
 
 // fieldNames lists the fields that have a flag.
 func fieldNames() (names []string) {
-	var cmd cobra.Command
-	addFieldFlags(&cmd)
-	cmd.Flags().VisitAll(func(flag *pflag.Flag) { names = append(names, fieldName(flag.Name)) })
+	for _, field := range policyfile.KeyFields() {
+		if field.Usage != "" {
+			names = append(names, field.Name)
+		}
+	}
+	slices.Sort(names)
 	return names
 }
+
+func flagName(field string) string { return strings.ReplaceAll(field, "_", "-") }
 
 func fieldName(flag string) string { return strings.ReplaceAll(flag, "-", "_") }
 
@@ -56,7 +53,7 @@ func fieldName(flag string) string { return strings.ReplaceAll(flag, "-", "_") }
 func fieldsOf(flags *pflag.FlagSet, now time.Time) (policyfile.Entry, error) {
 	var entry policyfile.Entry
 	for _, name := range fieldNames() {
-		flag := flags.Lookup(strings.ReplaceAll(name, "_", "-"))
+		flag := flags.Lookup(flagName(name))
 		if !flag.Changed {
 			continue
 		}

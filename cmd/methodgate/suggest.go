@@ -126,7 +126,7 @@ func (p process) editLine(key *authz.Key, methods []string, file string) string 
 	flags := []string{"--allow", strings.Join(methods, ",")}
 	if !key.FiltersEvents() { // an allow list alone would silence them
 		flags = append(flags, "--events", "*")
-		fmt.Fprintln(p.stderr, "note: the log has no events, so the key goes on hearing them all; put those that it needs in place of '*'")
+		fmt.Fprintln(p.stderr, "note: the log has no events, so the key goes on receiving them all; put those that it needs in place of '*'")
 	}
 	if file != "" {
 		flags = append(flags, "--file", file)

@@ -3,21 +3,88 @@ package plaintext
 
 import (
 	"bytes"
-	"encoding/binary"
 	"encoding/json"
 	"errors"
+	"regexp"
 	"strings"
-	"unicode/utf16"
 	"unicode/utf8"
+
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/unicode"
 )
+
+// encodingOf goes by the byte order mark alone. The encodings keep the mark as a character.
+func encodingOf(data []byte) encoding.Encoding {
+	switch {
+	case bytes.HasPrefix(data, []byte{0xfe, 0xff}):
+		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
+	case bytes.HasPrefix(data, []byte{0xff, 0xfe}):
+		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
+	}
+	return encoding.Nop
+}
+
+// Decode reads UTF-8, or UTF-16 that starts with a byte order mark. It keeps the mark, and bytes that are not UTF-8.
+func Decode(data []byte) string {
+	text, _ := encodingOf(data).NewDecoder().Bytes(data) // it replaces what it cannot read
+	return string(text)
+}
+
+// Encode is the reverse of [Decode], in the encoding of like.
+func Encode(text string, like []byte) []byte {
+	data, _ := encodingOf(like).NewEncoder().Bytes([]byte(text)) // it replaces what it cannot write
+	return data
+}
+
+// marks are what a web page leaves in copied text: a no-break space, a zero-width space and a byte order mark.
+const marks = "\u00a0\u200b\ufeff"
+
+// Normalize unifies line ends and spaces, and removes invisible marks.
+func Normalize(text string) string { return withoutMarks(unifyLines(text)) }
+
+func unifyLines(text string) string {
+	// A comment in a legacy code page is harmless. Anywhere else the
+	// replacement character fails the check on that value.
+	text = strings.ToValidUTF8(text, "\ufffd")
+	return strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(text)
+}
+
+func withoutMarks(text string) string {
+	return strings.NewReplacer("\ufeff", "", "\u200b", "", "\u00a0", " ").Replace(text)
+}
+
+// token matches a quoted value, which is its first group, or else a comment or a word. Those are
+// matched so that a quote inside one starts no value.
+var token = regexp.MustCompile(`("(?:[^"\\]|\\(?s:.))*"|'[^']*')|#.*|[^\s,:\[\]{}` + marks + `]+`)
+
+// withoutMarksOutsideQuotes leaves each quoted value as it is, since it may be a user's name.
+func withoutMarksOutsideQuotes(text string) string {
+	text = strings.TrimPrefix(text, "\ufeff")
+	if !strings.ContainsAny(text, marks) {
+		return text
+	}
+	var clean strings.Builder
+	done := 0
+	for _, match := range token.FindAllStringSubmatchIndex(text, -1) {
+		if start, end := match[2], match[3]; start >= 0 && strings.ContainsAny(text[start:end], marks) {
+			clean.WriteString(withoutMarks(text[done:start]))
+			clean.WriteString(text[start:end])
+			done = end
+		}
+	}
+	return clean.String() + withoutMarks(text[done:])
+}
 
 // Clean returns text that a YAML parser takes. It keeps every line where it was,
 // so that errors point at the right one.
 func Clean(data []byte) (string, error) {
-	if utf16Order(data) != nil && len(data)%2 != 0 {
+	if encodingOf(data) != encoding.Nop && len(data)%2 != 0 {
 		return "", errors.New("the UTF-16 text is cut short: save the file again")
 	}
-	text := Normalize(Decode(data))
+	text := withoutMarksOutsideQuotes(unifyLines(Decode(data)))
+	if strings.Contains(text, "\x00") {
+		return "", errors.New("the file has zero bytes, as UTF-16 with no byte order mark does: save it as UTF-8")
+	}
 	if json.Valid([]byte(text)) {
 		// JSON is YAML, but for an escape and for where a tab may stand.
 		text = strings.NewReplacer(`\\`, `\\`, `\/`, "/", "\t", " ").Replace(text)
@@ -29,68 +96,20 @@ func Clean(data []byte) (string, error) {
 	return strings.Join(lines, "\n"), nil
 }
 
-// Offset returns where, in a line from [Decode], the character is that [Clean]
-// puts in the given column, counted from 1.
-func Offset(line string, column int, isJSON bool) int {
-	for i := 0; i < len(line); {
-		r, size := utf8.DecodeRuneInString(line[i:])
-		switch {
-		case r == '\ufeff' || r == '\u200b':
-		case column == 1:
-			return i
-		case isJSON && strings.HasPrefix(line[i:], `\/`):
-		case isJSON && strings.HasPrefix(line[i:], `\\`):
-			column -= 2
-			size = 2
-		default:
-			column--
+// Offset returns where, in a line from [Decode], the character is that [Clean] has put in
+// the given column of the same line, counted from 1.
+func Offset(line, cleaned string, column int) int {
+	for i, original := range line {
+		next, size := utf8.DecodeRuneInString(cleaned)
+		wasRemoved := original != next && strings.ContainsRune("\u200b\ufeff\\", original)
+		if wasRemoved {
+			continue
 		}
-		i += size
+		if column == 1 {
+			return i
+		}
+		column--
+		cleaned = cleaned[size:]
 	}
 	return len(line)
-}
-
-// Decode reads UTF-8 or UTF-16. It keeps a byte order mark, and bytes that are not UTF-8.
-func Decode(data []byte) string {
-	order := utf16Order(data)
-	if order == nil {
-		return string(data)
-	}
-	units := make([]uint16, len(data)/2)
-	for i := range units {
-		units[i] = order.Uint16(data[2*i:])
-	}
-	return string(utf16.Decode(units))
-}
-
-// Encode is the reverse of [Decode], in the encoding of like.
-func Encode(text string, like []byte) []byte {
-	order := utf16Order(like)
-	if order == nil {
-		return []byte(text)
-	}
-	data, _ := binary.Append(nil, order, utf16.Encode([]rune(text))) // cannot fail
-	return data
-}
-
-// Normalize unifies line ends and spaces, and removes invisible marks.
-func Normalize(text string) string {
-	// A comment in a legacy code page is harmless. Anywhere else the
-	// replacement character fails the check on that value.
-	text = strings.ToValidUTF8(text, "\ufffd")
-	return strings.NewReplacer("\r\n", "\n", "\r", "\n", "\ufeff", "", "\u200b", "", "\u00a0", " ").Replace(text)
-}
-
-// utf16Order recognises UTF-16 by its mark or, failing that, by the zero byte
-// in a first character that is ASCII.
-func utf16Order(data []byte) binary.ByteOrder {
-	switch {
-	case len(data) < 2:
-		return nil
-	case bytes.HasPrefix(data, []byte{0xfe, 0xff}), data[0] == 0:
-		return binary.BigEndian
-	case bytes.HasPrefix(data, []byte{0xff, 0xfe}), data[1] == 0:
-		return binary.LittleEndian
-	}
-	return nil
 }

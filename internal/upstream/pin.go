@@ -26,8 +26,8 @@ func (f Fingerprint) Pin(config *tls.Config) {
 	config.InsecureSkipVerify = true // VerifyConnection takes its place, on resumed sessions too
 	config.VerifyConnection = func(state tls.ConnectionState) error {
 		if met := Fingerprint(sha256.Sum256(state.PeerCertificates[0].Raw)); met != f {
-			return fmt.Errorf("the gateway's certificate has the fingerprint %x, not the one in METHODGATE_UPSTREAM_FINGERPRINT",
-				met[:])
+			err := fmt.Errorf("the gateway's certificate has the fingerprint %x, not the one in METHODGATE_UPSTREAM_FINGERPRINT", met[:])
+			return &tls.CertificateVerificationError{Err: err}
 		}
 		return nil
 	}

@@ -48,8 +48,8 @@ type changes struct {
 	whole bool // the log does not tell them all
 }
 
-// limitUnsaved bounds the changes while they cannot be saved. The caller holds b.mu.
-func (b *Store) limitUnsaved() {
+// limitUnsavedLocked bounds the changes while they cannot be saved.
+func (b *Store) limitUnsavedLocked() {
 	if len(b.unsaved.log) > maxLogBytes {
 		b.unsaved.log = nil
 		b.unsaved.whole = true
@@ -295,7 +295,7 @@ func (b *Store) rewrite(newNames map[people.Person]string) error {
 	}
 	maps.Copy(names, b.unsaved.names)
 	b.unsaved = changes{names: b.unsaved.names}
-	made := b.snapshot(names)
+	made := b.snapshotLocked(names)
 	b.mu.Unlock()
 
 	saved.checksum = made.checksum

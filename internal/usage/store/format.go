@@ -273,8 +273,8 @@ func (s *snapshot) endFrame() {
 	s.records = s.records[:0]
 }
 
-// snapshot returns the store as a file. The caller holds b.mu.
-func (b *Store) snapshot(names map[people.Person]string) *snapshot {
+// snapshotLocked returns the store as a file.
+func (b *Store) snapshotLocked(names map[people.Person]string) *snapshot {
 	s := &snapshot{text: fmt.Appendf(nil, formatLine, formatVersion)}
 	for person, account := range b.accounts {
 		s.add(appendText(appendText(appendAbout(s.records, 'a', person), string(account)), names[person]))

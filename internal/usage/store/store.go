@@ -145,7 +145,7 @@ func (b *Store) Charge(charge Charge) {
 	if charge.Amount != (Amount{}) {
 		b.spend(charge)
 	}
-	b.limitUnsaved()
+	b.limitUnsavedLocked()
 }
 
 func (b *Store) spend(charge Charge) {

@@ -64,13 +64,13 @@ func (o *outbox) add(added *event) bool {
 			o.seq++ // for the gap
 		}
 		if added.endsRun {
-			o.empty()
+			o.emptyLocked()
 		}
 		return !added.endsRun
 	}
 	for o.bytes > maxOutboxBytes || len(o.queue) >= maxQueued {
-		if !o.dropOldest() {
-			o.empty()
+		if !o.dropOldestLocked() {
+			o.emptyLocked()
 			return false
 		}
 	}
@@ -80,8 +80,8 @@ func (o *outbox) add(added *event) bool {
 	return true
 }
 
-// dropOldest reports false if only the ends of runs are left. The caller holds o.mu.
-func (o *outbox) dropOldest() bool {
+// dropOldestLocked reports false if only the ends of runs are left.
+func (o *outbox) dropOldestLocked() bool {
 	i := slices.IndexFunc(o.queue, func(waiting queued) bool { return !waiting.endsRun })
 	if i < 0 {
 		return false
@@ -89,12 +89,12 @@ func (o *outbox) dropOldest() bool {
 	oldest := o.queue[i]
 	copy(o.queue[1:i+1], o.queue[:i]) // the ends before it, which are few
 	o.queue[0] = oldest
-	o.release(o.pop().event)
+	o.release(o.popLocked().event)
 	return true
 }
 
-// pop takes the first event off the queue, which still holds it. The caller holds o.mu.
-func (o *outbox) pop() queued {
+// popLocked takes the first event off the queue, which still holds it.
+func (o *outbox) popLocked() queued {
 	first := o.queue[0]
 	o.queue[0] = queued{}
 	o.queue = o.queue[1:]
@@ -157,15 +157,15 @@ func (o *outbox) flush() {
 func (o *outbox) startWriting() int {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if o.writing || !o.ready() {
+	if o.writing || !o.readyLocked() {
 		return 0
 	}
 	o.writing = true
 	return len(o.queue)
 }
 
-// ready reports whether the first event may be sent. The caller holds o.mu.
-func (o *outbox) ready() bool {
+// readyLocked reports whether the first event may be sent.
+func (o *outbox) readyLocked() bool {
 	return len(o.queue) > 0 && (len(o.unanswered) == 0 || o.queue[0].after < o.unanswered[0])
 }
 
@@ -174,11 +174,11 @@ func (o *outbox) write(limit int) {
 	defer o.member.hub.report.Recover("a connection", func() { o.peer.Drop(report.ErrPanic) })
 	for range limit {
 		o.mu.Lock()
-		if !o.ready() {
+		if !o.readyLocked() {
 			o.mu.Unlock()
 			break
 		}
-		next := o.pop()
+		next := o.popLocked()
 		o.mu.Unlock()
 		o.send(next)
 	}
@@ -204,20 +204,20 @@ func (o *outbox) closeIfWaiting() bool {
 	if o.closed || len(o.queue) == 0 && !o.writing {
 		return false
 	}
-	o.empty()
+	o.emptyLocked()
 	return true
 }
 
 func (o *outbox) close() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.empty()
+	o.emptyLocked()
 }
 
-// empty closes the outbox. The caller holds o.mu.
-func (o *outbox) empty() {
+// emptyLocked closes the outbox.
+func (o *outbox) emptyLocked() {
 	o.closed = true
 	for len(o.queue) > 0 {
-		o.release(o.pop().event)
+		o.release(o.popLocked().event)
 	}
 }

@@ -78,7 +78,7 @@ func (c *connection) beginClosing(result authz.Reason, message string) bool {
 	c.mu.Lock()
 	first := c.state.Swap(closing) != closing
 	if first {
-		c.setTimer(time.AfterFunc(closeGrace, c.hangUp))
+		c.setTimerLocked(time.AfterFunc(closeGrace, c.hangUp))
 		c.cancel()
 	}
 	c.mu.Unlock()
@@ -88,8 +88,8 @@ func (c *connection) beginClosing(result authz.Reason, message string) bool {
 	return first
 }
 
-// setTimer replaces the connection's timer. The caller holds c.mu.
-func (c *connection) setTimer(next *time.Timer) {
+// setTimerLocked replaces the connection's timer.
+func (c *connection) setTimerLocked(next *time.Timer) {
 	if c.timer != nil {
 		c.timer.Stop()
 	}
@@ -138,14 +138,14 @@ func (c *connection) sendEnding(why *ending) {
 func (c *connection) setDeadline(delay time.Duration, why *ending) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.setTimer(time.AfterFunc(delay, func() { c.end(why) }))
+	c.setTimerLocked(time.AfterFunc(delay, func() { c.end(why) }))
 }
 
 func (c *connection) meetDeadline() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.state.Load() != closing {
-		c.setTimer(nil)
+		c.setTimerLocked(nil)
 	}
 }
 
@@ -246,7 +246,7 @@ func (c *connection) release() {
 	c.client.SendClose(nil)
 	c.gateway.SendClose(nil)
 	c.mu.Lock()
-	c.setTimer(nil)
+	c.setTimerLocked(nil)
 	c.mu.Unlock()
 	for _, socket := range c.sockets {
 		wsconn.HangUp(socket)

@@ -40,7 +40,7 @@ const maxNarrowed = 256
 func (h *hellos) unlisted(policy *authz.Policy, hello *protocol.Hello) []string {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if !h.remembers(policy, hello) {
+	if !h.remembersLocked(policy, hello) {
 		h.policy = policy
 		h.features = bytes.Clone(hello.Features())
 		h.leftToGateway = policy.Unlisted(hello.Methods)
@@ -49,8 +49,8 @@ func (h *hellos) unlisted(policy *authz.Policy, hello *protocol.Hello) []string 
 	return h.leftToGateway
 }
 
-// remembers reports whether the cache is still valid. The caller holds h.mu.
-func (h *hellos) remembers(policy *authz.Policy, hello *protocol.Hello) bool {
+// remembersLocked reports whether the cache is still valid.
+func (h *hellos) remembersLocked(policy *authz.Policy, hello *protocol.Hello) bool {
 	return policy == h.policy && bytes.Equal(hello.Features(), h.features)
 }
 
@@ -76,7 +76,7 @@ func (h *hellos) narrowFeatures(hello *protocol.Hello, policy *authz.Policy, who
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	// A connection that leaves methods to the gateway has a policy of its own.
-	shared := h.remembers(policy, hello)
+	shared := h.remembersLocked(policy, hello)
 	if text, _ := h.narrowed.Get(who); shared && text != nil {
 		hello.SetFeatures(text)
 		return

@@ -1,6 +1,8 @@
 package socket
 
 import (
+	"golang.org/x/net/http/httpguts"
+
 	"bytes"
 	"crypto/sha1"
 	"encoding/base64"
@@ -9,13 +11,11 @@ import (
 	"maps"
 	"net"
 	"net/http"
-	"slices"
 	"strings"
 	"time"
 
 	"methodgate/authz"
 	"methodgate/internal/authn"
-	"methodgate/internal/headers"
 	"methodgate/internal/refusal"
 	"methodgate/internal/report"
 	"methodgate/internal/upstream"
@@ -29,8 +29,7 @@ func IsUpgrade(r *http.Request) bool {
 	if r.Method != http.MethodGet || !strings.EqualFold(r.Header.Get("Upgrade"), "websocket") {
 		return false
 	}
-	isUpgrade := func(token string) bool { return strings.EqualFold(token, "upgrade") }
-	return slices.ContainsFunc(headers.Tokens(r.Header, "Connection"), isUpgrade)
+	return httpguts.HeaderValuesContainsToken(r.Header["Connection"], "upgrade")
 }
 
 // Upgrade reports whether it has taken the request's connection, and the slot with it.

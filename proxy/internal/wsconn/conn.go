@@ -77,19 +77,19 @@ type urgency bool
 
 const atOnce, withMore urgency = true, false
 
-// send writes b. The caller holds c.mu.
-func (c *Conn) send(b []byte, when urgency) {
+// sendLocked writes b.
+func (c *Conn) sendLocked(b []byte, when urgency) {
 	if c.conn == nil || c.done.Load() || len(b) == 0 {
 		return
 	}
 	if rest := c.tryWrite(b, when); len(rest) > 0 {
-		c.sendPieces([][]byte{rest}, func(int) {})
+		c.sendPiecesLocked([][]byte{rest}, func(int) {})
 	}
 }
 
-// sendPieces waits for the peer. One that has hung up may have left a close code
+// sendPiecesLocked waits for the peer. One that has hung up may have left a close code
 // unread, so only a stall is reported; the reader finds any other failure.
-func (c *Conn) sendPieces(pieces [][]byte, progress func(int)) {
+func (c *Conn) sendPiecesLocked(pieces [][]byte, progress func(int)) {
 	err := writeAll(c.conn, pieces, c.stall, progress)
 	if err != nil {
 		c.done.Store(true)
@@ -105,11 +105,11 @@ func (c *Conn) relay(batch *Batch) {
 	defer c.mu.Unlock()
 	rest := batch.buf
 	if c.queued != nil && batch.firstEnd >= 0 {
-		c.send(rest[:batch.firstEnd], atOnce)
+		c.sendLocked(rest[:batch.firstEnd], atOnce)
 		c.sendQueued()
 		rest = rest[batch.firstEnd:]
 	}
-	c.send(rest, atOnce)
+	c.sendLocked(rest, atOnce)
 	c.midFrame = batch.midFrame
 	c.midMessage = batch.midMessage
 	c.relayed++
@@ -120,12 +120,12 @@ func (c *Conn) relay(batch *Batch) {
 func (c *Conn) relayMiddle(b []byte) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.send(b, withMore)
+	c.sendLocked(b, withMore)
 	c.relayed++
 }
 
 func (c *Conn) sendQueued() {
-	c.send(c.queued, atOnce)
+	c.sendLocked(c.queued, atOnce)
 	c.queued = nil
 	if c.closing {
 		c.done.Store(true)
@@ -141,7 +141,7 @@ func (c *Conn) interject(b []byte) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if !c.midMessage || c.done.Load() {
-		c.send(b, atOnce)
+		c.sendLocked(b, atOnce)
 		return
 	}
 	if !c.closing {
@@ -183,7 +183,7 @@ func (c *Conn) sendLarge(op ws.OpCode, message frames.Message, progress func(int
 			ws.Cipher(step[i], [4]byte(header[len(header)-4:]), offset)
 			offset += len(step[i])
 		}
-		c.sendPieces(append(before, step...), progress)
+		c.sendPiecesLocked(append(before, step...), progress)
 		message = message[len(step):]
 	}
 }

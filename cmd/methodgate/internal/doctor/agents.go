@@ -45,6 +45,7 @@ func (e *exam) checkAgent(ctx context.Context, agent string) {
 	}
 	if e.snapshot.Config == nil || e.snapshot.Agents == nil {
 		e.skip(check, "the agent and its settings")
+		e.findings[len(e.findings)-1].HidesChanges = true
 		return
 	}
 	if release.Compare(e.release) > 0 {

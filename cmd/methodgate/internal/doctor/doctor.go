@@ -4,6 +4,7 @@ package doctor
 
 import (
 	"context"
+	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -39,7 +40,8 @@ type Finding struct {
 	Detail string `json:"detail"`
 	Fix    string `json:"fix,omitempty"`
 
-	Changes []safety.Change `json:"-"` // that make the fix
+	Changes      []safety.Change `json:"-"` // that make the fix
+	HidesChanges bool            `json:"-"` // it was skipped, and might have asked for some
 }
 
 // A Report is the outcome of all checks.
@@ -118,7 +120,7 @@ func (e *exam) reach(ctx context.Context) bool {
 	resp, err := e.Gateway.Send(ctx, http.MethodGet, "/startupz", nil)
 	if err != nil {
 		fix := "start the gateway, or set METHODGATE_UPSTREAM to its address"
-		if strings.Contains(err.Error(), "certificate") {
+		if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted {
 			fix = "trust the gateway at METHODGATE_UPSTREAM with METHODGATE_UPSTREAM_FINGERPRINT or METHODGATE_UPSTREAM_CA_FILE"
 		}
 		e.add("gateway", Fail, fmt.Sprintf("no answer from %s: %v", e.Gateway.URL.Host, err), fix)

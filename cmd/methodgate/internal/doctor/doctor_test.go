@@ -64,7 +64,7 @@ func TestASidecarThatIsStartingIsWaitedFor(t *testing.T) {
 	}
 	l.Close()
 	server := &http.Server{Addr: l.Addr().String(), ReadTimeout: timeout, Handler: http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
-		fmt.Fprint(w, "methodgate_build_info 1\nmethodgate_condition{name=\"feed_down\"} 1\n")
+		fmt.Fprint(w, "methodgate_build_info 1\n# TYPE methodgate_condition gauge\nmethodgate_condition{name=\"feed_down\"} 1\n")
 	})}
 	defer server.Close()
 	time.AfterFunc(200*time.Millisecond, func() { _ = server.ListenAndServe() })

@@ -21,7 +21,7 @@ const (
 // authenticate tries the token with each key, and reads the gateway's settings on the way.
 func (e *exam) authenticate(ctx context.Context) {
 	if e.Gateway.Secret() == "" {
-		e.skip("token", "a sign-in")
+		e.skip("token", "a handshake")
 		return
 	}
 	// With no device, so that a wrong token is not taken for a key's fault.
@@ -92,7 +92,7 @@ func (e *exam) checkKey(ctx context.Context, key *authz.Key) {
 	who := e.Gateway.Identity(key, e.Policy)
 	if key.Role == authz.Node {
 		e.add(name, Skipped,
-			"signing in as a node would displace it; `openclaw nodes status` shows whether "+who.DeviceID()[:12]+" awaits approval", "")
+			"connecting as a node would displace it; `openclaw nodes status` shows whether "+who.DeviceID()[:12]+" awaits approval", "")
 		return
 	}
 	err := e.visit(ctx, who)

@@ -1,24 +1,18 @@
 package doctor
 
 import (
-	"bufio"
+	"github.com/prometheus/common/expfmt"
+	"github.com/prometheus/common/model"
+
 	"context"
 	"errors"
 	"io"
 	"net/http"
-	"regexp"
 	"slices"
-	"strings"
 	"syscall"
 	"time"
 
 	"methodgate/internal/report/health"
-)
-
-var (
-	failingReload = regexp.MustCompile(`^methodgate_reload_failing\{file="(\w+)"\} 1$`)
-	unpriced      = regexp.MustCompile(`^methodgate_unpriced_model\{model="(.*)"\} 1$`)
-	holding       = regexp.MustCompile(`^methodgate_condition\{name="(\w+)"\} 1$`)
 )
 
 // scrape gives a sidecar that was started a moment ago the time to open its port.
@@ -47,24 +41,33 @@ func (e *exam) checkSidecar(ctx context.Context) {
 		e.add(check, Warn, "none is running with its admin port at "+e.Admin, "run methodgate with these settings")
 		return
 	}
-	before := len(e.findings)
 	defer resp.Body.Close()
-	isOurs := false
-	for lines := bufio.NewScanner(io.LimitReader(resp.Body, 64<<20)); lines.Scan(); {
-		isOurs = isOurs || strings.HasPrefix(lines.Text(), "methodgate_build_info")
-		if name := holding.FindStringSubmatch(lines.Text()); name != nil && name[1] != string(health.PolicyStale) {
-			e.add(check, Fail, "the running sidecar says: "+health.Condition(name[1]).Message(), "its log says why, beside "+name[1])
-		}
-		if model := unpriced.FindStringSubmatch(lines.Text()); model != nil {
-			e.warnOfNoPrice("prices", model[1])
-		}
-		if file := failingReload.FindStringSubmatch(lines.Text()); file != nil {
-			e.add(check, Fail, "the running sidecar cannot load its "+file[1]+" file", "its log says why, after \"reload failed\"")
-		}
-	}
-	if !isOurs {
+	parser := expfmt.NewTextParser(model.UTF8Validation)
+	families, err := parser.TextToMetricFamilies(io.LimitReader(resp.Body, 64<<20))
+	if err != nil || families["methodgate_build_info"] == nil {
 		e.add(check, Warn, "another program answers at "+e.Admin, "give METHODGATE_ADMIN_LISTEN a free port")
 		return
+	}
+	// Each of these gauges has one label, and is 1 while something is wrong.
+	raised := func(gauge string) (labels []string) {
+		for _, series := range families[gauge].GetMetric() {
+			if series.GetGauge().GetValue() == 1 && len(series.GetLabel()) == 1 {
+				labels = append(labels, series.GetLabel()[0].GetValue())
+			}
+		}
+		return labels
+	}
+	before := len(e.findings)
+	for _, name := range raised("methodgate_condition") {
+		if condition := health.Condition(name); condition != health.PolicyStale {
+			e.add(check, Fail, "the running sidecar says: "+condition.Message(), "its log says why, beside "+name)
+		}
+	}
+	for _, file := range raised("methodgate_reload_failing") {
+		e.add(check, Fail, "the running sidecar cannot load its "+file+" file", "its log says why, after \"reload failed\"")
+	}
+	for _, name := range raised("methodgate_unpriced_model") {
+		e.warnOfNoPrice("prices", name)
 	}
 	if !slices.ContainsFunc(e.findings[before:], func(f Finding) bool { return f.Status == Fail }) {
 		e.add(check, OK, "one is running, with its admin port at "+e.Admin, "")

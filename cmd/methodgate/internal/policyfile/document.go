@@ -25,6 +25,7 @@ type document struct {
 	name    string
 	text    string
 	lines   []string // with their ends
+	cleaned []string // the same lines, as the parser has read them
 	newline string
 	isJSON  bool
 	root    *yaml.Node
@@ -101,6 +102,7 @@ func parse(name string, content []byte) (*document, error) {
 	}
 	d := &document{name: name, text: plaintext.Decode(content), newline: "\n", isJSON: json.Valid([]byte(clean))}
 	d.lines = line.FindAllString(d.text, -1)
+	d.cleaned = strings.Split(clean, "\n")
 	if len(d.lines) > 0 {
 		d.newline = cmp.Or(d.lines[0][len(strings.TrimRight(d.lines[0], "\r\n")):], "\n")
 	}
@@ -152,7 +154,8 @@ func (d *document) content(n int) string {
 }
 
 func (d *document) start(n *yaml.Node) int {
-	return d.lineStart(n.Line) + plaintext.Offset(d.line(n.Line), n.Column, d.isJSON)
+	cleaned := d.cleaned[min(max(n.Line, 1), len(d.cleaned))-1] // the parser also ends a line at some of Unicode's separators
+	return d.lineStart(n.Line) + plaintext.Offset(d.line(n.Line), cleaned, n.Column)
 }
 
 // trimSpace moves an offset back over the spaces before it on its line.

@@ -96,7 +96,7 @@ func savings(text string) [][]byte {
 		[]byte(strings.ReplaceAll(text, " ", "\u00a0")),
 		[]byte(strings.ReplaceAll(text, "é", "\xe9")),
 		plaintext.Encode("\ufeff"+crlf, []byte{0xff, 0xfe}),
-		plaintext.Encode(text, []byte{0, 'a'}),
+		plaintext.Encode("\ufeff"+text, []byte{0xfe, 0xff}),
 	}
 }
 

@@ -78,15 +78,10 @@ func (e Entry) File() string { return "keys:\n" + block(e.node(), "  ") }
 
 // node returns the fields that have a value, in the order in which the manual shows them.
 func (e Entry) node() *yaml.Node {
-	order := []string{
-		"name", "hash", "role", "scopes", "agent", "sessions", "trusted", "openai", "sign_in", "budget", "user_budget", "models",
-		"allow", "deny", "unlock", "events", "rate", "user_rate", "expires", "note",
-	}
-	byOrder := func(a, b Field) int { return slices.Index(order, a.Name) - slices.Index(order, b.Name) }
 	mapping := &yaml.Node{Kind: yaml.MappingNode}
-	for _, field := range slices.SortedFunc(slices.Values(e), byOrder) {
-		if field.Value != nil {
-			mapping.Content = append(mapping.Content, scalar(field.Name), field.Value)
+	for _, field := range KeyFields() {
+		if value := e.value(field.Name); value != nil {
+			mapping.Content = append(mapping.Content, scalar(field.Name), value)
 		}
 	}
 	return mapping
