@@ -98,15 +98,18 @@ func TestBoundOpenRequestsAreBounded(t *testing.T) {
 	t.Parallel()
 	for id, fit := range map[string]int{"x": 1024, strings.Repeat("x", 60<<10): 4} {
 		_, c, g := boundRig(t)
-		for range fit {
-			c.send(req(id, "themes.list"))
+		run := call(id, "agent", `{"idempotencyKey":"r","message":"hi"}`)
+		for i := range fit {
+			c.send(run)
 			g.text()
+			g.send(result(fmt.Sprint(i+1), `{"status":"accepted"}`)) // which frees its slot, and leaves it open
+			c.text()
 		}
-		c.send(req(id, "themes.list"))
+		c.send(run)
 		contains(t, c.text(), "too many requests")
 		g.send(result("1", "{}"))
 		c.text()
-		c.send(req(id, "themes.list"))
+		c.send(run)
 		g.text()
 	}
 }

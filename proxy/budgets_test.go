@@ -63,8 +63,6 @@ func TestASpentBudgetStopsRunsAndNothingElse(t *testing.T) {
 	}
 	bo.send(send("see the /side folder"))
 	bos.text()
-	bo.send(send(`[now] Bo: \u002fBTW what`))
-	contains(t, bo.text(), "FORBIDDEN", "cannot use /BTW")
 	contains(t, c.post("/v1/embeddings", bearer("k"), `{}`), "403", "cannot use embeddings")
 
 	// A sub-agent of a sub-agent counts, and a larger amount keeps what was spent.

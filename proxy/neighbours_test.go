@@ -128,15 +128,13 @@ func TestAKeyRunsOnlyItsModels(t *testing.T) {
 	al, own := c.join("al")
 	for _, request := range []string{
 		call("q", "sessions.patch", `{"key":"s","model":"a/big"}`), call("q", "sessions.create", `{"model":"small"}`), call("q", "sessions.patch", `{"key":"s","model":"a/small@x"}`),
-		send("/model big"), send(`so\n/MODEL: a/small and more`), send("hi /rich one there"), send(`/mo\u0001del big`), send("[x]/model big"), send("/new big"),
-		call("q", "sessions.create", `{"task":"/model big"}`), call("q", "sessions.steer", `{"key":"s","message":"/model big"}`),
 	} {
 		al.send(request)
 		contains(t, al.text(), "FORBIDDEN", "this key's models are a/small, a/medium")
 	}
 	for request, want := range map[string]string{
 		call("q", "sessions.patch", `{"key":"s","model":null}`): `"model":"a/small"`, req("q", "sessions.create"): `"model":"a/small"`,
-		send("/model a/medium"): "chat.send", send("/wee see example.com/model and /new"): "chat.send",
+		send("hi"): "chat.send", send("see /model and /new"): "chat.send",
 	} {
 		al.send(request)
 		contains(t, own.text(), want)
@@ -162,6 +160,11 @@ func TestAKeyRunsOnlyItsModels(t *testing.T) {
 		if got := c.got().Header["X-Openclaw-Model"]; len(got) != 1 || got[0] != want {
 			t.Errorf("%s runs %s", body, got)
 		}
+	}
+	contains(t, c.post("/v1/embeddings", bearer("k"), `{"user":"al","model":"openclaw"}`), "403", "this key's models are")
+	contains(t, c.post("/v1/embeddings", bearer("k"), `{"user":"al","model":"a/medium"}`), "200")
+	if got := c.got().Header.Get("X-Openclaw-Model"); got != "a/medium" {
+		t.Errorf("embeddings run on %q, want a/medium", got)
 	}
 	listing := c.fetch("GET /v1/models", bearer("k"), "")
 	contains(t, listing, `"id":"a/small"`, `"id":"a/medium"`)

@@ -6,9 +6,6 @@ import (
 	"time"
 
 	"methodgate/authz"
-	"methodgate/internal/authn"
-	"methodgate/internal/report"
-	"methodgate/internal/upstream"
 	"methodgate/internal/upstream/feed"
 	"methodgate/internal/usage"
 	"methodgate/proxy/internal/events"
@@ -24,10 +21,15 @@ type userServices struct {
 	started sync.Once
 }
 
-func newUserServices(config Config, auth *authn.Authority, gateway *upstream.Gateway, reporter *report.Reporter) *userServices {
+func newUserServices(config Config, proxy *Proxy) *userServices {
+	auth, gateway, reporter := proxy.auth, proxy.gateway, proxy.report
 	source := feed.New(auth, gateway, reporter)
 	clock := func() time.Time { return time.Now().In(config.TimeZone) }
-	ledger := usage.New(usage.Config{Dir: config.StateDir, Clock: clock, Ask: gateway.Call, Report: reporter})
+	prices := func(ctx context.Context) (usage.PriceList, error) {
+		settings, err := proxy.agents.Settings(ctx)
+		return settings.WrittenCost, err
+	}
+	ledger := usage.New(usage.Config{Dir: config.StateDir, Clock: clock, Ask: gateway.Call, Prices: prices, Policy: auth.Policy, Report: reporter})
 	return &userServices{events: events.NewHub(reporter), feed: source, ledger: ledger}
 }
 

@@ -92,7 +92,7 @@ func New(config Config) (*Proxy, error) {
 	}
 	auth := proxy.auth
 	gateway.Policy = auth.Policy
-	proxy.people = newUserServices(config, auth, gateway, reporter)
+	proxy.people = newUserServices(config, proxy)
 	proxy.agents = agentcheck.New(agentcheck.Config{Call: gateway.Call, Policy: auth.Policy, Report: reporter})
 	gateway.OnChange = proxy.agents.Changed
 	proxy.gate = admit.New(admit.Config{

@@ -32,7 +32,7 @@ func TestBothWiresRefuseAlike(t *testing.T) {
 		{"another agent", "", "agent:main:s", nil, "outside_agent", "FORBIDDEN", "403", "must be a session of this key's agent"},
 		{"another person", "", prefixOf("bo") + ":s", nil, "outside_agent", "FORBIDDEN", "403", "must be a session of this key's agent"},
 		{"the user's budget", ", user_budget: 5k/day", "s", []func(*crowd){spend}, "budget_spent", "FORBIDDEN", "429", "your token budget"},
-		{"the key's budget", ", budget: $0.01/day", "s", []func(*crowd){spend}, "budget_spent", "FORBIDDEN", "429", "this key's budget"},
+		{"the key's budget", ", budget: 5k/day", "s", []func(*crowd){spend}, "budget_spent", "FORBIDDEN", "429", "this key's token budget"},
 		{"the user's rate", ", user_rate: 1/h", "s", []func(*crowd){useRate}, "rate_limited", "UNAVAILABLE", "429", "for this user"},
 		{"the key's rate", ", rate: 1/h", "s", []func(*crowd){useRate}, "rate_limited", "UNAVAILABLE", "429", "for this key"},
 		{"a rule's rate", ", user_rate: 9/s, users: [{match: 'a*', rate: 1/h}]", "s", []func(*crowd){useRate}, "rate_limited", "UNAVAILABLE", "429", "for this user"},

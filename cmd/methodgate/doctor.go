@@ -75,8 +75,8 @@ func (p process) doctorCommand() *cobra.Command {
 
 // printPatch fails, after it has printed what it can, if something is wrong that no setting puts right.
 func (p process) printPatch(report doctor.Report) (err error) {
-	for _, line := range safety.Consequences(report.Changes()) {
-		fmt.Fprintln(p.stderr, "for all agents,", line)
+	for _, line := range report.Settings.Consequences(report.Changes()) {
+		fmt.Fprintln(p.stderr, line)
 	}
 	for _, finding := range report.Findings {
 		if finding.Status == doctor.Fail && len(finding.Changes) == 0 || finding.HidesChanges {

@@ -141,7 +141,7 @@ func (q query) spentBudget(method string) (*refusal.Refusal, error) {
 	accountOf := func(person people.Person) store.Account {
 		for _, entry := range entries {
 			// A user who has signed in is stored under the provider's id, which a command cannot know.
-			isNamed := person == caller.Person && entry.Person.Key() == person.Key() && caller.User.FoldsCase && strings.EqualFold(entry.User, q.user)
+			isNamed := person == caller.Person && entry.Person.Key() == person.Key() && caller.User.FoldsCase && strings.EqualFold(entry.Name, q.user)
 			if entry.Person == person || isNamed {
 				return entry.Account
 			}

@@ -40,11 +40,12 @@ func (p process) keySuggestCommand() *cobra.Command {
 		if err := p.readLogs(calls, args[1:]); err != nil {
 			return err
 		}
-		methods, err := p.methodsToKeep(query{policy: loaded.policy.Load(), who: principalOf(key)}, calls)
+		asked := query{policy: loaded.policy.Load(), who: principalOf(key)}
+		methods, err := p.methodsToKeep(asked, calls)
 		if err != nil {
 			return err
 		}
-		_, err = fmt.Fprintln(p.stdout, p.editLine(key, methods, *file))
+		_, err = fmt.Fprintln(p.stdout, p.editLine(key, methods, scopesFor(asked, methods), *file))
 		return err
 	}
 	return cmd
@@ -89,6 +90,9 @@ func (p process) methodsToKeep(key query, calls *audit.Calls) (kept []string, er
 	refused := slices.DeleteFunc(slices.Sorted(maps.Keys(calls.Refused)), func(method string) bool { return calls.Allowed[method] })
 	p.listApart("refused, and left out", refused)
 	p.listApart("left out, since the key may not call them now or no list can name them", dropped)
+	if calls.Unread > 0 {
+		p.warn(fmt.Sprintf("%d lines of the log could not be read, so a method may be missing", calls.Unread))
+	}
 	if calls.Overflowed {
 		p.warn("the log has more names of methods than are kept, so some are missing")
 	}
@@ -108,6 +112,30 @@ func (p process) methodsToKeep(key query, calls *audit.Calls) (kept []string, er
 	return kept, nil
 }
 
+// scopesFor returns the fewest of a key's scopes with which it can call the methods. It keeps operator.read,
+// which events need. It keeps them all if the gateway alone knows what one of the methods needs.
+func scopesFor(asked query, methods []string) authz.Scopes {
+	held := asked.who.Key.Scopes
+	allows := func(scopes authz.Scopes, method string) bool {
+		narrowed := *asked.who.Key
+		narrowed.Scopes = scopes
+		return asked.policy.Decide(principalOf(&narrowed), []byte(method)).Reason == authz.Allowed
+	}
+	needed := held.Implied() & authz.Read
+	for _, method := range methods {
+		candidates := []authz.Scopes{0, authz.Approvals, authz.Pairing, authz.Questions, authz.TalkSecrets, authz.Write, authz.Admin}
+		i := slices.IndexFunc(candidates, func(more authz.Scopes) bool { return more&^held.Implied() == 0 && allows(needed|more, method) })
+		if i < 0 {
+			return held
+		}
+		needed |= candidates[i]
+	}
+	if needed == 0 || needed.Implied() == held.Implied() {
+		return held
+	}
+	return needed
+}
+
 func (p process) listApart(title string, methods []string) {
 	const most = 50
 	var quoted []string
@@ -122,8 +150,12 @@ func (p process) listApart(title string, methods []string) {
 	}
 }
 
-func (p process) editLine(key *authz.Key, methods []string, file string) string {
+func (p process) editLine(key *authz.Key, methods []string, scopes authz.Scopes, file string) string {
 	flags := []string{"--allow", strings.Join(methods, ",")}
+	if scopes != key.Scopes {
+		flags = append(flags, "--scopes", scopes.String())
+		fmt.Fprintln(p.stderr, "note: the gateway wants more scopes for some params and events, which no log shows; try the client afterwards")
+	}
 	if !key.FiltersEvents() { // an allow list alone would silence them
 		flags = append(flags, "--events", "*")
 		fmt.Fprintln(p.stderr, "note: the log has no events, so the key goes on receiving them all; put those that it needs in place of '*'")

@@ -29,7 +29,8 @@ type spending struct {
 }
 
 type keyUsage struct {
-	Key string `json:"key"`
+	Key     string `json:"key"`
+	Revoked bool   `json:"revoked,omitempty"`
 	spending
 	Users []userUsage `json:"users,omitzero"`
 }
@@ -100,25 +101,24 @@ func (p process) usageCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		keys := slices.DeleteFunc(slices.Collect(loaded.policy.Load().Keys()), func(key *authz.Key) bool { return !key.Personal() })
-		if cmd.Flag("key").Changed {
-			key, err := loaded.keyNamed(*only)
-			if err != nil {
-				return err
-			}
-			keys = []*authz.Key{key}
-		}
-		if len(keys) == 0 || !keys[0].Personal() {
-			p.warn("tokens are counted only for keys with sessions: private or per-user")
-			keys = nil
-		}
+		keys := slices.Collect(loaded.policy.Load().Keys())
+		counts := slices.ContainsFunc(keys, (*authz.Key).Personal)
 		entries, err := store.Read(loaded.StateDir)
-		if errors.Is(err, fs.ErrNotExist) && keys != nil {
+		if errors.Is(err, fs.ErrNotExist) && counts {
 			p.warn("no sidecar has counted in " + loaded.StateDir + " yet; METHODGATE_STATE_DIR names that folder")
-		} else if err != nil && keys != nil {
+		} else if err != nil && counts {
 			return err
 		}
 		shown := usageOf(keys, entries, periods)
+		if cmd.Flag("key").Changed {
+			shown = slices.DeleteFunc(shown, func(key keyUsage) bool { return key.Key != *only })
+			if _, err := loaded.keyNamed(*only); err != nil && len(shown) == 0 {
+				return err
+			}
+		}
+		if len(shown) == 0 {
+			p.warn("tokens are counted only for keys with sessions: private or per-user")
+		}
 		p.warnOfUnpriced(shown)
 		switch {
 		case *asJSON:
@@ -134,48 +134,83 @@ func (p process) usageCommand() *cobra.Command {
 func (p process) warnOfUnpriced(keys []keyUsage) {
 	for _, key := range keys {
 		if key.Unpriced > 0 {
-			p.warn(fmt.Sprintf("%d tokens of the key %q had no known price, and were charged $100 a million: "+
-				"methodgate doctor names each model that needs a cost in models.providers", key.Unpriced, key.Key))
+			p.warn(fmt.Sprintf("%d tokens of the key %q had no price, and are not in its cost: "+
+				"the sidecar's log names each model that needs a cost in models.providers", key.Unpriced, key.Key))
 		}
 	}
 }
 
 // budgetsOf returns a user's own. Only the provider knows their groups, so the store has the one that chose their rule.
 func budgetsOf(key *authz.Key, entry store.Entry) quota.Budgets {
-	user := userOf(key, entry.User)
+	user := userOf(key, entry.Name)
 	if group := entry.Rule.Group(); group != "" {
 		user.Groups = []string{group}
 	}
 	return key.LimitsFor(user).Budgets
 }
 
-// usageOf puts each key's users in the order of what they have spent.
+// usageOf returns the policy's private and per-user keys, and then each other key that has spent in the period.
 func usageOf(keys []*authz.Key, entries []store.Entry, periods view) []keyUsage {
 	byKey := map[people.Person][]store.Entry{}
 	for _, entry := range entries {
 		byKey[entry.Person.Key()] = append(byKey[entry.Person.Key()], entry)
 	}
 	all := []keyUsage{}
+	shared := map[people.Person]string{} // the names of the keys that are no longer counted
 	for _, key := range keys {
 		id := people.OfKey(key.Device)
-		shown := keyUsage{Key: key.Name, spending: periods.of("", key.Budgets)}
-		if key.Sessions == authz.PerUser {
-			shown.Users = []userUsage{}
+		if !key.Personal() {
+			shared[id] = key.Name
+			continue
 		}
-		for _, entry := range byKey[id] {
-			if entry.Person == id {
-				shown.spending = periods.of(entry.Account, key.Budgets)
-			} else if key.Sessions == authz.PerUser {
-				user := userUsage{User: entry.User, spending: periods.of(entry.Account, budgetsOf(key, entry))}
-				user.Prefix = entry.Person.String()
-				shown.Users = append(shown.Users, user)
-			}
-		}
+		shown := periods.ofKey(key, byKey[id])
 		if key.Sessions == authz.Private {
 			shown.Prefix = people.New(key.Device, "").String()
 		}
-		slices.SortFunc(shown.Users, func(a, b userUsage) int { return cmp.Or(cmp.Compare(b.Spent, a.Spent), cmp.Compare(a.User, b.User)) })
 		all = append(all, shown)
+		delete(byKey, id)
 	}
-	return all
+	var former []keyUsage
+	for id, entries := range byKey {
+		if shown := periods.ofFormerKey(shared[id], entries); shown.main.Spent != (store.Amount{}) {
+			former = append(former, shown)
+		}
+	}
+	slices.SortFunc(former, func(a, b keyUsage) int { return cmp.Or(cmp.Compare(a.Key, b.Key), cmp.Compare(b.Spent, a.Spent)) })
+	return append(all, former...)
+}
+
+// ofKey puts a key's users in the order of what they have spent.
+func (v view) ofKey(key *authz.Key, entries []store.Entry) keyUsage {
+	shown := keyUsage{Key: key.Name, spending: v.of("", key.Budgets)}
+	if key.Sessions == authz.PerUser {
+		shown.Users = []userUsage{}
+	}
+	for _, entry := range entries {
+		if entry.Person == entry.Person.Key() {
+			shown.spending = v.of(entry.Account, key.Budgets)
+		} else if key.Sessions == authz.PerUser {
+			user := userUsage{User: entry.Name, spending: v.of(entry.Account, budgetsOf(key, entry))}
+			user.Prefix = entry.Person.String()
+			shown.Users = append(shown.Users, user)
+		}
+	}
+	slices.SortFunc(shown.Users, func(a, b userUsage) int { return cmp.Or(cmp.Compare(b.Spent, a.Spent), cmp.Compare(a.User, b.User)) })
+	return shown
+}
+
+// ofFormerKey shows a key that is no longer counted. name is the one in the policy, and empty if the key is revoked.
+func (v view) ofFormerKey(name string, entries []store.Entry) keyUsage {
+	shown := v.ofKey(&authz.Key{Name: name, Sessions: authz.PerUser}, entries)
+	shown.Revoked = name == ""
+	for _, entry := range entries {
+		if entry.Person == entry.Person.Key() {
+			shown.Key = cmp.Or(name, entry.Name, unknownName)
+		}
+	}
+	if len(shown.Users) == 1 && shown.Users[0].User == "" { // it was a private key
+		shown.Prefix = shown.Users[0].Prefix
+		shown.Users = nil
+	}
+	return shown
 }

@@ -2,7 +2,9 @@ package main
 
 import (
 	"fmt"
+	"io"
 	"os"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -42,7 +44,7 @@ shop  250     $0.25  $1/day  [##........]  25%  2027-01-16 00:00     P2_________
 	}
 	out.Reset()
 	ok(t, printCSV(&out, usageOf([]*authz.Key{key}, must(store.Read(dir)), must(viewOf("2026-12", true, now))), "2026-12"))
-	if want := "2026-12,shop,山田," + prefixes[1] + ",7,0.000000005,2\n"; !strings.Contains(out.String(), want) {
+	if want := "2026-12,shop,山田," + prefixes[1] + ",7,0.000000005,2,false\n"; !strings.Contains(out.String(), want) {
 		t.Errorf("last month is\n%s", &out)
 	}
 	for _, month := range []string{"2026-11", "2027-02", "January"} {
@@ -120,6 +122,36 @@ func TestExplainKnowsOfASpentBudget(t *testing.T) {
 		err := p.run(strings.Fields("explain --key k " + args))
 		if !strings.HasPrefix(out.String(), want) || (err == nil) != (want == "allowed") {
 			t.Errorf("%s: got %q and %v, want %q", args, &out, err, want)
+		}
+	}
+}
+
+func TestABillKeepsEveryoneWhoSpentInItsMonth(t *testing.T) {
+	now, dir := time.Now(), t.TempDir()
+	const policy = `keys: [{name: now-shared, hash: '%s', scopes: [operator.write], agent: a}]`
+	ok(t, os.WriteFile(dir+"/policy.yaml", fmt.Appendf(nil, policy, authz.HashKey("shared")), 0o600))
+	db := must(store.Open(dir, now, nil))
+	defer db.Close()
+	lastMonth := quota.Month.StartIn(now, time.UTC).AddDate(0, 0, -10)
+	for _, spent := range []struct {
+		key, user string
+		at        time.Time
+	}{{"alice", "", now}, {"shop", "ben", now}, {"shared", "", now}, {"earlier", "", lastMonth}} {
+		db.Name(people.OfKey(authz.HashKey(spent.key)), spent.key)
+		amount := store.Amount{Tokens: 10, Cost: quota.Dollar, Unpriced: 3}
+		db.Charge(store.Charge{Person: people.New(authz.HashKey(spent.key), spent.user), User: spent.user, Amount: amount, At: spent.at})
+	}
+	ok(t, db.Save())
+	for args, want := range map[string]string{
+		"--csv":             `^month.*,revoked\n.*,alice,,mgu.*,10,1,3,true\n.*,now-shared,,mgu.*,10,1,3,false\n.*,shop,ben,mgu.*,10,1,3,true\n$`,
+		"--key alice":       `^KEY.*\nalice \(revoked\) +10 +\$1.00 \+ 3 unpriced .*\n$`,
+		"--key shop --json": `"revoked":true`,
+		"--csv --month " + lastMonth.Format("2006-01"): `^month.*\n.*,earlier,.*,true\n$`,
+	} {
+		var out strings.Builder
+		p := process{env: map[string]string{prefix + "STATE_DIR": dir, prefix + "POLICY_FILE": dir + "/policy.yaml"}, stdout: &out, stderr: io.Discard}
+		if err := p.run(strings.Fields("usage " + args)); err != nil || !regexp.MustCompile(want).MatchString(out.String()) {
+			t.Errorf("usage %s: got %v and\n%s\nwant %s", args, err, &out, want)
 		}
 	}
 }

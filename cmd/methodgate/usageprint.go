@@ -16,6 +16,9 @@ import (
 	"methodgate/internal/usage/store"
 )
 
+// unknownName stands for a user or a revoked key whose name the store has never had.
+const unknownName = "(unknown)"
+
 // printUsage has a line for each budget. The user's name is last, where its width moves no column.
 func printUsage(w io.Writer, keys []keyUsage, zone string) error {
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
@@ -28,16 +31,23 @@ func printUsage(w io.Writer, keys []keyUsage, zone string) error {
 		for _, status := range statuses {
 			budget := cmp.Or(status.Budget.String(), "-")
 			renews := status.Renews.Format("2006-01-02 15:04")
-			fmt.Fprintf(table, "%s\t%d\t%s\t%s\t", key, status.Spent.Tokens, rounded(status.Spent.Cost), budget)
+			cost := rounded(status.Spent.Cost)
+			if status.Spent.Unpriced > 0 {
+				cost += fmt.Sprintf(" + %d unpriced", status.Spent.Unpriced)
+			}
+			fmt.Fprintf(table, "%s\t%d\t%s\t%s\t", key, status.Spent.Tokens, cost, budget)
 			fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", bar(status), renews, cmp.Or(spent.Prefix, "-"), user)
 		}
 	}
 	for _, key := range keys {
+		if key.Revoked {
+			key.Key += " (revoked)"
+		}
 		rows(key.Key, key.spending, "(all)")
 		for _, user := range key.Users {
 			name := strconv.Quote(user.User) // which escapes whatever could move a cursor or turn the text round
 			if user.User == "" {
-				name = "(unknown)"
+				name = unknownName
 			}
 			rows(key.Key, user.spending, name)
 		}
@@ -65,19 +75,20 @@ func bar(status store.BudgetStatus) string {
 
 // printCSV has a row for each person, so that a column's sum is the bill.
 func printCSV(w io.Writer, keys []keyUsage, month string) error {
-	records := [][]string{{"month", "key", "user", "prefix", "tokens", "cost_usd", "unpriced_tokens"}}
-	add := func(key, user string, spent spending) {
+	records := [][]string{{"month", "key", "user", "prefix", "tokens", "cost_usd", "unpriced_tokens", "revoked"}}
+	add := func(key keyUsage, user string, spent spending) {
 		amount := spent.main.Spent
 		tokens := strconv.FormatInt(amount.Tokens, 10)
 		unpriced := strconv.FormatInt(amount.Unpriced, 10)
-		records = append(records, []string{month, asText(key), asText(user), spent.Prefix, tokens, amount.Cost.Decimal(), unpriced})
+		revoked := strconv.FormatBool(key.Revoked)
+		records = append(records, []string{month, asText(key.Key), asText(user), spent.Prefix, tokens, amount.Cost.Decimal(), unpriced, revoked})
 	}
 	for _, key := range keys {
 		if key.Users == nil {
-			add(key.Key, "", key.spending)
+			add(key, "", key.spending)
 		}
 		for _, user := range key.Users {
-			add(key.Key, user.User, user.spending)
+			add(key, user.User, user.spending)
 		}
 	}
 	return csv.NewWriter(w).WriteAll(records)

@@ -4,7 +4,7 @@
 //  1. Does the policy allow it, with these params? Is it the caller's own agent and session?
 //  2. Is there anything left of their budget?
 //  3. Are they, and then their key, within the rate?
-//  4. Is there a slot for one more run of theirs? It may wait for one, and then starts again at step 1.
+//  4. Is there a slot for one more run, and one more request, of theirs? It may wait, and then starts again at step 1.
 //  5. Does the gateway say that the session and the agent's settings are fit for them?
 //
 // The first step is [Evaluate], which needs no state. [Gate.Admit] adds the rest, and records the outcome.
@@ -42,13 +42,21 @@ type Gate struct {
 	rates    *rates
 	rows     *rowCache
 	locks    sessionLocks
+	slots    requestSlots
 	tickets  tickets
 	stopping atomic.Bool
 }
 
 // New returns a gate that is open.
 func New(config Config) *Gate {
-	return &Gate{config: config, rates: newRates(), rows: newRowCache(), locks: sessionLocks{held: map[string]int{}}}
+	return &Gate{
+		config:  config,
+		rates:   newRates(),
+		rows:    newRowCache(),
+		locks:   sessionLocks{held: map[string]int{}},
+		slots:   requestSlots{owners: map[slotOwner]*semaphore{}},
+		tickets: tickets{all: map[*Ticket]struct{}{}, bytes: map[authn.Holder]int{}},
+	}
 }
 
 // Stop makes the gate refuse every new request, and those that wait.
@@ -66,7 +74,8 @@ func stopping() *refusal.Refusal {
 
 // Admit decides about a request, and records the outcome in its event. For a caller with no key it allocates nothing.
 //
-// A request on HTTP waits here, if it must. One on the socket gets the action [Wait], and is recorded by its ticket.
+// A request on the socket that must wait gets the action [Wait], and is recorded by its ticket. It waits
+// here instead if too much is waiting already, and so does one on HTTP.
 func (g *Gate) Admit(ctx context.Context, request *Request) Decision {
 	decision := Evaluate(request)
 	switch {
@@ -81,7 +90,9 @@ func (g *Gate) Admit(ctx context.Context, request *Request) Decision {
 	}
 	if decision.Action != Wait {
 		g.record(request, &decision)
-	} else if request.HTTP != nil {
+	} else if !decision.Ticket.detached {
+		request.Connection.flush()
+		defer decision.Ticket.Done()
 		return decision.Ticket.Wait()
 	}
 	return decision
@@ -105,7 +116,7 @@ func (g *Gate) admitBound(ctx context.Context, request *Request, decision *Decis
 		return
 	}
 	plan := decision.Plan
-	if plan.Method != nil && plan.Stops() {
+	if plan.stops() {
 		plan.StoppedWaiting = g.stopWaitingRuns(request.Caller, plan)
 	}
 	if plan.demand != nil {

@@ -61,8 +61,7 @@ func planCall(request *Request) (*Plan, *refusal.Refusal) {
 		knowsRun = request.Connection.KnowsRun
 	}
 	confinement := request.Caller.Confinement
-	params := request.Params()
-	checked, refused := confinement.Request(method, params, knowsRun)
+	checked, refused := confinement.Request(method, request.Params(), knowsRun)
 	if refused != nil {
 		return nil, refused
 	}
@@ -72,9 +71,8 @@ func planCall(request *Request) (*Plan, *refusal.Refusal) {
 		plan.demand = &usage.Request{
 			SessionKey: turn.SessionKey,
 			RunID:      turn.RunID,
-			Message:    turn.Message,
 			Prompt:     usage.Size(turn.Message) + usage.Size(checked.Params.Get("extraSystemPrompt")),
-			Bytes:      len(params),
+			Bytes:      request.Size,
 		}
 	}
 	return plan, nil

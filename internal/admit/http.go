@@ -28,7 +28,7 @@ type HTTP struct {
 
 	// What the path or the query names.
 	Avatar             string // the agent whose picture it asks for
-	Model              string // that it asks about; empty for the list
+	Model              string // that it asks about, or asks embeddings of; empty for the list
 	SessionKey, Source string // of a file
 
 	// What the body says, if [Needs] asks for that.

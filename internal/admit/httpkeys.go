@@ -104,6 +104,11 @@ func planRoute(request *Request, decision *Decision) *refusal.Refusal {
 	case routes.Embeddings:
 		plan.callsModel = true
 		plan.demand = &usage.Request{Unreported: "embeddings"}
+		// The first on the list would be no default here, since that is a model for chat.
+		if confinement.Models != nil {
+			plan.Model = from.Model
+			return confinement.CheckModel("model", from.Model)
+		}
 	case routes.Models:
 		if confinement.Models == nil {
 			return nil

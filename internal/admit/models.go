@@ -37,6 +37,11 @@ func (g *Gate) Providers(ctx context.Context, caller *authn.Caller) (providers [
 		providers = append(providers, provider)
 	}
 	if providers == nil {
+		slot := g.slots.take(ctx, slotOwner{holder: caller.Holder()}, ctx.Done())
+		if slot == nil {
+			return nil, context.Cause(ctx)
+		}
+		defer slot.release()
 		var listing rawjson.Value
 		listing, err = g.asker(ctx)("models.list", rawjson.Object{}.With("agentId", rawjson.String(caller.Confinement.Agent)))
 		for model := range listing.Get("models").Items() {

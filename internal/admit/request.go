@@ -21,6 +21,7 @@ type Request struct {
 	// A request on the socket.
 	Method     []byte
 	Params     func() rawjson.Value // called only for a key that needs them; if nil, the method is judged alone
+	Size       int                  // of the message, in bytes; needed for a bound key
 	HasHandler bool                 // the sidecar answers the method itself
 	HasStub    bool                 // it has an answer that is true for a bound key's Control UI, should the policy refuse
 	Connection *Connection          // needed for a bound key
@@ -34,8 +35,16 @@ type Connection struct {
 	HasRoom  func() bool          // for one more request that awaits its answer
 	Flush    func()               // called before the gate waits for the gateway
 
-	lastRun  <-chan struct{} // closed once the latest run that waited has gone on
+	lastRun  <-chan struct{} // closed once the latest request that waited for a run's slot has gone on
+	lastCall <-chan struct{} // the same for the latest that waited only for a request's slot
 	recorded []int           // the methods for which the Control UI's refusal has been recorded, by their index
+}
+
+// flush may be called on nil.
+func (c *Connection) flush() {
+	if c != nil && c.Flush != nil {
+		c.Flush()
+	}
 }
 
 // An Action is what a wire is to do with a request.
@@ -75,33 +84,40 @@ func (d *Decision) refuseIf(refused *refusal.Refusal) bool {
 type Plan struct {
 	confine.Checked                 // on the socket
 	Session         confine.Session // on HTTP, of a completion or of a file
-	Model           string          // of a completion; empty to leave it to the gateway
+	Model           string          // of a completion or of embeddings; empty to leave it to the gateway
 
 	Runs           bool // it may start a run
 	Run            Run
 	StoppedWaiting bool // it has stopped a run that had yet to reach the gateway
 
-	callsModel bool
-	demand     *usage.Request // nil if it costs no person anything
+	callsModel  bool
+	chosenModel string         // by the params or the session; empty for the agent's default
+	demand      *usage.Request // nil if it costs no person anything
 }
 
 // sessionKey returns the gateway's key for the session that the request is about.
 func (p *Plan) sessionKey() string { return cmp.Or(p.Session.Key, p.SessionKey()) }
 
+func (p *Plan) stops() bool { return p.Method != nil && p.Stops() }
+
 // A Run is what a request holds while the gateway has it. The zero value is nothing. Its methods may be called again.
 type Run struct {
-	slot   *usage.Run
-	unlock func()
+	slot    *usage.Run
+	request *requestSlot
+	unlock  func()
 }
 
-// Holds reports whether it holds anything.
+// Holds reports whether it needs [Run.Answered].
 func (r Run) Holds() bool { return r.slot != nil || r.unlock != nil }
 
 // Answered says whether the gateway has accepted the request. runID is empty if it has named none.
 func (r Run) Answered(accepted bool, runID string) {
 	r.slot.Answered(accepted, runID)
-	r.release()
+	r.unlockSession()
 }
+
+// Relayed says that the gateway has answered, and that the sidecar has no more to ask it about that answer.
+func (r Run) Relayed() { r.request.release() }
 
 // Finished says that the gateway has sent all of the reply.
 func (r Run) Finished() { r.slot.Finished() }
@@ -109,10 +125,11 @@ func (r Run) Finished() { r.slot.Finished() }
 // Withdraw says that the request will not be sent.
 func (r Run) Withdraw() {
 	r.slot.Withdraw()
-	r.release()
+	r.request.release()
+	r.unlockSession()
 }
 
-func (r Run) release() {
+func (r Run) unlockSession() {
 	if r.unlock != nil {
 		r.unlock()
 	}

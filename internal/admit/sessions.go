@@ -14,6 +14,7 @@ import (
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
 	"methodgate/internal/report"
+	"methodgate/internal/upstream/safety"
 	"methodgate/internal/usage"
 )
 
@@ -25,7 +26,30 @@ func (g *Gate) consultGateway(ctx context.Context, request *Request, decision *D
 			decision.Plan.Run.Withdraw()
 		}
 	}()
-	passed = !decision.refuseIf(g.checkSessions(ctx, request, decision.Plan))
+	if decision.refuseIf(g.checkSessions(ctx, request, decision.Plan)) {
+		return
+	}
+	passed = !g.refuseUnlessObserving(decision, g.checkPrice(ctx, request.Caller, decision.Plan))
+	if plan := decision.Plan; plan.Method.Has(targets.Waits) || request.HTTP != nil && plan.callsModel {
+		plan.Run.request.releaseSoon()
+	}
+}
+
+// checkPrice refuses a run that a budget in dollars could not count.
+func (g *Gate) checkPrice(ctx context.Context, caller *authn.Caller, plan *Plan) *refusal.Refusal {
+	if plan.demand == nil || !g.config.Ledger.MayLackPrice(caller) {
+		return nil
+	}
+	settings, err := g.config.Agents.Settings(ctx)
+	if err != nil {
+		return refusal.Postpone(report.GatewayDown, "the gateway cannot say now whether this model has a price; try again").By("key budget")
+	}
+	chosen := cmp.Or(plan.Model, plan.chosenModel)
+	if models := caller.Confinement.Models; chosen == "" && models != nil {
+		chosen = models[0]
+	}
+	model := safety.ModelOf(settings, caller.Policy, caller.Who.Key, chosen)
+	return g.config.Ledger.CheckPrice(caller, model, settings.WrittenCost)
 }
 
 // checkSessions asks the gateway about the sessions that a request names, and about its agent.
@@ -52,7 +76,9 @@ func (g *Gate) checkSessions(ctx context.Context, request *Request, plan *Plan) 
 		return refusalFor(caller.Confinement.CheckAttachment(&plan.Checked, caller.Who.Key.Trusted, g.asker(ctx)))
 	}
 	if plan.callsModel {
-		refused = g.config.Agents.Check(ctx, caller.Policy, caller.Who.Key, choiceOf(caller, plan, rows))
+		choice := choiceOf(caller, plan, rows)
+		plan.chosenModel = choice.Model
+		refused = g.config.Agents.Check(ctx, caller.Policy, caller.Who.Key, choice)
 	}
 	if refused != nil || !plan.Runs {
 		return refused
@@ -114,9 +140,7 @@ func (g *Gate) describe(ctx context.Context, request *Request, plan *Plan) ([]ra
 	if !confinement.AsksFirst(&plan.Checked) {
 		return nil, nil
 	}
-	if connection := request.Connection; connection != nil && connection.Flush != nil {
-		connection.Flush() // the client's later requests wait meanwhile, and so keep their order
-	}
+	request.Connection.flush() // the client's later requests wait meanwhile, and so keep their order
 	ask := g.asker(ctx)
 	rows, err := confinement.Asking(ask).CheckSessions(&plan.Checked, ask)
 	return rows, refusalFor(err)

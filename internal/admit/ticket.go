@@ -4,8 +4,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"strings"
-	"sync"
 	"time"
 
 	"methodgate/authz"
@@ -16,73 +14,25 @@ import (
 	"methodgate/internal/usage"
 )
 
-// A Ticket is a request that waits for its turn. It has its own copy of all that it needs.
+// A Ticket is a request that waits for its turn.
 type Ticket struct {
 	gate    *Gate
 	request Request
 	grounds authz.Decision
-	slot    *usage.Run
+	slot    *usage.Run // nil if it starts no run of a person's
+	owner   slotOwner
 
-	sessionKey, runID string // of its run, as the gateway would know them
+	// detached says that it has its own copy of the request, so that the client's later ones can be read.
+	detached bool
 
+	sessionKey, runID string // of its run, if it starts one, as the gateway would know them
+	stoppedWaiting    bool   // as in its first plan
+
+	client context.Context
 	ctx    context.Context // ends with the client, or with a refusal as its cause
 	cancel context.CancelCauseFunc
-	after  <-chan struct{} // closed once the request before it has gone on; may be nil
+	after  [2]<-chan struct{} // closed once the requests before it have gone on; may be nil
 	done   chan struct{}
-}
-
-// tickets has those that wait. It is safe for concurrent use.
-type tickets struct {
-	mu  sync.Mutex
-	all map[*Ticket]struct{}
-}
-
-func (t *tickets) add(ticket *Ticket) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if t.all == nil {
-		t.all = map[*Ticket]struct{}{}
-	}
-	t.all[ticket] = struct{}{}
-}
-
-func (t *tickets) remove(ticket *Ticket) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	delete(t.all, ticket)
-}
-
-// Waiting returns how many requests wait for their turn.
-func (g *Gate) Waiting() int {
-	g.tickets.mu.Lock()
-	defer g.tickets.mu.Unlock()
-	return len(g.tickets.all)
-}
-
-// cancel refuses the chosen tickets, and reports whether there were any.
-func (t *tickets) cancel(refused *refusal.Refusal, chosen func(*Ticket) bool) (found bool) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for ticket := range t.all {
-		if chosen(ticket) {
-			ticket.cancel(refused)
-			found = true
-		}
-	}
-	return found
-}
-
-// stopWaitingRuns refuses the runs that a request to stop would reach, if the gateway had them.
-func (g *Gate) stopWaitingRuns(caller *authn.Caller, plan *Plan) bool {
-	if !caller.Confinement.IsPerson() {
-		return false
-	}
-	sessionKey := plan.sessionKey()
-	runID := plan.Params.Get("runId").Text()
-	stopped := refusal.New(refusal.Conflict, report.Stopped, "this run was stopped before it began").By("stop")
-	return g.tickets.cancel(stopped, func(ticket *Ticket) bool {
-		return strings.EqualFold(ticket.sessionKey, sessionKey) && (runID == "" || runID == ticket.runID)
-	})
 }
 
 func isPending(done <-chan struct{}) bool {
@@ -94,35 +44,55 @@ func isPending(done <-chan struct{}) bool {
 	}
 }
 
-// queue returns nil if the request need not wait. A run that has a slot must not overtake one that waits on the same connection.
+// queue gives the request a slot and returns nil, or else returns its ticket.
+//
+// A connection's requests keep their order, with two exceptions. A run that waits for other runs to
+// end holds up only later runs. A request to stop a run overtakes all, and is never detached.
 func (g *Gate) queue(ctx context.Context, request *Request, decision *Decision) *Ticket {
 	plan := decision.Plan
-	slot := plan.Run.slot
+	owner := slotOwner{holder: request.Caller.Holder(), stops: plan.stops()}
 	connection := request.Connection
-	if slot == nil || !slot.Waits() && (connection == nil || !isPending(connection.lastRun)) {
-		return nil
+	if connection == nil || owner.stops {
+		connection = &Connection{} // which has no earlier requests
 	}
-	ticket := &Ticket{gate: g, request: request.detached(), grounds: decision.Grounds, slot: slot, done: make(chan struct{})}
-	ticket.sessionKey = plan.demand.SessionKey
-	ticket.runID = plan.demand.RunID
+	waitsForRuns := plan.Run.slot != nil && (plan.Run.slot.Waits() || isPending(connection.lastRun))
+	if !waitsForRuns && !isPending(connection.lastCall) {
+		plan.Run.request = g.slots.take(ctx, owner, nil)
+		if plan.Run.request != nil {
+			return nil
+		}
+	}
+
+	ticket := &Ticket{gate: g, request: *request, grounds: decision.Grounds, slot: plan.Run.slot, owner: owner, client: ctx}
 	ticket.ctx, ticket.cancel = context.WithCancelCause(ctx)
-	if connection != nil {
-		ticket.after = connection.lastRun
+	ticket.done = make(chan struct{})
+	ticket.stoppedWaiting = plan.StoppedWaiting
+	if plan.demand != nil {
+		ticket.sessionKey, ticket.runID = plan.demand.SessionKey, plan.demand.RunID
+	} else if plan.Method != nil && plan.Runs && !owner.stops {
+		ticket.sessionKey, ticket.runID = plan.Turn().SessionKey, plan.Turn().RunID
+	}
+	ticket.after[0] = connection.lastCall
+	if waitsForRuns {
+		ticket.after[1] = connection.lastRun
 		connection.lastRun = ticket.done
+	} else {
+		connection.lastCall = ticket.done
 	}
 	g.tickets.add(ticket)
+	if connection == request.Connection && g.tickets.reserve(owner.holder, ticketBytes+request.Size) {
+		ticket.request = request.copy()
+		ticket.detached = true
+	}
 	if g.Stopping() { // Stop may have missed it
 		ticket.cancel(stopping())
 	}
 	return ticket
 }
 
-// detached returns a copy that is independent of the message's memory, and of the goroutine that reads the client.
-func (r *Request) detached() Request {
+// copy returns a request that is independent of the message's memory, and of the goroutine that reads the client.
+func (r *Request) copy() Request {
 	copied := *r
-	if r.HTTP != nil {
-		return copied
-	}
 	params := rawjson.Value(bytes.Clone(r.Params()))
 	copied.Params = func() rawjson.Value { return params }
 	copied.Method = bytes.Clone(r.Method)
@@ -134,13 +104,13 @@ func (r *Request) detached() Request {
 }
 
 // Wait returns the decision once the request's turn has come, and records it. The request is
-// judged again, whole, under the policy that is then in force. On the socket, [Ticket.Done] must follow.
+// judged again, whole, under the policy that is then in force. [Ticket.Done] must follow.
 func (t *Ticket) Wait() Decision {
 	gate := t.gate
 	defer t.cancel(nil)
 	defer gate.tickets.remove(t)
 	decision := Decision{Grounds: t.grounds}
-	refused := t.awaitTurn()
+	slot, refused := t.awaitTurn()
 	request := &t.request
 	request.Caller = request.Current()
 	again := Evaluate(request)
@@ -152,7 +122,8 @@ func (t *Ticket) Wait() Decision {
 		decision = again
 	default:
 		decision = again
-		decision.Plan.Run.slot = t.slot
+		decision.Plan.Run = Run{slot: t.slot, request: slot}
+		decision.Plan.StoppedWaiting = t.stoppedWaiting
 		t.slot.MoveTo(decision.Plan.sessionKey()) // a new session has got another random name
 		if !gate.checkBudget(request, &decision) {
 			gate.consultGateway(t.ctx, request, &decision)
@@ -162,6 +133,7 @@ func (t *Ticket) Wait() Decision {
 	decision.refuseIf(t.cause())
 	if decision.Action == Refuse {
 		t.slot.Withdraw()
+		slot.release()
 	}
 	if decision.Action == Refuse && decision.Plan != nil {
 		decision.Plan.Run.Withdraw()
@@ -172,14 +144,40 @@ func (t *Ticket) Wait() Decision {
 
 // Done says that the request has been sent or answered, and lets the connection's next one go on.
 func (t *Ticket) Done() {
-	if t.after != nil {
-		<-t.after
+	for _, earlier := range t.after {
+		if earlier != nil {
+			<-earlier
+		}
 	}
 	close(t.done)
+	if t.detached {
+		t.gate.tickets.release(t.owner.holder, ticketBytes+t.request.Size)
+	}
 }
 
-// awaitTurn waits for the run's slot, and for the request before it.
-func (t *Ticket) awaitTurn() *refusal.Refusal {
+// awaitTurn waits for the run's slot, for the requests before it, and then for the request's own slot.
+func (t *Ticket) awaitTurn() (*requestSlot, *refusal.Refusal) {
+	if refused := t.awaitRunSlot(); refused != nil {
+		return nil, refused
+	}
+	for _, earlier := range t.after {
+		if earlier == nil {
+			continue
+		}
+		select {
+		case <-earlier:
+		case <-t.ctx.Done():
+			return nil, t.cause()
+		}
+	}
+	slot := t.gate.slots.take(t.client, t.owner, t.ctx.Done())
+	return slot, t.cause()
+}
+
+func (t *Ticket) awaitRunSlot() *refusal.Refusal {
+	if t.slot == nil {
+		return nil
+	}
 	config := &t.gate.config
 	for tick := time.Tick(time.Second); t.slot.Waits(); {
 		if !config.Ledger.Connected() && config.Gateway.Ready(t.ctx) != nil { // or else the ledger is about to connect
@@ -192,14 +190,7 @@ func (t *Ticket) awaitTurn() *refusal.Refusal {
 			return t.cause()
 		}
 	}
-	if refused := t.slot.Refusal(); refused != nil || t.after == nil {
-		return refused
-	}
-	select {
-	case <-t.after:
-	case <-t.ctx.Done():
-	}
-	return t.cause()
+	return t.slot.Refusal()
 }
 
 // cause returns why the ticket was cancelled, or nil.

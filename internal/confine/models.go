@@ -1,12 +1,10 @@
 package confine
 
 import (
-	"regexp"
 	"slices"
 	"strings"
 
 	"methodgate/authz"
-	"methodgate/internal/confine/targets"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
 )
@@ -21,8 +19,13 @@ func (c *Confinement) WithModels(models authz.Models) *Confinement {
 	return &limited
 }
 
-func (c *Confinement) refuseModel(what string) *refusal.Refusal {
-	return refusal.Forbid(OutsideModels, what+"; this key's models are "+strings.Join(c.Models, ", ")).By("key models")
+// CheckModel refuses a name that is not on the caller's list. field says where the name came from.
+func (c *Confinement) CheckModel(field, name string) *refusal.Refusal {
+	if slices.Contains(c.Models, name) {
+		return nil
+	}
+	message := field + " must be an exact name from the list; this key's models are " + strings.Join(c.Models, ", ")
+	return refusal.Forbid(OutsideModels, message).By("key models")
 }
 
 // model checks a field that chooses one. A null, or a missing one where that would mean the
@@ -33,10 +36,8 @@ func (c *Confinement) model(path string, value rawjson.Value, supplied bool) (ra
 		return value, nil
 	case value == nil, value.IsNull():
 		return rawjson.String(c.Models[0]), nil
-	case !slices.Contains(c.Models, value.Text()):
-		return nil, c.refuseModel(path + " must be an exact name from the list")
 	}
-	return rawjson.String(value.Text()), nil
+	return rawjson.String(value.Text()), c.CheckModel(path, value.Text())
 }
 
 // RunsOwnModel reports whether the session with that row would run one of the caller's models.
@@ -60,55 +61,6 @@ func (c *Confinement) ModelFor(asked string, row rawjson.Object) string {
 		return ""
 	}
 	return c.Models[0]
-}
-
-// The gateway takes a directive from anywhere in a message, after it has removed control
-// characters and what looks like a sender or a mention. So a slash counts unless it is within a word.
-var (
-	slashWord      = regexp.MustCompile(`(?:^|[^\pL\pN/]|@\S*)/[^\s/]`)
-	modelDirective = regexp.MustCompile(`(?i)(?:^|[^\pL\pN/]|@\S*)/(?:model(?:$|[^\pL\pN/_.-])|(?:new|reset)[^\pL\pN/_.-]+\S)`)
-)
-
-// MayHaveDirective reports whether a request's message needs [Confinement.CheckDirectives].
-func (c *Confinement) MayHaveDirective(request *Checked) bool {
-	return c.Models != nil && request.Method != nil && !request.Method.Has(targets.Direct) && slashWord.MatchString(asRead(request))
-}
-
-func asRead(request *Checked) string {
-	visible := func(r rune) rune {
-		if isControl(r) && r != '\t' && r != '\n' && r != '\r' {
-			return -1
-		}
-		return r
-	}
-	return strings.Map(visible, request.Turn().Message.Text())
-}
-
-// CheckDirectives refuses a message that could choose a model which is not on the list.
-func (c *Confinement) CheckDirectives(request *Checked, ask Asker) error {
-	message := strings.TrimFunc(asRead(request), trimmedByJavaScript)
-	if chosen, _ := strings.CutPrefix(message, "/model "); slices.Contains(c.Models, chosen) {
-		return nil
-	}
-	const problem = "the message could choose another model, with /model, /new or a slash and an alias: take that slash out"
-	if modelDirective.MatchString(message) {
-		return c.refuseModel(problem)
-	}
-	params := rawjson.Object{}.With("agentId", rawjson.String(c.Agent)).With("view", rawjson.String("all"))
-	listing, err := ask("models.list", params)
-	if err != nil {
-		return err
-	}
-	for model := range listing.Get("models").Items() {
-		alias := strings.TrimSpace(model.Get("alias").Text())
-		if alias == "" || slices.Contains(c.Models, nameOfModel(model.Object(), "provider", "id")) {
-			continue
-		}
-		if regexp.MustCompile(`(?i)/` + regexp.QuoteMeta(alias) + `(?:$|[^\pL\pN/_.-])`).MatchString(message) {
-			return c.refuseModel(problem)
-		}
-	}
-	return nil
 }
 
 // ownModels leaves the caller's in a list of models.

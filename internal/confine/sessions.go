@@ -11,7 +11,7 @@ import (
 
 // AsksFirst reports whether the request needs [Confinement.CheckSessions].
 func (c *Confinement) AsksFirst(request *Checked) bool {
-	return len(request.Narrow) > 0 || len(request.named) > 0 || c.searchesByKeys(request) || c.MayHaveDirective(request)
+	return len(request.Narrow) > 0 || len(request.named) > 0 || c.searchesByKeys(request)
 }
 
 func (c *Confinement) searchesByKeys(request *Checked) bool {
@@ -23,11 +23,6 @@ func (c *Confinement) searchesByKeys(request *Checked) bool {
 //
 // It returns the rows of the sessions in Narrow, in that order.
 func (c *Confinement) CheckSessions(request *Checked, ask Asker) (rows []rawjson.Object, err error) {
-	if c.MayHaveDirective(request) {
-		if err := c.CheckDirectives(request, ask); err != nil {
-			return nil, err
-		}
-	}
 	for i, key := range slices.Concat(request.Narrow, request.named) {
 		row, err := describe(key, ask)
 		if err != nil {

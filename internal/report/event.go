@@ -91,6 +91,7 @@ const (
 	TooManyRuns authz.Reason = "too_many_runs"
 	CannotCount authz.Reason = "cannot_count" // the sidecar cannot count tokens now
 	Uncounted   authz.Reason = "uncounted"    // the gateway reports no usage for such a call
+	NoPrice     authz.Reason = "no_price"     // the model has none, and a budget is in dollars
 
 	// Closes, besides BadFrame and TooBig.
 	Revoked         authz.Reason = "revoked"

@@ -2,13 +2,11 @@ package usage
 
 import (
 	"fmt"
-	"regexp"
 	"time"
 
 	"methodgate/authz"
 	"methodgate/internal/authn"
 	"methodgate/internal/confine/people"
-	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
 	"methodgate/internal/report"
 	"methodgate/internal/usage/quota"
@@ -17,23 +15,12 @@ import (
 
 // A Request is for something that runs the model.
 type Request struct {
-	SessionKey string        // the gateway's
-	RunID      string        // likewise, if it is known
-	Message    rawjson.Value // which may be a command
-	Prompt     int64         // the [Size] of all that it gives the model
-	Bytes      int           // that it holds while it waits
-	Unreported string        // if the gateway reports no usage for it, what to call it
+	SessionKey string // the gateway's
+	RunID      string // likewise, if it is known
+	Prompt     int64  // the [Size] of all that it gives the model
+	Bytes      int    // that it holds while it waits
+	Unreported string // if the gateway reports no usage for it, what to call it
 }
-
-const (
-	spaces = `\s\v\pZ\x{feff}` // JavaScript's \s, for use in a class
-
-	// What the gateway skips before a command: a space, a part in brackets, a sender's name, or a mention.
-	skipped = `[` + spaces + `]|\[[^\]]*\]|[\w +()-]+:|@\S+`
-)
-
-// unreportedCommand matches a command that runs the model with no report of its usage.
-var unreportedCommand = regexp.MustCompile(`(?i)^(?:` + skipped + `)*/(btw|side|compact)(?:$|[` + spaces + `:@])`)
 
 // The rules, as the record of a refusal names them.
 const (
@@ -45,9 +32,6 @@ const (
 func (l *Ledger) Check(caller *authn.Caller, request Request) *refusal.Refusal {
 	if !caller.Budgeted() {
 		return nil
-	}
-	if command := unreportedCommand.FindSubmatch(request.Message.Unquoted()); command != nil {
-		request.Unreported = "/" + string(command[1])
 	}
 	if request.Unreported != "" {
 		message := "a key with a budget cannot use " + request.Unreported + ", since the gateway reports no usage for that"

@@ -81,7 +81,7 @@ type observedUsage struct {
 
 // estimate returns a call that goes by the given id and the message's time.
 func (m message) estimate(id string, why Cause, model string, prompt, reply int64) call {
-	return call{id: id, at: m.at, model: model, tokens: Tokens{Input: prompt, Output: reply}, estimated: why}
+	return call{id: id, at: m.at, model: model, estimated: why}.with(prompt, reply)
 }
 
 // A conversation goes through a transcript, and keeps track of the next prompt's size.
@@ -89,11 +89,18 @@ type conversation struct {
 	sessionStatus
 	seen    observedUsage
 	history int64   // tokens in the next prompt, as far as the transcript tells
+	exact   bool    // history starts from a call that was reported
 	hidden  int64   // more of them, which only the request had
 	waiting message // the last message, if a model call follows it
 }
 
-func (c *conversation) prompt() int64 { return max(c.promptTokens, c.history+c.hidden) }
+// prompt prefers what the provider has reported to the gateway's own estimate, which can be several times that.
+func (c *conversation) prompt() int64 {
+	if c.exact {
+		return c.history + c.hidden
+	}
+	return max(c.promptTokens, c.history+c.hidden)
+}
 
 // cutOff returns the call that was to answer the waiting message. It goes by that message, since
 // the gateway may add the aborted reply late, or never.
@@ -126,10 +133,12 @@ func (c *conversation) pass(m message) {
 	c.history += m.size
 	switch {
 	case m.reported():
-		c.history = m.tokens.total()
+		c.history = m.tokens().total()
+		c.exact = true
 		c.hidden = 0
 	case m.kind == "compaction", m.kind == "reset":
 		c.history = systemPromptTokens
+		c.exact = false
 	case m.role == "user":
 		c.hidden = max(c.seen.prompt-m.size, 0)
 	}
@@ -147,6 +156,9 @@ func calls(messages []message, from int, session sessionStatus, seen observedUsa
 	for i, m := range messages {
 		if made, found := talk.next(m); found && i >= from {
 			all = append(all, made)
+		}
+		if m.reported() && m.reasoning > 0 && i >= from {
+			all = append(all, m.reasoningCall())
 		}
 		talk.pass(m)
 	}

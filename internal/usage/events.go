@@ -83,11 +83,23 @@ func (l *Ledger) onMessage(s *session, payload rawjson.Object) {
 	case "assistant":
 		s.unanswered = message{}
 		s.streamed = 0
-		if received.reported() {
-			l.count(s.person, received.own(), 0)
-		} else {
-			l.readSoon(s, 0) // for an estimate
-		}
+		l.onReply(s, received)
+	}
+}
+
+// onReply counts a reply at once if the event tells its whole cost, and else has the session read.
+func (l *Ledger) onReply(s *session, reply message) {
+	const maxDeferred = 256
+	made := reply.own()
+	made.abridged = true
+	switch {
+	case !reply.reported():
+		l.readSoon(s, 0)
+	case made.needsPriceList() && len(s.deferred) < maxDeferred:
+		s.deferred = append(s.deferred, made)
+		l.readSoon(s, 0)
+	default:
+		l.count(s.person, made, 0)
 	}
 }
 

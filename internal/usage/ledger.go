@@ -32,6 +32,8 @@ type Config struct {
 	Dir    string           // of the store; empty for none
 	Clock  func() time.Time // in the zone whose calendar the budgets follow
 	Ask    Asker
+	Prices func(context.Context) (PriceList, error)
+	Policy func() *authz.Policy // in force
 	Report *report.Reporter
 }
 
@@ -41,7 +43,11 @@ type Ledger struct {
 	config   Config
 	started  time.Time
 	wake     chan struct{}                     // for the goroutine that starts readings
+	saveNow  chan struct{}                     // for the one that saves the store
 	children *lru.Cache[string, people.Person] // whose each sub-agent's session is
+
+	unpriced      *lru.Cache[string, struct{}] // the models whose last call had no price
+	unpricedStops *lru.Cache[payersModel, int] // see maxUnpricedStops
 
 	mu        sync.Mutex   // guards the rest, and every person, session and run; it comes before the store's own
 	db        *store.Store // nil until the store has been opened
@@ -57,24 +63,32 @@ type Ledger struct {
 
 	counted   map[people.Person]Counted // since the start, by key
 	estimates map[Cause]int64
-	unpriced  map[string]struct{} // models
+	priceList PriceList     // the last that was read
+	named     *authz.Policy // whose keys the store has the names of
 }
 
 // New returns a ledger that is not running. It touches no file.
 func New(config Config) *Ledger {
-	const maxChildren = 10_000                                 // twice the sessions that the gateway keeps
-	children, _ := lru.New[string, people.Person](maxChildren) // it fails only for a size below 1
+	const maxChildren = 10_000 // twice the sessions that the gateway keeps
+	const maxUnpriced = 10_000
+	// These fail only for a size below 1.
+	children, _ := lru.New[string, people.Person](maxChildren)
+	unpriced, _ := lru.New[string, struct{}](maxUnpriced)
+	unpricedStops, _ := lru.New[payersModel, int](maxUnpriced)
 	return &Ledger{
-		config:    config,
-		started:   config.Clock(),
-		wake:      make(chan struct{}, 1),
-		children:  children,
-		gap:       gap{backlog: map[people.Person]int{}},
-		people:    map[people.Person]*person{},
-		running:   map[people.Person]*person{},
-		counted:   map[people.Person]Counted{},
-		estimates: map[Cause]int64{},
-		unpriced:  map[string]struct{}{},
+		config:        config,
+		started:       config.Clock(),
+		wake:          make(chan struct{}, 1),
+		children:      children,
+		gap:           gap{backlog: map[people.Person]int{}},
+		people:        map[people.Person]*person{},
+		running:       map[people.Person]*person{},
+		counted:       map[people.Person]Counted{},
+		estimates:     map[Cause]int64{},
+		unpriced:      unpriced,
+		unpricedStops: unpricedStops,
+		priceList:     func(string) rawjson.Value { return nil },
+		saveNow:       make(chan struct{}, 1),
 	}
 }
 
@@ -93,6 +107,7 @@ func (l *Ledger) Run(ctx context.Context) {
 		}
 		select {
 		case <-time.After(pause):
+		case <-l.saveNow:
 		case <-ctx.Done():
 		}
 	}
@@ -109,6 +124,7 @@ func (l *Ledger) keep(db *store.Store, ran time.Duration) (kept *store.Store, er
 	defer l.config.Report.Recover("the ledger", func() { kept, err = db, report.ErrPanic })
 	if db != nil {
 		l.advance(db, ran)
+		l.nameKeys(db)
 		err = db.Save()
 		if !errors.Is(err, store.ErrReplaced) {
 			return db, err
@@ -130,6 +146,7 @@ func (l *Ledger) noteStore(db *store.Store, err error) {
 	l.storeErr = err
 	if db != l.db { // a store that was just opened has missed events
 		l.db = db
+		l.named = nil
 		l.openGap()
 	}
 }
@@ -140,11 +157,28 @@ func (l *Ledger) advance(db *store.Store, ran time.Duration) {
 	defer l.mu.Unlock()
 	now := l.config.Clock().Round(0) // without the monotonic reading, which would hide a step
 	if db.CheckClock(now, ran) {
-		l.config.Report.Log.Warn("this machine's clock was days ahead, so what was spent meanwhile counts as spent now")
+		l.config.Report.Log.Warn("this machine's clock has been put back, so what was spent at later times counts as spent now")
 	}
 	if l.current() {
 		db.Complete(now)
 		db.Advance(now, now.Add(l.skew), ran)
+	}
+}
+
+// nameKeys tells the store the names of a new policy's keys, so that a bill still has them once a key is revoked.
+func (l *Ledger) nameKeys(db *store.Store) {
+	policy := l.config.Policy()
+	l.mu.Lock()
+	isNew := l.named != policy
+	l.named = policy
+	l.mu.Unlock()
+	if !isNew {
+		return
+	}
+	for key := range policy.Keys() {
+		if key.Personal() {
+			db.Name(people.OfKey(key.Device), key.Name)
+		}
 	}
 }
 

@@ -9,12 +9,11 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"methodgate/authz"
 	"methodgate/internal/authn"
-	"methodgate/internal/rawjson"
-	"methodgate/internal/usage/quota"
 	"methodgate/internal/usage/store"
 )
 
@@ -226,7 +225,7 @@ func TestRunSlots(t *testing.T) {
 		w.finish(main, "0", 10, true)
 		time.Sleep(time.Second)
 		if runs[4].Waits() || !runs[5].Waits() {
-			t.Error("a run that has ended in a busy session has not given its place to the first in line")
+			t.Error("a run that has ended in a busy session has not given its slot to the first that waits")
 		}
 		w.finish(main, "1", 90, true)
 		if refused := await(runs[5]); refused == nil || refused.Renews.IsZero() || w.waitingBytes != 0 {
@@ -299,70 +298,10 @@ func TestTitlesTakeSlotsAndAreChargedOnce(t *testing.T) {
 	})
 }
 
-func TestPrices(t *testing.T) {
-	inWorld(t, "", func(w *world) {
-		cost := func(user, fields string) quota.Money {
-			w.begin(w.key(user, "main"))
-			w.write(w.key(user, "main"), `"role":"assistant","content":"xxxx","provider":"p",`+fields, 0, true)
-			w.change(w.key(user, "main"), func(c *chat) { c.active = nil })
-			time.Sleep(10 * time.Second)
-			return w.spent(w.caller(user).Person).Cost
-		}
-		priced := cost("a", `"model":"m","usage":{"input":1000,"output":10,"cost":{"input":0.001,"output":0.0005,"total":0.0015}}`)
-		w.stop()
-		w.start()
-		estimated := cost("b", `"model":"m"`)
-		unpriced := cost("c", `"model":"free","usage":{"input":1000,"cost":{"total":0}}`)
-		if got := fmt.Sprint(priced, estimated, unpriced, w.Summary(nil).Unpriced); got != "$0.0015 $0.005051 $0.10 [p/free]" {
-			t.Errorf("got %s", got)
-		}
-		if log := w.log.String(); !strings.Contains(log, "no usage that can be read") || !strings.Contains(log, "model=p/free") {
-			t.Errorf("the log has %s", log)
-		}
-	})
-}
-
-// The session's own model is p/m. Each run is cut off, and charged 5,101 tokens.
-func TestACutOffRunIsPricedAsTheModelThatItUsed(t *testing.T) {
-	const own, unsent = "", "unsent"
-	for want, cases := range map[string][][]string{
-		"$0.005101": {{"p/cheap"}, {"p/cheap", unsent}},
-		"$0.05101":  {{own}, {own, "p/cheap"}, {"p/cheap", own}, {unsent}},
-		"$5.101":    {{"p/dear"}, {"p/dear", "p/cheap"}, {own, "p/dear"}, {"p/dear", "p/new"}},
-		"$0.5101":   {{"p/new", "p/cheap"}},
-	} {
-		for _, models := range cases {
-			inWorld(t, "", func(w *world) {
-				for model, price := range map[string]quota.Money{"p/cheap": 1, "p/m": 10, "p/dear": 1000} {
-					w.db.SetPrice(model, store.Price{Input: price * quota.Dollar, Output: price * quota.Dollar})
-				}
-				key := w.key("al", "main")
-				var sent []*Run
-				for _, model := range models {
-					if run, _ := w.reserve(w.caller("al"), Request{SessionKey: key}); model != unsent {
-						run.Uses(model)
-						sent = append(sent, run)
-					}
-				}
-				w.begin(key)
-				for _, run := range sent {
-					run.Finished() // before the gateway has noticed
-				}
-				time.Sleep(time.Second)
-				w.change(key, func(c *chat) { c.active = nil })
-				w.write(key, `"role":"assistant","content":"","openclawAbort":{}`, 0, true)
-				time.Sleep(10 * time.Second)
-				if got := w.spent(w.caller("al").Person).Cost.String(); got != want {
-					t.Errorf("runs with %q cost %s, want %s", models, got, want)
-				}
-			})
-		}
-	}
-}
-
 func TestAReplyWithNoTimeCounts(t *testing.T) {
 	inWorld(t, "", func(w *world) {
 		w.emit("session.message", w.key("al", "main"), `"message":{"role":"assistant","usage":{"input":7},"timestamp":"now"}`)
+		time.Sleep(time.Second)
 		if got := w.spent(w.caller("al").Person).Tokens; got != 7 {
 			t.Errorf("got %d", got)
 		}
@@ -376,7 +315,7 @@ func TestOfTwoSpentBudgetsTheRefusalNamesTheOneThatRenewsLast(t *testing.T) {
 	} {
 		inWorld(t, fields, func(w *world) {
 			w.turn(w.key("al", "main"), 5, false)
-			if got := w.Check(w.caller("al"), Request{Message: rawjson.String("hi")}); got == nil || !strings.HasPrefix(got.Message, want) {
+			if got := w.Check(w.caller("al"), Request{}); got == nil || !strings.HasPrefix(got.Message, want) {
 				t.Errorf("%s: got %v", fields, got)
 			}
 		})
@@ -389,7 +328,7 @@ func TestOnlySpendingMakesAnAccount(t *testing.T) {
 		w.admit("al", "main", "r")
 		w.turn(w.key("al", "main"), 5, false)
 		time.Sleep(time.Minute)
-		if entries := must(store.Read(w.dir)); len(entries) != 2 || entries[0].User+entries[1].User != "al" || len(w.people)+len(w.running) != 0 {
+		if entries := must(store.Read(w.dir)); len(entries) != 2 || len(entries[0].Name+entries[1].Name) != len("k"+"al") || len(w.people)+len(w.running) != 0 {
 			t.Errorf("the store has %v", entries)
 		}
 	})
@@ -408,6 +347,22 @@ func TestTheStoreLearnsWhichGroupChoseAUsersRule(t *testing.T) {
 			if entries := must(store.Read(w.dir)); entries[0].Rule+entries[1].Rule != want {
 				t.Errorf("in the group %s, the store has %v", group, entries)
 			}
+		}
+	})
+}
+
+func TestANameIsSavedBeforeTheRunEnds(t *testing.T) {
+	inWorld(t, "", func(w *world) {
+		w.admit("al", "main", "r")
+		synctest.Wait()
+		killed := must(os.ReadFile(w.dir + "/usage.db"))
+		w.stop()
+		w.turn(w.key("al", "main"), 5, false)
+		must(0, os.WriteFile(w.dir+"/usage.db", killed, 0o600))
+		w.start()
+		w.expectTheBill("a kill")
+		if entries := must(store.Read(w.dir)); !slices.ContainsFunc(entries, func(entry store.Entry) bool { return entry.Name == "al" }) {
+			t.Errorf("the store has %v, want the name al", entries)
 		}
 	})
 }

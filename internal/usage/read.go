@@ -38,6 +38,7 @@ func (l *Ledger) read(ctx context.Context, db *store.Store, sessionKey string) (
 			return found, err
 		}
 		found.messages = nil
+		found.counted = 0
 		for written := range answer.Get("messages").Items() {
 			found.messages = append(found.messages, readMessage(written, ""))
 		}
@@ -45,7 +46,10 @@ func (l *Ledger) read(ctx context.Context, db *store.Store, sessionKey string) (
 			return found, nil
 		}
 		found.counted = countedIn(found.messages, db)
-		if found.counted > 0 || len(found.messages) > 0 && isOld(found.messages[0].at) {
+		reachesCounted := found.counted > 0 || len(found.messages) > 0 && isOld(found.messages[0].at)
+		// An estimate starts from the last reported call, which several stopped replies can have pushed out of view.
+		lacksBase := len(found.messages) == fewest && limit == fewest && !slices.ContainsFunc(found.messages, message.reported)
+		if reachesCounted && !lacksBase {
 			return found, nil
 		}
 		if len(found.messages) < limit {
@@ -57,6 +61,13 @@ func (l *Ledger) read(ctx context.Context, db *store.Store, sessionKey string) (
 		return found, nil
 	}
 	return found, l.readLog(ctx, key, &found, isOld)
+}
+
+// needsPriceList reports whether a call that is still to be counted may cost what only the gateway's config tells.
+func (t transcript) needsPriceList(db *store.Store) bool {
+	_, hasPrice := db.Price(t.model)
+	lacksCost := func(m message) bool { return m.role == "assistant" && (!m.reported() || m.needsPriceList()) }
+	return !hasPrice || slices.ContainsFunc(t.messages[t.counted:], lacksCost) || slices.ContainsFunc(t.logged, call.needsPriceList)
 }
 
 // countedIn returns how many of the messages come before the last mark, or have it.
@@ -78,7 +89,7 @@ func (l *Ledger) readLog(ctx context.Context, key rawjson.Value, found *transcri
 	}
 	entries := slices.Collect(answer.Get("logs").Items())
 	for _, entry := range entries {
-		if logged := readLogged(entry); logged.tokens.total() > 0 && !isOld(logged.at) {
+		if logged := readLogged(entry); logged.tokens().total() > 0 && !isOld(logged.at) {
 			logged.model = found.model
 			found.logged = append(found.logged, logged)
 		}

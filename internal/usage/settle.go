@@ -44,6 +44,7 @@ type session struct {
 	streamed   int64   // bytes of the reply that is being written
 	unanswered message // the last, if that is a user's
 	titled     bool
+	deferred   []call // replies whose cost only the transcript or the price list can tell
 }
 
 // session returns the named one, which is then read within pollPeriod.
@@ -137,6 +138,7 @@ type reading struct {
 	gap        int
 	changes    int
 	unanswered message
+	deferred   int    // how many of the session's
 	taken      []*Run // by the gateway
 	ended      []*Run
 }
@@ -147,6 +149,7 @@ func (l *Ledger) beginReading(s *session) job {
 	s.person.readings++
 	l.readings++
 	begun := &reading{session: s, db: l.db, gap: l.gap.number, changes: s.changes, unanswered: s.unanswered}
+	begun.deferred = len(s.deferred)
 	for _, run := range s.runs {
 		if run.taken() {
 			begun.taken = append(begun.taken, run)
@@ -159,6 +162,9 @@ func (l *Ledger) beginReading(s *session) job {
 		defer l.config.Report.Recover("the ledger", func() {}) // the session is read again
 		defer l.endReading(s)
 		found, err := l.read(ctx, begun.db, s.key)
+		if begun.deferred > 0 || err == nil && found.needsPriceList(begun.db) {
+			l.refreshPriceList(ctx)
+		}
 		if ctx.Err() == nil {
 			l.settle(begun, found, err)
 		}
@@ -198,6 +204,10 @@ func (l *Ledger) settle(begun *reading, found transcript, err error) {
 		l.skew = found.clock.Sub(l.config.Clock())
 		l.countFound(begun, found)
 	}
+	for _, made := range s.deferred[:begun.deferred] { // which count here only if the transcript has lost them
+		l.count(s.person, made, 0)
+	}
+	s.deferred = s.deferred[begun.deferred:]
 	s.failures = 0
 	s.active = found.active
 	over := begun.ended
@@ -246,9 +256,8 @@ func (l *Ledger) countTitles(s *session, over []*Run, found sessionStatus) {
 	title := call{id: "title " + s.key + found.sessionID, at: found.clock, model: found.model, estimated: Title}
 	for _, run := range s.runs {
 		if run.title > 0 && !run.refused && slices.Contains(over, run) {
-			asked := title
+			asked := title.with(run.title, 0)
 			asked.id = rand.Text()
-			asked.tokens.Input = run.title
 			l.count(s.person, asked, 0)
 			l.note(dedupKeyOf(title.id))
 		}
@@ -256,8 +265,7 @@ func (l *Ledger) countTitles(s *session, over []*Run, found sessionStatus) {
 	awaited := func(run *Run) bool { return run.title > 0 && !slices.Contains(over, run) }
 	if s.titled && !slices.ContainsFunc(s.runs, awaited) {
 		s.titled = false
-		title.tokens.Input = titleTokens
-		l.count(s.person, title, 0)
+		l.count(s.person, title.with(titleTokens, 0), 0)
 	}
 }
 
@@ -279,8 +287,8 @@ var errTooLong = errors.New("it has more new messages than the gateway gives")
 func (l *Ledger) giveUp(s *session, model string, why error) {
 	const message = "a session cannot be read, so it is charged an estimate, and may have cost more"
 	l.config.Report.Advise(time.Minute, slog.LevelError, message, slog.String("person", s.person.id.String()), slog.Any("error", why))
-	tokens := Tokens{Input: systemPromptTokens + s.seen.prompt, Output: leastReplyTokens}
-	l.count(s.person, call{id: "unreadable " + s.key, at: l.config.Clock(), model: model, tokens: tokens, estimated: Unreadable}, 0)
+	made := call{id: "unreadable " + s.key, at: l.config.Clock(), model: model, estimated: Unreadable}
+	l.count(s.person, made.with(systemPromptTokens+s.seen.prompt, leastReplyTokens), 0)
 }
 
 // endRun takes note of a run's end.

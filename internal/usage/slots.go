@@ -60,9 +60,8 @@ func (l *Ledger) Reserve(current func() *authn.Caller, request Request, mayWait 
 	defer l.mu.Unlock()
 	p := l.person(caller.Person)
 	defer l.tidy(p)
-	l.name(p, caller.User)
+	l.name(p, caller)
 	p.rule = rule
-	request.Message = nil // whose memory is borrowed
 	run := &Run{ledger: l, person: caller.Person, caller: current, request: request, id: request.RunID, decided: make(chan struct{})}
 	l.running[p.id] = p
 	if !caller.Budgeted() && (!l.connected || l.db == nil || p.slotsTaken() >= maxFollowed) {
@@ -83,15 +82,19 @@ func (l *Ledger) Reserve(current func() *authn.Caller, request Request, mayWait 
 	return run, nil
 }
 
-func (l *Ledger) name(p *person, user authn.User) {
-	switch {
-	case p.name == user.Name || l.db == nil:
-	case user.ID != "": // whose address can change
-		l.db.Rename(p.id, user.Name)
-	default:
-		l.db.Name(p.id, user.Name)
+// name has a new name saved at once, before the run can cost anything. After a crash the gateway tells what was spent, but not by whom.
+func (l *Ledger) name(p *person, caller *authn.Caller) {
+	p.name = caller.User.Name
+	if l.db == nil {
+		return
 	}
-	p.name = user.Name
+	l.db.Name(p.id.Key(), caller.Who.Key.Name)
+	if isNew := l.db.Name(p.id, p.name); isNew && l.storeErr == nil {
+		select {
+		case l.saveNow <- struct{}{}:
+		default:
+		}
+	}
 }
 
 // groupRule returns the match of the caller's rule, if that goes by a group.

@@ -1,7 +1,6 @@
 package usage
 
 import (
-	"maps"
 	"slices"
 
 	"methodgate/authz"
@@ -13,7 +12,7 @@ type Summary struct {
 	Counting  bool // nothing has been missed, and the totals can be saved
 	Keys      []KeySummary
 	Estimates map[Cause]int64 // the calls that were not charged as the gateway reports
-	Unpriced  []string        // the models whose last call had tokens and no cost
+	Unpriced  []string        // up to 32 of the models whose last call had no price
 }
 
 // A KeySummary is what one key has spent.
@@ -30,7 +29,9 @@ func (l *Ledger) Summary(keys []*authz.Key) Summary {
 	summary := Summary{Counting: l.Counting(), Estimates: map[Cause]int64{}}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	summary.Unpriced = slices.Sorted(maps.Keys(l.unpriced))
+	const maxListed = 32
+	summary.Unpriced = slices.Sorted(slices.Values(l.unpriced.Keys()))
+	summary.Unpriced = summary.Unpriced[:min(len(summary.Unpriced), maxListed)]
 	for _, cause := range Causes() {
 		summary.Estimates[cause] = l.estimates[cause]
 	}

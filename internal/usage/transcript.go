@@ -32,10 +32,24 @@ type call struct {
 	stamp     int64     // when it began, in the gateway's milliseconds; 0 for an estimate
 	at        time.Time // when the gateway recorded it; zero if that cannot be read
 	model     string    // as provider/id
-	tokens    Tokens
-	cost      quota.Money // 0 unless the gateway reports one
-	price     store.Price // as far as its cost tells
+	charges   [kinds]charge
+	cost      quota.Money // the total, as far as the gateway reports one
+	billed    bool        // that total is the provider's own, even if it is 0
+	abridged  bool        // it is from an event or the log, which do not say whether the provider has billed it
+	reasoning int64       // tokens that the gateway has left out of output; see [message.reasoningCall]
 	estimated Cause       // empty if the gateway has reported its usage
+}
+
+func (c call) tokens() Tokens {
+	cached := c.charges[cacheRead].tokens + c.charges[cacheWrite].tokens
+	return Tokens{Input: c.charges[input].tokens, Cached: cached, Output: c.charges[output].tokens}
+}
+
+// with returns the call with the given tokens, and no cost.
+func (c call) with(prompt, reply int64) call {
+	c.charges = [kinds]charge{input: {tokens: prompt}, output: {tokens: reply}}
+	c.cost = 0
+	return c
 }
 
 // A message is what matters here of one in a transcript. A fork has its parent's, with
@@ -111,16 +125,41 @@ func readUsage(usage rawjson.Object) (read call) {
 		readable = readable && ok
 		return int64(min(n, mostTokens))
 	}
-	read.tokens = Tokens{Input: count("input"), Cached: count("cacheRead") + count("cacheWrite"), Output: count("output")}
-	read.tokens.Output += max(count("totalTokens")-read.tokens.total(), 0) // such as reasoning, where a provider lists it apart
+	cost := usage.Get("cost").Object()
+	var sum quota.Money
+	for k := range kinds {
+		read.charges[k] = charge{tokens: count(k.String()), cost: money(cost.Get(k.String()))}
+		sum += read.charges[k].cost
+	}
+	read.cost = money(cost.Get("total"))
+	// The gateway puts a provider's own cost into the total alone, and only a transcript says that it has.
+	const rounding = quota.Money(kinds)
+	read.billed = cost.Get("totalOrigin").Text() == "provider-billed" || cost.Get("total") != nil && max(read.cost-sum, sum-read.cost) > rounding
+	if !read.billed {
+		read.cost = sum
+	}
+
+	// Most providers count reasoning in the output. That is certainly not so if the total has more
+	// than its parts, or if there is more reasoning than output.
+	surplus := max(count("totalTokens")-read.tokens().total(), 0)
+	if reasoning := count("reasoningTokens"); reasoning > read.charges[output].tokens {
+		read.reasoning = max(reasoning-surplus, 0)
+	}
+	read.addOutput(surplus, read.charges[output])
 	if !readable {
 		return call{}
 	}
-	cost := usage.Get("cost").Object()
-	read.cost = money(cost.Get("total"))
-	read.price.Input = perMillion(money(cost.Get("input")), read.tokens.Input)
-	read.price.Output = perMillion(money(cost.Get("output")), read.tokens.Output)
 	return read
+}
+
+// addOutput adds tokens of output, at the price of those in like.
+func (c *call) addOutput(tokens int64, like charge) {
+	cost := costOf(tokens, perMillion(like.cost, like.tokens))
+	c.charges[output].tokens += tokens
+	c.charges[output].cost += cost
+	if !c.billed {
+		c.cost += cost
+	}
 }
 
 // number takes a missing value for 0.
@@ -135,7 +174,7 @@ func number(value rawjson.Value) (_ float64, readable bool) {
 	return n, true
 }
 
-// money returns 0 for what cannot be read, which then counts as having no price.
+// money returns 0 for what cannot be read.
 func money(dollars rawjson.Value) quota.Money {
 	n, _ := number(dollars)
 	if n == 0 {
@@ -156,13 +195,24 @@ func readLogged(entry rawjson.Value) call {
 	fields := entry.Pick("timestamp", "tokens", "cost")
 	tokens, _ := number(fields.Get("tokens"))
 	stamp := fields.Get("timestamp").Int()
-	return call{stamp: stamp, at: timeOf(stamp), tokens: Tokens{Input: int64(min(tokens, mostTokens))}, cost: money(fields.Get("cost"))}
+	logged := call{stamp: stamp, at: timeOf(stamp), abridged: true}.with(int64(min(tokens, mostTokens)), 0)
+	logged.cost = money(fields.Get("cost"))
+	logged.billed = logged.cost > 0
+	return logged
 }
 
-func (m message) reported() bool { return m.role == "assistant" && m.tokens.total() > 0 }
+func (m message) reported() bool { return m.role == "assistant" && m.tokens().total() > 0 }
 
 // own returns the call that wrote the message, as the gateway reports it.
 func (m message) own() call { return m.call }
+
+// reasoningCall returns the tokens of reasoning that are apart from the reply's own, as a call of their own.
+// No event has them, so the reply itself may have been counted already.
+func (m message) reasoningCall() call {
+	made := call{id: "reasoning " + m.id, at: m.at, model: m.model, billed: m.billed}
+	made.addOutput(m.reasoning, m.charges[output])
+	return made
+}
 
 // mark returns the deduplication key which says that a transcript has been counted up to this message.
 func (m message) mark() store.DedupKey { return dedupKeyOf("through " + m.id) }

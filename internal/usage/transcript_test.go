@@ -62,6 +62,7 @@ func TestTheCallsBehindATranscript(t *testing.T) {
 		{"user", killed, observedUsage{whole: true, started: true, prompt: 100_000, reply: 9000}, "114000cut_off"},
 		{"picture", killed, observedUsage{}, "6600cut_off"},
 		{"pretence", killed, observedUsage{}, "15100cut_off"},
+		{"user reply user", `{"status":"killed","endedAt":200,"contextBudgetStatus":{"estimatedPromptTokens":5119}}`, observedUsage{}, "1015 1116cut_off"},
 		{"user reply tool", killed, observedUsage{}, "1015 1116cut_off"},
 		{"user", `{"status":"killed","endedAt":99}`, observedUsage{}, ""},
 		{"user", `{"hasActiveRun":true,"snapshotAt":200}`, observedUsage{}, ""},
@@ -74,7 +75,7 @@ func TestTheCallsBehindATranscript(t *testing.T) {
 	} {
 		var got []string
 		for _, made := range calls(messagesOf(c.kinds), 0, readStatus("k", rawjson.Value(c.info).Object()), c.seen) {
-			got = append(got, fmt.Sprint(made.tokens.total(), made.estimated))
+			got = append(got, fmt.Sprint(made.tokens().total(), made.estimated))
 		}
 		if strings.Join(got, " ") != c.want {
 			t.Errorf("%s, %s, %+v: got %s", c.kinds, c.info, c.seen, got)
@@ -89,16 +90,5 @@ func TestTheCallsBehindATranscript(t *testing.T) {
 func TestACallKeepsItsNameInFormat1(t *testing.T) {
 	if got := fmt.Sprintf("%x", dedupKeyOf("abc")); got != "ba7816bf8f01cfea" { // the start of its SHA-256
 		t.Errorf("got %s", got)
-	}
-}
-
-func TestUnreportedCommands(t *testing.T) {
-	for message, want := range map[string]bool{
-		"/btw x": true, "/SIDE": true, "/compact: x": true, "/compact@bot": true, "\v\u00a0\ufeff/btw x": true, "/btw\u2003x": true,
-		"[now] /btw x": true, "Bo (2): /btw x": true, "@bot /btw x": true, "/btwx": false, "see the /side folder": false,
-	} {
-		if unreportedCommand.MatchString(message) != want {
-			t.Errorf("%q: want %v", message, want)
-		}
 	}
 }

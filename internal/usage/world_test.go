@@ -86,13 +86,20 @@ func inWorld(t *testing.T, fields string, test func(w *world)) {
 
 func (w *world) start() {
 	clock := func() time.Time { return time.Now().UTC().Add(time.Duration(w.ourStep.Load())) }
-	w.Ledger = New(Config{Dir: w.dir, Clock: clock, Ask: w.answer, Report: report.New(nil, slog.New(slog.NewTextHandler(&w.log, nil)))})
+	prices := func(context.Context) (PriceList, error) { return w.writtenCost, nil }
+	w.Ledger = New(Config{Dir: w.dir, Clock: clock, Ask: w.answer, Prices: prices, Policy: w.auth.Policy, Report: report.New(nil, slog.New(slog.NewTextHandler(&w.log, nil)))})
 	ctx, cancel := context.WithCancel(w.t.Context())
 	var running sync.WaitGroup
 	running.Go(func() { w.Run(ctx) })
 	w.stop = func() { cancel(); running.Wait(); w.connected = false }
 	synctest.Wait()
 	w.connect()
+}
+
+// writtenCost is the gateway's config. It has no price for any other model.
+func (w *world) writtenCost(model string) rawjson.Value {
+	costs := rawjson.Value(`{"p/free":{"input":0,"output":0},"p/plain":{"input":1,"output":10},"p/freecache":{"input":1,"output":10,"cacheRead":0}}`)
+	return costs.Get(model)
 }
 
 func (w *world) connect() { w.connected = true; w.OnConnect() }

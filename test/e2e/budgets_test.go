@@ -42,7 +42,7 @@ func awaitCounting(t testing.TB, s *launch.Sidecar) {
 
 func (g *gateway) testRunningOut(t *testing.T) {
 	f := g.keyFile(t)
-	key := f.key(t, "add store --scopes write --openai --agent shop --sessions per-user --budget 1M/month --user-budget 2k/month")
+	key := f.key(t, "add store --scopes write --openai --agent shop --unlock tool:sessions_spawn --sessions per-user --budget 1M/month --user-budget 2k/month")
 	s := g.sidecar(t, f.env...)
 	const out = "your token budget for this month is spent; it renews on 1 "
 	uma, vic := f.methodgate(t, "token store uma"), f.methodgate(t, "token store vic")
@@ -78,7 +78,7 @@ func (g *gateway) testRunningOut(t *testing.T) {
 
 func (g *gateway) testEstimates(t *testing.T) {
 	f := g.keyFile(t)
-	key := f.key(t, "add est --scopes write --openai --agent shop --sessions private --budget 10M/month")
+	key := f.key(t, "add est --scopes write --openai --agent shop --unlock tool:sessions_spawn --sessions private --budget 10M/month")
 	s := g.sidecar(t, f.env...)
 	c := connect(t, s.URL(), withToken(key))
 	costs := func(what string, least, most int64, do func()) {
@@ -102,13 +102,12 @@ func (g *gateway) testEstimates(t *testing.T) {
 	costs("an abort", 2_000, 10_000, abort("late", "endless", "more"))
 	costs("an abort before the first word", 2_000, 10_000, abort("early", "slow", "start"))
 	costs("a title", 200, 450, func() { allowed(t, c, "sessions.create", `{"titleSource":"some words"}`) })
-	contains(t, call(t, c, "chat.send", `{"sessionKey":"main","message":"/btw x","idempotencyKey":"x"}`).Error.Message, "cannot use /btw")
 	contains(t, expect(t, 403, "POST", "http://"+s.Addr+"/v1/embeddings", key, `{"input":"x"}`), "cannot use embeddings")
 }
 
 func (g *gateway) testInFlight(t *testing.T) {
 	f := g.keyFile(t)
-	key := f.key(t, "add many --scopes write --agent shop --sessions private --budget 10M/month")
+	key := f.key(t, "add many --scopes write --agent shop --unlock tool:sessions_spawn --sessions private --budget 10M/month")
 	c := connect(t, g.sidecar(t, f.env...).URL(), withToken(key))
 	start := func(i int) string {
 		method := []string{"chat.send", "agent"}[i%2]
@@ -141,7 +140,7 @@ func (g *gateway) testInFlight(t *testing.T) {
 
 func (g *gateway) testExactTotals(t *testing.T) {
 	f := g.keyFile(t)
-	key := f.key(t, "add exact --scopes write --openai --agent shop --sessions private")
+	key := f.key(t, "add exact --scopes write --openai --agent shop --unlock tool:sessions_spawn --sessions private")
 	s := g.sidecar(t, f.env...)
 	c := connect(t, s.URL(), withToken(key))
 	start := g.reported.Load()

@@ -18,8 +18,11 @@ func (g *gateway) testKeysOnHTTP(t *testing.T) {
 	writeFile(t, file, string(must(base64.StdEncoding.DecodeString(picture))))
 	media := "/__openclaw__/assistant-media?agentId=main&source=" + url.QueryEscape(file)
 	f := g.keyFile(t)
-	reader, blind, slow := f.key(t, "add reader --for dashboard"), f.key(t,
-		"add blind --for dashboard --deny assistant.media.get"), f.key(t, "add slow --for dashboard --rate 1/h")
+	const files = " --for dashboard --unlock assistant.media.get"
+	wall := f.key(t, "add wall --for dashboard")
+	reader := f.key(t, "add reader"+files)
+	slow := f.key(t, "add slow --rate 1/h"+files)
+	blind := f.key(t, "add blind --for dashboard --deny assistant.media.get")
 	ticketOf := func(addr, secret string) (ticket, claims string) {
 		ticket = field(t, expect(t, 200, "GET", "http://"+addr+media+"&meta=1", secret, ""), "mediaTicket")
 		return ticket, string(must(base64.RawURLEncoding.DecodeString(strings.Split(ticket, ".")[1])))
@@ -37,13 +40,14 @@ func (g *gateway) testKeysOnHTTP(t *testing.T) {
 		contains(t, expect(t, 200, "GET", "http://"+s.Addr+media+"&mediaTicket="+ticket, "", ""), "PNG")
 		expect(t, 401, "GET", "http://"+s.Addr+media, "", "")
 		contains(t, expect(t, 403, "GET", "http://"+s.Addr+media, blind, ""), "assistant.media.get")
+		expect(t, 403, "GET", "http://"+s.Addr+media, wall, "")
 		expect(t, 200, "GET", "http://"+s.Addr+media, slow, "")
 		limited := request(t, "GET", "http://"+s.Addr+media, slow, "")
 		if limited.Body.Close(); limited.StatusCode != 429 || limited.Header.Get("Retry-After") == "" {
 			t.Errorf("over its rate a key got %d %v", limited.StatusCode, limited.Header)
 		}
 		logs(t, &s.Stdout, `"code":"rate_limited"`)
-		if n := must(s.Scrape(soon(t))).Sum("methodgate_http_requests_total", `decision="deny"`); n != 3 {
+		if n := must(s.Scrape(soon(t))).Sum("methodgate_http_requests_total", `decision="deny"`); n != 4 {
 			t.Errorf("%v refusals were counted", n)
 		}
 	}
@@ -56,7 +60,7 @@ func (g *gateway) testKeysOnHTTP(t *testing.T) {
 	allowed(t, owner, "agent.wait", `{"runId":"picture"}`)
 	s := g.sidecar(t, f.env...)
 	openPage(t, s.Addr,
-		"http://"+s.Addr+"/chat#token="+reader).await("the picture", func(h happening) bool { return h.Picture && h.Status == 200 && strings.Contains(h.Path, "media") })
+		"http://"+s.Addr+"/chat#token="+wall).await("the picture", func(h happening) bool { return h.Picture && h.Status == 200 && strings.Contains(h.Path, "media") })
 }
 
 // testSideBySide asks the gateway alone, and then through the sidecar without keys and with.

@@ -33,6 +33,9 @@ const callTokens = 1010
 //	long      it writes 2 kB, in 100 parts
 //	silent    it replies NO_REPLY
 //	nousage   it reports no usage
+//	billed    it reports a cost of $0.25
+//	gratis    it reports a cost of $0
+//	think     it reports 2,000 tokens of reasoning beside its output
 //	spawn     it starts a sub-agent
 //	note      it writes the text after "note=" to AGENTS.md
 //	give      it attaches the file after "path="
@@ -125,7 +128,8 @@ func (g *gateway) mockModel(w http.ResponseWriter, r *http.Request) {
 	if word != "nousage" && r.Context().Err() == nil {
 		g.reported.Add(callTokens)
 		made.reported = true
-		send(`"choices":[],"usage":{"prompt_tokens":1000,"prompt_tokens_details":{"cached_tokens":400},"completion_tokens":10,"total_tokens":1010}`)
+		more := map[string]string{"billed": `"cost":0.25,`, "gratis": `"cost":0,`, "think": `"completion_tokens_details":{"reasoning_tokens":2000},`}
+		send(`"choices":[],"usage":{` + more[word] + `"prompt_tokens":1000,"prompt_tokens_details":{"cached_tokens":400},"completion_tokens":10,"total_tokens":1010}`)
 	}
 	fmt.Fprint(w, "data: [DONE]\n\n")
 }
@@ -161,7 +165,8 @@ func (b *bill) take() []modelCall {
 }
 
 // pricedGateway has the gateway's defaults, and a provider whose name turns more of them on. A call
-// of cheap costs $0.0074, one of dear a hundred times that, and free has no price.
+// of cheap costs $0.0074, one of dear a hundred times that, and one of plain, whose cache has no price of its own, $0.011.
+// The price of local is written as 0, and free has none.
 func pricedGateway(t testing.TB, primary string, more ...string) *gateway {
 	g := newGateway(t, current)
 	g.prompts = new(launch.Output)
@@ -172,7 +177,8 @@ func pricedGateway(t testing.TB, primary string, more ...string) *gateway {
 		return `{"id":"` + id + `","name":"` + id + `","input":["text","image"],"contextWindow":2000000,"maxTokens":4096,` + cost + `"compat":{"supportsUsageInStreaming":true}}`
 	}
 	models := model("cheap", `"cost":{"input":10,"output":100,"cacheRead":1,"cacheWrite":0},`) + "," +
-		model("dear", `"cost":{"input":1000,"output":10000,"cacheRead":100,"cacheWrite":0},`) + "," + model("free", "")
+		model("dear", `"cost":{"input":1000,"output":10000,"cacheRead":100,"cacheWrite":0},`) + "," + model("free", "") + "," +
+		model("plain", `"cost":{"input":10,"output":100},`) + "," + model("local", `"cost":{"input":0,"output":0},`)
 	config := `{"plugins":{"enabled":true,"allow":["memory-core"]},"agents":{"defaults":{"model":{"primary":"anthropic/` + primary + `"}}},
 		"models":{"providers":{"anthropic":{"baseUrl":"` + server.URL + `/v1","apiKey":"x","api":"openai-completions","models":[` + models + `]}}}}`
 	return g.configure(t, `"trustedProxies":[]`, append([]string{config}, more...)...).start(t)

@@ -26,12 +26,13 @@ type firm struct {
 }
 
 func TestMoney(t *testing.T) {
-	g := pricedGateway(t, "dear", `{"gateway":{"http":{"endpoints":{"chatCompletions":{"enabled":true},"responses":{"enabled":true}}}},"agents":{"defaults":{"models":{"anthropic/cheap":{},"anthropic/dear":{"alias":"rich"},"anthropic/free":{}}}}}`)
+	g := pricedGateway(t, "dear", `{"gateway":{"http":{"endpoints":{"chatCompletions":{"enabled":true},"responses":{"enabled":true}}}},"agents":{"defaults":{"models":{"anthropic/cheap":{},"anthropic/dear":{"alias":"rich"},"anthropic/free":{},"anthropic/plain":{},"anthropic/local":{}}}}}`)
 	f := &firm{keyFile: g.keyFile(t), keys: map[string]string{}}
 	const person = " --scopes write --openai --agent family --sessions private --budget $500/day"
 	for name, flags := range map[string]string{
 		"ann": person, "ben": person + " --models anthropic/cheap", "cy": person + " --models anthropic/cheap,anthropic/dear",
 		"est": person + " --models anthropic/cheap", "unpriced": person + " --models anthropic/free",
+		"kinds": person + " --models anthropic/cheap,anthropic/plain,anthropic/local,anthropic/free",
 		"kiosk": " --scopes write --openai --agent family --models anthropic/cheap",
 	} {
 		f.keys[name] = f.key(t, "add "+name+flags)
@@ -43,11 +44,14 @@ func TestMoney(t *testing.T) {
 	f.restart()
 	t.Run("a day", f.testADay)
 	t.Run("models", f.testModels)
+	t.Run("commands", f.testCommands)
+	t.Run("kinds of price", f.testKindsOfPrice)
 	t.Run("no price", f.testNoPrice)
+	t.Run("flood", f.testFlood)
 	t.Run("estimates", f.testEstimates)
 	t.Run("six at once", f.testSixAtOnce)
 	t.Run("archives and forks", f.testArchivesAndForks)
-	t.Run("sign-ins", f.testSignInsOnHTTP) // last, since it changes the gateway's token
+	t.Run("logins", f.testLoginsOnHTTP) // last, since it changes the gateway's token
 }
 
 func (f *firm) as(t *testing.T, name string) *standin.Client {
@@ -60,8 +64,9 @@ func (f *firm) post(t *testing.T, want int, name, body string, header ...string)
 }
 
 type spending struct {
-	Spent int64
-	USD   float64 `json:"cost_usd"`
+	Spent    int64
+	Unpriced int64   `json:"unpriced_tokens"`
+	USD      float64 `json:"cost_usd"`
 }
 
 func (f *firm) spending(t *testing.T, name string) spending {
@@ -176,13 +181,6 @@ func (f *firm) testModels(t *testing.T) {
 	}
 }
 
-func (f *firm) testNoPrice(t *testing.T) {
-	converse(t, f.as(t, "unpriced"), "main", "word-free")
-	eventually(t, "the high price", func() bool { return f.spending(t, "unpriced").USD == 0.101 })
-	logs(t, &f.sidecar.Stderr, "anthropic/free")
-	contains(t, f.shell(t, "methodgate usage; methodgate doctor || true"), "anthropic/free")
-}
-
 // testEstimates holds what a call that reported nothing is charged against what the provider would bill.
 func (f *firm) testEstimates(t *testing.T) {
 	c := f.as(t, "est")
@@ -273,8 +271,8 @@ func (f *firm) testArchivesAndForks(t *testing.T) {
 	}
 }
 
-// testSignInsOnHTTP counts the sign-ins for many requests at once, and sees that a stale token then locks nobody out.
-func (f *firm) testSignInsOnHTTP(t *testing.T) {
+// testLoginsOnHTTP counts the logins for many requests at once, and sees that a stale token then locks nobody out.
+func (f *firm) testLoginsOnHTTP(t *testing.T) {
 	f.sidecar.Stop()
 	line := newTap(t, f.addr())
 	keys := f.gateway.keyFile(t)
@@ -292,8 +290,8 @@ func (f *firm) testSignInsOnHTTP(t *testing.T) {
 		clients.Wait()
 	}
 	crowd(20, 200)
-	signIns := strings.Count(line.String(), "connect.challenge")
-	if t.Logf("%d sign-ins for 320 requests", signIns); signIns >= 25 {
+	logins := strings.Count(line.String(), "connect.challenge")
+	if t.Logf("%d logins for 320 requests", logins); logins >= 25 {
 		t.Error("that is too many")
 	}
 

@@ -47,7 +47,7 @@ func startAPIServer(t *testing.T) apiServer {
 		--advertise-address 127.0.0.1 --endpoint-reconciler-type none --service-cluster-ip-range 10.0.0.0/24 --token-auth-file tokens
 		--authorization-mode RBAC --service-account-issuer https://localhost --service-account-key-file sa.key --service-account-signing-key-file sa.key`)
 	server.await(t, "get --raw /readyz", "ok")
-	background(t, dir, "kube-controller-manager --kubeconfig config --leader-elect=false --secure-port 0 --controllers deployment,replicaset,serviceaccount")
+	background(t, dir, "kube-controller-manager --kubeconfig config --leader-elect=false --secure-port 0 --controllers deployment,replicaset,statefulset,serviceaccount")
 	return server
 }
 

@@ -61,6 +61,24 @@ func all[T runtime.Object](c cluster) (found []T) {
 	return found
 }
 
+// workloads returns the Deployments, and each StatefulSet as one, with the volumes that its controller adds to the first pod.
+func (c cluster) workloads() []*appsv1.Deployment {
+	found := all[*appsv1.Deployment](c)
+	for _, d := range found {
+		d.Kind = "deployment"
+	}
+	for _, set := range all[*appsv1.StatefulSet](c) {
+		d := &appsv1.Deployment{ObjectMeta: set.ObjectMeta, Spec: appsv1.DeploymentSpec{Replicas: set.Spec.Replicas, Template: set.Spec.Template}}
+		d.Kind = "statefulset"
+		for _, claim := range set.Spec.VolumeClaimTemplates {
+			source := corev1.VolumeSource{PersistentVolumeClaim: &corev1.PersistentVolumeClaimVolumeSource{ClaimName: claim.Name}}
+			d.Spec.Template.Spec.Volumes = append(d.Spec.Template.Spec.Volumes, corev1.Volume{Name: claim.Name, VolumeSource: source})
+		}
+		found = append(found, d)
+	}
+	return found
+}
+
 func selects(selector metav1.LabelSelector, pod corev1.PodTemplateSpec) bool {
 	return must(metav1.LabelSelectorAsSelector(&selector)).Matches(labels.Set(pod.Labels))
 }
@@ -82,9 +100,9 @@ func TestKubernetes(t *testing.T) {
 	} {
 		t.Run(variant.name, func(t *testing.T) {
 			c, found := server.apply(t, variant.name, variant.edits...), 0
-			for _, d := range all[*appsv1.Deployment](c) {
+			for _, d := range c.workloads() {
 				pod := d.Spec.Template
-				server.await(t, "-n "+variant.name+" get deployment "+d.Name+" -o jsonpath={.status.replicas}", fmt.Sprint(*d.Spec.Replicas))
+				server.await(t, "-n "+variant.name+" get "+d.Kind+" "+d.Name+" -o jsonpath={.status.replicas}", fmt.Sprint(*d.Spec.Replicas))
 				expect(t, !*pod.Spec.EnableServiceLinks, d.Name+" to have no service links")
 				c.checkExposure(t, pod, variant.standalone && d.Name == "openclaw")
 				for _, box := range slices.Concat(pod.Spec.InitContainers, pod.Spec.Containers) {
@@ -103,6 +121,8 @@ func TestKubernetes(t *testing.T) {
 					expect(t, variant.monitors == (len(monitors) == 1 && selects(monitors[0].Spec.Selector, pod)),
 						"a PodMonitor only where asked for")
 					expect(t, variant.standalone || d.Spec.Strategy.Type == appsv1.RecreateDeploymentStrategyType, "one pod at a time on the volume")
+					keepsTotals := func(v corev1.Volume) bool { return v.Name == "methodgate-usage" && v.PersistentVolumeClaim != nil }
+					expect(t, slices.ContainsFunc(pod.Spec.Volumes, keepsTotals), "totals that outlast the pod")
 					running := c.container(pod.Spec, box)
 					spare := time.Duration(*pod.Spec.TerminationGracePeriodSeconds)*time.Second - must(time.ParseDuration(running.env["METHODGATE_DRAIN_TIMEOUT"]))
 					expect(t, spare == 5*time.Second, "streams to have all of the grace period but what closing takes")
@@ -155,6 +175,9 @@ func (c cluster) container(pod corev1.PodSpec, box corev1.Container) container {
 		volume := pod.Volumes[slices.IndexFunc(pod.Volumes, func(v corev1.Volume) bool { return v.Name == mount.Name })]
 		if volume.EmptyDir != nil || volume.PersistentVolumeClaim != nil {
 			claims := all[*corev1.PersistentVolumeClaim](c)
+			for _, set := range all[*appsv1.StatefulSet](c) {
+				claims = append(claims, &set.Spec.VolumeClaimTemplates[0])
+			}
 			result.keepsUsage = mount.MountPath == stateDir && !mount.ReadOnly && (volume.EmptyDir != nil || pod.SecurityContext.FSGroup != nil &&
 				slices.ContainsFunc(claims, func(claim *corev1.PersistentVolumeClaim) bool {
 					return claim.Name == volume.PersistentVolumeClaim.ClaimName

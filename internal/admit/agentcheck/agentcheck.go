@@ -110,6 +110,18 @@ func (m *Monitor) Check(ctx context.Context, policy *authz.Policy, key *authz.Ke
 	return refused
 }
 
+// Settings returns those that the gateway is running.
+func (m *Monitor) Settings(ctx context.Context) (safety.Snapshot, error) {
+	current, err := m.current(ctx)
+	if err != nil {
+		return safety.Snapshot{}, err
+	}
+	if len(current.snapshots) == 0 {
+		return safety.Snapshot{}, current.unknownRevision()
+	}
+	return current.snapshots[0], nil
+}
+
 // rule starts the name of the rule in the record of a refusal.
 const rule = "gateway setting"
 

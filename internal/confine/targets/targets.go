@@ -41,6 +41,7 @@ const (
 	Stops      Trait = "stops"
 	Resolves   Trait = "resolves"
 	Subscribes Trait = "subscribes"
+	Waits      Trait = "waits"
 )
 
 // Has reports whether the method has a trait. It may be called on nil.

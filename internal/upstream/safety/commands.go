@@ -22,9 +22,10 @@ func isOfNoChannel(owner rawjson.Value) bool {
 	return !owner.IsString() || name != "" && !strings.Contains(name, ":")
 }
 
-// commands wants slash commands left to admins and listed owners.
+// commands wants slash commands left to admins and listed owners. That is also all that keeps a key
+// from /model, and from commands such as /btw, whose usage the gateway does not report.
 func (c *checker) commands() {
-	const problem = "slash commands in a message can change every agent's settings"
+	const problem = "slash commands in a message can change every agent's settings, choose any model, and run it uncounted"
 	// An entry of allowFrom that applies to a sender takes the place of ownerAllowFrom.
 	allowFrom := c.Get("commands.allowFrom").Object()
 	for _, entry := range allowFrom {

@@ -116,30 +116,3 @@ func (r Revision) includeOf(path Path) int {
 	}
 	return found
 }
-
-// Consequences says what changes do to the gateway's other agents, a line for each.
-func Consequences(changes []Change) (lines []string) {
-	effects := map[string]string{
-		"commands":                      "slash commands that change settings work only for admins and for the senders that are listed",
-		"agents.defaults.skipBootstrap": "no new workspace gets the first-run set-up, or its starter files",
-		flushSwitch:                     "no agent writes notes before it compacts a conversation",
-		dreamingSwitch:                  "no agent dreams at night",
-		"skills.workshop":               "no agent reviews its skills on its own",
-		"tools.media.image":             "no model describes pictures for one that reads only text",
-		"tools.agentToAgent":            "no agent reads another's sessions, or writes to them",
-		"hooks.internal":                "that hook, or folder of hooks, is off for all agents",
-		"session.notifyOnCreate":        "no agent's main session is told of new sessions",
-		"session.scope":                 "each agent has a main session of its own",
-		"logging.file":                  "the gateway writes its log there, after its restart",
-		"gateway.bind":                  "clients on other hosts reach the gateway only through methodgate, after its restart",
-	}
-	for _, change := range changes {
-		for path, effect := range effects {
-			if change.Path.startsWith(At(path)) {
-				lines = append(lines, change.Path.String()+": "+effect)
-			}
-		}
-	}
-	slices.Sort(lines)
-	return slices.Compact(lines)
-}

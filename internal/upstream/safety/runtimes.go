@@ -16,6 +16,9 @@ import (
 // CheckModel is the part of [Check] for a model that a request or a session has chosen. A key with no
 // list of models can choose one that the config never mentions. runtime is the session's own, if it has one.
 func CheckModel(snapshot Snapshot, policy *authz.Policy, key *authz.Key, model, runtime string) []Finding {
+	if key.Trusted {
+		return nil
+	}
 	check := newChecker(snapshot, policy, key)
 	if runtime != "" && classOf("runtime", runtime) == "" {
 		problem := fmt.Sprintf("one of its sessions has the runtime %.40q, whose own tools obey no list", runtime)
@@ -91,10 +94,25 @@ func (c *checker) resolve(name string) string {
 	return ""
 }
 
+// ModelOf returns the provider/id of the model that a key's run would get. chosen is empty if nothing names one.
+func ModelOf(snapshot Snapshot, policy *authz.Policy, key *authz.Key, chosen string) string {
+	check := newChecker(snapshot, policy, key)
+	return check.resolve(cmp.Or(chosen, check.primary()))
+}
+
 // Definition returns a model's entry in models.providers, or nil.
 func (r Revision) Definition(model string) rawjson.Value {
+	return definition(r.Get("models.providers"), model)
+}
+
+// WrittenCost returns a model's cost as the owner has written it, or nil.
+func (r Revision) WrittenCost(model string) rawjson.Value {
+	return definition(r.Providers, model).Get("cost")
+}
+
+func definition(providers rawjson.Value, model string) rawjson.Value {
 	provider, id, _ := strings.Cut(model, "/")
-	for entry := range r.Get("models.providers").Get(provider).Get("models").Items() {
+	for entry := range providers.Get(provider).Get("models").Items() {
 		if entry.Get("id").Text() == id {
 			return entry
 		}

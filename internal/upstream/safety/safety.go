@@ -26,18 +26,20 @@ type Revision struct {
 	AppliedHash string // of the revision in force, which may be another
 	Path        string
 	Config      rawjson.Value // nil if the file is invalid
+	Providers   rawjson.Value // models.providers as it is written, with no defaults filled in
 	Includes    []Path        // the parts that are in files of their own
 }
 
 // ParseRevision reads the answer to config.get. The result does not share its memory.
 func ParseRevision(answer rawjson.Value) Revision {
-	fields := answer.Pick("valid", "configRevisionHash", "appliedConfigHash", "path", "config", "includeProvenance")
+	fields := answer.Pick("valid", "configRevisionHash", "appliedConfigHash", "path", "config", "sourceConfig", "includeProvenance")
 	revision := Revision{AppliedHash: fields.Get("appliedConfigHash").Text(), Path: fields.Get("path").Text()}
 	if !fields.Get("valid").IsTrue() {
 		return revision
 	}
 	revision.Hash = fields.Get("configRevisionHash").Text()
 	revision.Config = bytes.Clone(fields.Get("config"))
+	revision.Providers = bytes.Clone(valueAt(fields.Get("sourceConfig"), At("models.providers")))
 	for include := range fields.Get("includeProvenance").Items() {
 		revision.Includes = append(revision.Includes, include.Get("path").Texts())
 	}
@@ -94,11 +96,22 @@ type Finding struct {
 func (f Finding) Error() string { return f.Setting + ": " + f.Problem + "; to fix it, " + f.Fix }
 
 // Applies reports whether a key's runs depend on the check.
-func Applies(key *authz.Key) bool { return key.Agent != "" && !key.Trusted && !key.MeetsOthersNotes() }
+func Applies(key *authz.Key) bool {
+	return Confines(key) || key.Agent != "" && key.Trusted && (key.Budgeted() || len(key.AllModels()) > 0)
+}
+
+// Confines reports whether the whole check holds for a key. Of a trusted key it asks only that
+// slash commands be off, and only if they could get round its budget or its models.
+func Confines(key *authz.Key) bool { return key.Agent != "" && !key.Trusted && !key.MeetsOthersNotes() }
 
 // Check returns what is to change before a key's agent is safe, and then advice.
 func Check(snapshot Snapshot, policy *authz.Policy, key *authz.Key) []Finding {
 	check := newChecker(snapshot, policy, key)
+	if key.Trusted {
+		check.topic = Spending
+		check.commands()
+		return check.findings
+	}
 	if !check.isJudgeable() {
 		return check.findings
 	}

@@ -86,7 +86,7 @@ func (c *checker) keepsToItself() bool {
 // safeTools returns those of the agent's tools that all its keys may have, or a first list if that leaves none.
 func (c *checker) safeTools() []string {
 	kept := slices.DeleteFunc(c.toolsOf(c.entry), func(tool string) bool {
-		lacksExemption := func(key *authz.Key) bool { return Applies(key) && !c.policy.Exempts(key, authz.ToolExemption(tool)) }
+		lacksExemption := func(key *authz.Key) bool { return Confines(key) && !c.policy.Exempts(key, authz.ToolExemption(tool)) }
 		mendable := reachOf(tool) == ownSessions && !c.policy.HasPeople(c.key.Agent) // other changes make it safe
 		return !c.toolIsSafe(tool) && !mendable && slices.ContainsFunc(c.policy.KeysOf(c.key.Agent), lacksExemption)
 	})

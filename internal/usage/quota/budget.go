@@ -4,6 +4,7 @@ package quota
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -110,6 +111,11 @@ func (b Budget) String() string {
 
 // Budgets must each have room for a run to start. None is no limit.
 type Budgets []Budget
+
+// HasDollars reports whether any of the budgets is in dollars.
+func (b Budgets) HasDollars() bool {
+	return slices.ContainsFunc(b, func(budget Budget) bool { return budget.Cost > 0 })
+}
 
 // String lists the budgets as the policy file writes them.
 func (b Budgets) String() string {

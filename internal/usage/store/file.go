@@ -7,10 +7,10 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"maps"
 	"os"
 	"path/filepath"
 	"sync"
+	"syscall"
 	"time"
 
 	"methodgate/authz"
@@ -44,15 +44,14 @@ func (f *file) path() string { return filepath.Join(f.dir, fileName) }
 // changes are what a store has that its file lacks.
 type changes struct {
 	log   []byte
-	names map[people.Person]string
 	whole bool // the log does not tell them all
 }
 
 // limitUnsavedLocked bounds the changes while they cannot be saved.
-func (b *Store) limitUnsavedLocked() {
-	if len(b.unsaved.log) > maxLogBytes {
-		b.unsaved.log = nil
-		b.unsaved.whole = true
+func (s *Store) limitUnsavedLocked() {
+	if len(s.unsaved.log) > maxLogBytes {
+		s.unsaved.log = nil
+		s.unsaved.whole = true
 	}
 }
 
@@ -70,9 +69,12 @@ func Open(dir string, now time.Time, notice func(string)) (*Store, error) {
 		return nil, err
 	}
 	db, err := saved.load(now)
-	if err == nil {
+	if err == nil && saved.left == nil { // the file is missing, or has a fault that load has dealt with
 		db.file = saved
-		err = db.Save() // which shows now whether it can be written
+		err = db.rewrite(false)
+	} else if err == nil {
+		db.file = saved
+		err = db.Save()
 	}
 	if err != nil {
 		saved.lock.Close()
@@ -106,7 +108,7 @@ func (f *file) takeLock() error {
 }
 
 func (f *file) load(now time.Time) (*Store, error) {
-	found, info, err := read(f.path(), func(people.Person, []byte) {})
+	found, info, err := read(f.path())
 	db := found.db
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
@@ -126,7 +128,6 @@ func (f *file) load(now time.Time) (*Store, error) {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, io.ErrUnexpectedEOF) { // a crash cuts the last save short
 		return nil, err
 	}
-	db.unsaved.whole = f.left == nil
 	return db, nil
 }
 
@@ -144,8 +145,8 @@ func (f *file) keepCopy(suffix, what string) error {
 }
 
 // read returns what is good of a file, even with an error.
-func read(path string, name func(people.Person, []byte)) (*reading, fs.FileInfo, error) {
-	found := &reading{db: newStore(time.Time{}), name: name}
+func read(path string) (*reading, fs.FileInfo, error) {
+	found := &reading{db: newStore(time.Time{})}
 	info, err := os.Stat(path)
 	if err == nil && !info.Mode().IsRegular() { // opening a pipe would never end
 		err = fmt.Errorf("%s is not a file: move it away", path)
@@ -179,15 +180,14 @@ func (r *reading) read(content io.ReaderAt, size int64) error {
 // An Entry is one account as the file has it.
 type Entry struct {
 	Person people.Person
-	User   string      // empty for a key, and for a user who has only been to another replica
+	Name   string      // of a user or a key; empty for a user who has only been to another replica
 	Rule   authz.Match // that of the user's rule at their last run, if it went by a group
 	Account
 }
 
 // Read returns the accounts in a folder, whether or not a sidecar is using it.
 func Read(dir string) (entries []Entry, err error) {
-	names := map[people.Person]string{}
-	found, _, err := read(filepath.Join(dir, fileName), func(person people.Person, user []byte) { names[person] = string(user) })
+	found, _, err := read(filepath.Join(dir, fileName))
 	if errors.Is(err, errDamaged) {
 		return nil, fmt.Errorf("%w: a sidecar that starts on it counts again from what the gateway still has", err)
 	}
@@ -195,17 +195,17 @@ func Read(dir string) (entries []Entry, err error) {
 		return nil, err
 	}
 	for person, account := range found.db.accounts {
-		entries = append(entries, Entry{Person: person, User: names[person], Rule: found.db.rules[person], Account: account})
+		entries = append(entries, Entry{Person: person, Name: found.db.names[person], Rule: found.db.rules[person], Account: account})
 	}
 	return entries, nil
 }
 
 // Save writes what has changed. It first looks whether the file is as it left it. If not, the
 // store in memory has all that any earlier version of it has, and so it writes the file anew.
-func (b *Store) Save() error {
-	saved := b.file
+func (s *Store) Save() error {
+	saved := s.file
 	if saved == nil {
-		b.takeChanges()
+		s.takeChanges()
 		return nil
 	}
 	saved.mu.Lock()
@@ -216,41 +216,28 @@ func (b *Store) Save() error {
 		saved.notice(saved.path() + " was changed or removed while the sidecar ran")
 		saved.left = nil
 	}
-	taken, now := b.takeChanges()
-	if untouched && !taken.whole && len(taken.log)+len(taken.names) == 0 {
+	taken, now := s.takeChanges()
+	if untouched && !taken.whole && len(taken.log) == 0 {
 		return nil
 	}
-	records := taken.log
-	for person, name := range taken.names {
-		records = appendText(appendAbout(records, 'n', person), name)
-	}
 	var err error
-	if untouched && !taken.whole && len(records) <= maxLogBytes && info.Size() < 2*saved.snapshot+maxLogBytes {
-		err = saved.append(appendState(records, now))
+	if untouched && !taken.whole && info.Size() < 2*saved.snapshot+maxLogBytes {
+		err = saved.append(appendState(taken.log, now))
 	} else {
-		err = b.rewrite(taken.names)
+		err = s.rewrite(!untouched)
 	}
 	if err != nil {
 		saved.left = nil
-		b.putBack(taken.names)
 	}
 	return err
 }
 
-func (b *Store) takeChanges() (changes, state) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	taken := b.unsaved
-	b.unsaved = changes{}
-	return taken, b.state
-}
-
-func (b *Store) putBack(names map[people.Person]string) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	for person, name := range names {
-		b.rename(person, name)
-	}
+func (s *Store) takeChanges() (changes, state) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	taken := s.unsaved
+	s.unsaved = changes{}
+	return taken, s.state
 }
 
 func (f *file) append(records []byte) error {
@@ -275,32 +262,40 @@ func (f *file) append(records []byte) error {
 	return err
 }
 
-// rewrite saves a snapshot, with the names that the present file has and the given ones.
-func (b *Store) rewrite(newNames map[people.Person]string) error {
-	saved := b.file
+// rewrite saves a snapshot. touched says that the file is not as the last save left it.
+func (s *Store) rewrite(touched bool) error {
+	saved := s.file
 	if err := saved.takeLock(); err != nil {
 		return err
 	}
-	names := map[people.Person]string{}
-	found, _, err := read(saved.path(), func(person people.Person, user []byte) { names[person] = string(user) })
-	if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, errDamaged) && !errors.Is(err, io.ErrUnexpectedEOF) {
-		return err
+	if touched {
+		if err := s.inspect(); err != nil {
+			return err
+		}
 	}
-	maps.Copy(names, newNames)
+	s.mu.Lock()
+	s.unsaved = changes{}
+	made := s.snapshotLocked()
+	s.mu.Unlock()
 
-	b.mu.Lock()
-	if found.whole && found.db.state.lineage != b.state.lineage {
-		b.mu.Unlock()
-		return ErrReplaced
-	}
-	maps.Copy(names, b.unsaved.names)
-	b.unsaved = changes{names: b.unsaved.names}
-	made := b.snapshotLocked(names)
-	b.mu.Unlock()
-
+	var err error
 	saved.checksum = made.checksum
 	saved.snapshot = int64(len(made.text))
 	saved.left, err = replace(saved.path(), bytes.NewReader(made.text))
+	return err
+}
+
+// inspect looks at a file that is about to be overwritten. It keeps a copy of a damaged one, and refuses another store's.
+func (s *Store) inspect() error {
+	found, _, err := read(s.file.path())
+	switch {
+	case found.whole && found.db.state.lineage != s.state.lineage: // which never changes, and so needs no lock
+		return ErrReplaced
+	case errors.Is(err, errDamaged):
+		return s.file.keepCopy(".damaged", "is damaged, so it is written again from memory")
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, io.ErrUnexpectedEOF):
+		return nil
+	}
 	return err
 }
 
@@ -320,12 +315,29 @@ func replace(path string, content io.Reader) (fs.FileInfo, error) {
 	if err != nil {
 		return nil, err
 	}
-	return info, os.Rename(draft.Name(), path)
+	if err := os.Rename(draft.Name(), path); err != nil {
+		return nil, err
+	}
+	return info, syncFolder(filepath.Dir(path))
+}
+
+// syncFolder makes a rename outlast a power cut. Later saves append to the new file, and would be lost with it.
+func syncFolder(path string) error {
+	folder, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer folder.Close()
+	err = folder.Sync()
+	if errors.Is(err, errors.ErrUnsupported) || errors.Is(err, syscall.EINVAL) { // as on some network file systems
+		return nil
+	}
+	return err
 }
 
 // Close lets another sidecar use the file. It does not save.
-func (b *Store) Close() {
-	if b.file != nil {
-		_ = b.file.lock.Close() // which only unlocks
+func (s *Store) Close() {
+	if s.file != nil {
+		_ = s.file.lock.Close() // which only unlocks
 	}
 }

@@ -25,7 +25,7 @@ import (
 //
 //	a  person, text, text         an [Account], and its user's name
 //	d  person, quarter, amount    added to an account
-//	n  person, text               a user's name
+//	n  person, text               the name of a user or of a key
 //	r  person, text               the match of a user's rule, if that goes by a group
 //	f  8 bytes, day               a deduplication key, and until when it is kept
 //	p  text, input, output        a model's price
@@ -61,6 +61,10 @@ func appendAbout(b []byte, letter byte, person people.Person) []byte {
 
 func appendSpending(b []byte, person people.Person, spent span) []byte {
 	return appendAmount(appendNumber(appendAbout(b, 'd', person), spent.at), spent.Amount)
+}
+
+func appendName(b []byte, person people.Person, name string) []byte {
+	return appendText(appendAbout(b, 'n', person), name)
 }
 
 func appendRule(b []byte, person people.Person, rule authz.Match) []byte {
@@ -149,12 +153,10 @@ func (d *decoder) time() time.Time {
 // A reading is a file's contents, as far as they are good.
 type reading struct {
 	db       *Store
-	name     func(person people.Person, user []byte) // is told of each, and the last counts
-	whole    bool                                    // the store is one that was saved
+	whole    bool // the store is one that was saved
 	checksum uint32
 	snapshot int64 // bytes
 	added    map[people.Person][]span
-	named    map[people.Person]bool // in the log
 }
 
 // readFormat2 returns errDamaged at the first bad frame, and [io.ErrUnexpectedEOF] if the last one is cut short.
@@ -168,7 +170,6 @@ func (r *reading) readFormat2(in *bufio.Reader) error {
 		return fmt.Errorf("it has format %d, and this methodgate reads format %d: use a newer one", version, formatVersion)
 	}
 	r.added = map[people.Person][]span{}
-	r.named = map[people.Person]bool{}
 	defer r.addUp()
 	var records []byte
 	for {
@@ -211,18 +212,14 @@ func (r *reading) apply(records []byte) bool {
 			person := in.person()
 			db.put(person, Account(in.text()))
 			if name := in.text(); len(name) > 0 {
-				r.name(person, name)
-			} else if person != person.Key() {
-				db.unnamed[person] = struct{}{}
+				db.names[person] = string(name)
 			}
 		case 'd':
 			person := in.person()
 			r.added[person] = append(r.added[person], span{at: quarter(in.number()), Amount: in.amount()})
 		case 'n':
 			person := in.person()
-			r.name(person, in.text())
-			r.named[person] = true
-			delete(db.unnamed, person)
+			db.names[person] = string(in.text())
 		case 'r':
 			person := in.person()
 			db.setRule(person, authz.Match(in.text()))
@@ -245,9 +242,6 @@ func (r *reading) apply(records []byte) bool {
 // addUp writes each account anew only once, however much the log adds to it.
 func (r *reading) addUp() {
 	for person, spans := range r.added {
-		if r.db.accounts[person] == "" && !r.named[person] && person != person.Key() {
-			r.db.unnamed[person] = struct{}{}
-		}
 		r.db.put(person, accountOf(slices.AppendSeq(spans, r.db.accounts[person].spans())))
 	}
 	r.added = nil
@@ -274,24 +268,26 @@ func (s *snapshot) endFrame() {
 }
 
 // snapshotLocked returns the store as a file.
-func (b *Store) snapshotLocked(names map[people.Person]string) *snapshot {
-	s := &snapshot{text: fmt.Appendf(nil, formatLine, formatVersion)}
-	for person, account := range b.accounts {
-		s.add(appendText(appendText(appendAbout(s.records, 'a', person), string(account)), names[person]))
-		if names[person] == "" && person != person.Key() {
-			b.unnamed[person] = struct{}{}
+func (s *Store) snapshotLocked() *snapshot {
+	made := &snapshot{text: fmt.Appendf(nil, formatLine, formatVersion)}
+	for person, account := range s.accounts {
+		made.add(appendText(appendText(appendAbout(made.records, 'a', person), string(account)), s.names[person]))
+	}
+	for person, name := range s.names {
+		if s.accounts[person] == "" {
+			made.add(appendName(made.records, person, name))
 		}
 	}
-	for person, rule := range b.rules {
-		s.add(appendRule(s.records, person, rule))
+	for person, rule := range s.rules {
+		made.add(appendRule(made.records, person, rule))
 	}
-	for dedupKey, until := range b.dedupKeys {
-		s.add(appendDedupKey(s.records, dedupKey, until))
+	for dedupKey, until := range s.dedupKeys {
+		made.add(appendDedupKey(made.records, dedupKey, until))
 	}
-	for model, price := range b.prices {
-		s.add(appendPrice(s.records, model, price))
+	for model, price := range s.prices {
+		made.add(appendPrice(made.records, model, price))
 	}
-	s.records = appendState(s.records, b.state)
-	s.endFrame()
-	return s
+	made.records = appendState(made.records, s.state)
+	made.endFrame()
+	return made
 }

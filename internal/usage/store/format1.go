@@ -159,7 +159,7 @@ func (r *reading) applyFormat1(key, value []byte) bool {
 		person := people.Person(key[1:])
 		tokens := [4]int64{number(value[8:]), number(value[16:]), number(value[24:]), number(value[32:])}
 		db.put(person, accountOfFormat1(time.Unix(number(value), 0), tokens))
-		r.name(person, value[accountBytes:])
+		db.names[person] = string(value[accountBytes:])
 	default:
 		return false
 	}

@@ -17,8 +17,9 @@ const (
 	// that counts only toward the key.
 	MaxUsers = 200_000
 
-	maxDedupKeys = 4 << 20 // beyond this, the watermark rises early
-	maxPrices    = 1000
+	maxDedupKeys    = 4 << 20 // see [Store.Advance]
+	maxPendingNames = 50_000
+	maxPrices       = 1000
 
 	// margin is how far the watermark stays behind the clocks. One that steps back by less changes nothing.
 	margin = 48 * time.Hour
@@ -51,16 +52,17 @@ type Store struct {
 	dedupKeys map[DedupKey]int32    // the value is the expiry, in Unix days
 	prices    map[string]Price
 	rules     map[people.Person]authz.Match // of the users whose rule goes by a group, which their name does not tell
-	unnamed   map[people.Person]struct{}    // users with an account, whose name the file lacks
+	names     map[people.Person]string      // of users and of keys, which their ids do not tell
+	pending   int                           // how many names have been added since the last day began, for people with no account
 	unsaved   changes
-	doubted   time.Duration // for how long the clock has been before the watermark
+	doubted   time.Duration // for how long the clock has been behind what the store has recorded
 }
 
 // state is what a store holds besides its maps.
 type state struct {
 	lineage   int64     // the same in each version of one store
 	watermark time.Time // deduplication keys about what came before may have been forgotten
-	imported  time.Time // an earlier format has counted everything before this, and kept no deduplication keys of it
+	imported  time.Time // everything before this has been counted, though there are no deduplication keys of it
 	complete  time.Time // when nothing was known to be missing; zero until the first catch-up has ended
 	latest    time.Time // the last charge
 }
@@ -75,46 +77,46 @@ func newStore(now time.Time) *Store {
 		dedupKeys: map[DedupKey]int32{},
 		prices:    map[string]Price{},
 		rules:     map[people.Person]authz.Match{},
-		unnamed:   map[people.Person]struct{}{},
+		names:     map[people.Person]string{},
 	}
 }
 
 // Account returns a person's, or a key's. room is false if it has none, and cannot get one.
-func (b *Store) Account(person people.Person) (_ Account, room bool) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.account(person)
+func (s *Store) Account(person people.Person) (_ Account, room bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.account(person)
 }
 
-func (b *Store) account(person people.Person) (_ Account, room bool) {
-	account, exists := b.accounts[person]
-	return account, exists || person == person.Key() || b.users[person.Key()] < MaxUsers
+func (s *Store) account(person people.Person) (_ Account, room bool) {
+	account, exists := s.accounts[person]
+	return account, exists || person == person.Key() || s.users[person.Key()] < MaxUsers
 }
 
 // put sets an account, or removes an empty one.
-func (b *Store) put(person people.Person, account Account) {
-	_, existed := b.accounts[person]
+func (s *Store) put(person people.Person, account Account) {
+	_, existed := s.accounts[person]
 	isUser := person != person.Key()
 	if account != "" {
-		b.accounts[person] = account
+		s.accounts[person] = account
 		if !existed && isUser {
-			b.users[person.Key()]++
+			s.users[person.Key()]++
 		}
 		return
 	}
-	delete(b.accounts, person)
-	delete(b.rules, person)
-	delete(b.unnamed, person)
+	delete(s.accounts, person)
+	delete(s.rules, person)
+	delete(s.names, person)
 	if existed && isUser {
-		b.users[person.Key()]--
+		s.users[person.Key()]--
 	}
 }
 
 // Knows reports whether a deduplication key has been noted.
-func (b *Store) Knows(dedupKey DedupKey) bool {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	_, known := b.dedupKeys[dedupKey]
+func (s *Store) Knows(dedupKey DedupKey) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	_, known := s.dedupKeys[dedupKey]
 	return known
 }
 
@@ -132,112 +134,107 @@ type Charge struct {
 }
 
 // Charge notes the deduplication keys, and adds the amount to the person and their key.
-func (b *Store) Charge(charge Charge) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	until := dayOf(later(charge.Stamped, b.state.watermark.Add(margin)))
+func (s *Store) Charge(charge Charge) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	until := dayOf(later(charge.Stamped, s.state.watermark.Add(margin)))
 	for _, dedupKey := range charge.DedupKeys {
-		if _, known := b.dedupKeys[dedupKey]; !known {
-			b.dedupKeys[dedupKey] = until
-			b.unsaved.log = appendDedupKey(b.unsaved.log, dedupKey, until)
+		if _, known := s.dedupKeys[dedupKey]; !known {
+			s.dedupKeys[dedupKey] = until
+			s.unsaved.log = appendDedupKey(s.unsaved.log, dedupKey, until)
 		}
 	}
 	if charge.Amount != (Amount{}) {
-		b.spend(charge)
+		s.spend(charge)
 	}
-	b.limitUnsavedLocked()
+	s.limitUnsavedLocked()
 }
 
-func (b *Store) spend(charge Charge) {
+func (s *Store) spend(charge Charge) {
 	spent := span{at: quarterOf(charge.At), Amount: charge.Amount}
 	for _, payer := range []people.Person{charge.Person, charge.Person.Key()} {
-		account, room := b.account(payer)
+		account, room := s.account(payer)
 		if !room {
 			continue
 		}
-		if account == "" && payer != payer.Key() {
-			b.unnamed[payer] = struct{}{}
-		}
-		b.put(payer, account.with(spent))
-		b.unsaved.log = appendSpending(b.unsaved.log, payer, spent)
+		s.put(payer, account.with(spent))
+		s.unsaved.log = appendSpending(s.unsaved.log, payer, spent)
 	}
-	b.state.latest = later(b.state.latest, charge.At)
-	b.name(charge.Person, charge.User)
-	if charge.User != "" && b.accounts[charge.Person] != "" && b.rules[charge.Person] != charge.Rule {
-		b.setRule(charge.Person, charge.Rule)
-		b.unsaved.log = appendRule(b.unsaved.log, charge.Person, charge.Rule)
+	s.state.latest = later(s.state.latest, charge.At)
+	s.name(charge.Person, charge.User)
+	if charge.User != "" && s.accounts[charge.Person] != "" && s.rules[charge.Person] != charge.Rule {
+		s.setRule(charge.Person, charge.Rule)
+		s.unsaved.log = appendRule(s.unsaved.log, charge.Person, charge.Rule)
 	}
 }
 
-func (b *Store) setRule(person people.Person, rule authz.Match) {
+func (s *Store) setRule(person people.Person, rule authz.Match) {
 	if rule == "" {
-		delete(b.rules, person)
+		delete(s.rules, person)
 		return
 	}
-	b.rules[person] = rule
+	s.rules[person] = rule
 }
 
-// Name records who a user with an account is, which their prefix does not tell. Names are kept only in the file.
-func (b *Store) Name(person people.Person, user string) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.name(person, user)
+// Name records who a user or a key is, and reports whether the store did not know. The name of
+// someone who then spends nothing is forgotten within a day.
+func (s *Store) Name(person people.Person, name string) (isNew bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.name(person, name)
 }
 
-func (b *Store) name(person people.Person, user string) {
-	if _, lacking := b.unnamed[person]; lacking && user != "" {
-		b.rename(person, user)
+func (s *Store) name(person people.Person, name string) (isNew bool) {
+	old, known := s.names[person]
+	if name == "" || name == old || len(name) > maxTextBytes {
+		return false
 	}
-}
-
-// Rename is Name for a user whose name may have changed.
-func (b *Store) Rename(person people.Person, user string) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.accounts[person] != "" {
-		b.rename(person, user)
+	if !known && s.accounts[person] == "" {
+		if s.pending == maxPendingNames { // it is added with the person's first charge
+			return false
+		}
+		s.pending++
 	}
+	s.names[person] = name
+	s.unsaved.log = appendName(s.unsaved.log, person, name)
+	s.limitUnsavedLocked()
+	return true
 }
 
-func (b *Store) rename(person people.Person, user string) {
-	delete(b.unnamed, person)
-	if b.unsaved.names == nil {
-		b.unsaved.names = map[people.Person]string{}
-	}
-	b.unsaved.names[person] = user
-}
-
-// Price returns what a model's last reported call cost.
-func (b *Store) Price(model string) Price {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.prices[model]
+// Price returns what a model's last call with a price cost, which may have been nothing.
+func (s *Store) Price(model string) (_ Price, known bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	price, known := s.prices[model]
+	return price, known
 }
 
 // SetPrice replaces a model's price.
-func (b *Store) SetPrice(model string, price Price) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	old, known := b.prices[model]
-	if price != old && len(model) <= maxTextBytes && (known || len(b.prices) < maxPrices) {
-		b.prices[model] = price
-		b.unsaved.log = appendPrice(b.unsaved.log, model, price)
+func (s *Store) SetPrice(model string, price Price) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	old, known := s.prices[model]
+	if len(model) <= maxTextBytes && (known && price != old || !known && len(s.prices) < maxPrices) {
+		s.prices[model] = price
+		s.unsaved.log = appendPrice(s.unsaved.log, model, price)
 	}
 }
 
-func (b *Store) forget() {
-	watermark := dayOf(b.state.watermark)
-
-	maps.DeleteFunc(b.dedupKeys, func(_ DedupKey, until int32) bool { return until < watermark })
-	b.dedupKeys = maps.Collect(maps.All(b.dedupKeys)) // a new map, since the old one would keep the size of its busiest days
-	b.trim(quarterOf(oldestKept(b.state.watermark)), quarterOf(b.state.latest))
+// forget drops what the watermark has passed.
+func (s *Store) forget() {
+	watermark := dayOf(s.state.watermark)
+	maps.DeleteFunc(s.dedupKeys, func(_ DedupKey, until int32) bool { return until < watermark })
+	s.dedupKeys = maps.Collect(maps.All(s.dedupKeys)) // a new map, since the old one would keep the size of its busiest days
+	maps.DeleteFunc(s.names, func(person people.Person, _ string) bool { return s.accounts[person] == "" })
+	s.pending = 0
+	s.trim(quarterOf(oldestKept(s.state.watermark)), quarterOf(s.state.latest))
 }
 
-func (b *Store) trim(oldest, newest quarter) {
-	for person, account := range b.accounts {
-		b.put(person, account.within(oldest, newest))
+func (s *Store) trim(oldest, newest quarter) {
+	for person, account := range s.accounts {
+		s.put(person, account.within(oldest, newest))
 	}
-	b.unsaved.whole = true
+	s.unsaved.whole = true
 }
 
 // oldestKept returns a time before the start of last month, in any time zone.

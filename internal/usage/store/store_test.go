@@ -73,7 +73,7 @@ func expectSample(t *testing.T, dir string) {
 	if got := spent(db, person("Zoë"), at("2026-12-25T00")); got != "[0 0 7 15]" {
 		t.Errorf("on the next day, the user has %s", got)
 	}
-	if !slices.ContainsFunc(must(Read(dir)), func(entry Entry) bool { return entry.User == "Zoë" }) {
+	if !slices.ContainsFunc(must(Read(dir)), func(entry Entry) bool { return entry.Name == "Zoë" }) {
 		t.Error("the name is lost")
 	}
 }
@@ -111,7 +111,7 @@ func TestGroupRecordsOpenWhole(t *testing.T) {
 		got := map[string]authz.Match{}
 		for _, entry := range must(Read(dir)) {
 			if entry.Rule != "" {
-				got[entry.User] = entry.Rule
+				got[entry.Name] = entry.Rule
 			}
 		}
 		if !maps.Equal(got, want) {
@@ -150,7 +150,7 @@ func TestLastMonthIsKeptAndNoMore(t *testing.T) {
 		t.Errorf("at the end of December it has %v", account.Since(time.Time{}))
 	}
 	db.Advance(at("2027-02-05T00"), at("2027-02-05T00"), 1000*time.Hour)
-	if must(0, db.Save()); len(must(Read(db.file.dir))) != 0 || len(db.unnamed)+len(db.rules)+db.users[person("").Key()] != 0 {
+	if must(0, db.Save()); len(must(Read(db.file.dir))) != 0 || len(db.names)+len(db.rules)+db.users[person("").Key()] != 0 {
 		t.Errorf("old periods are kept: %v", must(Read(db.file.dir)))
 	}
 }
@@ -158,6 +158,7 @@ func TestLastMonthIsKeptAndNoMore(t *testing.T) {
 func TestWhatIsDoneToTheFileWhileItIsInUse(t *testing.T) {
 	for name, meddle := range map[string]func(dir string, backup []byte){
 		"restored":     func(dir string, backup []byte) { must(0, os.WriteFile(dir+"/usage.db", backup, 0o600)) },
+		"damaged":      func(dir string, backup []byte) { must(0, os.WriteFile(dir+"/usage.db", backup[:30], 0o600)) },
 		"emptied":      func(dir string, _ []byte) { must(0, os.Truncate(dir+"/usage.db", 0)) },
 		"removed":      func(dir string, _ []byte) { must(0, os.Remove(dir+"/usage.db")) },
 		"folder moved": func(dir string, _ []byte) { must(0, os.Rename(dir, dir+"-old")) },
@@ -171,10 +172,12 @@ func TestWhatIsDoneToTheFileWhileItIsInUse(t *testing.T) {
 		db.file.notice = func(string) { noticed = true }
 		meddle(dir, backup)
 		must(0, db.Save())
-		db.Name(person("Zoë"), "Zoë") // at her next request
-		must(0, db.Save())
 		if _, err := Open(dir, time.Now(), ignore); err == nil || !noticed || len(must(Read(dir))) != 4 {
 			t.Errorf("%s: noticed: %v; a second sidecar gets %v; the file has %v", name, noticed, err, must(Read(dir)))
+		}
+		_, err := os.Stat(dir + "/usage.db.damaged")
+		if want := name == "damaged" || name == "emptied"; want != (err == nil) {
+			t.Errorf("%s: looking for a copy gives %v, and one is wanted: %v", name, err, want)
 		}
 		db.Close()
 		expectSample(t, dir)
@@ -194,7 +197,7 @@ func TestAnotherStoresFileReplacesIt(t *testing.T) {
 
 // expectNoWrongTotal reads a damaged sample. In any version of that, Zoë's tokens have a bit for each of her deduplication keys.
 func expectNoWrongTotal(t *testing.T, content []byte) {
-	found := &reading{db: newStore(time.Time{}), name: func(people.Person, []byte) {}}
+	found := &reading{db: newStore(time.Time{})}
 	if _ = found.read(bytes.NewReader(content), int64(len(content))); !found.whole { // a part may be good in spite of an error
 		return
 	}
@@ -208,7 +211,7 @@ func expectNoWrongTotal(t *testing.T, content []byte) {
 		want = 15
 	}
 	if got := found.db.accounts[person("Zoë")].Since(time.Time{}).Tokens; got != want {
-		t.Fatalf("it has %d tokens, and the facts of %d", got, want)
+		t.Fatalf("it has %d tokens, and the deduplication keys of %d", got, want)
 	}
 }
 
@@ -237,7 +240,7 @@ func FuzzRead(f *testing.F) {
 		expectNoWrongTotal(t, content)
 		// The same bytes as records, behind a good checksum.
 		framed, _ := appendFrame(fmt.Appendf(nil, formatLine, formatVersion), 0, content)
-		found := &reading{db: newStore(time.Time{}), name: func(people.Person, []byte) {}}
+		found := &reading{db: newStore(time.Time{})}
 		_ = found.read(bytes.NewReader(framed), int64(len(framed))) // most are no records
 		for _, account := range found.db.accounts {
 			if spent := account.Since(time.Time{}); spent.Tokens < 0 || spent.Cost < 0 {
@@ -301,7 +304,12 @@ func TestNoStepOfTheClockLiftsABudget(t *testing.T) {
 			t.Errorf("%s: meanwhile it has %s", step, got)
 		}
 		tick(right, 3)
-		if got := spent(db, person("a"), right); got != "[3 3 3 3]" || !db.Knows(1) || !db.Wants(right.Add(-time.Hour), right) {
+		db.CheckClock(right, time.Hour)
+		want := "[3 3 3 3]"
+		if step < 0 && step > -margin {
+			want = "[2 2 3 3]" // one was charged to the day before, and counted there
+		}
+		if got := spent(db, person("a"), right); got != want || !db.Knows(1) || !db.Wants(right.Add(-time.Hour), right) {
 			t.Errorf("%s: afterwards it has %s", step, got)
 		}
 		if got := spent(db, person("a"), right.AddDate(0, 1, 0)); got != "[0 0 0 0]" {
@@ -369,5 +377,34 @@ func BenchmarkUsers(b *testing.B) {
 			b.ReportMetric(float64(must(os.Stat(dir+"/usage.db")).Size())/(1<<20), "disk-MiB")
 			b.ReportMetric(float64(opening.Milliseconds()), "open-ms")
 		})
+	}
+}
+
+func TestAChargeInTheFutureStopsNobodyElsesBudgetFromRenewing(t *testing.T) {
+	right := at("2026-12-24T10")
+	db := newStore(right)
+	db.Complete(right)
+	charge(db, "early", 1, 1, db.When(right.Add(30*time.Hour), 0))
+	charge(db, "other", 2, 5, db.When(right, 0))
+	if got, want := spent(db, person("other"), right.Add(time.Hour)), "[0 5 5 5]"; got != want {
+		t.Errorf("an hour later the other has %s, want %s", got, want)
+	}
+}
+
+func TestTooManyDedupKeysLiftNoBudget(t *testing.T) {
+	now := at("2026-12-24T10")
+	db := newStore(now)
+	db.Complete(now)
+	charge(db, "a", 1, 5, now)
+	db.dedupKeys = make(map[DedupKey]int32, maxDedupKeys+1)
+	for key := range DedupKey(maxDedupKeys + 1) {
+		db.dedupKeys[key] = dayOf(now)
+	}
+	db.Advance(now, now, time.Second)
+	if got, want := spent(db, person("a"), now), "[5 5 5 5]"; got != want || len(db.dedupKeys) > 0 {
+		t.Errorf("got %s with %d keys, want %s with none", got, len(db.dedupKeys), want)
+	}
+	if db.Wants(now.Add(-time.Minute), now) || !db.Wants(now.Add(time.Minute), now) {
+		t.Error("a call that was counted would count again, or a new one would not")
 	}
 }

@@ -104,6 +104,7 @@ func (c *confined) answer(view *confine.Confinement, envelope rawjson.Object) fr
 	if !ok {
 		return nil
 	}
+	defer call.run.Relayed()
 	if call.run.Holds() {
 		call.run.Answered(envelope.Get("ok").IsTrue(), envelope.Get("payload").Get("runId").Text())
 	}

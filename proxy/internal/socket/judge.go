@@ -88,6 +88,7 @@ func (p *requestPump) decodeForKey(asked *admit.Request) {
 		hasRoom := func() bool { return conn.confined.hasRoom(p.request.ID) }
 		asked.Connection = &admit.Connection{KnowsRun: conn.confined.knowsRun, HasRoom: hasRoom, Flush: p.Flush}
 	}
+	asked.Size = p.message.Len()
 	asked.HasStub = conn.server.config.Stubs[string(asked.Method)] != nil
 }
 

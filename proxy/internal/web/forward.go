@@ -31,6 +31,7 @@ func (s *Server) forward(exchange *exchange) {
 		},
 		ModifyResponse: func(resp *http.Response) error {
 			exchange.answered = true
+			exchange.run.Relayed()
 			s.config.Report.CheckAttribution(resp)
 			exchange.route.Content.Sandbox(resp.Header)
 			if exchange.editAnswer == nil {

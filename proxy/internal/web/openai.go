@@ -37,6 +37,8 @@ func (s *Server) decodeOpenAI(exchange *exchange) *refusal.Refusal {
 	if isCompletion {
 		exchange.request.HTTP.Completion = completionOf(exchange, body)
 		exchange.request.HTTP.Body = body.text
+	} else {
+		exchange.request.HTTP.Model = body.model.Text()
 	}
 	return s.nameUser(exchange, body, isCompletion)
 }

@@ -127,6 +127,7 @@ func (s *Server) newExchange(w http.ResponseWriter, r *http.Request, from authn.
 func (e *exchange) finish() {
 	_ = e.held.Close()
 	e.run.Answered(true, "")
+	e.run.Relayed()
 	e.lease.Release()
 	e.w.extend()
 	e.body.drain()

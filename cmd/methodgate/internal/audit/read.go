@@ -6,6 +6,7 @@ import (
 	"compress/gzip"
 	"errors"
 	"io"
+	"regexp"
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
@@ -28,6 +29,7 @@ type Calls struct {
 	Lines        int  // of the audit log, about anybody
 	AllowedLines int  // those among them that allow something
 	Unnamed      int  // the key's allowed HTTP requests that do not say which method they stand for
+	Unread       int  // lines that seem to be the audit log's, or are too long to tell, and cannot be read
 	Overflowed   bool // there were more names than are kept
 }
 
@@ -48,14 +50,25 @@ func (c *Calls) Read(log io.Reader) error {
 		log = unzipped
 	}
 	lines := bufio.NewReaderSize(transform.NewReader(log, unicode.BOMOverride(transform.Nop)), maxLine)
+	var line []byte // as far as it has come, since a container runtime may have split it
 	for tooLong := false; ; {
 		text, err := lines.ReadSlice('\n')
 		full := errors.Is(err, bufio.ErrBufferFull)
-		if !tooLong && !full {
-			c.add(recordIn(text))
+		part, more := unwrap(text)
+		switch {
+		case full && !tooLong, len(line) > maxLine:
+			c.Unread++
+			line = line[:0]
+		case tooLong, part == nil:
+		case more:
+			line = append(line, part...)
+		default:
+			c.addLine(append(line, part...))
+			line = line[:0]
 		}
 		tooLong = full
 		if errors.Is(err, io.EOF) {
+			c.addLine(line)
 			return nil
 		}
 		if err != nil && !full {
@@ -64,22 +77,56 @@ func (c *Calls) Read(log io.Reader) error {
 	}
 }
 
-// recordIn finds the audit log's object in a line. Kubernetes, syslog and Compose put words before it.
-// Docker's files and journalctl -o json have it as a text in an object of their own.
-func recordIn(text []byte) rawjson.Object {
+// criHead starts a line in a Kubernetes node's files. P marks a part, and F the last one.
+var criHead = regexp.MustCompile(`^\S+ (stdout|stderr) ([PF]) `)
+
+// unwrap returns what the sidecar itself wrote of a line, and whether that goes on in the next. It returns nil
+// for a container's standard error, whose lines can come between the parts.
+func unwrap(text []byte) (part []byte, more bool) {
+	if head := criHead.FindSubmatch(text); head != nil {
+		if string(head[1]) == "stderr" {
+			return nil, false
+		}
+		return bytes.TrimRight(text[len(head[0]):], "\r\n"), string(head[2]) == "P"
+	}
+	// Docker's files and journalctl -o json have the line in an object of their own.
+	wrapper := objectIn(text).Pick("log", "stream", "MESSAGE")
+	docker, journal := wrapper.Get("log"), wrapper.Get("MESSAGE")
+	switch {
+	case wrapper.Get("stream").Text() == "stderr":
+		return nil, false
+	case docker.IsString():
+		part = docker.Unquoted()
+		return part, wrapper.Get("stream") != nil && !bytes.HasSuffix(part, []byte("\n"))
+	case journal.IsString():
+		return journal.Unquoted(), false
+	case journal.IsArray(): // of bytes, which is how journald gives text that it cannot print
+		for number := range journal.Items() {
+			part = append(part, byte(number.Int()))
+		}
+		return part, false
+	}
+	return text, false
+}
+
+// objectIn skips the words that kubectl, syslog and Compose put before an object.
+func objectIn(text []byte) rawjson.Value {
 	start := bytes.IndexByte(text, '{')
 	end := bytes.LastIndexByte(text, '}')
-	if start < 0 || end < start || !bytes.Contains(text, []byte("decision")) {
+	if start < 0 || end < start {
 		return nil
 	}
-	fields := []string{"event", "decision", "key", "method", "for", "code", "log", "MESSAGE"}
-	record := rawjson.Value(text[start : end+1]).Pick(fields...)
-	for _, wrapper := range []string{"log", "MESSAGE"} {
-		if inner := record.Get(wrapper); inner.IsString() {
-			return rawjson.Value(inner.Unquoted()).Pick(fields...)
-		}
+	return text[start : end+1]
+}
+
+var auditField = regexp.MustCompile(`"(event|decision)\\?":`)
+
+func (c *Calls) addLine(line []byte) {
+	record := objectIn(line).Pick("event", "decision", "key", "method", "for", "code")
+	if record.Get("decision") == nil && auditField.Match(line) {
+		c.Unread++
 	}
-	return record
+	c.add(record)
 }
 
 func (c *Calls) add(record rawjson.Object) {

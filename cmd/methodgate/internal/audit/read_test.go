@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 
+	"methodgate/internal/rawjson"
+
 	"golang.org/x/text/encoding/unicode"
 )
 
@@ -41,5 +43,25 @@ func TestNamesHaveABound(t *testing.T) {
 	calls := NewCalls("é")
 	if err := calls.Read(strings.NewReader(log.String())); err != nil || len(calls.Allowed) != maxNames || !calls.Overflowed {
 		t.Errorf("kept %d names: %v", len(calls.Allowed), err)
+	}
+}
+
+func TestLogsAsContainersAndJournaldKeepThem(t *testing.T) {
+	line := strings.TrimSpace(allowedLine("a"))
+	quoted := func(text string) string { return string(rawjson.String(text)) }
+	for name, c := range map[string]struct {
+		log    string
+		unread int
+	}{
+		"CRI":      {log: "T stdout P " + line[:9] + "\nT stderr F other\nT stdout P " + line[9:40] + "\nT stdout F " + line[40:] + "\n"},
+		"Docker":   {log: `{"log":` + quoted(line[:40]) + `,"stream":"stdout"}` + "\n" + `{"log":` + quoted(line[40:]+"\n") + `,"stream":"stdout"}`},
+		"journald": {log: `{"MESSAGE":` + strings.ReplaceAll(fmt.Sprint([]byte(line)), " ", ",") + "}"},
+		"cut":      {log: line[:40] + "\n" + line + "\n" + line[40:] + "\nstarting\nT stdout P " + line[:40], unread: 3},
+		"too long": {log: strings.Repeat("x", 3*maxLine) + "\n" + line, unread: 1},
+	} {
+		calls := NewCalls("é")
+		if err := calls.Read(strings.NewReader(c.log)); err != nil || fmt.Sprint(calls.Allowed) != "map[a:true]" || calls.Unread != c.unread {
+			t.Errorf("%s: got %v, %d unread and %v; want the method a, and %d unread", name, calls.Allowed, calls.Unread, err, c.unread)
+		}
 	}
 }

@@ -58,7 +58,7 @@ func (e *exam) checkAgent(ctx context.Context, agent string) {
 	if exists {
 		e.checkWidened(ctx, check, agent)
 	}
-	if slices.ContainsFunc(keys, safety.Applies) {
+	if slices.ContainsFunc(keys, safety.Confines) {
 		e.checkFirstRun(check, e.filesOf(ctx, agent))
 	} else if !exists {
 		e.add(check, Fail, "the gateway has no agent "+agent, "correct the key's agent, or add it with `openclaw agents add`")
@@ -71,7 +71,7 @@ func (e *exam) checkAgent(ctx context.Context, agent string) {
 			e.add(checks[topic], OK, detail, "")
 		}
 	}
-	if !slices.ContainsFunc(keys, safety.Applies) {
+	if !slices.ContainsFunc(keys, safety.Confines) {
 		pass(safety.Agent, agent+" exists; its keys are trusted, and so may have whatever it can reach")
 		return
 	}

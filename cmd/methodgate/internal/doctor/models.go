@@ -3,6 +3,7 @@ package doctor
 import (
 	"context"
 	"fmt"
+	"net/url"
 	"slices"
 	"strings"
 
@@ -25,18 +26,24 @@ func (e *exam) checkModels(ctx context.Context, check string, keys []*authz.Key)
 				e.add(check, Fail, fmt.Sprintf(problem, key.Name, model), fix)
 			}
 		}
-		if key.Budgeted() {
+		if key.AllBudgets().HasDollars() {
 			charged = append(charged, safety.Runnable(e.snapshot, e.Policy, key)...)
 		}
 	}
 	slices.Sort(charged)
 	for _, model := range slices.Compact(charged) {
-		definition := e.snapshot.Definition(model)
-		isFree := func(part string) bool { return strings.Trim(string(definition.Get("cost").Get(part)), "0.") == "" }
-		if definition != nil && isFree("input") && isFree("output") {
+		// A model that the config does not define has the price in the gateway's own catalogue, which no method tells.
+		provider, _, _ := strings.Cut(model, "/")
+		if e.snapshot.Definition(model) != nil && e.snapshot.WrittenCost(model).Get("input") == nil && !e.reportsCosts(provider) {
 			e.warnOfNoPrice(check, model)
 		}
 	}
+}
+
+// reportsCosts reports whether a provider is known to send the cost of each call. OpenRouter does, under any name.
+func (e *exam) reportsCosts(provider string) bool {
+	address, err := url.Parse(e.snapshot.Get("models.providers").Get(provider).Get("baseUrl").Text())
+	return provider == "openrouter" || err == nil && address.Hostname() == "openrouter.ai"
 }
 
 // modelsOffered returns the names of an agent's models, or nil if the gateway does not say. An agent that is
@@ -58,6 +65,7 @@ func (e *exam) modelsOffered(ctx context.Context, agent string) []string {
 }
 
 func (e *exam) warnOfNoPrice(check, model string) {
-	e.add(check, Warn, fmt.Sprintf("the model %.200q has no price, so its tokens are charged $100 a million", model),
-		`in models.providers, give it dollars for a million tokens, however few: "cost": {"input": 1, "output": 5}`)
+	const problem = "the model %.200q has no price: unless its provider reports each cost, a budget in dollars stops it after one run"
+	e.add(check, Warn, fmt.Sprintf(problem, model),
+		`in models.providers, give it dollars for a million tokens, or 0 if it is free: "cost": {"input": 1, "output": 5}`)
 }

@@ -9,8 +9,8 @@ import (
 // A usageCollector reads what keys have spent at each scrape. With no private or per-user
 // key it has no series.
 type usageCollector struct {
-	read                                                func() usage.Summary
-	tokens, cost, budget, counting, estimates, unpriced *prometheus.Desc
+	read                                                                func() usage.Summary
+	tokens, cost, budget, counting, estimates, unpriced, unpricedTokens *prometheus.Desc
 }
 
 func newUsageCollector(read func() usage.Summary) *usageCollector {
@@ -18,13 +18,14 @@ func newUsageCollector(read func() usage.Summary) *usageCollector {
 		return prometheus.NewDesc("methodgate_"+name, help, labels, nil)
 	}
 	return &usageCollector{
-		read:      read,
-		tokens:    describe("tokens_total", "Model tokens that a private or per-user key has spent.", "key", "kind"),
-		budget:    describe("budget_used_ratio", "The share that is spent of the fullest of a key's budgets.", "key"),
-		cost:      describe("cost_usd_total", "US dollars that a private or per-user key has spent on models.", "key"),
-		estimates: describe("estimated_calls_total", "Model calls that were charged an estimate, or a stated price.", "cause"),
-		unpriced:  describe("unpriced_model", "1 for a model whose last call had tokens and no cost.", "model"),
-		counting:  describe("usage_counting", "1 while the sidecar counts tokens and can save the totals."),
+		read:           read,
+		tokens:         describe("tokens_total", "Model tokens that a private or per-user key has spent.", "key", "kind"),
+		budget:         describe("budget_used_ratio", "The share that is spent of the fullest of a key's budgets.", "key"),
+		cost:           describe("cost_usd_total", "US dollars that a private or per-user key has spent on models.", "key"),
+		estimates:      describe("estimated_calls_total", "Model calls that were charged an estimate, or had no price.", "cause"),
+		unpriced:       describe("unpriced_model", "1 for a model whose last call had no price.", "model"),
+		unpricedTokens: describe("unpriced_tokens_total", "Of a key's tokens, those that had no price and added no dollars.", "key"),
+		counting:       describe("usage_counting", "1 while the sidecar counts tokens and can save the totals."),
 	}
 }
 
@@ -33,6 +34,7 @@ func (c *usageCollector) Describe(to chan<- *prometheus.Desc) {
 	to <- c.cost
 	to <- c.estimates
 	to <- c.unpriced
+	to <- c.unpricedTokens
 	to <- c.budget
 	to <- c.counting
 }
@@ -55,6 +57,7 @@ func (c *usageCollector) Collect(to chan<- prometheus.Metric) {
 			to <- prometheus.MustNewConstMetric(c.tokens, prometheus.CounterValue, float64(tokens), of.Key.Name, kind)
 		}
 		to <- prometheus.MustNewConstMetric(c.cost, prometheus.CounterValue, of.Cost.Dollars(), of.Key.Name)
+		to <- prometheus.MustNewConstMetric(c.unpricedTokens, prometheus.CounterValue, float64(of.Unpriced), of.Key.Name)
 		if of.Used >= 0 {
 			to <- prometheus.MustNewConstMetric(c.budget, prometheus.GaugeValue, of.Used, of.Key.Name)
 		}

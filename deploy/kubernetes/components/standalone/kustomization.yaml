@@ -1,10 +1,10 @@
-# methodgate as its own Deployment, in place of the sidecar. The gateway then
+# methodgate in pods of its own, in place of the sidecar. The gateway then
 # listens on its pod's address, and only a NetworkPolicy keeps others away.
 apiVersion: kustomize.config.k8s.io/v1alpha1
 kind: Component
 resources:
   - ../../common
-  - deployment.yaml
+  - methodgate.yaml
   - gateway.yaml
 configMapGenerator:
   - name: openclaw-config

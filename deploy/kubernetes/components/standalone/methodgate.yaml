@@ -1,8 +1,10 @@
 apiVersion: apps/v1
-kind: Deployment
+kind: StatefulSet # so that each replica keeps its volume of totals
 metadata:
   name: methodgate
 spec:
+  serviceName: methodgate
+  podManagementPolicy: Parallel
   replicas: 2 # they share nothing; a key's rate, and every limit but a budget, is per replica
   selector:
     matchLabels:
@@ -15,6 +17,8 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
+      securityContext:
+        fsGroup: 65532
       containers:
         - name: methodgate
           image: methodgate:local
@@ -52,8 +56,6 @@ spec:
             - {name: methodgate-token, mountPath: /run/secrets/methodgate, readOnly: true}
             - {name: methodgate-usage, mountPath: /var/lib/methodgate}
       volumes:
-        - name: methodgate-usage
-          emptyDir: {sizeLimit: 256Mi} # a new pod counts again from the gateway
         - name: methodgate-policy
           configMap:
             name: methodgate-policy
@@ -62,3 +64,11 @@ spec:
             secretName: openclaw-secrets
             items:
               - {key: OPENCLAW_GATEWAY_TOKEN, path: token}
+  volumeClaimTemplates:
+    - metadata:
+        name: methodgate-usage
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources:
+          requests:
+            storage: 1Gi
