@@ -27,39 +27,42 @@ linters:
     # Imports point down: docs/architecture.md has the layers. Go itself keeps each internal folder to its own.
     depguard:
       rules:
-        leaves:
-          files: ["${base-path}/internal/**/*.go", "!**/upstream/*.go", "!**/usertoken/*.go", "!**/totals/*.go", "!**/testrig/**", "!**/health/*.go", "!**/openid/*.go", "!$test"]
+        pure:
+          files:
+            - "**/authz/*.go"
+            - "**/frames/*.go"
+            - "**/internal/{plaintext,rawjson,refusal,spelling,tsv}/*.go"
+            - "**/internal/confine/**"
+            - "**/internal/upstream/{protocol,release,safety}/*.go"
+            - "**/internal/usage/quota/*.go"
+            - "!$test"
           list-mode: lax
           allow:
             - methodgate/authz
+            - methodgate/frames
             - methodgate/internal/confine/people
-            - methodgate/internal/rawjson
-            - methodgate/internal/refusal
             - methodgate/internal/confine/targets
-            - methodgate/internal/tsv
-          deny:
-            - {pkg: methodgate, desc: a leaf imports only authz and other leaves}
-            - {pkg: net, desc: a leaf does no I/O}
-            - {pkg: log, desc: a leaf does no I/O}
-        pure:
-          files: ["**/authz/*.go", "**/frames/*.go", "!$test"]
-          list-mode: lax
-          allow:
             - methodgate/internal/plaintext
             - methodgate/internal/rawjson
+            - methodgate/internal/refusal
             - methodgate/internal/spelling
-            - methodgate/internal/confine/targets
             - methodgate/internal/tsv
+            - methodgate/internal/usage/quota
+            - net/url
           deny:
-            - {pkg: methodgate, desc: authz and frames import only the tables and the parsers}
-            - {pkg: net, desc: authz and frames do no I/O}
-            - {pkg: log, desc: authz and frames do no I/O}
-        upstream:
-          files: ["**/upstream/*.go", "**/usertoken/*.go", "**/totals/*.go", "!$test"]
-          deny:
-            - {pkg: methodgate/proxy, desc: what proxy and the binary share knows nothing of clients}
-            - {pkg: log, desc: it returns results and its callers report them}
+            - {pkg: methodgate, desc: a pure package imports only other pure ones}
+            - {pkg: net, desc: a pure package does no I/O}
+            - {pkg: log, desc: a pure package does no I/O}
         steps:
+          files: ["${base-path}/internal/**/*.go", "!$test"]
+          deny:
+            - {pkg: methodgate/proxy, desc: the steps know nothing of the wires}
+        gate:
+          files: ["**/internal/admit/*.go", "!$test"]
+          deny:
+            - {pkg: methodgate/frames, desc: the gate knows nothing of frames}
+            - {pkg: net/http, desc: the gate reads no HTTP}
+        below-proxy:
           files: ["**/proxy/internal/**/*.go", "!$test"]
           deny:
             - {pkg: methodgate/proxy$, desc: proxy wires the packages below it}

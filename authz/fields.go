@@ -111,7 +111,8 @@ func parseBudget(text string) (quota.Budget, error) {
 func parseRate(text string) (quota.Rate, error) {
 	rate, err := quota.ParseRate(strings.TrimPrefix(text, "+"))
 	if err != nil {
-		return quota.Rate{}, fmt.Errorf("malformed rate %s: %w; use a whole number over s, min, hour or day, such as 20/s", quote(text), err)
+		const hint = "use a whole number over s, min, hour or day, such as 20/s"
+		return quota.Rate{}, fmt.Errorf("malformed rate %s: %w; %s", quote(text), err, hint)
 	}
 	return rate, nil
 }

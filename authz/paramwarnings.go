@@ -39,7 +39,8 @@ func (w *warner) bypasses(key *Key, method string, may func(method []byte) bool)
 			others = append(others, strings.Fields(row[2])...)
 		}
 	}
-	open := slices.DeleteFunc(others, func(other string) bool { return covers(key.params[other], key.params[method]) || !may([]byte(other)) })
+	isClosed := func(other string) bool { return covers(key.params[other], key.params[method]) || !may([]byte(other)) }
+	open := slices.DeleteFunc(others, isClosed)
 	if len(open) > 0 {
 		w.add(key.params[method][0].origin, "can be got round with other methods of the key: "+strings.Join(open, ", "))
 	}

@@ -149,10 +149,24 @@ func TestOnlyOwnUploadsAreServed(t *testing.T) {
 	own := get("sessionKey=main&source=media://inbound/own&agentId=main&source=AGENTS.md")
 	contains(t, own, "200 ", "agentId=shop", prefixOf("al"))
 	lacks(t, own, "AGENTS.md")
+	c.describe("agent:shop:"+prefixOf("al")+":wide", `{"permissionMode":"full"}`)
+	contains(t, get("sessionKey=wide&source=media://inbound/own"), "403 ", "wider than its agent")
 	for _, query := range []string{
 		"sessionKey=main&source=media://inbound/named", "sessionKey=main&source=media://inbound/echoed", "sessionKey=main&source=AGENTS.md",
 		"sessionKey=main&source=media://inbound/../x", "sessionKey=agent:main:main&source=media://inbound/own", "sessionKey=" + prefixOf("bo") + ":main&source=media://inbound/own",
 	} {
 		contains(t, get(query)[:3]+query, "403")
 	}
+}
+
+func TestABoundKeysSettingsBringNoCookie(t *testing.T) {
+	t.Parallel()
+	c := newCrowd(t, proxy.Config{}, "", answering(func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Set-Cookie", "grant=1")
+		_, _ = io.WriteString(w, `{"basePath":""}`)
+	}))
+	c.join("al")
+	answer := c.fetch("GET /control-ui-config.json", bearer(c.token("al", time.Hour)), "")
+	contains(t, answer, "200 ", "basePath")
+	lacks(t, answer, "grant=1")
 }

@@ -33,8 +33,8 @@ func socketHandlers(owners map[string]Handler, ledger *usage.Ledger) map[string]
 			delete(handlers, method)
 			continue
 		}
-		handlers[method] = func(ctx context.Context, _ *authn.Caller, client report.Client, params json.RawMessage) (json.RawMessage, error) {
-			return handler(ctx, Call{Client: client, Params: params})
+		handlers[method] = func(ctx context.Context, _ *authn.Caller, from report.Client, params json.RawMessage) (json.RawMessage, error) {
+			return handler(ctx, Call{Client: from, Params: params})
 		}
 	}
 	return handlers
@@ -44,8 +44,8 @@ func socketHandlers(owners map[string]Handler, ledger *usage.Ledger) map[string]
 func stubHandlers(stubs *uistubs.Stubs) map[string]socket.Handler {
 	handlers := map[string]socket.Handler{}
 	for method, answer := range stubs.Answers() {
-		handlers[method] = func(ctx context.Context, caller *authn.Caller, _ report.Client, params json.RawMessage) (json.RawMessage, error) {
-			return answer(ctx, caller, rawjson.Value(params))
+		handlers[method] = func(ctx context.Context, from *authn.Caller, _ report.Client, params json.RawMessage) (json.RawMessage, error) {
+			return answer(ctx, from, rawjson.Value(params))
 		}
 	}
 	return handlers

@@ -29,7 +29,14 @@ func newUserServices(config Config, proxy *Proxy) *userServices {
 		settings, err := proxy.agents.Settings(ctx)
 		return settings.WrittenCost, err
 	}
-	ledger := usage.New(usage.Config{Dir: config.StateDir, Clock: clock, Ask: gateway.Call, Prices: prices, Policy: auth.Policy, Report: reporter})
+	ledger := usage.New(usage.Config{
+		Dir:    config.StateDir,
+		Clock:  clock,
+		Ask:    gateway.Call,
+		Prices: prices,
+		Policy: auth.Policy,
+		Report: reporter,
+	})
 	return &userServices{events: events.NewHub(reporter), feed: source, ledger: ledger}
 }
 

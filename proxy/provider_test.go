@@ -133,8 +133,11 @@ func (p *provider) grant(r *http.Request) map[string]any {
 		return map[string]any{"error": "invalid_grant"}
 	}
 	claims := p.claims(subject)
-	if claims["nonce"] == nil {
+	switch claims["nonce"] {
+	case nil:
 		claims["nonce"] = asked.Get("nonce")
+	case false:
+		delete(claims, "nonce")
 	}
 	answer := map[string]any{"token_type": "Bearer", "access_token": "providers-access-" + subject, "id_token": p.sign(claims)}
 	if asked != nil && !p.noReturn {

@@ -167,7 +167,8 @@ func TestSignInsThatFail(t *testing.T) {
 		claims jwt.MapClaims
 		want   string
 	}{
-		"nonce":      {jwt.MapClaims{"nonce": "other"}, "could not be confirmed"},
+		"nonce":      {jwt.MapClaims{"nonce": "other", "email": "a@example.com", "email_verified": true}, "could not be confirmed"},
+		"no nonce":   {jwt.MapClaims{"nonce": false, "email": "a@example.com", "email_verified": true}, "could not be confirmed"},
 		"issuer":     {jwt.MapClaims{"iss": "https://evil.example"}, "could not be confirmed"},
 		"audience":   {jwt.MapClaims{"aud": "other"}, "could not be confirmed"},
 		"expiry":     {jwt.MapClaims{"exp": 1}, "could not be confirmed"},

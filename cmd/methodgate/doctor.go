@@ -48,7 +48,8 @@ func (p process) doctorCommand() *cobra.Command {
 		}
 		if err != nil {
 			for line := range strings.Lines(err.Error()) {
-				report.Findings = append(report.Findings, doctor.Finding{Check: "settings", Status: doctor.Fail, Detail: strings.TrimSpace(line)})
+				finding := doctor.Finding{Check: "settings", Status: doctor.Fail, Detail: strings.TrimSpace(line)}
+				report.Findings = append(report.Findings, finding)
 			}
 		}
 		if *onlyPatch {

@@ -76,7 +76,8 @@ func cautions(key *authz.Key, policy *authz.Policy) (lines []string) {
 		lines = append(lines, "its holder can get whatever your agents can reach, secrets included; --agent keeps a key to one agent")
 	}
 	if safety.Applies(key) && mayCall(key, policy, "chat.send") {
-		lines = append(lines, "it can chat once the gateway's settings keep its agent in: methodgate doctor --patch | openclaw config patch --stdin")
+		const fix = "methodgate doctor --patch | openclaw config patch --stdin"
+		lines = append(lines, "it can chat once the gateway's settings keep its agent in: "+fix)
 	}
 	if key.Agent != "" && !key.Personal() && mayCall(key, policy, "chat.history") {
 		lines = append(lines, "it reads the conversations of everyone else who has such a key for "+key.Agent+
@@ -99,7 +100,8 @@ func checkNoKeyLosesChat(before, after *authz.Policy) error {
 		if old == nil {
 			return fmt.Errorf(problem+": add --agent ID to keep it to one agent, or --trusted if its holder may read them", key.Name)
 		}
-		const fix = ": run `methodgate key edit %[1]q` with --agent ID to keep it to one agent, or with --trusted if its holder may read them"
+		const fix = ": run `methodgate key edit %[1]q` with --agent ID to keep it to one agent, " +
+			"or with --trusted if its holder may read them"
 		return fmt.Errorf(problem+fix, key.Name)
 	}
 	return nil

@@ -19,7 +19,8 @@ func (p process) recordNotes(path string, key *authz.Key) error {
 			"notes:\n  - {agent: %s, key: %q, device: %q}"
 		return fmt.Errorf(byHand, err, key.Agent, key.Name, key.Device.DeviceText())
 	}
-	fmt.Fprintf(p.stderr, "Recorded in %s that the agent %s keeps the notes of %q. No other key can chat with it.\n", path, key.Agent, key.Name)
+	const done = "Recorded in %s that the agent %s keeps the notes of %q. No other key can chat with it.\n"
+	fmt.Fprintf(p.stderr, done, path, key.Agent, key.Name)
 	return nil
 }
 

@@ -103,7 +103,8 @@ func (q query) decide(method string, params []byte) authz.Decision {
 	caller, err := q.caller()
 	switch {
 	case errors.Is(err, authn.ErrBlocked):
-		return authz.Decision{Reason: report.Blocked, Message: authn.Refusal(err).Message, Rule: fmt.Sprintf("key users %q", q.limits().Match)}
+		rule := fmt.Sprintf("key users %q", q.limits().Match)
+		return authz.Decision{Reason: report.Blocked, Message: authn.Refusal(err).Message, Rule: rule}
 	case err != nil:
 		return authz.Decision{Reason: report.BadKey, Message: authn.Refusal(err).Message, Rule: "key " + q.who.Key.Name + " expires"}
 	}
@@ -141,7 +142,8 @@ func (q query) spentBudget(method string) (*refusal.Refusal, error) {
 	accountOf := func(person people.Person) store.Account {
 		for _, entry := range entries {
 			// A user who has signed in is stored under the provider's id, which a command cannot know.
-			isNamed := person == caller.Person && entry.Person.Key() == person.Key() && caller.User.FoldsCase && strings.EqualFold(entry.Name, q.user)
+			isKeysUser := person == caller.Person && entry.Person.Key() == person.Key()
+			isNamed := isKeysUser && caller.User.FoldsCase && strings.EqualFold(entry.Name, q.user)
 			if entry.Person == person || isNamed {
 				return entry.Account
 			}

@@ -154,11 +154,11 @@ func (p process) editLine(key *authz.Key, methods []string, scopes authz.Scopes,
 	flags := []string{"--allow", strings.Join(methods, ",")}
 	if scopes != key.Scopes {
 		flags = append(flags, "--scopes", scopes.String())
-		fmt.Fprintln(p.stderr, "note: the gateway wants more scopes for some params and events, which no log shows; try the client afterwards")
+		fmt.Fprintln(p.stderr, "note: the gateway wants more scopes for some params and events, which no log shows; try the client")
 	}
 	if !key.FiltersEvents() { // an allow list alone would silence them
 		flags = append(flags, "--events", "*")
-		fmt.Fprintln(p.stderr, "note: the log has no events, so the key goes on receiving them all; put those that it needs in place of '*'")
+		fmt.Fprintln(p.stderr, "note: the log has no events, so the key still receives them all; put those that it needs in place of '*'")
 	}
 	if file != "" {
 		flags = append(flags, "--file", file)

@@ -81,7 +81,8 @@ func printCSV(w io.Writer, keys []keyUsage, month string) error {
 		tokens := strconv.FormatInt(amount.Tokens, 10)
 		unpriced := strconv.FormatInt(amount.Unpriced, 10)
 		revoked := strconv.FormatBool(key.Revoked)
-		records = append(records, []string{month, asText(key.Key), asText(user), spent.Prefix, tokens, amount.Cost.Decimal(), unpriced, revoked})
+		record := []string{month, asText(key.Key), asText(user), spent.Prefix, tokens, amount.Cost.Decimal(), unpriced, revoked}
+		records = append(records, record)
 	}
 	for _, key := range keys {
 		if key.Users == nil {

@@ -164,7 +164,8 @@ func refuseRoute(from *HTTP, caller *authn.Caller) Decision {
 	deadKey := caller == nil && (from.KeyShaped || from.KnownKey)
 	switch {
 	case caller != nil && route.Meant != "":
-		return Decision{Refusal: refusal.New(refusal.NotFound, report.ClosedRoute, "there is no such route; use "+route.Meant).By(defaultRule)}
+		refused := refusal.New(refusal.NotFound, report.ClosedRoute, "there is no such route; use "+route.Meant)
+		return Decision{Refusal: refused.By(defaultRule)}
 	case caller == nil && from.Quoted && takesKeys:
 		return unauthenticated("the key has quotes round it: send it without them")
 	case from.KeyExpired && (takesKeys || route.OpenedBy != ""):

@@ -125,6 +125,34 @@ func TestWhatRunsOrReadsFilesAsksAboutItsSession(t *testing.T) {
 	}
 }
 
+func TestWhatCallsAModelOrHandsOutAFileIsChecked(t *testing.T) {
+	for method := range required() {
+		checked, _ := request(shop(), method, "", "")
+		for what, c := range map[string]struct {
+			got     bool
+			methods string
+		}{
+			"calls a model":  {checked.CallsModel(), "agent chat.send sessions.send sessions.steer sessions.fork sessions.create"},
+			"hands out":      {checked.Method.Has(targets.Attachment), "artifacts.download"},
+			"stops":          {checked.Stops(), "chat.abort sessions.abort"},
+			"deletes":        {checked.Method.Has(targets.Deletes), "sessions.delete"},
+			"answers twice":  {checked.Method.Has(targets.Direct), "agent"},
+			"answers late":   {checked.Method.Has(targets.Waits), "agent.wait"},
+			"shows in chat":  {checked.Method.Has(targets.Chat), "chat.send"},
+			"subscribes":     {checked.Method.Has(targets.Subscribes), "sessions.subscribe"},
+			"names no run":   {checked.Method.Has(targets.Creates), "sessions.create"},
+			"looks a row up": {checked.Method.Has(targets.Resolves), "sessions.resolve"},
+		} {
+			if want := in(c.methods, method); c.got != want {
+				t.Errorf("%s %s: got %v, want %v", method, what, c.got, want)
+			}
+		}
+	}
+	if checked, _ := request(shop(), "sessions.patch", "model", `"a/b"`); !checked.CallsModel() {
+		t.Error("a patch can choose a model unchecked")
+	}
+}
+
 func TestWhatAPersonSends(t *testing.T) {
 	own := alice().Person.String()
 	for method := range required() {

@@ -159,7 +159,8 @@ func (r *Reporter) CheckMethods(policy *authz.Policy, advertised []string) {
 
 // AgentUnsafe tells the owner which of the gateway's settings stops an agent's runs.
 func (r *Reporter) AgentUnsafe(agent string, finding *safety.Finding) {
-	r.Log.LogAttrs(context.Background(), slog.LevelError, "the runs of an agent's keys are refused; methodgate doctor lists all that is missing",
+	const message = "the runs of an agent's keys are refused; methodgate doctor lists all that is missing"
+	r.Log.LogAttrs(context.Background(), slog.LevelError, message,
 		slog.String("agent", agent), slog.String("setting", finding.Setting),
 		slog.String("problem", finding.Problem), slog.String("fix", finding.Fix))
 }

@@ -38,7 +38,12 @@ type secret struct {
 // SetSecret sets the gateway's shared token or password.
 func (g *Gateway) SetSecret(text string) {
 	if old := g.secret.Load(); old == nil || old.text != text {
-		g.secret.Store(&secret{text: text, handshakes: make(chan struct{}, maxHandshakes), confirming: make(chan struct{}, 1), health: g.Health})
+		g.secret.Store(&secret{
+			text:       text,
+			handshakes: make(chan struct{}, maxHandshakes),
+			confirming: make(chan struct{}, 1),
+			health:     g.Health,
+		})
 	}
 }
 

@@ -154,7 +154,8 @@ func (l *Ledger) priceOf(made call) store.Price {
 	return store.Price{Input: ofInput, Output: rates[output]}
 }
 
-const priceFix = `write its cost in models.providers, as dollars for a million tokens: "cost": {"input": 1, "output": 5}, or 0 if it is free`
+const priceFix = `write its cost in models.providers, as dollars for a million tokens: ` +
+	`"cost": {"input": 1, "output": 5}, or 0 if it is free`
 
 // A payersModel is a model as one person uses it.
 type payersModel struct {

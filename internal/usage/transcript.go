@@ -134,7 +134,8 @@ func readUsage(usage rawjson.Object) (read call) {
 	read.cost = money(cost.Get("total"))
 	// The gateway puts a provider's own cost into the total alone, and only a transcript says that it has.
 	const rounding = quota.Money(kinds)
-	read.billed = cost.Get("totalOrigin").Text() == "provider-billed" || cost.Get("total") != nil && max(read.cost-sum, sum-read.cost) > rounding
+	differs := cost.Get("total") != nil && max(read.cost-sum, sum-read.cost) > rounding
+	read.billed = differs || cost.Get("totalOrigin").Text() == "provider-billed"
 	if !read.billed {
 		read.cost = sum
 	}

@@ -20,8 +20,9 @@ import (
 
 // peopleGateway has the settings of the manual's page on people, and the memory plugin.
 func peopleGateway(t testing.TB, more ...string) *gateway {
+	const counted = `{"agents":{"defaults":{"utilityModel":""}},"tools":{"media":{"image":{"enabled":false}}},"skills":{"workshop":{"autonomous":{"mode":"off"}}}}`
 	settings := strings.ReplaceAll(recipe("docs/people.md", "json", 0), "family", "shop")
-	return agentGateway(t, "", append([]string{`{"plugins":{"enabled":true,"allow":["memory-core"]}}`, settings}, more...)...)
+	return agentGateway(t, "", append([]string{`{"plugins":{"enabled":true,"allow":["memory-core"]}}`, settings, counted}, more...)...)
 }
 
 func TestPeople(t *testing.T) {

@@ -6,6 +6,7 @@ import (
 	"context"
 	"encoding/json"
 	"net"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -34,7 +35,7 @@ func (g *gateway) testSuggest(t *testing.T) {
 	f.shell(t, line)
 	logs(t, &s.Stderr, "reloaded")
 	use("narrow")
-	if strings.Contains(s.Stdout.String(), `"decision":"deny"`) {
+	if regexp.MustCompile(`"event":"request".*"decision":"deny"`).MatchString(s.Stdout.String()) || !strings.Contains(line, "--scopes") {
 		t.Errorf("after %s the client was refused:\n%s", line, &s.Stdout)
 	}
 

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 )
@@ -20,6 +21,8 @@ func tables() []table {
 		{path: "authz/profiles/baseline.tsv", testedIn: "authz", tests: "Baseline", weaken: weakenRule},
 		{path: "authz/profiles/openclaw-2026.9.tsv", testedIn: "authz", tests: "Profile", weaken: weakenRule},
 		{path: "authz/guarded.tsv", testedIn: "authz", tests: "Credential", weaken: func([]string) [][]string { return [][]string{nil} }},
+		{path: "authz/restricted.tsv", testedIn: "authz", tests: "People|Secret", weaken: weakenRestriction},
+		{path: "internal/upstream/safety/harmless.tsv", testedIn: "internal/upstream/safety", weaken: weakenHarmless},
 		{path: "internal/confine/targets/methods.tsv", testedIn: "internal/confine", weaken: weakenMethod},
 		{path: "internal/confine/targets/events.tsv", testedIn: "internal/confine", tests: "Foreign", weaken: weakenEvent},
 		{path: "internal/admit/routes/routes.tsv", testedIn: "internal/admit", weaken: weakenRoute},
@@ -52,8 +55,36 @@ func weakenRule(row []string) [][]string {
 	return rows
 }
 
+// weakenRestriction adds a conversation to a list of what is safe, and takes each name off a list of secrets.
+func weakenRestriction(row []string) (rows [][]string) {
+	const class, names = 0, 1
+	if row[class] != "secret" {
+		return with(row, names, map[string]string{"method": "chat.history", "named": "chat.send", "event": "chat"}[row[class]])
+	}
+	words := strings.Fields(row[names])
+	for i := range words {
+		rows = append(rows, with(row, names, strings.Join(slices.Delete(slices.Clone(words), i, i+1), " "))...)
+	}
+	return rows
+}
+
+// weakenHarmless adds a harmful name to a list of harmless ones, and takes away a class that is judged.
+func weakenHarmless(row []string) [][]string {
+	const kind, class, names = 0, 1, 2
+	switch {
+	case row[kind] == "provider", row[kind] == "code mode":
+		return [][]string{nil}
+	case row[class] == "judged":
+		return nil // the rules name those themselves
+	case row[class] == "workspace", row[class] == "sessions":
+		return with(row, class, "file")
+	}
+	harmful := map[string]string{"tool": "exec", "runtime": "codex", "hook": "session-memory", "plugin": "acme"}
+	return with(row, names, row[names]+" "+cmp.Or(harmful[row[kind]], "later"))
+}
+
 func weakenMethod(row []string) [][]string {
-	const checked, passed, answer, people = 1, 2, 3, 4
+	const checked, passed, answer, people, traits = 1, 2, 3, 4, 5
 	rows := with(row, people, "")
 	eachWord := func(column int, changes func(word string) []string) {
 		words := strings.Fields(row[column])
@@ -71,6 +102,7 @@ func weakenMethod(row []string) [][]string {
 		return []string{name, unrequired, looser}
 	})
 	eachWord(answer, func(string) []string { return []string{""} })
+	eachWord(traits, func(string) []string { return []string{""} })
 	return append(rows, with(row, passed, strings.TrimPrefix(row[passed]+" cwd", "- "))...)
 }
 

@@ -57,7 +57,8 @@ func (c *checker) folders() {
 	}
 	gateways := []string{c.Path, c.Get("logging.file").Text(), c.Get("session.store").Text(), c.own("agentDir").Text()}
 	if i := slices.IndexFunc(gateways, isInOwn); i >= 0 {
-		c.unsafeByHand(workspace, fmt.Sprintf("the gateway's own %.200q lies within its workspace", gateways[i]), fmt.Sprintf(move, workspace))
+		problem := fmt.Sprintf("the gateway's own %.200q lies within its workspace", gateways[i])
+		c.unsafeByHand(workspace, problem, fmt.Sprintf(move, workspace))
 	}
 	if cwd := c.inherited("cwd").Text(); strings.TrimSpace(cwd) != "" && !isInOwn(cwd) {
 		c.unsafe("it has a cwd outside its workspace, and its tools can read that folder", c.cwdInWorkspace(cmp.Or(own...))...)

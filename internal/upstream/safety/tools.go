@@ -145,16 +145,17 @@ func (c *checker) unsafeTool(tool string) {
 
 func (c *checker) adviseOnTools() {
 	list := c.entry.To("tools.allow")
+	ifTooMuch := "if that is too much, remove it from " + list.String()
 	for _, tool := range c.toolsOf(c.entry) {
 		its := fmt.Sprintf("its tool %.40q ", tool)
 		switch reach := reachOf(tool); {
 		case reach == asksPerson:
 			c.adviseByHand(list, its+"cannot reach whoever holds a key, so each call of it fails or waits", "remove it from "+list.String())
 		case tool == "web_fetch":
-			c.adviseByHand(list, its+"can send whatever the agent knows to any web site", "if that is too much, remove it from "+list.String())
+			c.adviseByHand(list, its+"can send whatever the agent knows to any web site", ifTooMuch)
 		case reach == internet:
 			const problem = "sends its queries to a search provider, on your account and outside any budget"
-			c.adviseByHand(list, its+problem, "if that is too much, remove it from "+list.String())
+			c.adviseByHand(list, its+problem, ifTooMuch)
 		}
 	}
 }

@@ -15,7 +15,9 @@ import (
 type Handler func(ctx context.Context, caller *authn.Caller, client report.Client, params json.RawMessage) (json.RawMessage, error)
 
 // answer runs the handler, and returns an answer whatever it does. The error is for the log.
-func (h Handler) answer(ctx context.Context, id frames.ID, from *access, params []byte, reporter *report.Reporter) (answer []byte, failure error) {
+func (h Handler) answer(
+	ctx context.Context, id frames.ID, from *access, params []byte, reporter *report.Reporter,
+) (answer []byte, failure error) {
 	defer func() {
 		if reporter.Panicked("a handler", recover()) {
 			failure = errors.New("panic")

@@ -97,7 +97,8 @@ type account struct {
 	Usage       providerQuota   `json:"usage"`
 }
 
-// ring feeds the usage ring beside the chat box. It shows the budgets under each provider that the caller can run, since the UI picks that of the session.
+// ring feeds the usage ring beside the chat box. It shows the budgets under each provider that the caller can run,
+// since the UI picks that of the session.
 func (h *Stubs) ring(ctx context.Context, caller *authn.Caller, _ rawjson.Value) (json.RawMessage, error) {
 	answer := struct {
 		Time      int64     `json:"ts"`

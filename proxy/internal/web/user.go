@@ -23,7 +23,7 @@ func (s *Server) nameUser(exchange *exchange, body *heldBody, required bool) *re
 	case err != nil && required:
 		return refusal.New(refusal.Invalid, report.NoUser, err.Error())
 	case err != nil:
-		return nil
+		return nil //nolint:nilerr // the request is the key's own
 	}
 	if refused := exchange.becomeUser(user); refused != nil {
 		return refused

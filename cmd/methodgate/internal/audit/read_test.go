@@ -55,7 +55,7 @@ func TestLogsAsContainersAndJournaldKeepThem(t *testing.T) {
 	}{
 		"CRI":      {log: "T stdout P " + line[:9] + "\nT stderr F other\nT stdout P " + line[9:40] + "\nT stdout F " + line[40:] + "\n"},
 		"Docker":   {log: `{"log":` + quoted(line[:40]) + `,"stream":"stdout"}` + "\n" + `{"log":` + quoted(line[40:]+"\n") + `,"stream":"stdout"}`},
-		"journald": {log: `{"MESSAGE":` + strings.ReplaceAll(fmt.Sprint([]byte(line)), " ", ",") + "}"},
+		"journald": {log: `{"MESSAGE":` + strings.ReplaceAll(fmt.Sprintf("%d", []byte(line)), " ", ",") + "}"},
 		"cut":      {log: line[:40] + "\n" + line + "\n" + line[40:] + "\nstarting\nT stdout P " + line[:40], unread: 3},
 		"too long": {log: strings.Repeat("x", 3*maxLine) + "\n" + line, unread: 1},
 	} {

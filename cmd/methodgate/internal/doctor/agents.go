@@ -27,7 +27,8 @@ func (e *exam) checkAgents(ctx context.Context) {
 		}
 	}
 	if len(readers) > 0 {
-		e.add("people", OK, "besides the gateway's owner, these trusted keys can read people's conversations: "+strings.Join(readers, ", "), "")
+		const detail = "besides the gateway's owner, these trusted keys can read people's conversations: "
+		e.add("people", OK, detail+strings.Join(readers, ", "), "")
 	}
 }
 

@@ -49,7 +49,8 @@ func (e *exam) checkNotes(ctx context.Context) {
 		owner, recorded := e.Policy.NotesOwner(key.Agent)
 		switch {
 		case key.MeetsOthersNotes():
-			const fix = "give it a new agent, with methodgate key edit %q --agent ID; or delete the agent's workspace, and then its entry in notes"
+			const fix = "give it a new agent, with methodgate key edit %q --agent ID; " +
+				"or delete the agent's workspace, and then its entry in notes"
 			problem := fmt.Sprintf("cannot chat, since %s keeps the notes of %q", key.Agent, owner.Key)
 			e.add("key "+key.Name, Fail, problem, fmt.Sprintf(fix, key.Name))
 		case recorded || key.Sessions != authz.Private || e.Policy.KeysOf(key.Agent)[0] != key:

@@ -17,7 +17,8 @@ type agentCollector struct {
 
 func newAgentCollector(read func() []agentcheck.Unsafe) *agentCollector {
 	const help = "1 for an agent whose keys cannot start runs, with the gateway's setting that is at fault."
-	return &agentCollector{read: read, unsafe: prometheus.NewDesc("methodgate_unsafe_agent", help, []string{"agent", "setting", "fix"}, nil)}
+	labels := []string{"agent", "setting", "fix"}
+	return &agentCollector{read: read, unsafe: prometheus.NewDesc("methodgate_unsafe_agent", help, labels, nil)}
 }
 
 func (c *agentCollector) Describe(to chan<- *prometheus.Desc) { to <- c.unsafe }

@@ -56,7 +56,8 @@ func New(version string, policy *authz.Policy) *Metrics {
 		WithLabelValues(version, runtime.Version()).Set(1)
 
 	// Series that start at zero let an alert see their first increase.
-	for _, result := range []authz.Reason{report.HandshakeOK, report.BadKey, report.RateLimited, report.GatewayRefused, report.GatewayDown} {
+	results := []authz.Reason{report.HandshakeOK, report.BadKey, report.RateLimited, report.GatewayRefused, report.GatewayDown}
+	for _, result := range results {
 		metrics.handshakes.WithLabelValues(string(result))
 	}
 	closes := []authz.Reason{report.Revoked, report.Expired, report.Stalled, report.TooManyRefusals, report.NoMemory, report.Displaced}
