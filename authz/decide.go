@@ -25,6 +25,7 @@ const (
 // A Decision is a verdict and its grounds. The zero value refuses.
 type Decision struct {
 	Allow   bool
+	Changes bool   // the method needs admin, pairing or approval rights, and does more than read
 	Missing Scopes // the scope to name in a refusal, if one is missing
 	Reason  Reason
 	Message string // the reason in words, on a refusal
@@ -45,6 +46,7 @@ func (p *Policy) Decide(who Principal, name []byte) Decision {
 		method = &unnamed
 	}
 	decision := Decision{Method: method.name, Index: method.index, Rule: method.rule.origin}
+	decision.Changes = method.changes && who.Role != Node
 	enforced := who.Scopes.Implied() & p.ceiling.Implied()
 	switch {
 	case !p.Admits(who.Role):

@@ -1,11 +1,10 @@
 package authz
 
 import (
-	"cmp"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io"
-	"path"
 	"regexp"
 	"slices"
 	"strconv"
@@ -24,19 +23,21 @@ const (
 
 // A File is a parsed policy file.
 type File struct {
-	methods []methodEntry
-	deny    []entry
-	allow   allowList // with no list, if the file has none
-	tests   []writtenTest
-	keys    []*Key
-	byHash  map[Hash]*Key
-	byName  map[string]*Key
-	byAgent map[string][]*Key
-	people  map[string]bool // the agents that have a personal key
-	signIns []*Key          // those with sign_in
+	methods     []methodEntry
+	deny        []entry
+	allow       allowList // with no list, if the file has none
+	tests       []writtenTest
+	keys        []*Key
+	byHash      map[Hash]*Key
+	byName      map[string]*Key
+	byAgent     map[string][]*Key
+	people      map[string]bool // the agents that have a personal key
+	signIns     []*Key          // those with sign_in
+	sharedToken *Key            // the one with shared_token, if any
 
 	exemptions []Exemption           // for all keys
 	notes      map[string]NotesOwner // by agent
+	digest     Hash                  // of all values but those of the keys
 }
 
 type methodEntry struct {
@@ -97,7 +98,7 @@ func parseFile(name string, data []byte) (*File, error) {
 	if err != nil {
 		return nil, &FileError{name, line, err.Error()}
 	}
-	reader := &fileReader{name: name, lists: map[string]*list{}}
+	reader := &fileReader{name: name, lists: map[string]*list{}, digest: sha256.New()}
 	file := &File{}
 	file.removeKeys()
 	reader.fields(root, "the file", func(field string, at, value *yaml.Node) {
@@ -128,8 +129,8 @@ func parseFile(name string, data []byte) (*File, error) {
 	if reader.err != nil {
 		return nil, reader.err
 	}
-	file.markKeysBesidePeople()
-	file.markKeysAtOthersNotes()
+	file.digest = Hash(reader.digest.Sum(nil))
+	file.finishKeys()
 	return file, nil
 }
 
@@ -178,126 +179,9 @@ func explainSyntax(text string, parserErr error) (line int, err error) {
 
 func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.ShortTag() == "!!null" }
 
-// A fileReader walks the YAML tree and keeps the first error.
-type fileReader struct {
-	name   string
-	values int
-	rules  int              // for users, of all keys so far
-	lists  map[string]*list // see sharedList
-	err    error
-}
-
-func (r *fileReader) fail(at *yaml.Node, problem string) {
-	if r.err == nil {
-		r.err = &FileError{r.name, at.Line, problem}
-	}
-}
-
-func (r *fileReader) origin(at *yaml.Node, what string) string {
-	return fmt.Sprintf("%s (%s:%d)", what, path.Base(r.name), at.Line)
-}
-
-// open follows an alias and returns node if it is of the wanted kind. It returns
-// an empty node for a null, or after an error.
-func (r *fileReader) open(node *yaml.Node, kind yaml.Kind, problem string) *yaml.Node {
-	if node.Kind == yaml.AliasNode {
-		node = node.Alias
-	}
-	r.values++
-	switch {
-	case r.values > maxFileValues:
-		r.fail(node, "too many values: use fewer aliases")
-	case isNull(node):
-	case node.Kind != kind || node.Style&yaml.TaggedStyle != 0:
-		r.fail(node, problem)
-	case r.err == nil:
-		return node
-	}
-	return &yaml.Node{}
-}
-
-// text reads a value that has a syntax of its own, such as a method or a rate. Spaces round it and invisible marks mean nothing.
-func (r *fileReader) text(n *yaml.Node) string {
-	return strings.TrimSpace(plaintext.Normalize(r.open(n, yaml.ScalarNode, "expected one plain value here").Value))
-}
-
-// freeText reads a value that may be any text, such as a user's name. In quotes it is taken exactly as it is.
-func (r *fileReader) freeText(n *yaml.Node) string {
-	text := r.text(n)
-	if node := cmp.Or(n.Alias, n); node.Style&(yaml.SingleQuotedStyle|yaml.DoubleQuotedStyle) != 0 {
-		return node.Value
-	}
-	return text
-}
-
-func (r *fileReader) items(n *yaml.Node, what string) []*yaml.Node {
-	return r.open(n, yaml.SequenceNode, what+" must be a list: write [a, b], or one item a line after a dash").Content
-}
-
-// names is items for a list of names, where one name alone is a list of one.
-func (r *fileReader) names(n *yaml.Node, what string) []*yaml.Node {
-	if single := cmp.Or(n.Alias, n); single.Kind == yaml.ScalarNode && !isNull(single) {
-		return []*yaml.Node{n}
-	}
-	return r.items(n, what)
-}
-
-func (r *fileReader) fields(n *yaml.Node, what string, visit func(field string, at, value *yaml.Node)) {
-	seen := map[string]int{}
-	for pair := range slices.Chunk(r.open(n, yaml.MappingNode, what+" must be a mapping: write name: value, one a line").Content, 2) {
-		field := r.text(pair[0])
-		if first, ok := seen[field]; ok {
-			r.fail(pair[0], fmt.Sprintf("%s is already set on line %d: keep one", quote(field), first))
-		}
-		seen[field] = pair[0].Line
-		visit(field, pair[0], pair[1])
-	}
-}
-
-func scalar[T any](r *fileReader, n *yaml.Node, parse func(string) (T, error)) T {
-	v, err := parse(r.text(n))
-	r.check(n, err)
-	return v
-}
-
-func (r *fileReader) check(n *yaml.Node, err error) {
-	if err != nil {
-		r.fail(n, err.Error())
-	}
-}
-
-func (r *fileReader) entry(n *yaml.Node, what string) entry {
-	p := scalar(r, n, ParsePattern)
-	return entry{pattern: p, origin: r.origin(n, what+" "+p.text)}
-}
-
-func (r *fileReader) list(n *yaml.Node, what string) *list {
-	l := &list{}
-	for _, item := range r.names(n, what) {
-		l.add(r.entry(item, what))
-	}
-	return l
-}
-
-// sharedList is list, but keys that have the same patterns share one table, which is half
-// of a preset key's memory. It is for lists of which a verdict names no line.
-func (r *fileReader) sharedList(n *yaml.Node, what string) *list {
-	read := r.list(n, what)
-	var patterns strings.Builder
-	for _, listed := range read.entries {
-		patterns.WriteString(listed.pattern.text + " ")
-	}
-	name := what + " " + patterns.String()
-	if first := r.lists[name]; first != nil {
-		read.origins = first.origins
-	} else {
-		r.lists[name] = read
-	}
-	return read
-}
-
 func (r *fileReader) keys(n *yaml.Node, file *File) {
 	devices := map[Hash]*Key{}
+	hashes := map[Hash]*Key{}
 	items := r.items(n, "keys")
 	if len(items) > maxKeys {
 		r.fail(items[maxKeys], fmt.Sprintf("too many keys: a policy holds at most %d, and this one has %d", maxKeys, len(items)))
@@ -309,8 +193,14 @@ func (r *fileReader) keys(n *yaml.Node, file *File) {
 		if file.byName[key.Name] != nil {
 			r.fail(item, "two keys are named "+quote(key.Name)+": give each its own name")
 		}
-		if twin := file.byHash[key.Hash]; twin != nil {
-			r.fail(item, "this key has the hash of "+quote(twin.Name)+": make a new one with `methodgate key new`")
+		for _, hash := range key.hashes() {
+			if twin := hashes[hash]; twin != nil {
+				r.fail(item, "this key has the hash of "+quote(twin.Name)+": make a new one with `methodgate key new`")
+			}
+			hashes[hash] = key
+		}
+		if key.SharedToken && file.sharedToken != nil {
+			r.fail(item, "only one key can have shared_token, and "+quote(file.sharedToken.Name)+" has")
 		}
 		if twin := devices[key.Device]; twin != nil {
 			r.fail(item, "this key has the device of "+quote(twin.Name)+": remove device from the entry that is a copy")
@@ -318,11 +208,17 @@ func (r *fileReader) keys(n *yaml.Node, file *File) {
 		devices[key.Device] = key
 		file.add(key)
 	}
+	if key := file.sharedToken; key != nil && len(file.people) > 0 && !key.isTrusted() {
+		const problem = "whoever holds the gateway's token can pass for any person: " +
+			"revoke the key %s and change that token, or make it trusted"
+		r.fail(n, fmt.Sprintf(problem, quote(key.Name)))
+	}
 }
 
 func (f *File) removeKeys() {
 	f.keys = nil
 	f.signIns = nil
+	f.sharedToken = nil
 	f.byHash = map[Hash]*Key{}
 	f.byName = map[string]*Key{}
 	f.byAgent = map[string][]*Key{}
@@ -336,6 +232,9 @@ func (f *File) add(k *Key) {
 	if k.SignIn != nil {
 		f.signIns = append(f.signIns, k)
 	}
+	if k.SharedToken {
+		f.sharedToken = k
+	}
 	if k.Agent != "" {
 		f.byAgent[k.Agent] = append(f.byAgent[k.Agent], k)
 	}
@@ -345,9 +244,11 @@ func (f *File) add(k *Key) {
 	f.keys = append(f.keys, k)
 }
 
-// markKeysBesidePeople must follow the last key that is added.
-func (f *File) markKeysBesidePeople() {
+// finishKeys must follow the last key that is added.
+func (f *File) finishKeys() {
 	for _, key := range f.keys {
 		key.besidePeople = len(f.people) > 0 && key.Agent == "" && !key.isTrusted()
 	}
+	f.markKeysAtOthersNotes()
+	f.addPreviousSecrets()
 }

@@ -2,6 +2,7 @@ package authz
 
 import (
 	"cmp"
+	"crypto/sha256"
 	"fmt"
 	"regexp"
 
@@ -13,6 +14,9 @@ import (
 func (r *fileReader) key(node *yaml.Node) *Key {
 	parsed := &Key{Role: Operator}
 	hasScopes := false
+	ofFile := r.digest
+	r.digest = sha256.New()
+	defer func() { r.digest = ofFile }()
 	r.fields(node, "a key", func(field string, at, value *yaml.Node) {
 		switch field {
 		case "name":
@@ -67,11 +71,15 @@ func (r *fileReader) key(node *yaml.Node) *Key {
 		case "note":
 			parsed.Note = r.freeText(value)
 			r.check(value, checkNote(parsed.Note))
+		case "previous":
+			parsed.Previous = several(r, value, field, ParseSecret)
+		case "shared_token":
+			parsed.SharedToken = scalar(r, value, parseBool)
 		case "device":
 			parsed.Device = scalar(r, value, parseDevice)
 		default:
 			const known = "name, hash, scopes, role, allow, deny, params, events, rate, expires, unlock, trusted, agent, openai, " +
-				"sessions, budget, user_budget, user_rate, models, users, sign_in or note"
+				"sessions, budget, user_budget, user_rate, models, users, sign_in, shared_token, previous or note"
 			r.fail(at, "unknown field "+quote(field)+": use "+known)
 		}
 	})
@@ -87,6 +95,7 @@ func (r *fileReader) key(node *yaml.Node) *Key {
 	case parsed.peopleProblem() != "":
 		r.fail(node, parsed.peopleProblem())
 	}
+	parsed.Digest = Hash(r.digest.Sum(nil))
 	parsed.Sessions = cmp.Or(parsed.Sessions, Shared)
 	parsed.Device = cmp.Or(parsed.Device, parsed.Hash)
 	parsed.origin = r.origin(node, "key "+parsed.Name)

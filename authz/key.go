@@ -80,6 +80,10 @@ type Key struct {
 	SignIn      []Match    // who becomes one of its users by signing in
 	UserRate    quota.Rate // for each user; zero if unlimited
 
+	SharedToken bool     // the gateway's own token works as this key
+	Previous    []Secret // from before a rotation
+	Digest      Hash     // of its entry's values
+
 	// Device is what its device at the gateway is derived from: the hash that it
 	// had before it was first rotated.
 	Device Hash

@@ -2,6 +2,9 @@ package authz
 
 import (
 	"cmp"
+	"crypto/sha256"
+	"encoding/hex"
+	"fmt"
 	"iter"
 	"maps"
 	"slices"
@@ -22,11 +25,13 @@ type Config struct {
 // A Policy answers who may call what. It never changes, and is safe for
 // concurrent use.
 type Policy struct {
+	settings  string // the config without its file, as text
 	ceiling   Scopes
 	roles     []Role
 	file      *File
 	profile   map[string]*rule
-	owner     table[*rule] // the file's methods
+	newest    map[string]*rule // the table of the newest profile
+	owner     table[*rule]     // the file's methods
 	deny      list
 	allow     []allowList // a method must be in each
 	adminOnly *rule       // for adminPrefix
@@ -56,6 +61,7 @@ type method struct {
 	rule     *rule
 	deniedBy string // the origin of the deny rule that matches, if any
 	guarded  bool   // a key must name it exactly
+	changes  bool   // see [Decision]
 
 	leftOutBy string // the origin of an allow list that lacks it, if any
 
@@ -69,10 +75,12 @@ func NewPolicy(config Config) (*Policy, error) {
 		return nil, err
 	}
 	policy := &Policy{
+		settings:  fmt.Sprint(profile, config.MaxScopes, config.Roles, config.Deny, config.Allow),
 		ceiling:   cmp.Or(config.MaxScopes, Admin),
 		roles:     slices.Clone(config.Roles),
 		file:      cmp.Or(config.File, &File{}),
 		profile:   profile.rules(),
+		newest:    Auto.rules(),
 		adminOnly: scopeRule(Admin, 0, "admin-only prefix "+adminPrefix+"*"),
 		fallback:  defaultRule(),
 		named:     map[string]*method{},
@@ -128,6 +136,7 @@ func NewPolicy(config Config) (*Policy, error) {
 // resolve finds the rules for a name, in their order of precedence.
 func (p *Policy) resolve(name []byte) method {
 	resolved := method{guarded: p.guards.reasons[string(name)] != "", bound: targets.Lookup(name)}
+	resolved.changes = p.isChange(name)
 	resolved.deniedBy, _ = p.deny.origins.match(name)
 	for _, allow := range p.allow {
 		if _, listed := allow.origins.match(name); !listed {
@@ -196,4 +205,17 @@ func (p *Policy) SolePerson(agent string) *Key {
 		return keys[0]
 	}
 	return nil
+}
+
+// SharedTokenKey returns the key for which the gateway's own token stands, or nil.
+func (p *Policy) SharedTokenKey() *Key { return p.file.sharedToken }
+
+// Digest is the same for policies that were built from the same values, whatever the file's comments and layout.
+func (p *Policy) Digest() string {
+	digest := sha256.New()
+	fmt.Fprintln(digest, p.settings, p.file.digest)
+	for _, key := range p.file.keys {
+		digest.Write(key.Digest[:])
+	}
+	return hex.EncodeToString(digest.Sum(nil)[:6])
 }

@@ -3,6 +3,7 @@ package authz
 import (
 	"encoding/hex"
 	"regexp"
+	"slices"
 	"strings"
 
 	"methodgate/internal/plaintext"
@@ -36,12 +37,13 @@ func (p *Policy) Retain(versions ...[]byte) (kept *Policy, gone []*Key) {
 	file.removeKeys()
 	for _, k := range p.file.keys {
 		if written[k.Hash] {
-			file.add(new(*k))
+			kept := *k
+			kept.Previous = slices.DeleteFunc(slices.Clone(k.Previous), func(old Secret) bool { return !written[old.Hash] })
+			file.add(&kept)
 		} else {
 			gone = append(gone, k)
 		}
 	}
-	file.markKeysBesidePeople()
-	file.markKeysAtOthersNotes()
+	file.finishKeys()
 	return &policy, gone
 }

@@ -69,12 +69,14 @@ type Config struct {
 	Handlers map[string]Handler
 
 	Limits   Limits
-	Observer report.Observer // may be nil
-	Logger   *slog.Logger    // nothing is logged if nil
+	Observer report.Observer       // may be nil
+	OnAnswer report.AnswerObserver // may be nil
+	Logger   *slog.Logger          // nothing is logged if nil
 }
 
 // Limits bound what a peer can cost. A zero field takes its default.
 type Limits struct {
+	Descriptors  int           // that the process may have open, which can lower Connections; no limit by default
 	Connections  int           // WebSocket connections that have signed in
 	MessageBytes int           // one client message after the handshake
 	BufferBytes  int           // all messages being assembled; at least twice MessageBytes

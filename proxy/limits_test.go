@@ -4,7 +4,9 @@ import (
 	"bytes"
 	"errors"
 	"io"
+	"net"
 	"net/http"
+	"net/url"
 	"os"
 	"slices"
 	"strconv"
@@ -96,11 +98,12 @@ func TestHandshakeTimeout(t *testing.T) {
 	unanswered, g := r.pair()
 	unanswered.send(connectWith(""), req("1", "health"))
 	silent.expectClose(1008)
-	unanswered.expectClose(1008)
+	contains(t, unanswered.text(), "UNAVAILABLE", "try again")
+	unanswered.expectClose(1013)
 	g.expect(connectWith(""))
 	g.expectClose(1001)
 	passes(open, openGateway, "health")
-	r.saw("handshake deny timeout")
+	r.saw("handshake deny timeout", "handshake deny gateway_unavailable")
 }
 
 func TestStalledPeersAreDropped(t *testing.T) {
@@ -296,11 +299,31 @@ func TestSlowReaderOfAHeldMessageIsNoStall(t *testing.T) {
 	passes(c, g, "health")
 }
 
-func TestHeldGatewayMessagesAreBounded(t *testing.T) {
+func TestAGatewayMessageThatIsTooLargeToFilterIsSkipped(t *testing.T) {
 	t.Parallel()
-	c, g, _, _ := keyRig(t, "k", reads+", events: [chat]").login("k")
-	g.declare(26 << 20)
-	c.expectClose(1009)
+	large := `"` + strings.Repeat("x", 26<<20) + `"`
+	_, bound, bounds := boundRig(t)
+	filtered, filtereds, _, _ := keyRig(t, "k", reads+", events: [chat]").login("k")
+	for c, g := range map[*wire]*wire{bound: bounds, filtered: filtereds} {
+		c.send(req("1", "health"))
+		g.text()
+		g.send(`{"type":"event","event":"chat","payload":`+large+`,"seq":1}`, result("1", large), `{"type":"event","event":"tick","payload":{},"seq":2}`)
+		contains(t, c.text(), `"id":"1"`, "too large")
+		contains(t, c.text(), `"seq":2`)
+		g.send(large)
+		c.expectClose(1009)
+	}
+}
+
+func TestAKeyAtAFrozenGatewayIsToldToTryAgain(t *testing.T) {
+	t.Parallel()
+	frozen := must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")) // the kernel takes connections, and nobody reads them
+	defer frozen.Close()
+	config := proxy.Config{UpstreamToken: gatewayToken, Policy: boundPolicy(reads), Limits: proxy.Limits{Handshake: 2 * time.Second}}
+	config.Upstream = &url.URL{Scheme: "ws", Host: frozen.Addr().String()}
+	c := newRig(t, config).offer(`"token":"k"`)
+	contains(t, c.text(), "UNAVAILABLE", `"retryable":true`)
+	c.expectClose(1013)
 }
 
 func TestQueuedAnswersAreBounded(t *testing.T) {

@@ -60,6 +60,8 @@ func New(config Config) (*Proxy, error) {
 		return nil, err
 	}
 	limits := config.Limits
+	capacity := preauth.Fit(limits.Connections, limits.Descriptors)
+	limits.Connections = capacity.Connections
 	keyMode := config.UpstreamToken != ""
 
 	gateway, err := upstream.New(config.Upstream, config.UpstreamTLS, limits.Handshake)
@@ -67,6 +69,7 @@ func New(config Config) (*Proxy, error) {
 		return nil, err
 	}
 	reporter := report.New(config.Observer, config.Logger)
+	reporter.OnAnswer = config.OnAnswer
 	gateway.Health = reporter.Health
 	gateway.SetSecret(config.UpstreamToken)
 	headerTable, err := headers.New(config.HTTPHeaders)
@@ -103,7 +106,7 @@ func New(config Config) (*Proxy, error) {
 		Report:  reporter,
 		Observe: config.Observe,
 	})
-	proxy.listener = preauth.NewServer(proxy, limits.Connections, limits.Handshake, config.Logger)
+	proxy.listener = preauth.NewServer(proxy, capacity, limits.Handshake, config.Logger)
 	proxy.sockets = socket.NewServer(socket.Config{
 		Auth:             auth,
 		Gateway:          gateway,
@@ -139,7 +142,8 @@ func New(config Config) (*Proxy, error) {
 
 // setAuthority gives the proxy a verifier for each kind of credential.
 func (p *Proxy) setAuthority(config Config, routeTable *routes.Table) (err error) {
-	verifiers := []authn.Verifier{authn.VerifyKey, authn.VerifyToken(p.gateway.Secret), authn.VerifyBrowser(p.gateway.Secret)}
+	secret := p.gateway.Secret
+	verifiers := []authn.Verifier{authn.VerifyKey, authn.VerifySharedToken(secret), authn.VerifyToken(secret), authn.VerifyBrowser(secret)}
 	switch {
 	case config.SignIn != nil:
 		p.sso, err = p.newSSO(*config.SignIn, routeTable)
@@ -277,3 +281,9 @@ func (p *Proxy) Stats() report.Stats {
 	stats.BufferedBytes = p.memory.InUse()
 	return stats
 }
+
+// InFlight returns how many requests on sockets await their last answer.
+func (p *Proxy) InFlight() int { return p.sockets.InFlight() }
+
+// KeyConnections returns how many WebSockets are open with each key that has any, by its name.
+func (p *Proxy) KeyConnections() map[string]int { return p.sockets.KeyConnections() }

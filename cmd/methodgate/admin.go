@@ -6,18 +6,25 @@ import (
 	"io"
 	"log/slog"
 	"net/http"
+	"strconv"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 )
 
-const probeTimeout = 2 * time.Second
+const (
+	probeTimeout  = 2 * time.Second
+	keyModeHeader = "Methodgate-Key-Mode" // on /healthz
+)
 
 func (s *sidecar) adminServer() *http.Server {
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", s.metrics.Handler())
-	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "alive") })
+	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set(keyModeHeader, strconv.FormatBool(s.keyMode()))
+		fmt.Fprintln(w, "alive")
+	})
 	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, r *http.Request) {
 		ctx, cancel := context.WithTimeout(r.Context(), probeTimeout)
 		defer cancel()
@@ -62,11 +69,7 @@ func (p process) healthcheck() error {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), probeTimeout+time.Second)
 	defer cancel()
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+s.AdminListen.dialable()+"/readyz", nil)
-	if err != nil {
-		return err
-	}
-	resp, err := new(http.Transport).RoundTrip(req) // which ignores HTTP_PROXY
+	resp, err := s.askSidecar(ctx, "/readyz")
 	if err != nil {
 		return fmt.Errorf("no sidecar answers at METHODGATE_ADMIN_LISTEN: %w", err)
 	}
@@ -77,4 +80,30 @@ func (p process) healthcheck() error {
 	}
 	fmt.Fprintln(p.stdout, "ready")
 	return nil
+}
+
+func (s *settings) askSidecar(ctx context.Context, path string) (*http.Response, error) {
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+s.AdminListen.dialable()+path, nil)
+	if err != nil {
+		return nil, err
+	}
+	return new(http.Transport).RoundTrip(req) // which ignores HTTP_PROXY
+}
+
+// warnIfKeysAreOff asks the running sidecar, whose environment may be another than the command's.
+func (p process) warnIfKeysAreOff(ctx context.Context, loaded *setup) {
+	const fix = "METHODGATE_UPSTREAM_TOKEN set to the gateway's token"
+	ctx, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	resp, err := loaded.askSidecar(ctx, "/healthz")
+	if err != nil {
+		if !loaded.keyMode() {
+			fmt.Fprintln(p.stderr, "note: the key works only at a sidecar that runs with "+fix)
+		}
+		return
+	}
+	defer resp.Body.Close()
+	if resp.Header.Get(keyModeHeader) == "false" {
+		p.warn("the key cannot work yet, and the running sidecar applies no edit of this file, until you restart it with " + fix)
+	}
 }

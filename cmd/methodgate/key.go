@@ -6,12 +6,12 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"methodgate/authz"
 	"methodgate/cmd/methodgate/internal/policyfile"
-	"methodgate/cmd/methodgate/internal/reload"
 )
 
 func (p process) keyCommand() *cobra.Command {
@@ -49,6 +49,12 @@ func (p process) keyAddCommand() *cobra.Command {
 			return err
 		}
 		fmt.Fprintf(p.stderr, "Added the key %q to %s.\n", entry.Name(), saved.PolicyFile)
+		p.warnIfKeysAreOff(cmd.Context(), saved)
+		if entry.Has("shared_token") { // whose own secret nobody gets
+			fmt.Fprintln(p.stderr, "Clients that send the gateway's token get in as this key.")
+			fmt.Fprintln(p.stderr, "Once none does, revoke the key, and give the gateway a new token.")
+			return p.showKey(saved, entry.Name(), *asJSON)
+		}
 		return p.showSecret(saved, secret, *asJSON)
 	}
 	return cmd
@@ -180,21 +186,30 @@ func (p process) keyRotateCommand() *cobra.Command {
 		Use:   "rotate NAME",
 		Short: "Replace a key, and print the new one",
 		Long: "Replace a key. It keeps its name, its settings and its device at the gateway,\n" +
-			"and the old key stops working. Standard output is the new key alone.",
-		Example: "  KEY=$(methodgate key rotate kiosk)",
+			"and every earlier secret stops working, at once or after the grace. Standard output is the new key alone.",
+		Example: "  KEY=$(methodgate key rotate kiosk)\n  KEY=$(methodgate key rotate kiosk --grace 24h)",
 
 		ValidArgsFunction: p.keyOperand,
 	}
 	file := fileFlag(cmd)
 	asJSON := jsonFlag(cmd)
-	cmd.RunE = func(_ *cobra.Command, args []string) error {
+	grace := cmd.Flags().String("grace", "", "keep the old secret working for this `SPAN`, such as 24h or 7d")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		var graceEnds time.Time
+		ends := "when the sidecar reads the file"
+		if cmd.Flag("grace").Changed {
+			if parseSpan(*grace) <= 0 {
+				return misused("--grace: use a span of time, such as 24h or 7d")
+			}
+			graceEnds = time.Now().Add(parseSpan(*grace))
+			ends = "at " + graceEnds.UTC().Format(time.RFC3339)
+		}
 		secret := randomKey()
-		saved, err := p.editKeys(*file, policyfile.Rotate(args[0], authz.HashKey(secret)))
+		saved, err := p.editKeys(*file, policyfile.Rotate(args[0], authz.HashKey(secret), graceEnds))
 		if err != nil {
 			return err
 		}
-		const done = "Replaced the key %q in %s. The old one stops working when the sidecar reads the file.\n"
-		fmt.Fprintf(p.stderr, done, args[0], saved.PolicyFile)
+		fmt.Fprintf(p.stderr, "Replaced the key %q in %s. The old one stops working %s.\n", args[0], saved.PolicyFile, ends)
 		return p.showSecret(saved, secret, *asJSON)
 	}
 	return cmd
@@ -234,81 +249,4 @@ func (p process) keyRevokeCommand() *cobra.Command {
 		return nil
 	}
 	return cmd
-}
-
-// policyPath takes the value of --file.
-func (p process) policyPath(file string) string {
-	return strings.TrimSpace(p.withFile(file)[prefix+"POLICY_FILE"])
-}
-
-var errNoPolicyFile = misused("name the policy file: set METHODGATE_POLICY_FILE, or give --file policy.yaml")
-
-// keySettings returns the settings, with the policy file that a key command is about.
-func (p process) keySettings(file string) (*setup, error) {
-	read, _, err := readSettings(p.withFile(file))
-	if err != nil {
-		return nil, err
-	}
-	if read.PolicyFile == "" {
-		return nil, errNoPolicyFile
-	}
-	return &setup{settings: read}, nil
-}
-
-func (p process) loadKeys(file string) (*setup, error) {
-	loaded, err := p.keySettings(file)
-	if err != nil {
-		return nil, err
-	}
-	return loaded, loaded.watch(policyFile, "the policy file", loaded.applyPolicy, loaded.PolicyFile)
-}
-
-func (p process) loadKey(file, name string) (*setup, *authz.Key, error) {
-	loaded, err := p.loadKeys(file)
-	if err != nil {
-		return nil, nil, err
-	}
-	key, err := loaded.keyNamed(name)
-	return loaded, key, err
-}
-
-func (s *setup) keyNamed(name string) (*authz.Key, error) {
-	if key := s.policy.Load().KeyNamed(strings.TrimSpace(name)); key != nil {
-		return key, nil
-	}
-	return nil, errors.New(s.PolicyFile + " has no key with that name: `methodgate key list` shows the names")
-}
-
-// editKeys refuses a change by which a key would lose its chat, and says which keys the change narrows.
-func (p process) editKeys(file string, edit policyfile.Edit) (*setup, error) {
-	loaded, err := p.keySettings(file)
-	if err != nil {
-		return nil, err
-	}
-	before := loaded.policyOnDisk()
-	check := func(edited *authz.File) error {
-		if err := loaded.setPolicy(edited); err != nil {
-			return err
-		}
-		return checkNoKeyLosesChat(before, loaded.policy.Load())
-	}
-	if _, err := edit.Checked(check).Save(loaded.PolicyFile); err != nil {
-		return nil, err
-	}
-	if p.recordNotesAfterEdit(file, before, loaded.policy.Load()) {
-		loaded.policyOnDisk()
-	}
-	p.noteNarrowedKeys(before, loaded.policy.Load())
-	p.warnOfTests(loaded.policy.Load())
-	return loaded, nil
-}
-
-// policyOnDisk returns the policy before an edit. A file that is missing or has an error counts as one
-// with no keys, and the edit itself says what is wrong with it.
-func (s *setup) policyOnDisk() *authz.Policy {
-	content, err := reload.ReadFile(s.PolicyFile)
-	if err != nil || s.applyPolicy([][]byte{content}) != nil {
-		_ = s.setPolicy(nil) // the profile has been parsed
-	}
-	return s.policy.Load()
 }

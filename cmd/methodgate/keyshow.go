@@ -5,8 +5,10 @@ import (
 	"fmt"
 	"maps"
 	"math"
+	"os/signal"
 	"slices"
 	"strings"
+	"syscall"
 	"text/tabwriter"
 	"time"
 
@@ -17,28 +19,30 @@ import (
 
 // A keySummary is what may be shown of a key.
 type keySummary struct {
-	Name       string         `json:"name"`
-	Role       authz.Role     `json:"role"`
-	Scopes     []string       `json:"scopes"`
-	Agent      string         `json:"agent,omitempty"`
-	Sessions   authz.Sessions `json:"sessions,omitempty"`
-	Budget     string         `json:"budget,omitempty"`
-	UserBudget string         `json:"user_budget,omitempty"`
-	SignIn     []string       `json:"sign_in,omitempty"`
-	Models     []string       `json:"models,omitempty"`
-	Users      []ruleSummary  `json:"users,omitempty"`
-	OpenAI     bool           `json:"openai"`
-	Trusted    bool           `json:"trusted,omitempty"`
-	Allow      []string       `json:"allow,omitzero"`
-	Deny       []string       `json:"deny,omitempty"`
-	Unlock     []string       `json:"unlock,omitempty"`
-	Events     []string       `json:"events,omitzero"`
-	Rate       string         `json:"rate,omitempty"`
-	UserRate   string         `json:"user_rate,omitempty"`
-	Expires    time.Time      `json:"expires,omitzero"`
-	Expired    bool           `json:"expired"`
-	Note       string         `json:"note,omitempty"`
-	Secret     string         `json:"key,omitempty"` // only of a key that has just been made
+	Name        string         `json:"name"`
+	Role        authz.Role     `json:"role"`
+	Scopes      []string       `json:"scopes"`
+	Agent       string         `json:"agent,omitempty"`
+	Sessions    authz.Sessions `json:"sessions,omitempty"`
+	Budget      string         `json:"budget,omitempty"`
+	UserBudget  string         `json:"user_budget,omitempty"`
+	SignIn      []string       `json:"sign_in,omitempty"`
+	Models      []string       `json:"models,omitempty"`
+	Users       []ruleSummary  `json:"users,omitempty"`
+	OpenAI      bool           `json:"openai"`
+	Trusted     bool           `json:"trusted,omitempty"`
+	SharedToken bool           `json:"shared_token,omitempty"`
+	GraceEnds   time.Time      `json:"grace_ends,omitzero"` // of the earlier secret that works longest
+	Allow       []string       `json:"allow,omitzero"`
+	Deny        []string       `json:"deny,omitempty"`
+	Unlock      []string       `json:"unlock,omitempty"`
+	Events      []string       `json:"events,omitzero"`
+	Rate        string         `json:"rate,omitempty"`
+	UserRate    string         `json:"user_rate,omitempty"`
+	Expires     time.Time      `json:"expires,omitzero"`
+	Expired     bool           `json:"expired"`
+	Note        string         `json:"note,omitempty"`
+	Secret      string         `json:"key,omitempty"` // only of a key that has just been made
 
 	Params map[string]map[string][]string `json:"params,omitempty"` // by method and field, each value as JSON
 }
@@ -77,24 +81,30 @@ func (r ruleSummary) String() string {
 
 func summarize(key *authz.Key, now time.Time) keySummary {
 	s := keySummary{
-		Name:       key.Name,
-		Role:       key.Role,
-		Scopes:     key.Scopes.Names(),
-		Agent:      key.Agent,
-		Budget:     key.Budgets.String(),
-		UserBudget: key.UserBudgets.String(),
-		Models:     key.Models,
-		OpenAI:     key.OpenAI,
-		Trusted:    key.Trusted,
-		Rate:       key.Rate.String(),
-		UserRate:   key.UserRate.String(),
-		Expires:    key.Expires.UTC(),
-		Expired:    key.Expired(now),
-		Note:       key.Note,
-		Params:     key.Params(),
+		Name:        key.Name,
+		Role:        key.Role,
+		Scopes:      key.Scopes.Names(),
+		Agent:       key.Agent,
+		Budget:      key.Budgets.String(),
+		UserBudget:  key.UserBudgets.String(),
+		Models:      key.Models,
+		OpenAI:      key.OpenAI,
+		Trusted:     key.Trusted,
+		SharedToken: key.SharedToken,
+		Rate:        key.Rate.String(),
+		UserRate:    key.UserRate.String(),
+		Expires:     key.Expires.UTC(),
+		Expired:     key.Expired(now),
+		Note:        key.Note,
+		Params:      key.Params(),
 	}
 	if key.Personal() {
 		s.Sessions = key.Sessions
+	}
+	for _, old := range key.Previous {
+		if old.Until.After(now) && old.Until.After(s.GraceEnds) {
+			s.GraceEnds = old.Until.UTC()
+		}
 	}
 	for _, match := range key.SignIn {
 		s.SignIn = append(s.SignIn, string(match))
@@ -146,6 +156,12 @@ func (s keySummary) limits(longest int) (limits []string) {
 	}
 	if s.Trusted {
 		limits = append(limits, "trusted: true")
+	}
+	if s.SharedToken {
+		limits = append(limits, "shared_token: true")
+	}
+	if !s.GraceEnds.IsZero() {
+		limits = append(limits, "an earlier secret works until "+s.GraceEnds.Format(time.RFC3339))
 	}
 	return limits
 }
@@ -253,6 +269,7 @@ func (p process) showKey(loaded *setup, name string, asJSON bool) error {
 
 // showSecret prints a new key alone on standard output, and the rest on standard error.
 func (p process) showSecret(loaded *setup, secret string, asJSON bool) error {
+	signal.Ignore(syscall.SIGPIPE) // which would end the process with nothing said
 	policy := loaded.policy.Load()
 	key := policy.Key(authz.HashKey(secret))
 	summary := summarize(key, time.Now())
@@ -261,12 +278,18 @@ func (p process) showSecret(loaded *setup, secret string, asJSON bool) error {
 		fmt.Fprintln(p.stderr, "note:", caution)
 	}
 	p.warnAbout(key, policy)
+	var err error
 	if asJSON {
 		summary.Secret = secret
-		return printJSON(p.stdout, summary)
+		err = printJSON(p.stdout, summary)
+	} else {
+		_, err = fmt.Fprintln(p.stdout, secret)
 	}
-	_, err := fmt.Fprintln(p.stdout, secret)
-	return err
+	if err != nil {
+		const lost = "the new key is in the policy, but is lost since it cannot be printed: %w\nget another with: methodgate key rotate %q"
+		return fmt.Errorf(lost, err, key.Name)
+	}
+	return nil
 }
 
 func (p process) warnAbout(key *authz.Key, policy *authz.Policy) {

@@ -39,16 +39,21 @@ func main() {
 	if err == nil {
 		return
 	}
-	if !errors.Is(err, errRefused) {
-		text := keyShape.ReplaceAllString(err.Error(), "mg_…") // a key may have been given in the wrong place
-		for line := range strings.Lines(text) {
-			fmt.Fprintln(p.stderr, "methodgate:", strings.TrimSuffix(line, "\n"))
-		}
-	}
+	p.printError(err)
 	if _, ok := errors.AsType[misuse](err); ok {
 		os.Exit(2)
 	}
 	os.Exit(1)
+}
+
+func (p process) printError(err error) {
+	if errors.Is(err, errRefused) {
+		return
+	}
+	text := keyShape.ReplaceAllString(err.Error(), "mg_…") // a key may have been given in the wrong place
+	for line := range strings.Lines(text) {
+		fmt.Fprintln(p.stderr, "methodgate:", strings.TrimSuffix(line, "\n"))
+	}
 }
 
 func (p process) warn(warning string) { fmt.Fprintln(p.stderr, "warning:", warning) }

@@ -5,7 +5,6 @@ import (
 	"crypto/tls"
 	"fmt"
 	"log/slog"
-	"net"
 	"os"
 	"os/signal"
 	"runtime"
@@ -35,14 +34,15 @@ func (s *sidecar) Observe(e *report.Event) {
 	s.audit.Observe(e)
 }
 
-func (p process) newSidecar() (*sidecar, error) {
+func (p process) newSidecar(logDropped func() uint64) (*sidecar, error) {
 	loaded, err := load(p.env)
 	if err != nil {
 		return nil, err
 	}
+	described := metrics.Settings{Version: buildVersion(), Profile: loaded.Profile, Observes: loaded.Mode == observe}
 	running := &sidecar{
 		setup:   loaded,
-		metrics: metrics.New(buildVersion(), loaded.policy.Load()),
+		metrics: metrics.New(described, loaded.policy.Load()),
 		audit:   audit.New(loaded.Audit),
 	}
 	options := &slog.HandlerOptions{Level: running.LogLevel}
@@ -56,23 +56,41 @@ func (p process) newSidecar() (*sidecar, error) {
 	running.logPolicyWarnings()
 	config := running.proxyConfig()
 	config.Observer = running.Observe
+	config.OnAnswer = running.metrics.Answered
 	config.Logger = running.log
+	config.Limits.Descriptors = descriptorLimit()
 	running.proxy, err = proxy.New(config)
 	if err != nil {
 		return nil, err
 	}
-	running.metrics.Watch(running.proxy, running.audit.Dropped)
+	if fits := running.proxy.Stats().MaxConnections; fits < int(running.MaxConnections) {
+		const message = "the limit on open files allows fewer connections than METHODGATE_MAX_CONNECTIONS: raise it, as with ulimit -n"
+		running.log.Warn(message, "connections", fits, "open_files", config.Limits.Descriptors)
+	}
+	running.metrics.Watch(running.proxy, running.audit.Dropped, logDropped)
 	return running, nil
 }
 
+// serve writes all of standard error through a queue, its own last error too.
 func (p process) serve() error {
+	queue := newLogQueue(p.stderr)
+	defer queue.flush()
+	p.stderr = queue
+	if err := p.serveUntilStopped(queue.dropped.Load); err != nil {
+		p.printError(err)
+		return errRefused
+	}
+	return nil
+}
+
+func (p process) serveUntilStopped(logDropped func() uint64) error {
 	// A reader of the audit log that goes away must not take the sidecar along,
 	// nor must a reload with nothing to reload.
 	signal.Ignore(syscall.SIGPIPE, syscall.SIGHUP)
 	stop := make(chan os.Signal, 2)
 	signal.Notify(stop, syscall.SIGTERM, os.Interrupt)
 
-	sidecar, err := p.newSidecar()
+	sidecar, err := p.newSidecar(logDropped)
 	if err != nil {
 		return err
 	}
@@ -126,8 +144,7 @@ func (p process) serve() error {
 
 // listen starts both servers. The channel tells if one of them stops.
 func (s *sidecar) listen(ctx context.Context) (<-chan error, error) {
-	// The gateway's pings find a client that has vanished, and HTTP has its timeouts.
-	config := net.ListenConfig{KeepAlive: -1}
+	config := listenConfig(2 * time.Duration(s.StallTimeout)) // so that a client which only stalls is told so first
 	clients, err := config.Listen(ctx, "tcp", string(s.Listen))
 	if err != nil {
 		return nil, fmt.Errorf("METHODGATE_LISTEN: %w", err)
@@ -184,20 +201,23 @@ func (s *sidecar) logPolicyWarnings() {
 }
 
 func (s *sidecar) enforcePolicy() {
+	before := s.proxy.Policy()
 	s.proxy.SetPolicy(s.policy.Load())
+	s.audit.PolicyChanged(before, s.policy.Load())
 	s.metrics.SetPolicy(s.policy.Load())
 }
 
 // revokeMissingKeys keeps a broken policy file from prolonging a key that its
 // owner took out.
-func (s *sidecar) revokeMissingKeys(versions [][]byte) {
+func (s *sidecar) revokeMissingKeys(versions [][]byte) (changed bool) {
 	kept, gone := s.policy.Load().Retain(versions...)
 	if len(gone) == 0 {
-		return
+		return false
 	}
 	s.policy.Store(kept)
 	s.enforcePolicy()
 	for _, k := range gone {
 		s.log.Warn("key revoked: the policy file cannot be applied, and its hash is no longer there outside a comment", "key", k.Name)
 	}
+	return true
 }

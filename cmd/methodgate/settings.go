@@ -69,7 +69,7 @@ type settings struct {
 	StallTimeout     timeout `env:"STALL_TIMEOUT" envDefault:"30s" help:"until a peer that stops reading, or stops in mid-message, is dropped"`
 	DrainTimeout     delay   `env:"DRAIN_TIMEOUT" envDefault:"5s" help:"the longest wait for answers in flight on SIGTERM"`
 
-	Audit     audit.Level `env:"AUDIT" envDefault:"denied" help:"decisions written to standard output: denied, all or off"`
+	Audit     audit.Level `env:"AUDIT" envDefault:"changes" help:"what is written to standard output: denied, changes (those too), all or off"`
 	LogLevel  slog.Level  `env:"LOG_LEVEL" envDefault:"info" help:"debug, info, warn or error"`
 	LogFormat logFormat   `env:"LOG_FORMAT" envDefault:"text" help:"of the log on standard error: text or json"`
 }
@@ -159,6 +159,8 @@ func defaultStateDir(environ map[string]string) string {
 	return "/var/lib/methodgate"
 }
 
+const exampleUpstream = "; for example METHODGATE_UPSTREAM=ws://127.0.0.1:18789"
+
 // conflict finds values that are each good and do not go together.
 func (s *settings) conflict() error {
 	switch {
@@ -179,10 +181,10 @@ func (s *settings) conflict() error {
 			"METHODGATE_MAX_BUFFER_BYTES must be at least twice METHODGATE_MAX_MESSAGE_BYTES; for example METHODGATE_MAX_BUFFER_BYTES=%d",
 			2*s.MaxMessageBytes,
 		)
-	case s.Listen.dialable() == address(s.Upstream.url.Host).dialable():
-		return errors.New(
-			"METHODGATE_UPSTREAM is the sidecar's own METHODGATE_LISTEN; for example METHODGATE_UPSTREAM=ws://127.0.0.1:18789",
-		)
+	case s.Listen.receives(s.Upstream):
+		return errors.New("METHODGATE_UPSTREAM is the sidecar's own METHODGATE_LISTEN" + exampleUpstream)
+	case s.AdminListen.receives(s.Upstream):
+		return errors.New("METHODGATE_UPSTREAM is the sidecar's own METHODGATE_ADMIN_LISTEN" + exampleUpstream)
 	}
 	return nil
 }

@@ -105,7 +105,7 @@ func (p process) methodsToKeep(key query, calls *audit.Calls) (kept []string, er
 	case calls.Lines == 0:
 		return nil, errors.New("this has no line of an audit log, which the sidecar writes to standard output with METHODGATE_AUDIT=all")
 	case calls.AllowedLines == 0:
-		return nil, errors.New("the log holds only refusals: run the sidecar with METHODGATE_AUDIT=all, and use the key for a while")
+		return nil, errors.New("the log holds only refusals and changes: run the sidecar with METHODGATE_AUDIT=all, and use the key")
 	case len(kept) == 0:
 		return nil, errors.New("the log has no allowed call by this key")
 	}

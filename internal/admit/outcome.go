@@ -101,7 +101,7 @@ func (g *Gate) Connect(who authz.Principal) (refused *refusal.Refusal, enforced 
 	switch {
 	case !auth.Policy().Admits(who.Role):
 		refused = refusal.Forbid(authz.WrongRole, "role is not allowed here")
-	case who.Key == nil && who.Scopes&^auth.Ceiling().Implied() != 0:
+	case who.Key == nil && who.Scopes&^auth.Policy().Ceiling().Implied() != 0:
 		// The gateway's events and its handlers' own checks would go by the wider grant.
 		const problem = "this gateway ignores the ceiling, and has granted more than METHODGATE_MAX_SCOPES: use a key, or ask for less"
 		refused = refusal.Forbid(report.OverCeiling, problem)

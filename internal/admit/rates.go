@@ -137,12 +137,30 @@ func (g *Gate) Forget(policy *authz.Policy) {
 	maps.DeleteFunc(g.rates.keys, func(name string, _ *keyRates) bool { return policy.KeyNamed(name) == nil })
 }
 
+func (r *rates) failuresLocked(client netip.Addr) *bucket {
+	return r.failures.get(authn.Network(client), quota.Rate{Requests: failuresPerMinute, Per: time.Minute})
+}
+
+// Screen takes a credential that could be a guess for a wrong one, if its client has sent too many of those. The gateway does the same.
+func (g *Gate) Screen(client netip.Addr, shown authn.Credential) authn.Credential {
+	if !shown.Guessable {
+		return shown
+	}
+	g.rates.mu.Lock()
+	defer g.rates.mu.Unlock()
+	if g.rates.failuresLocked(client).wait(time.Now()) > 0 {
+		return authn.Credential{}
+	}
+	return shown
+}
+
 // WrongKey counts a credential that has failed, and refuses a client that has sent too many. Only
 // failures are counted and limited, so a valid key always gets in.
 func (g *Gate) WrongKey(client netip.Addr) *refusal.Refusal {
+	g.config.Report.WrongCredentials.Add(1)
 	g.rates.mu.Lock()
 	defer g.rates.mu.Unlock()
-	failures := g.rates.failures.get(authn.Network(client), quota.Rate{Requests: failuresPerMinute, Per: time.Minute})
+	failures := g.rates.failuresLocked(client)
 	now := time.Now()
 	if wait := failures.wait(now); wait > 0 {
 		return refusal.Throttle(report.RateLimited, "too many wrong keys have come from this address", wait)

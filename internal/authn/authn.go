@@ -112,10 +112,13 @@ func (c *Caller) followSignIn() (err error) {
 	if c.User.SignIn != nil {
 		c.User, err = c.User.SignIn.User()
 	}
-	if err == nil && c.User.ID != "" && c.Policy.KeyFor(c.User.ForRules(), time.Now()) != c.Who.Key {
+	if err != nil || c.User.ID == "" {
+		return err
+	}
+	if key := c.Policy.KeyFor(c.User.ForRules(), time.Now()); key == nil || key.Device != c.Who.Key.Device {
 		return ErrRevoked
 	}
-	return err
+	return nil
 }
 
 // confine works out what the caller's key, and its rules for their user, hold them to.
@@ -147,7 +150,8 @@ func (c *Caller) Budgeted() bool { return c.Who.Key.Budgets != nil || c.Limits.B
 
 // sameIdentity reports whether two versions of a key are the same client at the gateway.
 func sameIdentity(a, b *authz.Key) bool {
-	return a.Role == b.Role && a.Scopes == b.Scopes && a.Agent == b.Agent && a.Sessions == b.Sessions && a.Device == b.Device
+	sameRights := a.Role == b.Role && a.Scopes == b.Scopes && a.Agent == b.Agent && a.Sessions == b.Sessions
+	return sameRights && a.Device == b.Device && a.SharedToken == b.SharedToken
 }
 
 // NeedsUser reports whether the caller holds a per-user key, and has named no user yet.

@@ -14,6 +14,7 @@ type Credential struct {
 	Valid bool
 	User  User
 
+	Guessable    bool // it is the gateway's token or password, which the owner has chosen
 	InBrowser    bool // it is what the Control UI keeps, and good for nothing else
 	FromProvider bool // it is a sign-in's, valid or not
 }
@@ -63,6 +64,17 @@ type Verifier func(secret string, policy *authz.Policy, now time.Time) Credentia
 func VerifyKey(secret string, policy *authz.Policy, now time.Time) Credential {
 	key := policy.Key(authz.HashKey(secret))
 	return Credential{Key: key, Valid: key != nil && !key.Expired(now)}
+}
+
+// VerifySharedToken returns the verifier of the gateway's own token, which works only if the policy has a key for it.
+func VerifySharedToken(gatewaySecret func() string) Verifier {
+	return func(secret string, policy *authz.Policy, now time.Time) Credential {
+		key := policy.SharedTokenKey()
+		if key == nil || authz.HashKey(secret) != authz.HashKey(gatewaySecret()) { // hashes, so that the time tells nothing
+			return Credential{}
+		}
+		return Credential{Key: key, Valid: !key.Expired(now), Guessable: true}
+	}
 }
 
 // VerifyToken returns the verifier of users' tokens, which are signed with the gateway's secret.

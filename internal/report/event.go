@@ -3,6 +3,7 @@
 package report
 
 import (
+	"bytes"
 	"cmp"
 	"net/netip"
 
@@ -22,6 +23,8 @@ type Event struct {
 	Method []byte // a request's method, or an HTTP verb
 	ID     []byte // a request's id, as JSON
 	Path   string // of an HTTP request, without the query
+
+	Result Result // of a change
 }
 
 // Refuse makes a refusal the event's decision. The outcome says whether it is enforced.
@@ -36,6 +39,19 @@ func (e *Event) Refuse(outcome Outcome, refused *refusal.Refusal) {
 	e.Decision.Rule = cmp.Or(refused.Rule, e.Decision.Rule)
 }
 
+// AsChange returns a request's event as one to record when it has been answered. That has its own copy of the start of the client's text.
+func (e *Event) AsChange() *Event {
+	const longest = 256
+	change := *e
+	change.Kind = Change
+	change.Method = bytes.Clone(e.Method[:min(len(e.Method), longest)])
+	change.ID = nil
+	if len(e.ID) <= longest {
+		change.ID = bytes.Clone(e.ID)
+	}
+	return &change
+}
+
 // A Kind is what an event is about.
 type Kind string
 
@@ -45,7 +61,9 @@ const (
 	Request      Kind = "request"
 	InvalidFrame Kind = "invalid_frame"
 	HTTP         Kind = "http"
-	Close        Kind = "close" // the proxy ends a connection that had signed in, or a key's HTTP request
+	Close        Kind = "close"  // the proxy ends a connection that had signed in, or a key's HTTP request
+	Leave        Kind = "leave"  // such a connection has ended, whoever ended it
+	Change       Kind = "change" // an allowed request that changes the gateway has been answered
 )
 
 // An Outcome is what the proxy did.
@@ -101,6 +119,8 @@ const (
 	NoMemory        authz.Reason = "no_memory"
 	Displaced       authz.Reason = "displaced"      // by another's connection, at the limit
 	InternalError   authz.Reason = "internal_error" // a panic
+
+	Left authz.Reason = "left"
 
 	// Invalid frames.
 	SecondConnect authz.Reason = "second_connect"

@@ -16,13 +16,15 @@ type Observer func(*Event)
 
 // A Reporter is one proxy's. It is safe for concurrent use.
 type Reporter struct {
-	Log    *slog.Logger
-	Health *health.Board
+	Log      *slog.Logger
+	Health   *health.Board
+	OnAnswer AnswerObserver // may be nil
 
 	BytesFromClients atomic.Uint64
 	BytesFromGateway atomic.Uint64
 	UpstreamErrors   atomic.Uint64
 	Panics           atomic.Uint64
+	WrongCredentials atomic.Uint64
 
 	observer Observer // may be nil
 
@@ -73,6 +75,7 @@ type Stats struct {
 	BytesFromGateway uint64
 	UpstreamErrors   uint64 // failures to reach the gateway, and connections that it lost
 	Panics           uint64 // each of which ended one connection or request
+	WrongCredentials uint64 // keys, tokens and passwords, on both wires
 }
 
 // Stats returns the totals that the reporter itself keeps.
@@ -82,5 +85,6 @@ func (r *Reporter) Stats() Stats {
 		BytesFromGateway: r.BytesFromGateway.Load(),
 		UpstreamErrors:   r.UpstreamErrors.Load(),
 		Panics:           r.Panics.Load(),
+		WrongCredentials: r.WrongCredentials.Load(),
 	}
 }

@@ -144,6 +144,9 @@ func (g *Gateway) probe(ctx context.Context) error {
 		return fmt.Errorf("the gateway is unreachable: %w", err)
 	}
 	defer resp.Body.Close()
+	if resp.StatusCode == http.StatusNotFound { // from a release that lacks the route, with its Control UI off
+		return nil
+	}
 	if resp.StatusCode != http.StatusOK {
 		return fmt.Errorf("the gateway's /startupz answers %d", resp.StatusCode)
 	}

@@ -26,7 +26,7 @@ func (g *gateway) expectDoctor(t *testing.T, status int, env []string, wanted ..
 }
 
 func (g *gateway) testDoctor(t *testing.T) {
-	g.expectDoctor(t, 0, nil, "ok      gateway", "skipped token: cannot check a sign-in without the gateway's token", "ok      bind",
+	g.expectDoctor(t, 0, nil, "ok      gateway", "skipped token: cannot check a handshake without the gateway's token", "ok      bind",
 		"ok      auth")
 	g.expectDoctor(t, map[bool]int{true: 0, false: 1}[g.release == current], []string{"METHODGATE_MAX_SCOPES=" + read}, "ceiling")
 
@@ -54,7 +54,7 @@ func TestDoctorsBlockMakesItPass(t *testing.T) {
 	f := g.keyFile(t)
 	f.key(t, "add alice --for chat --agent family --sessions private")
 	f.key(t, "add kiosk --for chat --agent family")
-	f.key(t, "add wall --for dashboard")
+	f.key(t, "add wall --for dashboard --trusted")
 	f.key(t, "add probe --for monitor")
 	out := g.expectDoctor(t, 1, f.env, "warn    sidecar: none is running", "session-memory", "dreaming", "notifyOnCreate",
 		"can read people's conversations: \"wall\"\n")

@@ -115,9 +115,9 @@ func TestExamples(t *testing.T) {
 				t.Errorf("the Control UI's page has status %d, and /readyz %d", ui, ready)
 			}
 
-			// One approval also covers the connections that the sidecar opens for a person.
-			holder.Token = keyFile{g, s.Cmd.Env}.key(t, "add alice --for chat --agent main --sessions private")
-			logs(t, &s.Stderr, "cannot listen to the gateway")
+			// The sidecar's own connections for a person need no approval of their own.
+			holder.Token = keyFile{g, s.Cmd.Env}.key(t, "add alice --for chat --agent main --sessions private --trusted")
+			logs(t, &s.Stderr, `"msg":"reloaded"`)
 			approve(dial(t, "ws://"+outsideAddr+":18788", holder).Hello.Error.Details.RequestID)
 			allowed(t, connect(t, "ws://"+outsideAddr+":18788", holder), "sessions.create", `{"key":"mine"}`)
 		})

@@ -20,7 +20,8 @@ import (
 
 // peopleGateway has the settings of the manual's page on people, and the memory plugin.
 func peopleGateway(t testing.TB, more ...string) *gateway {
-	const counted = `{"agents":{"defaults":{"utilityModel":""}},"tools":{"media":{"image":{"enabled":false}}},"skills":{"workshop":{"autonomous":{"mode":"off"}}}}`
+	// What doctor also asks for beside a shared key, and under a budget.
+	const counted = `{"session":{"notifyOnCreate":false},"agents":{"defaults":{"utilityModel":""}},"tools":{"media":{"image":{"enabled":false}}},"skills":{"workshop":{"autonomous":{"mode":"off"}}}}`
 	settings := strings.ReplaceAll(recipe("docs/people.md", "json", 0), "family", "shop")
 	return agentGateway(t, "", append([]string{`{"plugins":{"enabled":true,"allow":["memory-core"]}}`, settings, counted}, more...)...)
 }

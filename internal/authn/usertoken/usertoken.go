@@ -144,17 +144,31 @@ func parse(text, gatewaySecret string, policy *authz.Policy, use purpose) (key *
 	if !found || len(text) > maxTokenBytes || strings.ContainsAny(text, "\r\n") { // which a base64 decoder skips
 		return nil, claims{}
 	}
-	findKey := func(*jwt.Token) (any, error) {
-		key = policy.KeyNamed(said.Issuer)
-		if key == nil {
-			return nil, errors.New("no such key")
-		}
-		return signingKey(gatewaySecret, key, use)
+	options := []jwt.ParserOption{
+		jwt.WithValidMethods([]string{jwt.SigningMethodHS256.Name}), jwt.WithStrictDecoding(), jwt.WithoutClaimsValidation(),
 	}
-	_, err := jwt.ParseWithClaims(text, &said, findKey,
-		jwt.WithValidMethods([]string{jwt.SigningMethodHS256.Name}), jwt.WithStrictDecoding(), jwt.WithoutClaimsValidation())
-	if err != nil || said.ExpiresAt == nil {
+	parser := jwt.NewParser(options...)
+	if _, _, err := parser.ParseUnverified(text, &said); err != nil || said.ExpiresAt == nil {
 		return nil, claims{}
 	}
-	return key, said
+	for _, key := range versionsOf(policy, said.Issuer) {
+		findKey := func(*jwt.Token) (any, error) { return signingKey(gatewaySecret, key, use) }
+		if _, err := parser.Parse(text, findKey); err == nil {
+			return key, said
+		}
+	}
+	return nil, claims{}
+}
+
+// versionsOf returns the named key with its present secret, and with each earlier one that the policy still has.
+func versionsOf(policy *authz.Policy, name string) []*authz.Key {
+	key := policy.KeyNamed(name)
+	if key == nil {
+		return nil
+	}
+	versions := []*authz.Key{key}
+	for _, old := range key.Previous {
+		versions = append(versions, policy.Key(old.Hash))
+	}
+	return versions
 }

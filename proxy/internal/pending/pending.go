@@ -1,140 +1,192 @@
-// Package pending counts a connection's requests that have not had their last
-// answer, so that a clean stop can wait for them. It decides nothing about what
-// passes.
+// Package pending follows a connection's requests until their last answers, so that a clean stop
+// can wait for them, and the metrics can tell how each ended. It decides nothing about what passes.
 package pending
 
 import (
-	"bytes"
+	"hash/maphash"
+	"slices"
+	"strings"
+	"sync"
 	"sync/atomic"
+	"time"
+
+	"methodgate/internal/report"
 )
 
-// A Count is one connection's. One goroutine calls Sent, another Scan and
-// Delivered, and any may call Open.
+// maxCalls bounds the requests of one connection that are remembered. Further ones are only counted.
+const maxCalls = 1024
+
+// A Tracker is one connection's. One goroutine calls Scan and Delivered, and any may call the rest.
 //
 // Most methods answer once, and then the first bytes of a message are enough. A
 // few first answer with the status "accepted". From such a request on, until
 // nothing is open, each answer is read through as it streams past.
-type Count struct {
-	state atomic.Int64 // the number of open requests, and the flag twice
+type Tracker struct {
+	report *report.Reporter
+	seed   maphash.Seed
+	epoch  time.Time
 
-	final int64 // answers that have been scanned and not yet delivered
+	mu    sync.Mutex // guards the next three, and is held to set twice
+	open  int
+	calls []call // oldest first, from first on
+	first int
+	twice atomic.Bool // an open request may be answered twice
+
+	final int // answers that have been scanned and not yet delivered
 	scan  scanner
 }
 
-const twice = 1 << 62
+// A Request is one that is sent to the gateway.
+type Request struct {
+	ID     []byte // as JSON
+	Method string // empty unless the policy names it
+	Index  int    // of the method in the policy
+	Timed  bool
+	Change *report.Event // if it is to be recorded with its result
+}
 
-// Sent counts a request. known says that the policy names its method: one that a
-// later gateway has added may well answer twice.
-func (c *Count) Sent(method []byte, known bool) {
-	c.state.Add(1)
-	if !known || string(method) == "agent" || bytes.HasSuffix(method, []byte(".approval.request")) {
-		c.state.Or(twice)
+type call struct {
+	id     uint64 // a hash
+	method string
+	index  int
+	sent   time.Duration // since the epoch; 0 if it is not timed, or has been answered once
+	change *report.Event
+}
+
+// Init must be called first.
+func (t *Tracker) Init(reporter *report.Reporter) {
+	t.report = reporter
+	t.seed = maphash.MakeSeed()
+	t.epoch = time.Now()
+}
+
+// Sent must be called before the request is written.
+func (t *Tracker) Sent(request Request) {
+	id := request.ID[1:min(len(request.ID)-1, 1+maxText)]
+	sent := call{id: maphash.Bytes(t.seed, id), method: request.Method, index: request.Index, change: request.Change}
+	if request.Timed {
+		sent.sent = max(time.Since(t.epoch), 1)
+	}
+	// A method that a later gateway has added may well answer twice.
+	twice := request.Method == "" || request.Method == "agent" || strings.HasSuffix(request.Method, ".approval.request")
+	if !t.add(sent, twice) {
+		t.recordChange(sent.change, report.Unanswered)
 	}
 }
 
+func (t *Tracker) add(sent call, twice bool) (remembered bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.open++
+	if twice {
+		t.twice.Store(true)
+	}
+	if len(t.calls)-t.first == maxCalls {
+		return false
+	}
+	if len(t.calls) == cap(t.calls) && t.first > len(t.calls)/2 {
+		t.calls = slices.Delete(t.calls, 0, t.first)
+		t.first = 0
+	}
+	t.calls = append(t.calls, sent)
+	return true
+}
+
 // Scan takes the next part of a message from the gateway.
-func (c *Count) Scan(part []byte, first, last bool) {
+func (t *Tracker) Scan(part []byte, first, last bool) {
 	if first {
-		c.scan.start(part, c.state.Load()&twice != 0)
+		t.scan.start(part, t.twice.Load())
 	}
-	if !c.scan.done {
-		c.scan.feed(part)
+	if !t.scan.done {
+		t.scan.feed(part)
 	}
-	if last && c.scan.answer && !c.scan.accepted {
-		c.final++
+	if last && t.scan.answer {
+		t.answered()
+	}
+}
+
+func (t *Tracker) answered() {
+	isLast := !t.scan.accepted
+	found := t.match(maphash.Bytes(t.seed, t.scan.id.bytes()), isLast)
+	answer := report.Answer{Method: found.method, Index: found.index}
+	if found.sent != 0 {
+		answer.Took = max(time.Since(t.epoch)-found.sent, 1)
+	}
+	if isLast {
+		t.final++
+		answer.Result = t.scan.result()
+		t.recordChange(found.change, answer.Result)
+	}
+	t.report.Answered(answer)
+}
+
+// match returns the oldest call with that id, or the zero value. Answers mostly come in the order of their requests.
+func (t *Tracker) match(id uint64, remove bool) (found call) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for i := t.first; i < len(t.calls); i++ {
+		if t.calls[i].id != id {
+			continue
+		}
+		found = t.calls[i]
+		t.calls[i].sent = 0
+		if remove {
+			copy(t.calls[t.first+1:], t.calls[t.first:i])
+			t.calls[t.first].change = nil
+			t.first++
+		}
+		break
+	}
+	return found
+}
+
+func (t *Tracker) recordChange(change *report.Event, result report.Result) {
+	if change != nil {
+		change.Result = result
+		t.report.Record(change)
 	}
 }
 
 // Delivered says that the messages scanned so far have been written.
-func (c *Count) Delivered() {
-	for c.final > 0 {
-		was := c.state.Load()
-		now := was - c.final
-		if was&^twice <= c.final {
-			now = 0
-		}
-		if c.state.CompareAndSwap(was, now) {
-			c.final = 0
-		}
+func (t *Tracker) Delivered() {
+	if t.final == 0 {
+		return
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.open -= t.final
+	t.final = 0
+	if t.open <= 0 {
+		t.forgetLocked()
 	}
 }
 
-// Open reports whether a request awaits an answer.
-func (c *Count) Open() bool { return c.state.Load()&^twice > 0 }
-
-// A scanner finds type and payload.status in JSON that comes in parts, and keeps
-// none of it. It trusts the gateway's syntax.
-type scanner struct {
-	deep             bool // the status matters
-	done             bool
-	answer, accepted bool
-
-	inString, escaped, isValue bool
-	depth                      int32
-	length                     uint8 // of the current string, up to one more than text holds
-	text                       [len("accepted")]byte
-	inType, inPayload          bool // the current field of the message
-	inStatus                   bool // the current field one level down
+// Close must be called when the connection has ended.
+func (t *Tracker) Close() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.forgetLocked()
 }
 
-func (s *scanner) start(part []byte, deep bool) {
-	const answer, event = `{"type":"res"`, `{"type":"event"` // as the gateway starts them
-	quick := !deep && len(part) >= len(answer) && string(part[:len(answer)]) == answer
-	*s = scanner{deep: deep, answer: quick, done: quick || len(part) >= len(event) && string(part[:len(event)]) == event}
-}
-
-func (s *scanner) feed(part []byte) {
-	for i := 0; i < len(part) && !s.done; i++ {
-		c := part[i]
-		switch {
-		case !s.inString:
-			s.structure(c)
-		case c == '"' && !s.escaped:
-			s.endString()
-		default:
-			s.escaped = c == '\\' && !s.escaped
-			if int(s.length) < len(s.text) {
-				s.text[s.length] = c
-			}
-			s.length = min(s.length+1, uint8(len(s.text)+1))
-		}
+// forgetLocked drops the calls that are left. An id that the gateway has spelt in another way leaves one too.
+func (t *Tracker) forgetLocked() {
+	const idleCapacity = 64
+	for _, left := range t.calls[t.first:] {
+		t.recordChange(left.change, report.Unanswered)
 	}
-}
-
-func (s *scanner) is(word string) bool {
-	return int(s.length) == len(word) && string(s.text[:len(word)]) == word
-}
-
-func (s *scanner) structure(c byte) {
-	switch c {
-	case '"':
-		s.inString = true
-		s.length = 0
-	case ':':
-		s.isValue = true
-		s.inStatus = s.depth == 2 && s.is("status")
-		if s.depth == 1 {
-			s.inType = s.is("type")
-			s.inPayload = s.is("payload")
-		}
-	case '{', '[':
-		s.depth++
-		s.isValue = false
-	case '}', ']':
-		s.depth--
-	case ',':
-		s.isValue = false
+	clear(t.calls[t.first:])
+	t.calls = t.calls[:0]
+	if cap(t.calls) > idleCapacity {
+		t.calls = nil
 	}
+	t.first = 0
+	t.open = 0
+	t.twice.Store(false)
 }
 
-func (s *scanner) endString() {
-	s.inString = false
-	switch {
-	case s.isValue && s.depth == 1 && s.inType:
-		s.answer = s.is("res")
-		s.done = !s.answer || !s.deep
-	case s.isValue && s.inPayload && s.inStatus && s.deep:
-		s.accepted = s.is("accepted")
-		s.done = s.answer
-	}
+// Open returns how many requests await an answer.
+func (t *Tracker) Open() int {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.open
 }

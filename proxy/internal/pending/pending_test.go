@@ -1,49 +1,126 @@
 package pending
 
 import (
+	"fmt"
+	"log/slog"
 	"slices"
+	"strings"
 	"testing"
+	"testing/synctest"
+	"time"
+
+	"methodgate/internal/report"
 )
 
-func TestLastAnswers(t *testing.T) {
-	for message, last := range map[string]bool{
-		`{"type":"res","id":"1","payload":{"status":"ok"}}`:                                            true,
-		`{"type":"res","id":"1","ok":false,"error":{"status":"accepted"}}`:                             true,
-		`{"type":"res","id":"\",\"status\":\"accepted","payload":{"a":{"status":"accepted"}}}`:         true,
-		`{"type":"res","payload":{"status":"accepted!","list":["status","accepted"]}}`:                 true,
-		`{"type":"res","id":"\\","payload":{"a":[{}],"status":"accepted"}}`:                            false,
-		`{ "payload" : { "status" : "accepted", "type": "event" }, "id": "1", "type" : "res" }`:        false,
-		`{"type":"event","payload":{"type":"res"}}`:                                                    false,
-		`{"payload":{"type":"res"},"type":"event"}`:                                                    false,
-		`{"payload":{"status":["accepted"]},"id":"a very long id, longer than any word","type":"res"}`: true,
+// A world is a tracker, and all that it has reported.
+type world struct {
+	Tracker
+	reported []string
+}
+
+func newWorld() *world {
+	w := &world{}
+	reporter := report.New(func(event *report.Event) { w.reported = append(w.reported, "change "+string(event.Result)) }, slog.Default())
+	reporter.OnAnswer = func(answer report.Answer) {
+		w.reported = append(w.reported, fmt.Sprint(answer.Method, " ", answer.Result, " ", answer.Took))
+	}
+	w.Init(reporter)
+	return w
+}
+
+func (w *world) receive(message string, partSize int) {
+	parts := slices.Collect(slices.Chunk([]byte(message), partSize))
+	for i, part := range parts {
+		w.Scan(part, i == 0, i == len(parts)-1)
+	}
+}
+
+func (w *world) expect(t *testing.T, want ...string) {
+	t.Helper()
+	if !slices.Equal(w.reported, want) {
+		t.Errorf("got %q, want %q", w.reported, want)
+	}
+}
+
+func TestWhatAMessageSays(t *testing.T) {
+	for message, want := range map[string]string{
+		`{"type":"res","id":"1","ok":true,"payload":{"status":"ok"}}`:                                      "agent ok 0s",
+		`{"type":"res","id":"1","ok":false,"error":{"status":"accepted","code":"UNAVAILABLE"}}`:            "agent UNAVAILABLE 0s",
+		`{"type":"res","id":"1","ok":false,"payload":{"ok":true,"code":"FORBIDDEN"},"error":{"code":"X"}}`: "agent other 0s",
+		`{"type":"res","id":"1","ok":false,"error":{"details":{"code":"FORBIDDEN"},"retryable":true}}`:     "agent other 0s",
+		`{"type":"res","id":"\",\"ok\":true","ok":false,"payload":{"a":{"status":"accepted"}}}`:            " other 0s",
+		`{"type":"res","id":"1","ok":true,"payload":{"status":"accepted!","list":["status","accepted"]}}`:  "agent ok 0s",
+		`{"type":"res","id":"1","ok":true,"payload":{"a":[{}],"status":"accepted"}}`:                       "agent  0s",
+		`{ "payload" : { "status" : "accepted", "type": "event" }, "id": "1", "type" : "res" }`:            "agent  0s",
+		`{"payload":{"status":["accepted"]},"ok":true,"id":"1","type":"res"}`:                              "agent ok 0s",
+		`{"type":"event","payload":{"type":"res"}}`:                                                        "",
+		`{"payload":{"type":"res"},"type":"event"}`:                                                        "",
 	} {
 		for _, size := range []int{1, 7, 1000} {
-			var c Count
-			c.Sent([]byte("agent"), true)
-			parts := slices.Collect(slices.Chunk([]byte(message), size))
-			for i, part := range parts {
-				c.Scan(part, i == 0, i == len(parts)-1)
-			}
-			if !c.Open() {
+			w := newWorld()
+			w.Sent(Request{ID: []byte(`"1"`), Method: "agent"})
+			w.receive(message, size)
+			if w.Open() != 1 {
 				t.Fatal("an answer counted before it was delivered")
 			}
-			if c.Delivered(); c.Open() == last {
-				t.Errorf("%s in parts of %d: open is %v", message, size, c.Open())
+			w.Delivered()
+			isLast := len(strings.Fields(want)) == 3 || strings.HasPrefix(want, " ")
+			if got := strings.Join(w.reported, ""); got != want || (w.Open() == 0) != isLast {
+				t.Errorf("%s in parts of %d: got %q with %d open, want %q", message, size, got, w.Open(), want)
 			}
 		}
 	}
 }
 
 func TestOnlySomeMethodsAnswerTwice(t *testing.T) {
-	var c Count
-	for method, twice := range map[string]bool{"chat.send": false, "agent": true, "exec.approval.request": true, "unknown": true} {
-		c.Sent([]byte(method), method != "unknown")
-		c.Scan([]byte(`{"type":"res","payload":{"status":"accepted"}}`), true, true)
-		if c.Delivered(); c.Open() != twice {
-			t.Errorf("%s: open is %v", method, c.Open())
+	w := newWorld()
+	for method, want := range map[string]int{"chat.send": 0, "agent": 1, "exec.approval.request": 1, "": 1} {
+		w.Sent(Request{ID: []byte(`"1"`), Method: method})
+		w.receive(`{"type":"res","id":"1","ok":true,"payload":{"status":"accepted"}}`, 1000)
+		if w.Delivered(); w.Open() != want {
+			t.Errorf("%q: got %d open, want %d", method, w.Open(), want)
 		}
-		c.Scan([]byte(`{"type":"res"}`), true, true) // for some, one more than is owed
-		c.Delivered()
+		w.receive(`{"type":"res"}`, 1000) // for some, one more than is owed
+		w.Delivered()
+	}
+}
+
+func TestAnswersFindTheirRequestsInAnyOrder(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld()
+		long := strings.Repeat("i", 100)
+		time.Sleep(time.Second)
+		w.Sent(Request{ID: []byte(`"a"`), Method: "agent", Timed: true})
+		w.Sent(Request{ID: []byte(`"` + long + `"`), Method: "config.set", Timed: true, Change: &report.Event{}})
+		w.Sent(Request{ID: []byte(`"c"`), Method: "update.run", Change: &report.Event{}})
+		for _, answer := range []string{
+			long + `","ok":false,"error":{"code":"INVALID_REQUEST"}}`, `a","ok":true,"payload":{"status":"accepted"}}`, `a","ok":false,"error":{"code":"UNAVAILABLE"}}`,
+		} {
+			time.Sleep(time.Second)
+			w.receive(`{"type":"res","id":"`+answer, 1000)
+			w.Delivered()
+		}
+		w.Close()
+		w.expect(t, "change INVALID_REQUEST", "config.set INVALID_REQUEST 1s", "agent  2s", "agent UNAVAILABLE 0s", "change unknown")
+	})
+}
+
+func TestWhatIsRememberedIsBoundedAndNoChangeIsLost(t *testing.T) {
+	w := newWorld()
+	w.Sent(Request{ID: []byte(`"slow"`), Method: "agent.wait"})
+	for range 10 * maxCalls {
+		w.Sent(Request{ID: []byte(`"1"`), Method: "health"})
+		w.receive(`{"type":"res","id":"1","ok":true}`, 1000)
+		w.Delivered()
+	}
+	w.reported = nil
+	for range 2 * maxCalls {
+		w.Sent(Request{ID: []byte(`"2"`), Method: "health"})
+	}
+	w.Sent(Request{ID: []byte(`"3"`), Method: "config.set", Change: &report.Event{}})
+	w.expect(t, "change unknown")
+	if want := 2*maxCalls + 2; w.Open() != want || cap(w.calls) > 2*maxCalls {
+		t.Errorf("got %d open and room for %d, want %d and at most %d", w.Open(), cap(w.calls), want, 2*maxCalls)
 	}
 }
 

@@ -64,14 +64,37 @@ type Slot struct {
 	released     bool
 }
 
-// newLimiter returns a limiter for a proxy that takes the given number of connections.
-// One waits for a slot for no longer than timeout.
-func newLimiter(connections int, timeout time.Duration) *limiter {
+// A Capacity says how many connections can be in each state.
+type Capacity struct {
+	Connections int // that have authenticated
+	slots       int
+	queue       int
+}
+
+// Fit returns the capacity for a number of connections, within a limit on descriptors, which is 0 if there is none.
+//
+// A connection and a slot each take two descriptors, the client's and the gateway's, and a place in the queue one.
+func Fit(connections, descriptors int) Capacity {
 	const least, most = 128, 1024 // a slot can cost 90 KiB of headers, buffers and TLS
+	const reserved = 128          // for files, probes, and the sidecar's own and idle connections to the gateway
+	fitted := Capacity{Connections: connections, slots: min(max(2*connections, least), most), queue: max(2*connections, least)}
+	if descriptors == 0 {
+		return fitted
+	}
+	free := max(descriptors-reserved, descriptors/2)
+	fitted.Connections = min(connections, max(free*3/8, (free-3*most)/2))
+	free -= 2 * fitted.Connections
+	fitted.slots = min(fitted.slots, free/3)
+	fitted.queue = min(fitted.queue, free-2*fitted.slots)
+	return fitted
+}
+
+// newLimiter returns a limiter in which a connection waits for a slot for no longer than timeout.
+func newLimiter(capacity Capacity, timeout time.Duration) *limiter {
 	return &limiter{
 		timeout: timeout,
-		slots:   shares{size: min(max(2*connections, least), most), held: map[netip.Prefix]int{}},
-		queue:   shares{size: max(2*connections, least), held: map[netip.Prefix]int{}},
+		slots:   shares{size: capacity.slots, held: map[netip.Prefix]int{}},
+		queue:   shares{size: capacity.queue, held: map[netip.Prefix]int{}},
 		byConn:  map[net.Conn]*Slot{},
 		waiting: map[netip.Prefix][]*waiter{},
 	}

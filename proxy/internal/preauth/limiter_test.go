@@ -10,7 +10,7 @@ import (
 
 func TestSharesAndWaiting(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		l := newLimiter(1, time.Minute)
+		l := newLimiter(Fit(1, 0), time.Minute)
 		admitted, dropped := make(chan net.Conn, 1000), make(chan net.Conn, 1000)
 		crowd := func(host byte, n int) (in []net.Conn) {
 			for range n {
@@ -43,4 +43,14 @@ func TestSharesAndWaiting(t *testing.T) {
 			t.Errorf("%d were dropped, and %d still wait", len(dropped), l.queue.used)
 		}
 	})
+}
+
+func TestACapacityLeavesDescriptorsForFiles(t *testing.T) {
+	for descriptors, want := range map[int]int{64: 12, 256: 48, 1024: 336, 4096: 1488, 65536: 10_000, 1 << 20: 10_000} {
+		got := Fit(10_000, descriptors)
+		spare := descriptors - 2*got.Connections - 2*got.slots - got.queue
+		if got.Connections != want || got.slots < 2 || spare < min(128, descriptors/2) {
+			t.Errorf("%d descriptors give %+v with %d to spare, want %d connections", descriptors, got, spare, want)
+		}
+	}
 }

@@ -23,10 +23,9 @@ type Server struct {
 
 type slotKey struct{}
 
-// NewServer returns a server for a proxy that takes the given number of connections.
-// timeout bounds the wait for a slot, and then for a request's headers.
-func NewServer(handler http.Handler, connections int, timeout time.Duration, log *slog.Logger) *Server {
-	server := &Server{limiter: newLimiter(connections, timeout)}
+// NewServer returns a server. timeout bounds the wait for a slot, and then for a request's headers.
+func NewServer(handler http.Handler, capacity Capacity, timeout time.Duration, log *slog.Logger) *Server {
+	server := &Server{limiter: newLimiter(capacity, timeout)}
 	server.http = http.Server{
 		Handler:                      handler,
 		ReadHeaderTimeout:            timeout,

@@ -134,11 +134,22 @@ func (c *connection) sendEnding(why *ending) {
 	c.gateway.SendClose(ws.NewCloseFrameBody(ws.StatusGoingAway, message))
 }
 
-// setDeadline ends the connection after a delay, unless it meets the deadline or is closing by then.
-func (c *connection) setDeadline(delay time.Duration, why *ending) {
+// limitHandshake ends the connection after a delay, unless it has authenticated or is closing by then.
+func (c *connection) limitHandshake(delay time.Duration) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.setTimerLocked(time.AfterFunc(delay, func() { c.end(why) }))
+	c.setTimerLocked(time.AfterFunc(delay, c.handshakeTimedOut))
+}
+
+// handshakeTimedOut tells a client that has done its part to try again, since then the gateway is the one that is late.
+func (c *connection) handshakeTimedOut() {
+	defer c.guard()
+	if handshake := c.handshake.Load(); handshake != nil && handshake.request.Load() != nil {
+		failure := unavailable("the gateway does not answer; try again")
+		c.sendEnding(handshake.rejectID(handshake.request.Load().ID, report.GatewayDown, failure))
+		return
+	}
+	c.end(&ending{code: ws.StatusPolicyViolation, message: "handshake timeout", reason: report.TimedOut})
 }
 
 func (c *connection) meetDeadline() {
@@ -253,6 +264,11 @@ func (c *connection) release() {
 	}
 	if c.confined != nil && c.confined.subscriber != nil {
 		c.confined.subscriber.Leave()
+	}
+	c.pending.Close()
+	if access := c.access.Load(); access != nil {
+		left := authz.Decision{Allow: true, Reason: report.Left}
+		c.report.Record(&report.Event{Kind: report.Leave, Outcome: report.Allow, Client: &access.client, Decision: left})
 	}
 	c.lease.Release()
 	c.slot.Release()

@@ -69,8 +69,8 @@ func (c *confined) hasRoom(id frames.ID) bool {
 	return len(c.calls) < maxOpen && c.idBytes+len(id) <= maxOpenIDBytes
 }
 
-// open records a request that has passed, and returns the message to send.
-func (c *confined) open(clientsID frames.ID, envelope rawjson.Object, plan *admit.Plan) frames.Message {
+// open records a request that has passed, and returns the message to send, with its new id.
+func (c *confined) open(clientsID frames.ID, envelope rawjson.Object, plan *admit.Plan) (frames.ID, frames.Message) {
 	opened := call{Call: plan.Call, id: bytes.Clone(clientsID), run: plan.Run, holdsEvents: c.subscriber != nil && plan.Runs}
 	opened.stoppedWaiting = plan.StoppedWaiting
 	params := plan.Params
@@ -92,8 +92,9 @@ func (c *confined) open(clientsID frames.ID, envelope rawjson.Object, plan *admi
 		c.subscriber.Asked(id)
 	}
 	c.mu.Unlock()
-	envelope = envelope.Without("params").With("id", rawjson.String(strconv.FormatUint(id, 10)))
-	return frames.Message(envelope.PiecesWith("params", params))
+	sentID := rawjson.String(strconv.FormatUint(id, 10))
+	envelope = envelope.Without("params").With("id", sentID)
+	return frames.ID(sentID), frames.Message(envelope.PiecesWith("params", params))
 }
 
 // answer returns an answer as the client may see it, or nil if it is to no open request.

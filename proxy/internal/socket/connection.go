@@ -8,8 +8,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/gobwas/ws"
-
 	"methodgate/frames"
 	"methodgate/internal/authn"
 	"methodgate/internal/confine"
@@ -49,7 +47,7 @@ type connection struct {
 	gateway  wsconn.Conn
 	requests requestPump
 	replies  replyPump
-	pending  pending.Count
+	pending  pending.Tracker
 
 	state     atomic.Int32
 	handshake atomic.Pointer[handshake] // until it has succeeded or failed
@@ -90,6 +88,7 @@ func (s *Server) newConnection(client net.Conn, addr netip.Addr, slot *preauth.S
 		sockets: []net.Conn{client},
 	}
 	conn.ctx, conn.cancel = context.WithCancel(context.Background())
+	conn.pending.Init(conn.report)
 	conn.client.Open(client, false, s.config.StallTimeout, conn)
 	conn.requests = requestPump{
 		conn:     conn,
@@ -105,8 +104,7 @@ func (s *Server) newConnection(client net.Conn, addr netip.Addr, slot *preauth.S
 	}
 	conn.pumps.Store(1)
 	conn.handshake.Store(newHandshake(conn, negotiator))
-	timeout := &ending{code: ws.StatusPolicyViolation, message: "handshake timeout", reason: report.TimedOut}
-	conn.setDeadline(s.config.HandshakeTimeout, timeout)
+	conn.limitHandshake(s.config.HandshakeTimeout)
 	s.registry.add(conn)
 	return conn
 }
@@ -179,7 +177,7 @@ func (c *connection) assemble(assembly *memory.Assembly, part *frames.Part, acco
 
 // busy reports whether closing now would cost the client an answer.
 func (c *connection) busy() bool {
-	return c.state.Load() == open && (c.confined != nil && c.confined.waiting.Load() > 0 || c.pending.Open())
+	return c.state.Load() == open && (c.confined != nil && c.confined.waiting.Load() > 0 || c.pending.Open() > 0)
 }
 
 // who returns the client as far as it is known.

@@ -235,13 +235,14 @@ func (h *handshake) reject(result authz.Reason, failure *frames.Error) error {
 	return h.rejectID(h.request.Load().ID, result, failure)
 }
 
-func (h *handshake) rejectID(id frames.ID, result authz.Reason, failure *frames.Error) error {
+func (h *handshake) rejectID(id frames.ID, result authz.Reason, failure *frames.Error) *ending {
 	why := &ending{code: ws.StatusPolicyViolation, message: failure.Message, reason: result}
 	if failure.Code == frames.Unavailable {
 		why.code = statusTryAgainLater
 	}
-	h.conn.beginEnding(why)
-	h.conn.client.SendText(frames.AppendError(nil, id, failure))
+	if h.conn.beginEnding(why) {
+		h.conn.client.SendText(frames.AppendError(nil, id, failure))
+	}
 	return why
 }
 

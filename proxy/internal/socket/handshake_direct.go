@@ -9,6 +9,7 @@ import (
 	"methodgate/internal/headers"
 	"methodgate/internal/upstream"
 	"methodgate/internal/upstream/protocol"
+	"methodgate/internal/upstream/release"
 	"methodgate/proxy/internal/wsconn"
 )
 
@@ -47,13 +48,20 @@ func (directNegotiator) connect(h *handshake, request *protocol.Connect) (forwar
 
 func (directNegotiator) interim(*handshake, frames.Message) (relay bool) { return true }
 
-func (directNegotiator) refused(*handshake, *protocol.Hello) (relayRest bool, err error) {
+func (directNegotiator) refused(h *handshake, hello *protocol.Hello) (relayRest bool, err error) {
+	if upstream.RejectionOf(hello).AboutSecret() {
+		h.conn.report.WrongCredentials.Add(1)
+	}
 	return true, nil
 }
 
 func (directNegotiator) accepted(h *handshake, hello *protocol.Hello) (authn.Login, string, error) {
 	request := h.request.Load()
 	who := granted(hello, request.Role, request.Scopes)
+	// Observe mode does not send the ceiling. A gateway that got it would keep only those of the scopes asked for that it names.
+	if ceiling := h.auth.Policy().Ceiling(); h.auth.Observes() && ceiling&authz.Admin == 0 && release.Compare(hello.Version) >= 0 {
+		who.Scopes = who.Scopes.Implied() & authz.KnownScopes(request.Scopes) & ceiling.Implied()
+	}
 	login := authn.Login{Who: who, HeldAtGateway: who.Scopes}
 	if hasUnknownScope(hello) && h.auth.Policy().Ceiling()&authz.Admin == 0 {
 		login.HeldAtGateway = authz.Admin

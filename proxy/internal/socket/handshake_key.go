@@ -61,7 +61,7 @@ func (*keyNegotiator) start(conn *connection) {
 func (*keyNegotiator) abandon() {}
 
 func (k *keyNegotiator) connect(h *handshake, request *protocol.Connect) (forward bool, err error) {
-	k.credential = h.auth.Identify(request.Secrets)
+	k.credential = h.conn.server.config.Gate.Screen(h.conn.addr, h.auth.Identify(request.Secrets))
 	if request.IsControlUI() && len(request.Secrets) == 0 { // or else the browser's token may be another person's than the tab's key
 		k.credential = h.auth.IdentifyBrowser([]string{k.from.Cookie, request.DeviceToken})
 	}

@@ -9,6 +9,7 @@ import (
 	"methodgate/internal/rawjson"
 	"methodgate/internal/report"
 	"methodgate/internal/upstream/protocol"
+	"methodgate/proxy/internal/pending"
 )
 
 // judge is the job that the sidecar exists for: it scans one whole message, asks the gate, and
@@ -22,9 +23,10 @@ func (p *requestPump) judge(op ws.OpCode, message frames.Message) error {
 	case admit.Refuse:
 		return p.refuse(&decision)
 	case admit.Forward:
-		p.send(op, message, &decision)
+		p.send(op, p.request.ID, message, &decision)
 	case admit.Rewrite:
-		p.send(op, p.conn.confined.open(p.request.ID, p.envelope, decision.Plan), &decision)
+		id, rewritten := p.conn.confined.open(p.request.ID, p.envelope, decision.Plan)
+		p.send(op, id, rewritten, &decision)
 	case admit.Answer:
 		p.answer(p.conn.server.config.Handlers)
 	case admit.Stub:
@@ -103,7 +105,16 @@ func (p *requestPump) params() rawjson.Value {
 	return p.envelope.Get("params")
 }
 
-func (p *requestPump) send(op ws.OpCode, message frames.Message, decision *admit.Decision) {
-	p.conn.pending.Sent(p.request.Method, decision.Grounds.Method != "")
+// maxTimed is how many requests of one read are timed. To time each one of a large batch would slow it.
+const maxTimed = 4
+
+// send takes the id that the message has.
+func (p *requestPump) send(op ws.OpCode, id frames.ID, message frames.Message, decision *admit.Decision) {
+	p.sent++
+	request := pending.Request{ID: id, Method: decision.Grounds.Method, Index: decision.Grounds.Index, Timed: p.sent <= maxTimed}
+	if decision.Grounds.Changes {
+		request.Change = p.event.AsChange()
+	}
+	p.conn.pending.Sent(request)
 	p.forward.AddMessage(op, message, &p.assembly)
 }

@@ -1,6 +1,8 @@
 package socket
 
 import (
+	"regexp"
+
 	"github.com/gobwas/ws"
 
 	"methodgate/frames"
@@ -18,8 +20,9 @@ type replyPump struct {
 	forward  wsconn.Batch
 	filter   *filter // once the connection has needed one
 
-	answered  bool // the answer to connect has been seen
-	streaming bool // the current message is not being held
+	answered  bool   // the answer to connect has been seen
+	streaming bool   // the current message is not being held
+	start     []byte // of a message that comes in parts, in case it turns out too large to be held
 }
 
 func (p *replyPump) Consume(in []byte) error {
@@ -73,8 +76,14 @@ func (p *replyPump) filtering() bool {
 // hold gathers a message, and handles it once it is whole. Its clock runs on while
 // it is written: a client that does not take it holds memory too.
 func (p *replyPump) hold(part *frames.Part) error {
+	if part.First {
+		p.start = nil
+	}
+	if !part.First || !part.Last {
+		p.start = append(p.start, part.Payload[:min(len(part.Payload), startBytes-len(p.start))]...)
+	}
 	if part.Size > int64(p.assembly.Pool.Largest()) {
-		return &ending{code: ws.StatusMessageTooBig, message: "gateway message too large to inspect", reason: report.TooBig}
+		return p.skip(part)
 	}
 	message := p.assembly.Whole(part)
 	if message == nil {
@@ -91,10 +100,36 @@ func (p *replyPump) hold(part *frames.Part) error {
 	if !p.answered {
 		return p.handshake(part.Op, message)
 	}
+	p.sendFiltered(part.Op, message)
+	return nil
+}
+
+func (p *replyPump) sendFiltered(op ws.OpCode, message frames.Message) {
 	if out := p.filter.apply(message, p.conn.access.Load()); out != nil {
-		p.forward.AddMessage(part.Op, out, &p.assembly)
+		p.forward.AddMessage(op, out, &p.assembly)
 	}
 	p.filter.release()
+}
+
+const startBytes = 256
+
+// messageStart is how the gateway begins an event, or an answer and its id.
+var messageStart = regexp.MustCompile(`^\{"type":(?:"event"|"res","id":("(?:[^"\\]|\\.)*"))`)
+
+// skip drops a message that is too large to filter. An event leaves a gap in the numbers, and an answer becomes an error.
+func (p *replyPump) skip(part *frames.Part) error {
+	p.assembly.Reset()
+	if !part.Last && p.answered {
+		return nil
+	}
+	start := messageStart.FindSubmatch(p.start)
+	if start == nil || !p.answered {
+		return &ending{code: ws.StatusMessageTooBig, message: "gateway message too large to inspect", reason: report.TooBig}
+	}
+	if id := start[1]; id != nil {
+		failure := frames.AppendError(nil, id, invalidRequest("the gateway's answer is too large for methodgate to inspect: ask for less"))
+		p.sendFiltered(ws.OpText, frames.Message{failure})
+	}
 	return nil
 }
 

@@ -32,10 +32,12 @@ type requestPump struct {
 	event    report.Event
 
 	refusals int // in a row
+	sent     int // requests of the present read
 }
 
 func (p *requestPump) Consume(in []byte) error {
 	p.conn.report.BytesFromClients.Add(uint64(len(in)))
+	p.sent = 0
 	return p.decoder.Decode(in, p.part)
 }
 

@@ -4,6 +4,7 @@ package socket
 
 import (
 	"context"
+	"maps"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -64,6 +65,23 @@ func NewServer(config Config) *Server {
 
 // Connections returns how many are open, whether or not they have authenticated.
 func (s *Server) Connections() int { return s.registry.count() }
+
+// InFlight returns how many requests await their last answer.
+func (s *Server) InFlight() (requests int) {
+	for _, conn := range s.registry.list() {
+		requests += conn.pending.Open()
+	}
+	return requests
+}
+
+// KeyConnections returns how many connections each key has, if any.
+func (s *Server) KeyConnections() map[string]int {
+	s.registry.mu.Lock()
+	defer s.registry.mu.Unlock()
+	counts := maps.Clone(s.registry.byKey)
+	delete(counts, "")
+	return counts
+}
 
 // Drain is called after [admit.Gate.Stop]. It waits until the answers in flight have arrived or ctx ends.
 // Then it closes every connection, and waits for the closing handshakes.

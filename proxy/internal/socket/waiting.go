@@ -7,6 +7,7 @@ import (
 	"methodgate/frames"
 	"methodgate/internal/admit"
 	"methodgate/internal/rawjson"
+	"methodgate/proxy/internal/pending"
 )
 
 // await has a request wait for its turn on a goroutine of its own, while the client's other requests go on.
@@ -15,7 +16,6 @@ func (p *requestPump) await(ticket *admit.Ticket) {
 	p.forward.Flush()
 	conn := p.conn
 	id := bytes.Clone(p.request.ID)
-	method := bytes.Clone(p.request.Method)
 	envelope := slices.Clone(p.envelope).Without("params").Value().Object() // a copy
 	conn.confined.waiting.Add(1)
 	go func() {
@@ -24,8 +24,9 @@ func (p *requestPump) await(ticket *admit.Ticket) {
 		defer conn.confined.waiting.Add(-1)
 		decision := ticket.Wait()
 		if decision.Action == admit.Rewrite {
-			conn.pending.Sent(method, true)
-			conn.gateway.SendText(rawjson.Pieces(conn.confined.open(id, envelope, decision.Plan)).Join())
+			sentID, rewritten := conn.confined.open(id, envelope, decision.Plan)
+			conn.pending.Sent(pending.Request{ID: sentID, Method: decision.Grounds.Method, Index: decision.Grounds.Index, Timed: true})
+			conn.gateway.SendText(rawjson.Pieces(rewritten).Join())
 			return
 		}
 		if conn.state.Load() == closing {

@@ -10,6 +10,7 @@ import (
 
 	"methodgate/internal/refusal"
 	"methodgate/proxy/internal/httperror"
+	"methodgate/proxy/internal/wsconn"
 )
 
 // Plain HTTP gets a deadline for each read and write, not for the whole
@@ -103,27 +104,41 @@ func (b *body) fault() *refusal.Refusal {
 	return httperror.BadRequest(refusal.Invalid, "the request's body is malformed or cut short")
 }
 
-// A writer gives each write a deadline.
+// A writer gives each write a time limit.
 type writer struct {
 	http.ResponseWriter
-	stall time.Duration
+	stall    time.Duration
+	watchdog *wsconn.Watchdog
+}
+
+func newWriter(w http.ResponseWriter, stall time.Duration) writer {
+	return writer{ResponseWriter: w, stall: stall, watchdog: wsconn.NewWatchdog(http.NewResponseController(w), stall)}
 }
 
 // WriteHeader is that of [http.ResponseWriter].
 func (w writer) WriteHeader(status int) {
-	w.extend()
+	w.watchdog.Start()
+	defer w.watchdog.Stop()
 	w.ResponseWriter.WriteHeader(status)
 }
 
 func (w writer) Write(p []byte) (int, error) {
-	w.extend()
+	w.watchdog.Start()
+	defer w.watchdog.Stop()
 	return w.ResponseWriter.Write(p)
 }
 
-// extend must also be called when the handler ends, for what the server writes then.
-func (w writer) extend() {
+// FlushError is what the reverse proxy flushes with.
+func (w writer) FlushError() error {
+	w.watchdog.Start()
+	defer w.watchdog.Stop()
+	return http.NewResponseController(w.ResponseWriter).Flush()
+}
+
+// limitLastWrite must be called when the handler ends, for what the server writes then.
+func (w writer) limitLastWrite() {
 	_ = http.NewResponseController(w.ResponseWriter).SetWriteDeadline(time.Now().Add(w.stall))
 }
 
-// Unwrap lets the reverse proxy flush.
+// Unwrap is for [http.ResponseController].
 func (w writer) Unwrap() http.ResponseWriter { return w.ResponseWriter }

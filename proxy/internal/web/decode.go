@@ -54,7 +54,7 @@ func (s *Server) identify(exchange *exchange) {
 	if isUI {
 		identify = auth.IdentifyBrowser
 	}
-	credential := identify(secrets)
+	credential := s.config.Gate.Screen(exchange.from.Addr, identify(secrets))
 	if cookie := exchange.from.Cookie; cookie != "" && isUI && !credential.Valid {
 		credential = identify([]string{cookie})
 	}

@@ -33,6 +33,9 @@ func (s *Server) forward(exchange *exchange) {
 			exchange.answered = true
 			exchange.run.Relayed()
 			s.config.Report.CheckAttribution(resp)
+			if resp.StatusCode == http.StatusUnauthorized && exchange.request.Caller == nil && len(secretsOf(exchange.out)) > 0 {
+				s.config.Report.WrongCredentials.Add(1)
+			}
 			exchange.route.Content.Sandbox(resp.Header)
 			if exchange.editAnswer == nil {
 				return nil

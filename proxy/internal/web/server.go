@@ -111,7 +111,7 @@ func (s *Server) Serve(w http.ResponseWriter, r *http.Request, from authn.Source
 func (s *Server) newExchange(w http.ResponseWriter, r *http.Request, from authn.Source) *exchange {
 	config := &s.config
 	made := &exchange{
-		w:         writer{ResponseWriter: w, stall: config.StallTimeout},
+		w:         newWriter(w, config.StallTimeout),
 		in:        r,
 		out:       r.Clone(r.Context()),
 		from:      from,
@@ -129,7 +129,7 @@ func (e *exchange) finish() {
 	e.run.Answered(true, "")
 	e.run.Relayed()
 	e.lease.Release()
-	e.w.extend()
+	e.w.limitLastWrite()
 	e.body.drain()
 }
 

@@ -33,10 +33,11 @@ type Owner interface {
 // frame must not land inside one, so they are queued until its message ends.
 type Conn struct {
 	socket
-	owner  Owner
-	stall  time.Duration
-	masked bool        // frames to this peer are masked: it is the gateway
-	done   atomic.Bool // it has had a close frame, or a write failed; nothing more is sent
+	owner    Owner
+	stall    time.Duration
+	watchdog *Watchdog   // nil for plain TCP
+	masked   bool        // frames to this peer are masked: it is the gateway
+	done     atomic.Bool // it has had a close frame, or a write failed; nothing more is sent
 
 	mu         sync.Mutex // held for a whole write, and guards the rest
 	midFrame   bool       // it has had the start of a frame but not the end
@@ -55,6 +56,9 @@ func (c *Conn) Open(conn net.Conn, masked bool, stall time.Duration, owner Owner
 	c.masked = masked
 	c.stall = stall
 	c.owner = owner
+	if _, plain := conn.(*net.TCPConn); !plain {
+		c.watchdog = NewWatchdog(conn, stall)
+	}
 }
 
 // appendFrame appends a frame for this peer whose payload is m.
@@ -90,7 +94,12 @@ func (c *Conn) sendLocked(b []byte, when urgency) {
 // sendPiecesLocked waits for the peer. One that has hung up may have left a close code
 // unread, so only a stall is reported; the reader finds any other failure.
 func (c *Conn) sendPiecesLocked(pieces [][]byte, progress func(int)) {
-	err := writeAll(c.conn, pieces, c.stall, progress)
+	var err error
+	if c.watchdog == nil {
+		err = writeAll(c.conn, pieces, c.stall, progress)
+	} else {
+		err = writeInSteps(c.conn, pieces, c.watchdog, progress)
+	}
 	if err != nil {
 		c.done.Store(true)
 	}

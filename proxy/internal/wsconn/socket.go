@@ -67,34 +67,36 @@ func readStream(conn net.Conn, pool *Buffers, consumer Consumer) error {
 	}
 }
 
-// writeAll fails only if the peer takes nothing for as long as stall.
+// writeAll is for plain TCP. It fails only if the peer takes nothing for as long as stall.
 func writeAll(conn net.Conn, data [][]byte, stall time.Duration, progress func(int)) error {
 	defer func() { _ = conn.SetWriteDeadline(time.Time{}) }()
-	if _, plain := conn.(*net.TCPConn); !plain {
-		return writeInSteps(conn, data, stall, progress)
-	}
 	pieces := net.Buffers(slices.Clone(data))
 	// The kernel wakes a writer only when a third of its buffer is free, which on a
-	// slow link is too late to count as progress. So each attempt is short.
-	for lastProgress := time.Now(); ; {
-		_ = conn.SetWriteDeadline(time.Now().Add(min(stall/4, time.Second))) // if that fails, so does the write
+	// slow link is too late to count as progress. So each attempt is short. Attempts are
+	// counted, and not the time, which also passes while the sidecar itself is paused.
+	attempt := min(stall/4, time.Second)
+	for idle := time.Duration(0); ; {
+		_ = conn.SetWriteDeadline(time.Now().Add(attempt)) // if that fails, so does the write
 		n, err := pieces.WriteTo(conn)
 		progress(int(n))
+		idle += attempt
 		if n > 0 {
-			lastProgress = time.Now()
+			idle = 0
 		}
-		if !errors.Is(err, os.ErrDeadlineExceeded) || time.Since(lastProgress) >= stall {
+		if !errors.Is(err, os.ErrDeadlineExceeded) || idle >= stall {
 			return err
 		}
 	}
 }
 
 // writeInSteps is for TLS, which cannot go on after a write has timed out.
-func writeInSteps(conn net.Conn, pieces [][]byte, stall time.Duration, progress func(int)) error {
+func writeInSteps(conn net.Conn, pieces [][]byte, watchdog *Watchdog, progress func(int)) error {
 	for _, piece := range pieces {
 		for step := range slices.Chunk(piece, 32<<10) {
-			_ = conn.SetWriteDeadline(time.Now().Add(stall)) // if that fails, so does the write
-			if _, err := conn.Write(step); err != nil {
+			watchdog.Start()
+			_, err := conn.Write(step)
+			watchdog.Stop()
+			if err != nil {
 				return err
 			}
 			progress(len(step))

@@ -24,17 +24,18 @@ type Level string
 
 // The levels.
 const (
-	Off    Level = "off"
-	Denied Level = "denied"
-	All    Level = "all"
+	Off     Level = "off"
+	Denied  Level = "denied"
+	Changes Level = "changes"
+	All     Level = "all"
 )
 
 // ParseLevel returns the level with the given name.
 func ParseLevel(name string) (Level, error) {
-	if l := Level(name); l == Off || l == Denied || l == All {
+	if l := Level(name); l == Off || l == Denied || l == Changes || l == All {
 		return l, nil
 	}
-	return "", errors.New("use denied, all or off")
+	return "", errors.New("use changes, denied, all or off")
 }
 
 const (
@@ -58,10 +59,11 @@ type line struct {
 	Path     string         `json:"path,omitempty"`
 	For      string         `json:"for,omitempty"` // the method that an allowed HTTP request stands for
 	ID       string         `json:"id,omitempty"`
-	Decision report.Outcome `json:"decision"`
+	Decision report.Outcome `json:"decision,omitempty"`
 	Code     authz.Reason   `json:"code"`
 	Reason   string         `json:"reason,omitempty"`
 	Rule     string         `json:"rule,omitempty"`
+	Result   report.Result  `json:"result,omitempty"`
 
 	Suppressed int `json:"suppressed,omitempty"` // on a summary: the lines it stands for
 }
@@ -84,19 +86,57 @@ func (l *Log) Dropped() uint64 { return l.dropped.Load() }
 
 // Observe queues a line for the event, if the level asks for one.
 func (l *Log) Observe(event *report.Event) {
-	allowed := event.Outcome == report.Allow
-	if allowed && (l.level != All || event.Kind == report.HTTP && event.Client.Key == nil) || l.level == Off {
+	if !l.wants(event) {
 		return
 	}
 	now := time.Now()
-	// A close happens once to a client that has authenticated, so it is never summarised.
-	if !allowed && event.Kind != report.Close && !l.flood.admit(event, now) {
-		return
+	// A close happens once to a client that has authenticated, so it is never summarised. Nor is a change.
+	isRefusal := event.Outcome != report.Allow && event.Kind != report.Close && event.Kind != report.Change
+	if !isRefusal || l.flood.admit(event, now) {
+		l.add(newLine(event, now))
 	}
+}
+
+func (l *Log) wants(event *report.Event) bool {
+	switch {
+	case event.Kind == report.Change:
+		return l.level == Changes || l.level == All
+	case event.Outcome != report.Allow:
+		return l.level != Off
+	}
+	return l.level == All && (event.Kind != report.HTTP || event.Client.Key != nil)
+}
+
+func (l *Log) add(added *line) {
 	select {
-	case l.queue <- newLine(event, now):
+	case l.queue <- added:
 	default:
 		l.dropped.Add(1)
+	}
+}
+
+// PolicyChanged queues a line for each key that a new policy has added, changed or removed.
+func (l *Log) PolicyChanged(before, after *authz.Policy) {
+	if l.level != Changes && l.level != All {
+		return
+	}
+	note := func(key *authz.Key, what authz.Reason) {
+		noted := &line{Time: time.Now().UTC(), Event: "key", Key: key.Name, Agent: key.Agent, Code: what}
+		noted.Role = string(key.Role)
+		noted.Scopes = key.Scopes.Names()
+		l.add(noted)
+	}
+	for key := range before.Keys() {
+		if after.KeyNamed(key.Name) == nil {
+			note(key, "removed")
+		}
+	}
+	for key := range after.Keys() {
+		if old := before.KeyNamed(key.Name); old == nil {
+			note(key, "added")
+		} else if old.Digest != key.Digest {
+			note(key, "changed")
+		}
 	}
 }
 
@@ -119,6 +159,7 @@ func newLine(event *report.Event, now time.Time) *line {
 		Code:     decision.Reason,
 		Reason:   clip(decision.Message),
 		Rule:     decision.Rule,
+		Result:   event.Result,
 	}
 	if event.Kind == report.HTTP {
 		record.For = decision.Method

@@ -123,7 +123,7 @@ var auditField = regexp.MustCompile(`"(event|decision)\\?":`)
 
 func (c *Calls) addLine(line []byte) {
 	record := objectIn(line).Pick("event", "decision", "key", "method", "for", "code")
-	if record.Get("decision") == nil && auditField.Match(line) {
+	if record.Get("code") == nil && record.Get("decision") == nil && auditField.Match(line) {
 		c.Unread++
 	}
 	c.add(record)
@@ -139,7 +139,7 @@ func (c *Calls) add(record rawjson.Object) {
 	if outcome == report.Deny {
 		names = c.Refused
 	}
-	if outcome == report.Allow {
+	if outcome == report.Allow && report.Kind(record.Get("event").Text()) != report.Change { // which the default level has too
 		c.AllowedLines++
 	}
 	if record.Get("key").Text() != c.Key {

@@ -24,11 +24,13 @@ import (
 
 // Metrics observes a proxy. It is safe for concurrent use.
 type Metrics struct {
+	settings Settings
 	registry *prometheus.Registry
 	factory  promauto.Factory
 
-	requests, keyRequests, handshakes, invalid, closes, http, reloads *prometheus.CounterVec
-	keyExpiry, reloadFailing                                          *prometheus.GaugeVec
+	requests, responses, keyRequests, handshakes, invalid, closes, http, reloads *prometheus.CounterVec
+	durations                                                                    *prometheus.HistogramVec
+	keyExpiry, reloadFailing, policyInfo                                         *prometheus.GaugeVec
 
 	table atomic.Pointer[table]
 
@@ -36,12 +38,27 @@ type Metrics struct {
 	retiredMethods, retiredKeys []string
 }
 
+// Settings are those that the metrics show.
+type Settings struct {
+	Version  string
+	Profile  authz.Profile
+	Observes bool
+}
+
 // New returns metrics for a process that starts with the given policy.
-func New(version string, policy *authz.Policy) *Metrics {
+func New(settings Settings, policy *authz.Policy) *Metrics {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	metrics := &Metrics{registry: registry, factory: promauto.With(registry)}
+	metrics := &Metrics{settings: settings, registry: registry, factory: promauto.With(registry)}
 	metrics.requests = metrics.counters("requests_total", "Requests judged.", "method", "role", "decision", "reason")
+	metrics.responses = metrics.counters("responses_total", "The gateway's last answers to requests on the socket.", "method", "code")
+	metrics.durations = metrics.factory.NewHistogramVec(prometheus.HistogramOpts{
+		Namespace: "methodgate",
+		Name:      "request_duration_seconds",
+		Help:      "The time until the gateway's first answer. Of requests that come in one read, only the first four are timed.",
+		Buckets:   []float64{0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 15, 60},
+	}, []string{"method"})
+	metrics.policyInfo = metrics.gauges("policy_info", "Always 1; the labels describe the rules in force.", "hash", "mode", "profile")
 	metrics.keyRequests = metrics.counters("key_requests_total", "Requests judged, by key.", "key", "decision")
 	metrics.handshakes = metrics.counters("handshakes_total", "WebSocket handshakes, by how they ended.", "result")
 	metrics.invalid = metrics.counters("invalid_frames_total", "Client messages and frames that could not be read.", "reason")
@@ -53,7 +70,7 @@ func New(version string, policy *authz.Policy) *Metrics {
 		"1 while a watched file is unusable and its last good content stays in force.", "file")
 	metrics.keyExpiry = metrics.gauges("key_expiry_timestamp_seconds", "When a key expires.", "key")
 	metrics.gauges("build_info", "Always 1; the labels describe the binary.", "version", "goversion").
-		WithLabelValues(version, runtime.Version()).Set(1)
+		WithLabelValues(settings.Version, runtime.Version()).Set(1)
 
 	// Series that start at zero let an alert see their first increase.
 	results := []authz.Reason{report.HandshakeOK, report.BadKey, report.RateLimited, report.GatewayRefused, report.GatewayDown}
@@ -80,7 +97,7 @@ func (m *Metrics) gauges(name, help string, labels ...string) *prometheus.GaugeV
 }
 
 // Watch adds the metrics that are read at each scrape.
-func (m *Metrics) Watch(watched *proxy.Proxy, auditDropped func() uint64) {
+func (m *Metrics) Watch(watched *proxy.Proxy, auditDropped, logDropped func() uint64) {
 	gauge := func(name, help string, value func() int) {
 		m.factory.NewGaugeFunc(prometheus.GaugeOpts{Namespace: "methodgate", Name: name, Help: help},
 			func() float64 { return float64(value()) })
@@ -106,6 +123,10 @@ func (m *Metrics) Watch(watched *proxy.Proxy, auditDropped func() uint64) {
 		options := prometheus.GaugeOpts{Namespace: "methodgate", Name: "condition", Help: help, ConstLabels: labels}
 		m.factory.NewGaugeFunc(options, func() float64 { return oneIf(watched.Health().Holds(condition)) })
 	}
+	gauge("requests_in_flight", "Requests on sockets that await the gateway's last answer.", watched.InFlight)
+	m.registry.MustRegister(newConnectionCollector(watched))
+	counter("wrong_credentials_total", "Wrong, expired or revoked keys, tokens and passwords, on the socket and on HTTP.", nil,
+		func() uint64 { return watched.Stats().WrongCredentials })
 	m.registry.MustRegister(newUsageCollector(watched.Usage), newAgentCollector(watched.UnsafeAgents))
 	const bytesHelp = "Bytes read from WebSocket connections."
 	counter("received_bytes_total", bytesHelp, prometheus.Labels{"from": "client"},
@@ -117,6 +138,7 @@ func (m *Metrics) Watch(watched *proxy.Proxy, auditDropped func() uint64) {
 	counter("panics_total", "Faults of the sidecar's own, each of which ended one connection or request.", nil,
 		func() uint64 { return watched.Stats().Panics })
 	counter("audit_dropped_total", "Audit lines lost because standard output did not take them.", nil, auditDropped)
+	counter("log_dropped_total", "Log lines lost because standard error did not take them.", nil, logDropped)
 }
 
 // Handler serves the metrics.
@@ -155,6 +177,7 @@ func (m *Metrics) Observe(event *report.Event) {
 	case report.HTTP:
 		m.http.WithLabelValues(string(event.Outcome), reason).Inc()
 		m.keyRequest(m.table.Load(), event)
+	case report.Leave, report.Change:
 	}
 }
 

@@ -41,7 +41,7 @@ func scrape(t *testing.T, m *Metrics) string {
 
 func TestLabelsComeFromThePolicy(t *testing.T) {
 	first, second := policyOf("methods: {aaa.gone: operator.read, acme.*: operator.read}"), policyOf("methods: {acme.*: operator.read}")
-	m := New("v", first)
+	m := New(Settings{Version: "v"}, first)
 	for _, method := range []string{"health", "health", "aaa.gone", "acme.from-client", "from-client", "config.set"} {
 		m.Observe(judge(first, authz.Operator, method))
 	}
@@ -74,7 +74,7 @@ func TestLabelsComeFromThePolicy(t *testing.T) {
 }
 
 func TestReloadsCannotGrowLabelsForEver(t *testing.T) {
-	m := New("v", policyOf("{}"))
+	m := New(Settings{Version: "v"}, policyOf("{}"))
 	for i := range 1010 {
 		method := fmt.Sprint("m", i)
 		p := policyOf("deny: [" + method + "]")
@@ -89,7 +89,7 @@ func TestReloadsCannotGrowLabelsForEver(t *testing.T) {
 
 func TestCountingAnAllowedRequestDoesNotAllocate(t *testing.T) {
 	p := policyOf("keys: [{name: k, scopes: [operator.read], hash: '" + authz.HashKey("k").String() + "'}]")
-	m, e := New("v", p), judge(p, authz.Operator, "health")
+	m, e := New(Settings{Version: "v"}, p), judge(p, authz.Operator, "health")
 	if n := testing.AllocsPerRun(9, func() { m.Observe(e) }); n != 0 ||
 		!strings.Contains(scrape(t, m), `key_requests_total{decision="allow",key="k"} 10`) {
 		t.Errorf("%v allocations, or a wrong count", n)

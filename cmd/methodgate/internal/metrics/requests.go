@@ -21,7 +21,9 @@ type table struct{ methods, keys []row }
 type row struct {
 	name           string
 	operator, node atomic.Pointer[prometheus.Counter] // of allowed requests; a key's row uses the first
-	used           atomic.Bool                        // it has series
+	succeeded      atomic.Pointer[prometheus.Counter] // of answers
+	durations      atomic.Pointer[prometheus.Observer]
+	used           atomic.Bool // it has series
 }
 
 // SetPolicy follows a reload. It is housekeeping, so call it after the proxy has the policy.
@@ -40,6 +42,8 @@ func (m *Metrics) SetPolicy(policy *authz.Policy) {
 	last := m.table.Swap(next)
 	m.retiredMethods = carry(m.retiredMethods, last.methods, next.methods, func(method string) {
 		m.requests.DeletePartialMatch(prometheus.Labels{"method": method})
+		m.responses.DeletePartialMatch(prometheus.Labels{"method": method})
+		m.durations.DeleteLabelValues(method)
 	})
 	// A partial match goes through every series, which for thousands of keys takes seconds.
 	m.retiredKeys = carry(m.retiredKeys, last.keys, next.keys, func(key string) {
@@ -47,6 +51,26 @@ func (m *Metrics) SetPolicy(policy *authz.Policy) {
 			m.keyRequests.DeleteLabelValues(key, string(outcome))
 		}
 	})
+	mode := "enforce"
+	if m.settings.Observes {
+		mode = "observe"
+		m.startPredictions(policy, next)
+	}
+	m.policyInfo.Reset()
+	m.policyInfo.WithLabelValues(policy.Digest(), mode, string(m.settings.Profile)).Set(1)
+}
+
+// startPredictions starts the series of all that could be refused at zero, so that increase() sees a call that is made only once.
+func (m *Metrics) startPredictions(policy *authz.Policy, rows *table) {
+	for i := range rows.methods {
+		method := &rows.methods[i]
+		for _, role := range []authz.Role{authz.Operator, authz.Node} {
+			if decision := policy.Decide(authz.Principal{Role: role}, []byte(method.name)); !decision.Allow {
+				method.used.Store(true)
+				m.requests.WithLabelValues(method.name, string(role), string(report.WouldDeny), string(decision.Reason))
+			}
+		}
+	}
 }
 
 func rows(names []string) []row {

@@ -7,9 +7,7 @@
 package policyfile
 
 import (
-	"encoding/hex"
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
 
@@ -82,41 +80,6 @@ func (d *document) appendTo(name string, entry *yaml.Node) {
 	list.Content = append(list.Content, entry)
 }
 
-var hexDigest = regexp.MustCompile(`[[:xdigit:]]{64}`)
-
-// Rotate gives a key a new hash. The first one stays as its device.
-func Rotate(name string, hash authz.Hash) Edit {
-	return Edit{change: func(doc *document) error {
-		entry, err := doc.find(name)
-		if err != nil {
-			return err
-		}
-		field, value := member(entry, "hash")
-		if value == nil {
-			return errLayout
-		}
-		at := hexDigest.FindStringIndex(doc.text[doc.start(value):])
-		if at == nil {
-			return errLayout
-		}
-		from := doc.start(value) + at[0]
-		to := doc.start(value) + at[1]
-		doc.replace(from, to, strings.TrimPrefix(hash.String(), "sha256:"))
-		if has, _ := member(entry, "device"); has == nil {
-			first, _ := hex.DecodeString(doc.text[from:to]) // cannot fail
-			device := scalar(authz.Hash(first).DeviceText())
-			if isFlow(entry) {
-				doc.replace(doc.end(value), doc.end(value), doc.separator(field)+`"device": `+flow(device))
-			} else {
-				doc.insertLines(doc.lastLine(value), strings.Repeat(" ", field.Column-1)+"device: "+flow(device)+"\n")
-			}
-			entry.Content = slices.Insert(entry.Content, slices.Index(entry.Content, value)+1, scalar("device"), device)
-		}
-		value.Value = hash.String()
-		return nil
-	}}
-}
-
 // Revoke removes a key, with the comments in its entry and right above it.
 func Revoke(name string) Edit {
 	return Edit{revokes: name, change: func(doc *document) error {
@@ -143,24 +106,34 @@ func Revoke(name string) Edit {
 // Set gives a key's fields new values, and removes those whose value is nil.
 func Set(name string, fields Entry) Edit {
 	return Edit{change: func(doc *document) error {
-		entry, err := doc.find(name)
+		entry, err := doc.findToChange(name)
 		if err != nil {
 			return err
 		}
-		// Positions are those of the text as it was, so the tree changes last.
-		for _, added := range fields {
-			if has, _ := member(entry, added.Name); has == nil && added.Value != nil {
-				doc.appendField(entry, added)
+		for _, removed := range fields {
+			if removed.Value == nil && inherited(entry, removed.Name, 0) != nil {
+				const problem = "%s is unchanged: the key takes %s from another mapping, with <<, so remove it there"
+				return fmt.Errorf(problem, doc.name, removed.Name)
 			}
 		}
-		for _, changed := range fields {
-			doc.changeField(entry, changed)
-		}
-		for _, changed := range fields {
-			doc.setInTree(entry, changed)
-		}
+		doc.setFields(entry, fields)
 		return nil
 	}}
+}
+
+func (d *document) setFields(entry *yaml.Node, fields Entry) {
+	// Positions are those of the text as it was, so the tree changes last.
+	for _, added := range fields {
+		if has, _ := member(entry, added.Name); has == nil && added.Value != nil {
+			d.appendField(entry, added)
+		}
+	}
+	for _, changed := range fields {
+		d.changeField(entry, changed)
+	}
+	for _, changed := range fields {
+		d.setInTree(entry, changed)
+	}
 }
 
 func (d *document) appendField(entry *yaml.Node, added Field) {

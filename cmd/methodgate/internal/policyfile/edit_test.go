@@ -11,6 +11,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"methodgate/authz"
 	"methodgate/internal/plaintext"
@@ -36,7 +37,7 @@ func keysOf(t *testing.T, f *authz.File) (keys []*authz.Key) {
 
 func TestExactText(t *testing.T) {
 	const item = "- name: new\n%[1]s  hash: $new\n%[1]s  scopes: [operator.read]\n"
-	indented, add, rotate := "  "+fmt.Sprintf(item, "  "), Add(entry("new")), Rotate("a", authz.HashKey("new"))
+	indented, add, rotate := "  "+fmt.Sprintf(item, "  "), Add(entry("new")), Rotate("a", authz.HashKey("new"), time.Time{})
 	set := Set("a", Entry{List("scopes", []string{"operator.read"}), {Name: "rate"}, Text("note", "a: b")})
 	for i, c := range []struct {
 		edit          Edit
@@ -123,8 +124,8 @@ func TestEveryLayoutAsPeopleSaveIt(t *testing.T) {
 			if !slices.Equal(bare(content), bare(original)) || content[0] != original[0] {
 				t.Errorf("add and revoke made\n%q of\n%q", content, original)
 			}
-			apply(Rotate("b", authz.HashKey("b2")), "a", "b")
-			if b := apply(Rotate("b", authz.HashKey("b3")), "a", "b")[1]; b.Hash != authz.HashKey("b3") ||
+			apply(Rotate("b", authz.HashKey("b2"), time.Time{}), "a", "b")
+			if b := apply(Rotate("b", authz.HashKey("b3"), time.Time{}), "a", "b")[1]; b.Hash != authz.HashKey("b3") ||
 				b.Device != authz.HashKey("b") {
 				t.Errorf("the rotated key is %+v", b)
 			}
@@ -199,7 +200,7 @@ func FuzzEdit(f *testing.F) {
 	f.Fuzz(func(t *testing.T, content []byte) {
 		file, err := authz.ParseFile("p", content)
 		_, _, _ = Set("a", Entry{{Name: "role"}, List("scopes", nil)}).Apply("p", content) // it must not panic
-		for change, edit := range map[int]Edit{1: Add(entry("new")), 0: Rotate("a", authz.HashKey("new")), -1: Revoke("a")} {
+		for change, edit := range map[int]Edit{1: Add(entry("new")), 0: Rotate("a", authz.HashKey("new"), time.Time{}), -1: Revoke("a")} {
 			if _, edited, editErr := edit.Apply("p", content); err == nil && editErr == nil &&
 				len(keysOf(t, edited)) != len(keysOf(t, file))+change {
 				t.Errorf("the number of keys did not change by %d", change)

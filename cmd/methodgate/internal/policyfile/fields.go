@@ -22,6 +22,7 @@ func KeyFields() []FieldSpec {
 	return []FieldSpec{
 		{"name", OneText, ""},
 		{"hash", OneText, ""},
+		{"shared_token", Switch, "make the gateway's own token work as this key, while clients move to keys of their own"},
 		{"role", OneText, "the `ROLE`: operator (the default) or node"},
 		{"scopes", TextList, "operator scopes `A,B`, such as read or operator.write"},
 		{"agent", OneText, "reach only the agent with this `ID`"},

@@ -7,6 +7,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"syscall"
 
 	"methodgate/authz"
@@ -73,17 +75,19 @@ func resolve(path string) (string, error) {
 
 // write replaces the file in one step if it can. It cannot if the file is mounted alone,
 // if its folder is closed, or if a new file could not get the old one's owner and access
-// list. Then it writes over the file, which is safe for a sidecar: that waits until a
+// list, or if the disk is full. Then it writes over the file, which is safe for a sidecar: that waits until a
 // change holds still.
 func write(path string, old, content []byte) error {
 	err := replace(path, content)
-	if old != nil && (errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EBUSY) || errors.Is(err, syscall.EROFS)) {
+	causes := []error{fs.ErrPermission, syscall.EBUSY, syscall.EROFS, syscall.ENOSPC, syscall.EDQUOT}
+	if old != nil && slices.ContainsFunc(causes, func(cause error) bool { return errors.Is(err, cause) }) {
 		return overwrite(path, len(old), content)
 	}
 	return err
 }
 
 func replace(path string, content []byte) error {
+	removeDrafts(filepath.Dir(path))
 	next, err := os.CreateTemp(filepath.Dir(path), ".methodgate-*")
 	if err != nil {
 		return err
@@ -105,6 +109,18 @@ func replace(path string, content []byte) error {
 		return err
 	}
 	return os.Rename(next.Name(), path)
+}
+
+var draftName = regexp.MustCompile(`^\.methodgate-\d+$`)
+
+// removeDrafts removes what killed commands have left. The folder is locked, so no other is writing one.
+func removeDrafts(folder string) {
+	entries, _ := os.ReadDir(folder) // the edit does not depend on this
+	for _, entry := range entries {
+		if draftName.MatchString(entry.Name()) {
+			_ = os.Remove(filepath.Join(folder, entry.Name()))
+		}
+	}
 }
 
 // overwrite claims any more space first, so that a full disk leaves the old content.

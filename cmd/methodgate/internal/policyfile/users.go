@@ -12,13 +12,13 @@ import (
 // Block puts a rule that blocks a user before a key's other rules.
 func Block(key, user string) Edit {
 	return Edit{change: func(doc *document) error {
-		entry, err := doc.find(key)
+		entry, err := doc.findToChange(key)
 		if err != nil {
 			return err
 		}
 		rule := &yaml.Node{Kind: yaml.MappingNode, Style: yaml.FlowStyle}
 		rule.Content = []*yaml.Node{scalar("match"), scalar(user), scalar("blocked"), Bool("", true).Value}
-		_, users := member(entry, "users")
+		users := usersOf(entry)
 		rules := rulesIn(users)
 		switch {
 		case len(rules) > 0 && blocks(rules[0], user):
@@ -43,11 +43,11 @@ var ErrNoBlock = errors.New("no rule of that key blocks a user by that very name
 // Unblock removes the rule that blocks a user by their name. One that has limits too keeps those.
 func Unblock(key, user string) Edit {
 	return Edit{change: func(doc *document) error {
-		entry, err := doc.find(key)
+		entry, err := doc.findToChange(key)
 		if err != nil {
 			return err
 		}
-		_, users := member(entry, "users")
+		users := usersOf(entry)
 		rules := slices.Clone(rulesIn(users))
 		i := slices.IndexFunc(rules, func(rule *yaml.Node) bool { return blocks(rule, user) })
 		if signIn, _ := member(entry, "sign_in"); i < 0 && signIn != nil { // an address, in any letter case

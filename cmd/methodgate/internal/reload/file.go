@@ -1,11 +1,13 @@
 package reload
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 )
 
 // MaxBytes is the size of the largest file that can be read.
@@ -16,6 +18,15 @@ const MaxBytes = 16 << 20
 // A mount of a single file keeps showing the old content after the file has been
 // replaced outside. Such a file is as good as missing, and is an error too.
 func ReadFile(path string) ([]byte, error) {
+	file, err := open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	return readAll(file)
+}
+
+func open(path string) (*os.File, error) {
 	info, err := os.Stat(path) // first, because opening a pipe would block
 	if err != nil {
 		return nil, err
@@ -27,16 +38,21 @@ func ReadFile(path string) ([]byte, error) {
 		return nil, fmt.Errorf("%s was replaced or deleted outside this container, which mounts the file alone and so "+
 			"cannot see the new one: mount its folder, or restart the container", path)
 	}
-	file, err := os.Open(path) //nolint:gosec // the owner names the file
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	content, err := io.ReadAll(io.LimitReader(file, MaxBytes+1))
+	return os.Open(path) //nolint:gosec // the owner names the file
+}
+
+// readAll reads from the start, however often it is called.
+func readAll(file *os.File) ([]byte, error) {
+	content, err := io.ReadAll(io.NewSectionReader(file, 0, MaxBytes+1))
 	if len(content) > MaxBytes {
-		return nil, fmt.Errorf("%s is over 16 MiB", path)
+		return nil, fmt.Errorf("%s is over 16 MiB", file.Name())
 	}
 	return content, err
+}
+
+// isShortage reports whether an error is about the machine's resources, and so says nothing of the file.
+func isShortage(err error) bool {
+	return errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) || errors.Is(err, syscall.ENOMEM)
 }
 
 // MountedAlone reports whether the file is a mount point. Only Linux tells.

@@ -2,11 +2,13 @@ package reload
 
 import (
 	"bytes"
+	"errors"
 	"os"
 	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -57,8 +59,9 @@ func TestALossIsToldFromASwap(t *testing.T) {
 		w := &Watcher{
 			Paths: []string{path},
 			Apply: func([][]byte) error { return os.ErrInvalid },
-			Unapplied: func(versions [][]byte) {
+			Unapplied: func(versions [][]byte) bool {
 				lost.Store(lost.Load() || !bytes.Contains(bytes.Join(versions, nil), []byte("key")))
+				return false
 			},
 		}
 		write := func(content string, then time.Duration) {
@@ -83,4 +86,78 @@ func TestALossIsToldFromASwap(t *testing.T) {
 		}
 		time.Sleep(time.Second) // for the last poll to end
 	})
+}
+
+func save(t *testing.T, path, content string) {
+	t.Helper()
+	if err := os.WriteFile(path, []byte(content), 0o600); err != nil {
+		t.Fatal(err)
+	}
+}
+
+func TestARenameHoldsHoweverOftenTheFileChanges(t *testing.T) {
+	path := t.TempDir() + "/file"
+	synctest.Test(t, func(t *testing.T) {
+		var inForce atomic.Int64
+		w := &Watcher{Paths: []string{path}, Apply: func(c [][]byte) error {
+			version, err := strconv.Atoi(string(c[0]))
+			inForce.Store(int64(version))
+			return err
+		}}
+		go w.Run(t.Context(), nil, func(error) {})
+		const every = 30 * time.Millisecond
+		for version := range int64(200) {
+			save(t, path+".new", strconv.FormatInt(version, 10))
+			if err := os.Rename(path+".new", path); err != nil {
+				t.Fatal(err)
+			}
+			time.Sleep(every)
+			if behind := time.Duration(version-inForce.Load()) * every; behind > time.Second {
+				t.Fatalf("what is in force is %s old, want a second at most", behind)
+			}
+		}
+		time.Sleep(2 * time.Second) // for the last poll to end
+	})
+}
+
+func TestAFileThatEndsAsItBeganIsAppliedAgain(t *testing.T) {
+	path := t.TempDir() + "/file"
+	synctest.Test(t, func(t *testing.T) {
+		var revoked atomic.Bool
+		w := &Watcher{
+			Paths:     []string{path},
+			Apply:     func([][]byte) error { revoked.Store(false); return nil },
+			Unapplied: func([][]byte) bool { return !revoked.Swap(true) },
+		}
+		save(t, path, "whole")
+		_ = w.Load() // Apply does not fail
+		go w.Run(t.Context(), nil, func(error) {})
+		for i := range 30 {
+			save(t, path, strconv.Itoa(i))
+			time.Sleep(110 * time.Millisecond)
+		}
+		wasRevoked := revoked.Load()
+		save(t, path, "whole")
+		time.Sleep(2 * time.Second)
+		if !wasRevoked || revoked.Load() {
+			t.Errorf("keys were revoked meanwhile: %v, and still are: %v; want true and false", wasRevoked, revoked.Load())
+		}
+	})
+}
+
+func TestWithNoDescriptorsAFileIsNotTakenForDeleted(t *testing.T) {
+	path := t.TempDir() + "/file"
+	save(t, path, "whole")
+	var limit syscall.Rlimit
+	err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit)
+	if err := errors.Join(err, syscall.Setrlimit(syscall.RLIMIT_NOFILE, &syscall.Rlimit{Max: limit.Max})); err != nil {
+		t.Fatal(err)
+	}
+	var reported error
+	lost := false
+	w := &Watcher{Paths: []string{path}, Unapplied: func([][]byte) bool { lost = true; return true }}
+	w.poll(func(err error) { reported = err })
+	if err := syscall.Setrlimit(syscall.RLIMIT_NOFILE, &limit); err != nil || lost || !errors.Is(reported, syscall.EMFILE) {
+		t.Errorf("the file counts as lost: %v, with %v and %v; want only a report of the shortage", lost, reported, err)
+	}
 }
