@@ -16,7 +16,7 @@ LINT     := $(TOOLS)/golangci-lint-$(LINTER)/golangci-lint
 
 # What the manual links to, which goes into an archive with it.
 TABLES   = $(shell find authz cmd internal proxy -name '*.tsv' ! -path '*/testdata/*')
-EXAMPLES = deploy/chatbox deploy/grafana deploy/prometheus deploy/compose/existing.yaml
+EXAMPLES = deploy/chatbox deploy/grafana deploy/prometheus deploy/systemd deploy/compose/existing.yaml
 
 .PHONY: build demo test e2e e2e-install examples lint bench crowd mutate soak fuzz jsonparse image dist
 
@@ -83,6 +83,6 @@ dist:
 	set -e; for platform in $(PLATFORMS); do \
 		os=$${platform%/*} arch=$${platform#*/}; \
 		GOOS=$$os GOARCH=$$arch $(BUILD) -o "$(DIST)/methodgate" ./cmd/methodgate; \
-		tar -czf "$(DIST)/methodgate_$(VERSION)_$${os}_$$arch.tar.gz" LICENSE README.md docs $(TABLES) $(EXAMPLES) -C "$(DIST)" methodgate; \
+		tar -czf "$(DIST)/methodgate_$(VERSION)_$${os}_$$arch.tar.gz" LICENSE README.md CHANGELOG.md CONTRIBUTING.md docs $(TABLES) $(EXAMPLES) -C "$(DIST)" methodgate; \
 	done
 	cd "$(DIST)" && rm methodgate && $$(command -v sha256sum || echo shasum -a 256) methodgate_*.tar.gz > checksums.txt

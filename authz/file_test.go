@@ -261,3 +261,25 @@ func TestValuesAtTheirLimitsAreTaken(t *testing.T) {
 		t.Error(err)
 	}
 }
+
+func TestMergeKeysAndTheSharedToken(t *testing.T) {
+	key := func(name, fields string) string {
+		return fmt.Sprintf("- {name: %s, hash: '%s', %s}\n", name, HashKey(name), fields)
+	}
+	const person = "scopes: [operator.write], agent: x, sessions: private"
+	merged := policyOf(Config{}, "keys:\n"+key("a", "<<: &viewer {scopes: [operator.read], rate: 1/s}")+key("b", "<<: [{rate: 2/s}, *viewer], note: own"))
+	if b := merged.KeyNamed("b"); b.Scopes != Read || b.Rate.Requests != 2 || merged.KeyNamed("a").Rate.Requests != 1 {
+		t.Errorf("got %+v, want the first of each field", b)
+	}
+	for text, want := range map[string]string{
+		"keys:\n- &a {<<: *a}":  "merges itself",
+		"keys:\n- {<<: viewer}": "must be a mapping",
+		"keys:\n" + key("a", "scopes: [operator.write], shared_token: true") + key("b", person):                          "can pass for any person",
+		"keys:\n" + key("a", "role: node, shared_token: true") + key("b", "role: node, shared_token: true"):              "only one key",
+		"keys:\n" + key("a", "role: node") + key("b", "role: node, previous: '"+Secret{Hash: HashKey("a")}.String()+"'"): "has the hash of",
+	} {
+		if _, err := ParseFile("p", []byte(text)); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s: got %v, want %q", text, err, want)
+		}
+	}
+}

@@ -40,7 +40,7 @@ func (r *fileReader) open(node *yaml.Node, kind yaml.Kind, problem string) *yaml
 		node = node.Alias
 	}
 	r.values++
-	fmt.Fprintf(r.digest, "%d %d %s", len(node.Content), len(node.Value), node.Value)
+	fmt.Fprintln(r.digest, len(node.Content), strings.TrimSpace(node.Value))
 	switch {
 	case r.values > maxFileValues:
 		r.fail(node, "too many values: use fewer aliases")
@@ -62,8 +62,9 @@ func (r *fileReader) text(n *yaml.Node) string {
 func (r *fileReader) freeText(n *yaml.Node) string {
 	text := r.text(n)
 	if node := cmp.Or(n.Alias, n); node.Style&(yaml.SingleQuotedStyle|yaml.DoubleQuotedStyle) != 0 {
-		return node.Value
+		text = node.Value
 	}
+	fmt.Fprintln(r.digest, len(text))
 	return text
 }
 

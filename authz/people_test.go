@@ -100,6 +100,10 @@ func TestFormat5(t *testing.T) {
 	if !p.Exempts(zoe, ToolExemption("exec")) || !p.Exempts(zoe, PluginExemption("acme")) || !p.KeyNamed("yan").Trusted {
 		t.Error("an exemption is lost")
 	}
+	earlier := p.Key(p.KeyNamed("kiosk").Previous[0].Hash)
+	if earlier.Name != "kiosk" || earlier.Expires.Unix() != 1798859045 || p.SharedTokenKey() != p.KeyNamed("old") {
+		t.Errorf("an earlier secret or the shared token is lost: got %+v and %+v", earlier, p.SharedTokenKey())
+	}
 	if p.SolePerson("home") != zoe {
 		t.Error("a newcomer takes the agent from the person whose notes it keeps")
 	}

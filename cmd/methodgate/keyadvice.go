@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"methodgate/authz"
+	"methodgate/internal/upstream"
 	"methodgate/internal/upstream/safety"
 )
 
@@ -33,7 +34,8 @@ func (s *settings) howToUse(key *authz.Key, policy *authz.Policy) string {
 	text := "The key is shown only this once. Use it in place of the gateway's token:\n"
 	if key.Role == authz.Node {
 		host, port, _ := net.SplitHostPort(s.Listen.dialable())
-		return text + "  OPENCLAW_GATEWAY_TOKEN=KEY openclaw node run --host " + host + " --port " + port + "\n"
+		return text + "  OPENCLAW_GATEWAY_TOKEN=KEY openclaw node run --host " + host + " --port " + port + "\n" +
+			"Then approve the node's commands: " + upstream.NodeApprovalFix + ".\n"
 	}
 	if key.Sessions == authz.PerUser {
 		text = "The key is shown only this once. Keep it in your back end, and get a token for each user:\n" +

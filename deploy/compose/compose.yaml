@@ -26,6 +26,8 @@ services:
     restart: unless-stopped
     cap_drop: [ALL]
     security_opt: [no-new-privileges:true]
+    stop_grace_period: 330s # the gateway waits up to 315 s for its runs
+    depends_on: [methodgate] # so that the sidecar stops after it
     # openclaw.json is copied on the first start. From then on the gateway owns it.
     command:
       - sh
@@ -50,7 +52,7 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges:true]
-    mem_limit: 256m
+    mem_limit: 512m
     environment:
       METHODGATE_PROFILE: auto
       METHODGATE_POLICY_FILE: /etc/methodgate/policy.yaml

@@ -17,7 +17,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: methodgate, instance: a}
             exp_annotations:
-              summary: a cannot be scraped; if it is down, no client can reach the gateway.
+              summary: "The sidecar a cannot be scraped, or is gone."
+              action: "See whether its process or pod runs, and read the end of its log."
 
   - name: MethodgateGatewayUnreachable
     interval: 1m
@@ -31,7 +32,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: methodgate, instance: a}
             exp_annotations:
-              summary: a cannot reach its gateway; its /readyz says why.
+              summary: "a cannot reach its gateway."
+              action: "Its /readyz says why. Start the gateway, or correct METHODGATE_UPSTREAM."
 
   - name: MethodgateRefusalSpike
     interval: 1m
@@ -49,15 +51,14 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: methodgate, instance: a}
             exp_annotations:
-              summary: a refuses far more requests than usual; the audit log says whose.
+              summary: "a refuses far more requests than usual."
+              action: "The audit log says whose they are, and by which rule."
 
   - name: MethodgateFailedKeyAttempts
     interval: 1m
     input_series:
-      - series: 'methodgate_handshakes_total{job="methodgate",instance="a",result="bad_key"}'
+      - series: 'methodgate_wrong_credentials_total{job="methodgate",instance="a"}'
         values: 0 1 2x10 2+5x5
-      - series: 'methodgate_handshakes_total{job="methodgate",instance="b",result="ok"}'
-        values: 0+50x20
     alert_rule_test:
       - {alertname: MethodgateFailedKeyAttempts, eval_time: 10m, exp_alerts: []}
       - alertname: MethodgateFailedKeyAttempts
@@ -65,7 +66,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: methodgate, instance: a}
             exp_annotations:
-              summary: a is being sent wrong, expired or revoked keys; the audit log has the addresses.
+              summary: "a is being sent wrong, expired or revoked credentials."
+              action: "The audit log has the addresses. Update that client, or block its address."
 
   - name: MethodgateReloadFailed
     interval: 1m
@@ -80,7 +82,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: methodgate, instance: a, file: policy}
             exp_annotations:
-              summary: The policy file of a is unusable, so its last edit does not apply and a restart would fail.
+              summary: "The policy file of a is unusable, so its last edit does not apply."
+              action: "Run methodgate check, and correct the file before any restart."
 
   - name: MethodgateAuditLinesDropped
     interval: 1m
@@ -95,7 +98,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: methodgate, instance: a}
             exp_annotations:
-              summary: a lost audit lines because its standard output is not read fast enough.
+              summary: "a has lost audit lines."
+              action: "See why its standard output is not read, or is read too slowly."
 
   - name: MethodgateNearConnectionLimit
     interval: 1m
@@ -111,7 +115,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: methodgate, instance: a}
             exp_annotations:
-              summary: a uses over 80% of METHODGATE_MAX_CONNECTIONS.
+              summary: "a uses over 80% of its connections."
+              action: "See who has them in methodgate_key_connections. Raise METHODGATE_MAX_CONNECTIONS and the limit on open files."
 
   - name: MethodgateKeyExpiresSoon
     interval: 1m
@@ -127,7 +132,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: methodgate, key: bot}
             exp_annotations:
-              summary: The key bot expires within a week.
+              summary: "The key bot expires within a week."
+              action: "Extend it with methodgate key edit --expires, or let it end."
 
   - name: MethodgateBudgetNearlySpent
     interval: 1m
@@ -141,7 +147,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: methodgate, key: shop}
             exp_annotations:
-              summary: The key shop has spent 80% of its token budget, or more.
+              summary: "The key shop has spent 80% of a budget, or more."
+              action: "See methodgate usage. Raise it with methodgate key edit --budget, or let it run out."
 
   - name: MethodgateNotCounting
     interval: 1m
@@ -155,7 +162,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: methodgate, instance: a}
             exp_annotations:
-              summary: a cannot count tokens, so keys with a budget cannot start runs.
+              summary: "a cannot count tokens, so keys with a budget cannot start runs."
+              action: "Its /readyz and its log say why."
 
   - name: MethodgateAgentUnsafe
     interval: 1m
@@ -169,4 +177,95 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: methodgate, agent: shop, setting: session.scope, fix: remove session.scope}
             exp_annotations:
-              summary: "The keys of agent shop cannot start runs, because of session.scope: remove session.scope."
+              summary: "The keys of agent shop cannot start runs, because of session.scope."
+              action: "To fix it, remove session.scope."
+
+  - name: MethodgateTokenRefused
+    interval: 1m
+    input_series:
+      - series: 'methodgate_condition{job="methodgate",instance="a",name="token_refused"}'
+        values: 0 1 0 1x9
+    alert_rule_test:
+      - {alertname: MethodgateTokenRefused, eval_time: 2m, exp_alerts: []}
+      - alertname: MethodgateTokenRefused
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: methodgate, instance: a, name: token_refused}
+            exp_annotations:
+              summary: "The gateway refuses the token of a, so no key works."
+              action: "Give the sidecar the gateway's present token."
+
+  - name: MethodgateFeedDown
+    interval: 1m
+    input_series:
+      - series: 'methodgate_condition{job="methodgate",instance="a",name="feed_down"}'
+        values: 0 1 0 1x9
+    alert_rule_test:
+      - {alertname: MethodgateFeedDown, eval_time: 2m, exp_alerts: []}
+      - alertname: MethodgateFeedDown
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: methodgate, instance: a, name: feed_down}
+            exp_annotations:
+              summary: "a gets no events from its gateway, so people cannot connect."
+              action: "Run methodgate doctor; a key's device may await approval."
+
+  - name: MethodgateStoreUnusable
+    interval: 1m
+    input_series:
+      - series: 'methodgate_condition{job="methodgate",instance="a",name="store_unusable"}'
+        values: 0 1 0 1x9
+    alert_rule_test:
+      - {alertname: MethodgateStoreUnusable, eval_time: 2m, exp_alerts: []}
+      - alertname: MethodgateStoreUnusable
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: methodgate, instance: a, name: store_unusable}
+            exp_annotations:
+              summary: "a cannot save its totals, so keys with a budget cannot start runs."
+              action: "Its log names the cause. Free some space, or make METHODGATE_STATE_DIR writable."
+
+  - name: MethodgateProviderDown
+    interval: 1m
+    input_series:
+      - series: 'methodgate_condition{job="methodgate",instance="a",name="provider_down"}'
+        values: 0 1 0 1x9
+    alert_rule_test:
+      - {alertname: MethodgateProviderDown, eval_time: 2m, exp_alerts: []}
+      - alertname: MethodgateProviderDown
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: methodgate, instance: a, name: provider_down}
+            exp_annotations:
+              summary: "a cannot ask the OpenID provider, so nobody can sign in."
+              action: "Run methodgate doctor, and see whether the provider is up."
+
+  - name: MethodgatePanic
+    interval: 1m
+    input_series:
+      - series: 'methodgate_panics_total{job="methodgate",instance="a"}'
+        values: 0 0 0 1x5
+    alert_rule_test:
+      - {alertname: MethodgatePanic, eval_time: 2m, exp_alerts: []}
+      - alertname: MethodgatePanic
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: methodgate, instance: a}
+            exp_annotations:
+              summary: "a has met a fault of its own, which ended a connection or a request."
+              action: "Its log has the stack. Report that as a bug."
+
+  - name: MethodgateDown, when the pod is gone
+    interval: 1m
+    input_series:
+      - series: 'up{job="methodgate",instance="a"}'
+        values: 1 1 1 stale
+    alert_rule_test:
+      - {alertname: MethodgateDown, eval_time: 2m, exp_alerts: []}
+      - alertname: MethodgateDown
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: methodgate}
+            exp_annotations:
+              summary: "The sidecar  cannot be scraped, or is gone."
+              action: "See whether its process or pod runs, and read the end of its log."

@@ -32,6 +32,16 @@ func (r *Reporter) UntrustedProxy(peer netip.Addr) {
 	r.Advise(10*time.Minute, slog.LevelWarn, message, slog.String("peer", peer.String()))
 }
 
+// CheckNodes tells the owner of the nodes that are connected with a key, and await approval.
+func (r *Reporter) CheckNodes(ctx context.Context, gateway *upstream.Gateway) {
+	defer r.Recover("the check of nodes", func() {})
+	keys, _ := gateway.NodesAwaitingApproval(ctx) // doctor tells of a failure
+	if keys != nil {
+		const message = "a node's commands await approval, and do not work until then: " + upstream.NodeApprovalFix
+		r.Advise(time.Minute, slog.LevelWarn, message, slog.Any("keys", keys))
+	}
+}
+
 // CeilingIgnored tells the owner why clients are refused that the gateway has granted more than the ceiling.
 func (r *Reporter) CeilingIgnored() {
 	const message = "the gateway ignores X-OpenClaw-Scopes, so a client that asks for more than METHODGATE_MAX_SCOPES is refused: " +

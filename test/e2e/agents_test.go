@@ -302,6 +302,10 @@ func (g *gateway) testNode(t *testing.T) {
 	defer must(launch.Run(cmd)).Stop()
 	owner := connect(t, g.url(), paired("operator", admin))
 	eventually(t, "the node", func() bool { return strings.Contains(allowed(t, owner, "node.list"), `"connected":true`) })
+	logs(t, &s.Stderr, "openclaw nodes approve")
+	g.expectDoctor(t, 1, f.env, "fail    key box: its node's commands await approval")
+	f.shell(t, "openclaw nodes approve "+field(t, allowed(t, owner, "node.list"), "pendingRequestId"))
+	g.expectDoctor(t, 0, f.env, "ok      key box")
 	f.key(t, "revoke box")
 	eventually(t, "the node to go", func() bool { return !strings.Contains(allowed(t, owner, "node.list"), `"connected":true`) })
 	if refusals := s.Stdout.String(); strings.Contains(refusals, `"event":"request"`) {

@@ -28,6 +28,7 @@ func TestGateways(t *testing.T) {
 			t.Run("remote", g.testRemote)
 			t.Run("http", g.testHTTP)
 			t.Run("ceiling", g.testCeiling)
+			t.Run("observe", g.testObservePredicts)
 			t.Run("keys", g.testKeys)
 			t.Run("key cli", g.testKeyCLI)
 			t.Run("key leaks", g.testKeyLeaks)
@@ -45,6 +46,8 @@ func TestGateways(t *testing.T) {
 				t.Run("nginx", g.testNginx)
 				t.Run("caddy", g.testCaddy)
 				t.Run("dashboard", g.testDashboard)
+				t.Run("on call", g.testOnCall)
+				t.Run("move to keys", g.testMoveToKeys)
 				t.Run("image", g.testImage)
 			}
 		})

@@ -289,6 +289,8 @@ func (g *gateway) keyFile(t testing.TB) keyFile {
 	}
 }
 
+func (f keyFile) policyPath() string { return strings.TrimPrefix(f.env[2], "METHODGATE_POLICY_FILE=") }
+
 func (f keyFile) key(t testing.TB, args string) string {
 	t.Helper()
 	return f.methodgate(t, "key "+args)

@@ -43,9 +43,10 @@ func (b *balancer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 func TestSigningIn(t *testing.T) {
 	front := &balancer{}
-	server := httptest.NewServer(front)
+	server := httptest.NewUnstartedServer(front)
 	t.Cleanup(server.Close)
-	public, addr := server.URL, strings.TrimPrefix(server.URL, "http://")
+	addr := server.Listener.Addr().String()
+	public := "http://" + addr
 
 	staff := []string{"staff"}
 	for i := range 200 {
@@ -71,7 +72,7 @@ func TestSigningIn(t *testing.T) {
 	f.env = append(f.env, "METHODGATE_PUBLIC_URL="+public, "METHODGATE_OIDC_ISSUER=http://127.0.0.1:"+port,
 		"METHODGATE_OIDC_CLIENT_ID=methodgate", "METHODGATE_OIDC_CLIENT_SECRET=client-secret", "METHODGATE_OIDC_RECHECK=3s", "METHODGATE_AUDIT=all")
 	f.key(t, "add staff --scopes write --agent helper --sign-in group:staff,*@example.com --user-budget $2/day")
-	policy := strings.TrimPrefix(f.env[2], "METHODGATE_POLICY_FILE=")
+	policy := f.policyPath()
 	writeFile(t, policy, readFile(policy)+"    users: [{match: group:research, budget: $20/day}]\n")
 	link := f.key(t, "add guest --scopes write --agent helper --sessions private")
 	f.patch(t)
@@ -83,6 +84,7 @@ func TestSigningIn(t *testing.T) {
 		front.replicas.Store(&replicas)
 	}
 	start()
+	server.Start()
 	g.expectDoctor(t, 0, f.env, public+"/methodgate/callback", "ok      public address")
 	g.expectDoctor(t, 1, append(f.env, "METHODGATE_OIDC_CLIENT_SECRET=wrong"), "does not accept")
 

@@ -2,6 +2,7 @@ package examples
 
 import (
 	"encoding/json"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -16,10 +17,14 @@ type project struct {
 }
 
 type service struct {
-	Image       string
-	Command     []string
-	NetworkMode string `json:"network_mode"`
-	Ports       []struct{ Target int }
+	Image           string
+	Command         []string
+	NetworkMode     string `json:"network_mode"`
+	StopGracePeriod string `json:"stop_grace_period"`
+	Ports           []struct {
+		Target    int
+		Published string
+	}
 	ExtraHosts  []string `json:"extra_hosts"`
 	Networks    map[string]json.RawMessage
 	Environment map[string]*string
@@ -48,6 +53,7 @@ func composeConfig(t *testing.T, files []string) (p project) {
 
 func TestCompose(t *testing.T) {
 	binary := build(t)
+	t.Setenv("OPENCLAW_GATEWAY_PORT", "8443")
 	for name, files := range map[string][]string{
 		"whole":    {deploy + "/compose/compose.yaml"},
 		"existing": {"testdata/openclaw-compose.yaml", deploy + "/compose/existing.yaml"},
@@ -62,7 +68,9 @@ func TestCompose(t *testing.T) {
 				expect(t, s.NetworkMode == "service:network" && len(s.Ports)+len(s.ExtraHosts)+len(s.Networks) == 0,
 					s.Image+" only to join the shared namespace")
 			}
-			expect(t, len(owner.Ports) == 1 && owner.Ports[0].Target == 18788, "only the sidecar's port to be published")
+			want := map[string]string{"whole": "[{18788 18788}]", "existing": "[{18788 8443} {18790 18790} {3978 3978}]"}[name]
+			expect(t, fmt.Sprint(owner.Ports) == want, fmt.Sprint("the ports ", want, ", and not ", owner.Ports))
+			expect(t, gateway.StopGracePeriod == "5m30s", "time for the gateway to drain")
 			for _, s := range project.Services {
 				for _, v := range s.Volumes {
 					_, err := os.Stat(v.Source)

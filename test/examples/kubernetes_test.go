@@ -110,6 +110,7 @@ func TestKubernetes(t *testing.T) {
 						box.Name+" to have a read-only root, a memory limit and a liveness probe")
 					if box.Name != "methodgate" {
 						expect(t, box.Image == gatewayImage, "a pinned gateway")
+						expect(t, *pod.Spec.TerminationGracePeriodSeconds > 315+5, "time for the gateway to drain, and then for the sidecar")
 						continue
 					}
 					found++
@@ -124,8 +125,11 @@ func TestKubernetes(t *testing.T) {
 					keepsTotals := func(v corev1.Volume) bool { return v.Name == "methodgate-usage" && v.PersistentVolumeClaim != nil }
 					expect(t, slices.ContainsFunc(pod.Spec.Volumes, keepsTotals), "totals that outlast the pod")
 					running := c.container(pod.Spec, box)
-					spare := time.Duration(*pod.Spec.TerminationGracePeriodSeconds)*time.Second - must(time.ParseDuration(running.env["METHODGATE_DRAIN_TIMEOUT"]))
-					expect(t, spare == 5*time.Second, "streams to have all of the grace period but what closing takes")
+					if variant.standalone {
+						spare := *pod.Spec.TerminationGracePeriodSeconds - box.Lifecycle.PreStop.Sleep.Seconds
+						drain := must(time.ParseDuration(running.env["METHODGATE_DRAIN_TIMEOUT"]))
+						expect(t, time.Duration(spare)*time.Second-drain == 5*time.Second, "streams to have all of the grace period but the pause and the closing")
+					}
 					running.check(t, binary)
 				}
 			}

@@ -16,6 +16,7 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
+      terminationGracePeriodSeconds: 330 # the gateway waits up to 315 s for its runs
       securityContext:
         runAsNonRoot: true
         runAsUser: 1000

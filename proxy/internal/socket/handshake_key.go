@@ -192,6 +192,10 @@ func (k *keyNegotiator) accepted(h *handshake, hello *protocol.Hello) (login aut
 			return login, "", h.reject(report.GatewayTooOld, frames.Unauthorized(err.Error(), ""))
 		}
 	}
+	if key.Role == authz.Node {
+		stop := time.AfterFunc(time.Second, func() { h.conn.report.CheckNodes(h.conn.ctx, k.gateway) }).Stop
+		context.AfterFunc(h.conn.ctx, func() { stop() }) // so a node that keeps reconnecting causes no questions
+	}
 	login.Who = authz.Principal{Role: key.Role, Scopes: who.Scopes.Intersect(key.Scopes), Key: key}
 	login.User = k.credential.User
 	login.InBrowser = h.request.Load().IsControlUI()

@@ -89,12 +89,11 @@ func (e *exam) checkKey(ctx context.Context, key *authz.Key) {
 	if key.Expired(e.Now.Add(expirySoon)) {
 		e.add(name, Warn, "expires soon, at "+key.Expires.UTC().Format(time.RFC3339), renew)
 	}
-	who := e.Gateway.Identity(key, e.Policy)
 	if key.Role == authz.Node {
-		e.add(name, Skipped,
-			"connecting as a node would displace it; `openclaw nodes status` shows whether "+who.DeviceID()[:12]+" awaits approval", "")
+		e.checkNode(ctx, key)
 		return
 	}
+	who := e.Gateway.Identity(key, e.Policy)
 	err := e.visit(ctx, who)
 	switch {
 	case err == nil:
@@ -104,6 +103,20 @@ func (e *exam) checkKey(ctx context.Context, key *authz.Key) {
 			"on the gateway's host, run openclaw devices list and openclaw devices approve")
 	default:
 		e.add(name, Fail, fmt.Sprint("cannot sign in: ", err), "the gateway's log says why")
+	}
+}
+
+// checkNode does not connect as the node, which would displace it.
+func (e *exam) checkNode(ctx context.Context, key *authz.Key) {
+	name := "key " + key.Name
+	waiting, err := e.Gateway.NodesAwaitingApproval(ctx)
+	switch {
+	case err != nil:
+		e.add(name, Skipped, "the gateway does not list its nodes", "see whether `openclaw nodes pending` has this one")
+	case slices.Contains(waiting, key.Name):
+		e.add(name, Fail, "its node's commands await approval", upstream.NodeApprovalFix)
+	default:
+		e.add(name, OK, "no approval of its node's commands is pending", "")
 	}
 }
 

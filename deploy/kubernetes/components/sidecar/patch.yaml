@@ -13,6 +13,7 @@ spec:
         methodgate: serving
     spec:
       enableServiceLinks: false
+      terminationGracePeriodSeconds: 330 # the gateway waits up to 315 s for its runs, and the sidecar stops after it
       initContainers:
         - name: methodgate
           image: methodgate:local
@@ -22,7 +23,6 @@ spec:
             - {name: METHODGATE_POLICY_FILE, value: /etc/methodgate/policy.yaml}
             - {name: METHODGATE_UPSTREAM_TOKEN_FILE, value: /run/secrets/methodgate/token}
             - {name: METHODGATE_LOG_FORMAT, value: json}
-            - {name: METHODGATE_DRAIN_TIMEOUT, value: 25s} # of the 30 that a pod has to stop
           ports:
             - {name: methodgate, containerPort: 18788, protocol: TCP}
             - {name: metrics, containerPort: 9788, protocol: TCP}
@@ -38,7 +38,7 @@ spec:
             timeoutSeconds: 3
           resources:
             requests: {cpu: 50m, memory: 32Mi}
-            limits: {memory: 256Mi}
+            limits: {memory: 512Mi}
           securityContext:
             runAsNonRoot: true
             runAsUser: 65532

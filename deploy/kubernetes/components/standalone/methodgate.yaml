@@ -17,6 +17,7 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
+      terminationGracePeriodSeconds: 40
       securityContext:
         fsGroup: 65532
       containers:
@@ -28,10 +29,13 @@ spec:
             - {name: METHODGATE_POLICY_FILE, value: /etc/methodgate/policy.yaml}
             - {name: METHODGATE_UPSTREAM_TOKEN_FILE, value: /run/secrets/methodgate/token}
             - {name: METHODGATE_LOG_FORMAT, value: json}
-            - {name: METHODGATE_DRAIN_TIMEOUT, value: 25s} # of the 30 that a pod has to stop
+            - {name: METHODGATE_DRAIN_TIMEOUT, value: 25s} # of the 40 that the pod has to stop
           ports:
             - {name: methodgate, containerPort: 18788, protocol: TCP}
             - {name: metrics, containerPort: 9788, protocol: TCP}
+          lifecycle:
+            preStop: # Kubernetes goes on sending to a pod for a moment after it begins to stop it
+              sleep: {seconds: 10}
           livenessProbe:
             httpGet: {path: /healthz, port: 9788}
           readinessProbe:
@@ -40,7 +44,7 @@ spec:
             timeoutSeconds: 3
           resources:
             requests: {cpu: 50m, memory: 32Mi}
-            limits: {memory: 256Mi}
+            limits: {memory: 512Mi}
           securityContext:
             runAsNonRoot: true
             runAsUser: 65532
