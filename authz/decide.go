@@ -39,13 +39,15 @@ type Decision struct {
 
 // Decide says whether who may call the named method. It compares names
 // exactly, does not allocate, and does not keep name.
-func (p *Policy) Decide(who Principal, name []byte) Decision {
+func (p *Policy) Decide(who Principal, name []byte) (decision Decision) {
 	method := p.named[string(name)]
 	if method == nil {
 		unnamed := p.resolve(name)
 		method = &unnamed
 	}
-	decision := Decision{Method: method.name, Index: method.index, Rule: method.rule.origin}
+	decision.Method = method.name
+	decision.Index = method.index
+	decision.Rule = method.rule.origin
 	decision.Changes = method.changes && who.Role != Node
 	enforced := who.Scopes.Implied() & p.ceiling.Implied()
 	switch {

@@ -9,7 +9,8 @@ import (
 	"github.com/KimMachineGun/automemlimit/memlimit"
 )
 
-// tuneCollector sets what the environment leaves open. The caller keeps the ballast alive.
+// tuneCollector sets what the environment leaves open. The caller keeps the ballast alive. It must come before
+// the policy is read: memory that has been used once is cleared for the ballast, and so becomes resident.
 func tuneCollector(environ map[string]string) (ballast []byte) {
 	// Near a container's limit, the collector works harder before the kernel kills. The
 	// library leaves a GOMEMLIMIT alone, and with no cgroup there is none to set.

@@ -90,11 +90,11 @@ func (p process) serveUntilStopped(logDropped func() uint64) error {
 	stop := make(chan os.Signal, 2)
 	signal.Notify(stop, syscall.SIGTERM, os.Interrupt)
 
+	defer runtime.KeepAlive(tuneCollector(p.env))
 	sidecar, err := p.newSidecar(logDropped)
 	if err != nil {
 		return err
 	}
-	defer runtime.KeepAlive(tuneCollector(p.env))
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	go releaseAfterBursts(ctx)

@@ -76,8 +76,8 @@ func stopping() *refusal.Refusal {
 //
 // A request on the socket that must wait gets the action [Wait], and is recorded by its ticket. It waits
 // here instead if too much is waiting already, and so does one on HTTP.
-func (g *Gate) Admit(ctx context.Context, request *Request) Decision {
-	decision := Evaluate(request)
+func (g *Gate) Admit(ctx context.Context, request *Request) (decision Decision) {
+	evaluate(request, &decision)
 	switch {
 	case decision.Action == Refuse:
 		g.reconsider(request, &decision)
@@ -92,8 +92,7 @@ func (g *Gate) Admit(ctx context.Context, request *Request) Decision {
 		g.record(request, &decision)
 	} else if !decision.Ticket.detached {
 		request.Connection.flush()
-		defer decision.Ticket.Done()
-		return decision.Ticket.Wait()
+		return decision.Ticket.waitInPlace()
 	}
 	return decision
 }

@@ -10,26 +10,33 @@ import (
 
 // Evaluate judges a request by the policy alone: its scopes, lists and rules for params, and a key's
 // confinement. It changes nothing and asks nobody, so explain and the policy's tests call it too.
-func Evaluate(request *Request) Decision {
+func Evaluate(request *Request) (decision Decision) {
+	evaluate(request, &decision)
+	return decision
+}
+
+// evaluate fills in a decision that is empty, which spares a busy connection a copy of it for each request.
+func evaluate(request *Request, decision *Decision) {
 	if request.HTTP != nil {
-		return evaluateHTTP(request)
+		*decision = evaluateHTTP(request)
+		return
 	}
 	caller := request.Caller
-	decision := Decision{Action: Forward, Grounds: caller.Policy.Decide(caller.Who, request.Method)}
+	decision.Action = Forward
+	decision.Grounds = caller.Policy.Decide(caller.Who, request.Method)
 	if !decision.Grounds.Allow {
 		decision.refuseIf(refusal.Of(decision.Grounds))
 		if decision.Refusal.ForPerson && request.Params != nil { // which is shown in the conversation that the params name
 			decision.Plan, _ = planCall(request)
 		}
-		return decision
+		return
 	}
 	if request.HasHandler {
 		decision.Action = Answer
 	}
 	if caller.Who.Key != nil && request.Params != nil {
-		evaluateParams(request, &decision)
+		evaluateParams(request, decision)
 	}
-	return decision
 }
 
 func evaluateParams(request *Request, decision *Decision) {

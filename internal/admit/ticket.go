@@ -142,6 +142,11 @@ func (t *Ticket) Wait() Decision {
 	return decision
 }
 
+func (t *Ticket) waitInPlace() Decision {
+	defer t.Done()
+	return t.Wait()
+}
+
 // Done says that the request has been sent or answered, and lets the connection's next one go on.
 func (t *Ticket) Done() {
 	for _, earlier := range t.after {

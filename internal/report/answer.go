@@ -23,20 +23,21 @@ func ResultOf(code []byte) Result {
 	return OtherError
 }
 
-// An Answer is one of the gateway's, on the socket.
-type Answer struct {
+// Answers are some of the gateway's on the socket, in a row, with the same method and result.
+type Answers struct {
 	Method string // as in the request's decision, with its index
 	Index  int
-	Result Result        // empty if another answer follows
-	Took   time.Duration // 0 unless this is the first answer, and its request was timed
+	Result Result // empty if each is followed by another answer
+	Count  int
+	Took   time.Duration // for the first of them; 0 unless its request was timed and had not been answered
 }
 
 // An AnswerObserver is an [Observer] of answers.
-type AnswerObserver func(Answer)
+type AnswerObserver func(Answers)
 
-// Answered passes an answer to its observer.
-func (r *Reporter) Answered(answer Answer) {
+// Answered passes answers to their observer.
+func (r *Reporter) Answered(answers Answers) {
 	if r.OnAnswer != nil {
-		r.OnAnswer(answer)
+		r.OnAnswer(answers)
 	}
 }

@@ -46,8 +46,8 @@ const (
 	plainKey    keyKind = "role: operator"
 	filteredKey keyKind = "allow: [chat.send], events: [chat]" // it hears every second event
 	openAIKey   keyKind = "openai: true"
-	boundKey    keyKind = "agent: main"
-	privateKey  keyKind = "agent: main, sessions: private"
+	boundKey    keyKind = "agent: shop"
+	privateKey  keyKind = "agent: shop, sessions: private"
 )
 
 func loads() []load {
@@ -104,7 +104,7 @@ func (l load) frames() []byte {
 	}
 	var out bytes.Buffer
 	for i := range l.requests {
-		id := cmp.Or(l.asks, fmt.Sprintf("%036d", i))
+		id := cmp.Or(l.asks, fmt.Sprintf("%0*d", idSize, i))
 		method := "chat.send"
 		words := english
 		more := ""
@@ -118,13 +118,13 @@ func (l load) frames() []byte {
 			method = "config.set"
 		}
 		head := fmt.Sprintf(
-			`{"type":"req","id":%q,"method":%q,"params":{"sessionKey":"agent:main:main","deliver":false,"timeoutMs":30000,%s"message":"`,
+			`{"type":"req","id":%q,"method":%q,"params":{"sessionKey":"agent:shop:main","deliver":false,"timeoutMs":30000,%s"message":"`,
 			id,
 			method,
 			more,
 		)
 		if l.reads {
-			head = fmt.Sprintf(`{"type":"req","id":%q,"method":"chat.history","params":{"sessionKey":"agent:main:main","cursor":"`, id)
+			head = fmt.Sprintf(`{"type":"req","id":%q,"method":"chat.history","params":{"sessionKey":"agent:shop:main","cursor":"`, id)
 		}
 		out.Write(clientFrame(padded(head, words, `"}}`, l.size)))
 	}

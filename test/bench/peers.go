@@ -100,9 +100,9 @@ func realisticHello() string {
 // An upstream is the least that passes for a gateway.
 type upstream struct {
 	net.Listener
-	hello, answer, large, burst []byte
-	afterID                     string // the rest of a small answer
-	requests                    atomic.Int64
+	hello, large, burst []byte
+	afterID             string // the rest of a small answer
+	requests            atomic.Int64
 }
 
 func listen(ctx context.Context) (*upstream, error) {
@@ -113,9 +113,8 @@ func listen(ctx context.Context) (*upstream, error) {
 	gateway := &upstream{
 		Listener: listener,
 		hello:    serverFrame(realisticHello()),
-		answer:   answer("1", smallSize),
-		afterID:  padded(`","ok":true,"payload":{"text":"`, english, `"}}`, smallSize-len(requestStart)-4),
-		large:    answer("1", largeSize),
+		afterID:  padded(`","ok":true,"payload":{"text":"`, english, `"}}`, smallSize-len(requestStart)-idSize),
+		large:    answer(largeID, largeSize),
 	}
 	for i := range burstSize {
 		head := fmt.Sprintf(`{"type":"event","event":%q,"payload":{"runId":"r1","stream":"assistant","text":"`,
@@ -150,7 +149,7 @@ func (u *upstream) serve(peer *wire) error {
 		return err
 	}
 	const before = len(requestStart)
-	head := make([]byte, before+12)
+	head := make([]byte, before+idSize+1)
 	if err := peer.skip(head); err != nil {
 		return err
 	}
@@ -176,19 +175,17 @@ func (u *upstream) serve(peer *wire) error {
 		} else if err != nil {
 			return err
 		}
-		id, _, short := bytes.Cut(head[before:], []byte(`"`))
-		switch {
-		case !short:
-			out = append(out, u.answer...)
-		case string(id) == burstID:
-			out = append(append(out, u.burst...), u.answer...)
-		case string(id) == largeID:
+		id, _, _ := bytes.Cut(head[before:], []byte(`"`))
+		switch string(id) {
+		case burstID:
+			out = appendAnswer(append(out, u.burst...), id, u.afterID)
+		case largeID:
 			u.requests.Add(1)
 			answered--
 			if _, err := peer.Write(u.large); err != nil {
 				return err
 			}
-		default: // the sidecar's own, for a bound key
+		default:
 			out = appendAnswer(out, id, u.afterID)
 		}
 	}
@@ -215,7 +212,10 @@ func (u *upstream) serveOwn(peer *wire) error {
 	}
 }
 
-const requestStart = `{"type":"req","id":"`
+const (
+	requestStart = `{"type":"req","id":"`
+	idSize       = 36 // as a UUID
+)
 
 // appendAnswer appends a frame, with no garbage that would count against the sidecar.
 func appendAnswer(out, id []byte, rest string) []byte {

@@ -3,7 +3,7 @@
 package pending
 
 import (
-	"hash/maphash"
+	"encoding/binary"
 	"slices"
 	"strings"
 	"sync"
@@ -16,14 +16,13 @@ import (
 // maxCalls bounds the requests of one connection that are remembered. Further ones are only counted.
 const maxCalls = 1024
 
-// A Tracker is one connection's. One goroutine calls Scan and Delivered, and any may call the rest.
+// A Tracker is one connection's. One goroutine calls Scan, Settle and Delivered, and any may call the rest.
 //
 // Most methods answer once, and then the first bytes of a message are enough. A
 // few first answer with the status "accepted". From such a request on, until
 // nothing is open, each answer is read through as it streams past.
 type Tracker struct {
 	report *report.Reporter
-	seed   maphash.Seed
 	epoch  time.Time
 
 	mu    sync.Mutex // guards the next three, and is held to set twice
@@ -32,8 +31,10 @@ type Tracker struct {
 	first int
 	twice atomic.Bool // an open request may be answered twice
 
-	final int // answers that have been scanned and not yet delivered
-	scan  scanner
+	scanned   []answer // and not yet settled
+	final     int      // last answers that have been settled and not yet delivered
+	scan      scanner
+	unmatched call // stays empty
 }
 
 // A Request is one that is sent to the gateway.
@@ -53,47 +54,61 @@ type call struct {
 	change *report.Event
 }
 
+type answer struct {
+	id     uint64
+	result report.Result // empty if another answer follows
+}
+
 // Init must be called first.
 func (t *Tracker) Init(reporter *report.Reporter) {
 	t.report = reporter
-	t.seed = maphash.MakeSeed()
 	t.epoch = time.Now()
 }
 
 // Sent must be called before the request is written.
-func (t *Tracker) Sent(request Request) {
-	id := request.ID[1:min(len(request.ID)-1, 1+maxText)]
-	sent := call{id: maphash.Bytes(t.seed, id), method: request.Method, index: request.Index, change: request.Change}
+func (t *Tracker) Sent(request *Request) {
+	var sent time.Duration
 	if request.Timed {
-		sent.sent = max(time.Since(t.epoch), 1)
+		sent = max(time.Since(t.epoch), 1)
 	}
+	t.mu.Lock()
+	t.open++
 	// A method that a later gateway has added may well answer twice.
-	twice := request.Method == "" || request.Method == "agent" || strings.HasSuffix(request.Method, ".approval.request")
-	if !t.add(sent, twice) {
-		t.recordChange(sent.change, report.Unanswered)
+	if request.Method == "" || request.Method == "agent" || strings.HasSuffix(request.Method, ".approval.request") {
+		t.twice.Store(true)
+	}
+	hasRoom := len(t.calls)-t.first < maxCalls
+	if hasRoom {
+		added := t.addLocked()
+		added.id = hashID(request.ID[1 : len(request.ID)-1])
+		added.method = request.Method
+		added.index = request.Index
+		added.sent = sent
+		added.change = request.Change
+	}
+	t.mu.Unlock()
+	if !hasRoom {
+		t.recordChange(request.Change, report.Unanswered)
 	}
 }
 
-func (t *Tracker) add(sent call, twice bool) (remembered bool) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.open++
-	if twice {
-		t.twice.Store(true)
-	}
-	if len(t.calls)-t.first == maxCalls {
-		return false
-	}
+func (t *Tracker) addLocked() *call {
 	if len(t.calls) == cap(t.calls) && t.first > len(t.calls)/2 {
 		t.calls = slices.Delete(t.calls, 0, t.first)
 		t.first = 0
 	}
-	t.calls = append(t.calls, sent)
-	return true
+	t.calls = append(t.calls, call{})
+	return &t.calls[len(t.calls)-1]
 }
 
 // Scan takes the next part of a message from the gateway.
 func (t *Tracker) Scan(part []byte, first, last bool) {
+	if first && last && !t.twice.Load() {
+		if id := successID(part); id != nil {
+			t.addAnswer(id, report.OK)
+			return
+		}
+	}
 	if first {
 		t.scan.start(part, t.twice.Load())
 	}
@@ -101,43 +116,90 @@ func (t *Tracker) Scan(part []byte, first, last bool) {
 		t.scan.feed(part)
 	}
 	if last && t.scan.answer {
-		t.answered()
+		t.addAnswer(t.scan.id.bytes(), t.scan.result())
 	}
 }
 
-func (t *Tracker) answered() {
-	isLast := !t.scan.accepted
-	found := t.match(maphash.Bytes(t.seed, t.scan.id.bytes()), isLast)
-	answer := report.Answer{Method: found.method, Index: found.index}
-	if found.sent != 0 {
-		answer.Took = max(time.Since(t.epoch)-found.sent, 1)
+func (t *Tracker) addAnswer(id []byte, result report.Result) {
+	const maxScanned = 64
+	t.scanned = append(t.scanned, answer{id: hashID(id), result: result})
+	if len(t.scanned) == maxScanned {
+		t.Settle()
 	}
-	if isLast {
-		t.final++
-		answer.Result = t.scan.result()
-		t.recordChange(found.change, answer.Result)
-	}
-	t.report.Answered(answer)
 }
 
-// match returns the oldest call with that id, or the zero value. Answers mostly come in the order of their requests.
-func (t *Tracker) match(id uint64, remove bool) (found call) {
+// hashID takes an id's first and last eight bytes, within its first maxText. That tells counters and random ids apart.
+// Requests whose ids have the same hash are taken to be answered in their order.
+func hashID(id []byte) (hash uint64) {
+	id = id[:min(len(id), maxText)]
+	if len(id) >= 8 {
+		const odd = 0x9e3779b97f4a7c15
+		return binary.LittleEndian.Uint64(id)*odd + binary.LittleEndian.Uint64(id[len(id)-8:])
+	}
+	for _, c := range id {
+		hash = hash<<8 | uint64(c)
+	}
+	return hash
+}
+
+// Settle reports the answers that have been scanned. It is called once for a whole read, and
+// reports a run of like answers as one, since a lock and a counter for each would slow a busy connection.
+func (t *Tracker) Settle() {
+	if len(t.scanned) == 0 {
+		return
+	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for i := t.first; i < len(t.calls); i++ {
-		if t.calls[i].id != id {
+	var run report.Answers
+	for _, next := range t.scanned {
+		found := t.matchLocked(next.id)
+		if run.Count > 0 && (found.index != run.Index || next.result != run.Result || found.sent != 0) {
+			t.report.Answered(run)
+			run.Count = 0
+		}
+		if run.Count == 0 {
+			run = report.Answers{Method: found.method, Index: found.index, Result: next.result}
+		}
+		run.Count++
+		if found.sent != 0 {
+			run.Took = max(time.Since(t.epoch)-found.sent, 1)
+			found.sent = 0
+		}
+		if next.result != "" {
+			t.finishLocked(found, next.result)
+		}
+	}
+	t.report.Answered(run)
+	t.scanned = t.scanned[:0]
+}
+
+// matchLocked returns the oldest call with that id, which it moves to the front. If there is none, it returns an empty one.
+func (t *Tracker) matchLocked(id uint64) *call {
+	waiting := t.calls[t.first:]
+	for i := range waiting {
+		if waiting[i].id != id {
 			continue
 		}
-		found = t.calls[i]
-		t.calls[i].sent = 0
-		if remove {
-			copy(t.calls[t.first+1:], t.calls[t.first:i])
-			t.calls[t.first].change = nil
-			t.first++
+		if i > 0 { // answers mostly come in the order of their requests
+			found := waiting[i]
+			copy(waiting[1:], waiting[:i])
+			waiting[0] = found
 		}
-		break
+		return &waiting[0]
 	}
-	return found
+	return &t.unmatched
+}
+
+func (t *Tracker) finishLocked(found *call, result report.Result) {
+	t.final++
+	if found == &t.unmatched {
+		return
+	}
+	t.first++
+	if found.change != nil {
+		t.recordChange(found.change, result)
+		found.change = nil
+	}
 }
 
 func (t *Tracker) recordChange(change *report.Event, result report.Result) {
@@ -147,7 +209,7 @@ func (t *Tracker) recordChange(change *report.Event, result report.Result) {
 	}
 }
 
-// Delivered says that the messages scanned so far have been written.
+// Delivered says that the messages settled so far have been written.
 func (t *Tracker) Delivered() {
 	if t.final == 0 {
 		return

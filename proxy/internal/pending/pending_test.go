@@ -21,8 +21,11 @@ type world struct {
 func newWorld() *world {
 	w := &world{}
 	reporter := report.New(func(event *report.Event) { w.reported = append(w.reported, "change "+string(event.Result)) }, slog.Default())
-	reporter.OnAnswer = func(answer report.Answer) {
-		w.reported = append(w.reported, fmt.Sprint(answer.Method, " ", answer.Result, " ", answer.Took))
+	reporter.OnAnswer = func(answer report.Answers) {
+		for range answer.Count {
+			w.reported = append(w.reported, fmt.Sprint(answer.Method, " ", answer.Result, " ", answer.Took))
+			answer.Took = 0
+		}
 	}
 	w.Init(reporter)
 	return w
@@ -33,6 +36,7 @@ func (w *world) receive(message string, partSize int) {
 	for i, part := range parts {
 		w.Scan(part, i == 0, i == len(parts)-1)
 	}
+	w.Settle()
 }
 
 func (w *world) expect(t *testing.T, want ...string) {
@@ -58,7 +62,7 @@ func TestWhatAMessageSays(t *testing.T) {
 	} {
 		for _, size := range []int{1, 7, 1000} {
 			w := newWorld()
-			w.Sent(Request{ID: []byte(`"1"`), Method: "agent"})
+			w.Sent(&Request{ID: []byte(`"1"`), Method: "agent"})
 			w.receive(message, size)
 			if w.Open() != 1 {
 				t.Fatal("an answer counted before it was delivered")
@@ -75,7 +79,7 @@ func TestWhatAMessageSays(t *testing.T) {
 func TestOnlySomeMethodsAnswerTwice(t *testing.T) {
 	w := newWorld()
 	for method, want := range map[string]int{"chat.send": 0, "agent": 1, "exec.approval.request": 1, "": 1} {
-		w.Sent(Request{ID: []byte(`"1"`), Method: method})
+		w.Sent(&Request{ID: []byte(`"1"`), Method: method})
 		w.receive(`{"type":"res","id":"1","ok":true,"payload":{"status":"accepted"}}`, 1000)
 		if w.Delivered(); w.Open() != want {
 			t.Errorf("%q: got %d open, want %d", method, w.Open(), want)
@@ -90,9 +94,9 @@ func TestAnswersFindTheirRequestsInAnyOrder(t *testing.T) {
 		w := newWorld()
 		long := strings.Repeat("i", 100)
 		time.Sleep(time.Second)
-		w.Sent(Request{ID: []byte(`"a"`), Method: "agent", Timed: true})
-		w.Sent(Request{ID: []byte(`"` + long + `"`), Method: "config.set", Timed: true, Change: &report.Event{}})
-		w.Sent(Request{ID: []byte(`"c"`), Method: "update.run", Change: &report.Event{}})
+		w.Sent(&Request{ID: []byte(`"a"`), Method: "agent", Timed: true})
+		w.Sent(&Request{ID: []byte(`"` + long + `"`), Method: "config.set", Timed: true, Change: &report.Event{}})
+		w.Sent(&Request{ID: []byte(`"c"`), Method: "update.run", Change: &report.Event{}})
 		for _, answer := range []string{
 			long + `","ok":false,"error":{"code":"INVALID_REQUEST"}}`, `a","ok":true,"payload":{"status":"accepted"}}`, `a","ok":false,"error":{"code":"UNAVAILABLE"}}`,
 		} {
@@ -105,19 +109,35 @@ func TestAnswersFindTheirRequestsInAnyOrder(t *testing.T) {
 	})
 }
 
+func TestEachAnswerOfOneReadCountsAsItsOwn(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld()
+		time.Sleep(time.Second)
+		for i, method := range []string{"a", "a", "a", "b", "b"} {
+			w.Sent(&Request{ID: fmt.Appendf(nil, `"%d"`, i), Method: method, Index: int(method[0]), Timed: i == 2})
+		}
+		time.Sleep(time.Second)
+		for i := range 5 {
+			w.Scan(fmt.Appendf(nil, `{"type":"res","id":"%d","ok":%v}`, i, i < 4), true, true)
+		}
+		w.Settle()
+		w.expect(t, "a ok 0s", "a ok 0s", "a ok 1s", "b ok 0s", "b other 0s")
+	})
+}
+
 func TestWhatIsRememberedIsBoundedAndNoChangeIsLost(t *testing.T) {
 	w := newWorld()
-	w.Sent(Request{ID: []byte(`"slow"`), Method: "agent.wait"})
+	w.Sent(&Request{ID: []byte(`"slow"`), Method: "agent.wait"})
 	for range 10 * maxCalls {
-		w.Sent(Request{ID: []byte(`"1"`), Method: "health"})
+		w.Sent(&Request{ID: []byte(`"1"`), Method: "health"})
 		w.receive(`{"type":"res","id":"1","ok":true}`, 1000)
 		w.Delivered()
 	}
 	w.reported = nil
 	for range 2 * maxCalls {
-		w.Sent(Request{ID: []byte(`"2"`), Method: "health"})
+		w.Sent(&Request{ID: []byte(`"2"`), Method: "health"})
 	}
-	w.Sent(Request{ID: []byte(`"3"`), Method: "config.set", Change: &report.Event{}})
+	w.Sent(&Request{ID: []byte(`"3"`), Method: "config.set", Change: &report.Event{}})
 	w.expect(t, "change unknown")
 	if want := 2*maxCalls + 2; w.Open() != want || cap(w.calls) > 2*maxCalls {
 		t.Errorf("got %d open and room for %d, want %d and at most %d", w.Open(), cap(w.calls), want, 2*maxCalls)

@@ -51,20 +51,24 @@ type findings struct {
 	outer, inner               field // at depths 1 and 2
 }
 
-// start is done with a message at once if it begins as the gateway begins an event or a success.
-func (s *scanner) start(part []byte, deep bool) {
-	const event, beforeID, afterID = `{"type":"event"`, `{"type":"res","id":"`, `","ok":true`
-	s.findings = findings{deep: deep, done: startsWith(part, event)}
-	s.id.length = 0
-	if deep || !startsWith(part, beforeID) {
-		return
+// successID returns the id of a message that begins as the gateway begins a success, or nil.
+func successID(part []byte) []byte {
+	const beforeID, afterID = `{"type":"res","id":"`, `","ok":true`
+	if !startsWith(part, beforeID) {
+		return nil
 	}
 	rest := part[len(beforeID):]
 	end := bytes.IndexByte(rest, '"')
-	if end > 0 && rest[end-1] != '\\' && startsWith(rest[end:], afterID) {
-		s.id.length = copy(s.id.start[:], rest[:end])
-		s.findings = findings{done: true, answer: true, ok: true}
+	if end <= 0 || rest[end-1] == '\\' || !startsWith(rest[end:], afterID) {
+		return nil
 	}
+	return rest[:end]
+}
+
+// start is done with a message at once if it begins as the gateway begins an event.
+func (s *scanner) start(part []byte, deep bool) {
+	s.findings = findings{deep: deep, done: startsWith(part, `{"type":"event"`)}
+	s.id.length = 0
 }
 
 func startsWith(part []byte, start string) bool {
@@ -153,8 +157,11 @@ func (s *scanner) endString() {
 	}
 }
 
+// result is empty if another answer follows.
 func (s *scanner) result() report.Result {
 	switch {
+	case s.accepted:
+		return ""
 	case s.ok:
 		return report.OK
 	case s.code == "":

@@ -265,6 +265,8 @@ func (c *connection) release() {
 	if c.confined != nil && c.confined.subscriber != nil {
 		c.confined.subscriber.Leave()
 	}
+	c.client.Release()
+	c.gateway.Release()
 	c.pending.Close()
 	if access := c.access.Load(); access != nil {
 		left := authz.Decision{Allow: true, Reason: report.Left}

@@ -106,15 +106,19 @@ func (p *requestPump) params() rawjson.Value {
 }
 
 // maxTimed is how many requests of one read are timed. To time each one of a large batch would slow it.
-const maxTimed = 4
+const maxTimed = 2
 
 // send takes the id that the message has.
 func (p *requestPump) send(op ws.OpCode, id frames.ID, message frames.Message, decision *admit.Decision) {
 	p.sent++
-	request := pending.Request{ID: id, Method: decision.Grounds.Method, Index: decision.Grounds.Index, Timed: p.sent <= maxTimed}
+	var request pending.Request
+	request.ID = id
+	request.Method = decision.Grounds.Method
+	request.Index = decision.Grounds.Index
+	request.Timed = p.sent <= maxTimed
 	if decision.Grounds.Changes {
 		request.Change = p.event.AsChange()
 	}
-	p.conn.pending.Sent(request)
+	p.conn.pending.Sent(&request)
 	p.forward.AddMessage(op, message, &p.assembly)
 }

@@ -43,6 +43,7 @@ func trip(tb testing.TB, n int) func() {
 		MaxConnections:   1,
 		MaxMessageBytes:  1 << 20,
 		HandshakeTimeout: time.Hour,
+		StallTimeout:     time.Hour,
 	})
 	client, gateway := new(sink), new(sink)
 	s := server.newConnection(client, netip.Addr{}, nil, directNegotiator{})

@@ -27,6 +27,7 @@ type replyPump struct {
 
 func (p *replyPump) Consume(in []byte) error {
 	p.conn.report.BytesFromGateway.Add(uint64(len(in)))
+	defer p.conn.pending.Settle()
 	return p.decoder.Decode(in, p.part)
 }
 

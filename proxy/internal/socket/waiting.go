@@ -25,7 +25,7 @@ func (p *requestPump) await(ticket *admit.Ticket) {
 		decision := ticket.Wait()
 		if decision.Action == admit.Rewrite {
 			sentID, rewritten := conn.confined.open(id, envelope, decision.Plan)
-			conn.pending.Sent(pending.Request{ID: sentID, Method: decision.Grounds.Method, Index: decision.Grounds.Index, Timed: true})
+			conn.pending.Sent(&pending.Request{ID: sentID, Method: decision.Grounds.Method, Index: decision.Grounds.Index, Timed: true})
 			conn.gateway.SendText(rawjson.Pieces(rewritten).Join())
 			return
 		}

@@ -131,6 +131,7 @@ func (e *exchange) finish() {
 	e.lease.Release()
 	e.w.limitLastWrite()
 	e.body.drain()
+	e.w.watchdog.Close()
 }
 
 // prepare changes a request that passes without a key, as the gate has decided.

@@ -235,6 +235,9 @@ func (c *Conn) SendClose(body []byte) bool {
 	return !c.midFrame
 }
 
+// Release must be called when nothing more is to be written.
+func (c *Conn) Release() { c.watchdog.Close() }
+
 // Finished reports whether nothing more will be written.
 func (c *Conn) Finished() bool { return c.done.Load() }
 

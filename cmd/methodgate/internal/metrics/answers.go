@@ -9,13 +9,12 @@ import (
 	"methodgate/proxy"
 )
 
-// Answered counts one of the gateway's answers.
-func (m *Metrics) Answered(answer report.Answer) {
+// Answered counts the gateway's answers.
+func (m *Metrics) Answered(answer report.Answers) {
 	method := find(m.table.Load().methods, answer.Index, cmp.Or(answer.Method, other))
 	if answer.Result != "" {
-		method.count(&method.succeeded, answer.Result == report.OK, func() prometheus.Counter {
-			return m.responses.WithLabelValues(method.name, string(answer.Result))
-		})
+		lookup := func() prometheus.Counter { return m.responses.WithLabelValues(method.name, string(answer.Result)) }
+		method.counter(&method.succeeded, answer.Result == report.OK, lookup).Add(float64(answer.Count))
 	}
 	if answer.Took == 0 {
 		return

@@ -55,7 +55,7 @@ func New(settings Settings, policy *authz.Policy) *Metrics {
 	metrics.durations = metrics.factory.NewHistogramVec(prometheus.HistogramOpts{
 		Namespace: "methodgate",
 		Name:      "request_duration_seconds",
-		Help:      "The time until the gateway's first answer. Of requests that come in one read, only the first four are timed.",
+		Help:      "The time until the gateway's first answer. Of requests that come in one read, only the first two are timed.",
 		Buckets:   []float64{0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 15, 60},
 	}, []string{"method"})
 	metrics.policyInfo = metrics.gauges("policy_info", "Always 1; the labels describe the rules in force.", "hash", "mode", "profile")

@@ -129,30 +129,29 @@ func (m *Metrics) request(event *report.Event) {
 	} else if role != authz.Operator {
 		role = other
 	}
-	method.count(cache, decision.Reason == authz.Allowed && event.Outcome == report.Allow, func() prometheus.Counter {
+	method.counter(cache, decision.Reason == authz.Allowed && event.Outcome == report.Allow, func() prometheus.Counter {
 		return m.requests.WithLabelValues(method.name, string(role), string(event.Outcome), string(decision.Reason))
-	})
+	}).Inc()
 	m.keyRequest(table, event)
 }
 
 func (m *Metrics) keyRequest(t *table, e *report.Event) {
 	if k := e.Client.Key; k != nil {
 		key := find(t.keys, k.Index, k.Name)
-		key.count(&key.operator, e.Outcome == report.Allow,
-			func() prometheus.Counter { return m.keyRequests.WithLabelValues(k.Name, string(e.Outcome)) })
+		key.counter(&key.operator, e.Outcome == report.Allow,
+			func() prometheus.Counter { return m.keyRequests.WithLabelValues(k.Name, string(e.Outcome)) }).Inc()
 	}
 }
 
-// count uses the cache for the usual labels, and looks any others up.
-func (r *row) count(cache *atomic.Pointer[prometheus.Counter], usual bool, lookup func() prometheus.Counter) {
+// counter uses the cache for the usual labels, and looks any others up.
+func (r *row) counter(cache *atomic.Pointer[prometheus.Counter], usual bool, lookup func() prometheus.Counter) prometheus.Counter {
 	if c := cache.Load(); c != nil && usual {
-		(*c).Inc()
-		return
+		return *c
 	}
 	r.used.Store(true)
 	c := lookup()
-	c.Inc()
 	if usual {
 		cache.Store(new(c))
 	}
+	return c
 }
