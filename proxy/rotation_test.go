@@ -46,19 +46,22 @@ func TestTheSharedTokenIsAKeyLikeAnyOtherAndCannotBeGuessed(t *testing.T) {
 	contains(t, hello, "hello-ok")
 	c.send(req("1", "status"))
 	contains(t, c.text(), "denied for this key")
-	const from = "\nX-Forwarded-For: 203.0.113.5"
-	contains(t, r.post("/v1/responses", bearer(gatewayToken)+from, "{}"), "200 ")
-	eventually(t, "the address to be locked out", func() bool {
-		r.post("/v1/responses", bearer("guess")+from, "{}")
-		answer := r.post("/v1/responses", bearer(gatewayToken)+from, "{}")
-		for len(r.web) > 0 {
-			<-r.web
-		}
-		return strings.HasPrefix(answer, "429 ")
-	})
-	contains(t, r.post("/v1/responses", bearer("k")+from, "{}"), "200 ")
-	if got := r.Stats().WrongCredentials; got < 10 {
-		t.Errorf("got %d wrong credentials, want 10 or more", got)
+	for i, route := range []struct{ path, refusal string }{{"/v1/responses", "401 "}, {"/tools/invoke", "403 "}} {
+		from := fmt.Sprint("\nX-Forwarded-For: 203.0.113.", i+1)
+		contains(t, r.post("/v1/responses", bearer(gatewayToken)+from, "{}"), "200 ")
+		contains(t, r.post(route.path, bearer("guess")+from, "{}"), route.refusal)
+		eventually(t, "the address to be locked out", func() bool {
+			r.post(route.path, bearer("guess")+from, "{}")
+			answer := r.post("/v1/responses", bearer(gatewayToken)+from, "{}")
+			for len(r.web) > 0 {
+				<-r.web
+			}
+			return strings.HasPrefix(answer, "429 ")
+		})
+		contains(t, r.post("/v1/responses", bearer("k")+from, "{}"), "200 ")
+	}
+	if got := r.Stats().WrongCredentials; got < 20 {
+		t.Errorf("got %d wrong credentials, want 20 or more", got)
 	}
 	r.SetPolicy(boundPolicy("scopes: [operator.write]"))
 	c.expectClose(1008)

@@ -123,7 +123,8 @@ func TestTheDefaultAuditLogHasChangesAndTheMetricsHaveAnswers(t *testing.T) {
 	path := write(t, t.TempDir()+"/policy.yaml", "keys:\n"+keyEntry("k", "")+keyEntry("same", ""))
 	s := start(t, nil, newGateway(t, &standin.Gateway{Token: token}), "METHODGATE_POLICY_FILE="+path, "METHODGATE_UPSTREAM_TOKEN="+token)
 	c := s.connect("k")
-	for _, method := range strings.Fields("config.get chat.send sessions.describe device.pair.list acme.status config.set exec.approval.resolve acme.launch") {
+	const methods = "config.get chat.send sessions.describe device.pair.list acme.status config.set exec.approval.resolve acme.launch"
+	for method := range strings.FieldsSeq(methods) {
 		s.may(c, method)
 	}
 	if got := s.metric("responses_total", `code="ok"`) + s.metric("request_duration_seconds_count"); got != 16 || s.metric("responses_total", `"config.set"`) != 1 {

@@ -37,6 +37,9 @@ type HTTP struct {
 	Fault      *refusal.Refusal // why it cannot be read, or names no user who may call
 }
 
+// couldGuessSharedToken reports whether a secret of any shape was tried as a key, since the gateway's token is one.
+func (h *HTTP) couldGuessSharedToken() bool { return h.HasSecret && h.Policy.SharedTokenKey() != nil }
+
 // A Treatment is what becomes of the credentials of an HTTP request that passes.
 type Treatment int
 
@@ -161,7 +164,7 @@ func refuseRoute(from *HTTP, caller *authn.Caller) Decision {
 	)
 	route := from.Route
 	takesKeys := from.KeyMode && (route.Class == routes.UI || route.Class == routes.OpenAI)
-	deadKey := caller == nil && (from.KeyShaped || from.KnownKey)
+	deadKey := caller == nil && (from.KeyShaped || from.KnownKey || from.couldGuessSharedToken())
 	switch {
 	case caller != nil && route.Meant != "":
 		refused := refusal.New(refusal.NotFound, report.ClosedRoute, "there is no such route; use "+route.Meant)

@@ -22,7 +22,9 @@ func (g *Gate) reconsider(request *Request, decision *Decision) {
 			decision.refuseIf(g.checkRate(caller))
 		}
 	case request.HTTP != nil:
-		if request.HTTP.HasSecret && decision.Refusal.Reason == report.BadKey {
+		// A closed route refuses a right guess in other words than a wrong one, so that counts too.
+		isWrongGuess := caller == nil && request.HTTP.couldGuessSharedToken()
+		if isWrongGuess || request.HTTP.HasSecret && decision.Refusal.Reason == report.BadKey {
 			decision.refuseIf(g.WrongKey(request.Event.Client.Addr))
 		}
 	case !isOwnersOnly(request, decision):

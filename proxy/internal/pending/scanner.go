@@ -101,9 +101,10 @@ func (s *scanner) structure(c byte) {
 	case ':':
 		s.isValue = true
 		s.inner = otherField
-		if s.depth == 1 {
+		switch s.depth {
+		case 1:
 			s.outer = s.currentField()
-		} else if s.depth == 2 {
+		case 2:
 			s.inner = s.currentField()
 		}
 	case '{', '[':

@@ -69,10 +69,16 @@ spec:
             items:
               - {key: OPENCLAW_GATEWAY_TOKEN, path: token}
   volumeClaimTemplates:
-    - metadata:
+    # The defaults are written out, since a server-side apply compares the list whole.
+    - apiVersion: v1
+      kind: PersistentVolumeClaim
+      metadata:
         name: methodgate-usage
       spec:
         accessModes: [ReadWriteOnce]
+        volumeMode: Filesystem
         resources:
           requests:
             storage: 1Gi
+      status:
+        phase: Pending
