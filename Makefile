@@ -48,8 +48,10 @@ examples:
 lint: $(LINT)
 	go vet -tags e2e ./...
 	go vet -C test/examples ./...
+	go vet -C test/zitadel ./...
 	$(LINT) run
 	cd test/examples && $(LINT) run
+	cd test/zitadel && $(LINT) run
 
 $(LINT):
 	GOBIN="$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER)

@@ -16,6 +16,10 @@ type User struct {
 
 	SignedIn bool     // so the letter case of their name does not count
 	Groups   []string // that the provider has named
+
+	// What the provider has left unknown: see [Policy.Undecided].
+	MoreGroups bool
+	NoAddress  bool
 }
 
 // A Match is a whole name, in which * stands for any text, or group: and the name of a group.
@@ -118,9 +122,11 @@ func (k *Key) RuleFor(user User) *UserRule {
 }
 
 // LimitsFor returns a user's limits.
-func (k *Key) LimitsFor(user User) Limits {
+func (k *Key) LimitsFor(user User) Limits { return k.limitsUnder(k.RuleFor(user)) }
+
+// limitsUnder takes one of the key's rules, or nil.
+func (k *Key) limitsUnder(rule *UserRule) Limits {
 	limits := Limits{Rate: k.UserRate, Budgets: k.UserBudgets, Models: k.Models}
-	rule := k.RuleFor(user)
 	if rule == nil {
 		return limits
 	}

@@ -53,9 +53,9 @@ type Config struct {
 	// CORSOrigins are the origins whose pages may call the OpenAI routes.
 	CORSOrigins []string
 
-	// StateDir is the folder for the tokens that people have spent. It is made once the
-	// policy has a private or a per-user key. If it is empty, the totals are kept only in
-	// memory, and are counted again from the gateway at each start.
+	// StateDir is the folder for the tokens that people have spent, and for their sign-ins. It is made once
+	// the policy has a private or a per-user key. If it is empty, both are kept only in
+	// memory, and the totals are counted again from the gateway at each start.
 	StateDir string
 
 	// TimeZone says where budgets' days and months begin. If nil, it is UTC.

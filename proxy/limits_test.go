@@ -284,16 +284,16 @@ func TestNoKeyKeepsAllConnections(t *testing.T) {
 
 func TestSlowReaderOfAHeldMessageIsNoStall(t *testing.T) {
 	t.Parallel()
-	const stall = 400 * time.Millisecond
+	const stall = 2 * time.Second // the message takes three times that
 	r := newRig(t, proxy.Config{
 		UpstreamToken: gatewayToken,
 		Policy:        keys("k", reads+", events: [chat]"),
 		Limits:        proxy.Limits{Stall: stall},
 	})
 	c, g, _, _ := r.login("k")
-	event := `{"type":"event","event":"chat","payload":"` + strings.Repeat("x", 12<<20) + `"}`
+	event := `{"type":"event","event":"chat","payload":"` + strings.Repeat("x", 20<<20) + `"}`
 	go g.send(event)
-	for read := int64(0); read < int64(len(event)); time.Sleep(stall / 40) {
+	for read := int64(0); read < int64(len(event)); time.Sleep(stall / 100) {
 		read += must(io.CopyN(io.Discard, c.in, min(64<<10, int64(len(event))-read)))
 	}
 	passes(c, g, "health")

@@ -21,11 +21,13 @@ import (
 	"methodgate/internal/admit/agentcheck"
 	"methodgate/internal/admit/routes"
 	"methodgate/internal/authn"
+	"methodgate/internal/authn/pages"
 	"methodgate/internal/authn/sso"
 	"methodgate/internal/headers"
 	"methodgate/internal/refusal"
 	"methodgate/internal/report"
 	"methodgate/internal/upstream"
+	"methodgate/proxy/internal/account"
 	"methodgate/proxy/internal/httperror"
 	"methodgate/proxy/internal/memory"
 	"methodgate/proxy/internal/preauth"
@@ -48,7 +50,10 @@ type Proxy struct {
 	gate     *admit.Gate
 	agents   *agentcheck.Monitor
 	people   *userServices
-	sso      *ssoService // nil with no sign-in
+	sso      *sso.Service    // nil with no sign-in
+	account  *account.Server // nil with no keys
+	routes   *routes.Table
+	site     pages.Site
 	serving  sync.Once
 	tasks    *tasks
 }
@@ -89,8 +94,10 @@ func New(config Config) (*Proxy, error) {
 		memory:  memory.New(limits.BufferBytes, largest, limits.Stall),
 		report:  reporter,
 		tasks:   newTasks(),
+		routes:  routeTable,
+		site:    pages.Site{Base: routeTable.Base()},
 	}
-	if err := proxy.setAuthority(config, routeTable); err != nil {
+	if err := proxy.setAuthority(config); err != nil {
 		return nil, err
 	}
 	auth := proxy.auth
@@ -106,6 +113,16 @@ func New(config Config) (*Proxy, error) {
 		Report:  reporter,
 		Observe: config.Observe,
 	})
+	if keyMode {
+		proxy.account = &account.Server{
+			Site:     proxy.site,
+			Auth:     auth,
+			Report:   reporter,
+			Budgets:  proxy.people.ledger.Own,
+			WrongKey: proxy.gate.WrongKey,
+			Token:    proxy.sso.Token,
+		}
+	}
 	proxy.listener = preauth.NewServer(proxy, capacity, limits.Handshake, config.Logger)
 	proxy.sockets = socket.NewServer(socket.Config{
 		Auth:             auth,
@@ -114,7 +131,7 @@ func New(config Config) (*Proxy, error) {
 		Memory:           proxy.memory,
 		Report:           proxy.report,
 		Handlers:         socketHandlers(config.Handlers, proxy.people.ledger),
-		Stubs:            stubHandlers(&uistubs.Stubs{Ledger: proxy.people.ledger, Gate: proxy.gate, Zone: config.TimeZone}),
+		Stubs:            stubHandlers(&uistubs.Stubs{Ledger: proxy.people.ledger, Gate: proxy.gate, Zone: config.TimeZone, Site: proxy.site}),
 		Feed:             proxy.people.feed,
 		Events:           proxy.people.events,
 		Gate:             proxy.gate,
@@ -141,12 +158,12 @@ func New(config Config) (*Proxy, error) {
 }
 
 // setAuthority gives the proxy a verifier for each kind of credential.
-func (p *Proxy) setAuthority(config Config, routeTable *routes.Table) (err error) {
+func (p *Proxy) setAuthority(config Config) (err error) {
 	secret := p.gateway.Secret
 	verifiers := []authn.Verifier{authn.VerifyKey, authn.VerifySharedToken(secret), authn.VerifyToken(secret), authn.VerifyBrowser(secret)}
 	switch {
 	case config.SignIn != nil:
-		p.sso, err = p.newSSO(*config.SignIn, routeTable)
+		p.sso, err = p.newSSO(config)
 		if err != nil {
 			return err
 		}
@@ -215,13 +232,8 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 			undo()
 		}
 	}()
-	if p.sso != nil {
-		var answered bool
-		from.CanSignIn = true
-		from.Cookie, answered = p.sso.Serve(w, r, from, sso.IsNavigation(r) && p.sso.routes.OpensUI(r))
-		if answered {
-			return
-		}
+	if p.servePages(w, r, &from) {
+		return
 	}
 	if upgrade {
 		taken = p.sockets.Upgrade(w, r, from, slot)
@@ -239,7 +251,7 @@ func (p *Proxy) Shutdown(ctx context.Context) {
 	p.sockets.Drain(ctx)
 	p.tasks.stop()
 	if p.sso != nil {
-		p.sso.provider.Close()
+		p.sso.Close()
 	}
 	p.gateway.Close()
 }

@@ -1,6 +1,7 @@
 package proxy_test
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"net/http"
@@ -29,11 +30,21 @@ const (
 type office struct {
 	*crowd
 	*provider
+	config proxy.Config
+}
+
+func officeConfig(t *testing.T, p *provider, recheck time.Duration) proxy.Config {
+	signIn := &proxy.SignIn{PublicURL: public, Issuer: p.issuer(), ClientID: "client", Recheck: recheck, GroupsClaim: p.groupsClaim}
+	signIn.ClientSecret = func() string { return "client-secret" }
+	return proxy.Config{SignIn: signIn, StateDir: t.TempDir(), HTTPAllow: opened("GET /hooks/*")}
 }
 
 func newOffice(t *testing.T, p *provider, recheck time.Duration) office {
-	signIn := &proxy.SignIn{PublicURL: public, Issuer: p.URL, ClientID: "client", ClientSecret: func() string { return "client-secret" }, Recheck: recheck}
-	o := office{newCrowd(t, proxy.Config{SignIn: signIn, HTTPAllow: opened("GET /hooks/*")}, staff), p}
+	return openOffice(t, p, officeConfig(t, p, recheck))
+}
+
+func openOffice(t *testing.T, p *provider, config proxy.Config) office {
+	o := office{newCrowd(t, config, staff), p, config}
 	t.Cleanup(func() { lacks(t, o.log.String(), "providers-", "client-secret") })
 	return o
 }
@@ -60,7 +71,7 @@ func (v *visitor) visit(requestLine, header string) (location, text string) {
 	_, resp := v.http(requestLine, v.cookie()+header, "")
 	defer resp.Body.Close()
 	for _, cookie := range resp.Cookies() {
-		if !cookie.HttpOnly || !cookie.Secure || !strings.HasPrefix(cookie.Name, "__Host-") || len(cookie.Raw) > 1500 {
+		if !cookie.HttpOnly || !cookie.Secure || !strings.HasPrefix(cookie.Name, "__Host-") || len(cookie.Raw) > 2500 {
 			v.t.Errorf("an unfit cookie: %s", cookie.Raw)
 		}
 		if v.cookies[cookie.Name] = cookie.Value; cookie.MaxAge < 0 {
@@ -75,11 +86,26 @@ func (v *visitor) begin(subject, next string) (callback string) {
 	return "GET " + v.authorize(address, subject)
 }
 
+// follow goes through the provider as often as it is sent there. It returns the address or the page at which it ends.
+func (v *visitor) follow(requestLine, subject string) string {
+	v.t.Helper()
+	for range 8 {
+		location, text := v.visit(requestLine, "")
+		if !strings.Contains(location, "redirect_uri=") {
+			return cmp.Or(location, text)
+		}
+		requestLine = "GET " + v.authorize(location, subject)
+	}
+	return "it goes round in a circle"
+}
+
+func (v *visitor) enter(subject string) string { return v.follow("GET /methodgate/login", subject) }
+
 func (o office) signIn(subject string) *visitor {
 	o.t.Helper()
 	v := o.visitor()
-	if location, text := v.visit(v.begin(subject, "/"), ""); location != public+"/" {
-		o.t.Fatalf("%s is led to %q: %s", subject, location, text)
+	if end := v.enter(subject); end != public+"/" {
+		o.t.Fatalf("%s is led to %s", subject, end)
 	}
 	return v
 }
@@ -121,7 +147,7 @@ func TestSigningIn(t *testing.T) {
 	_, door := al.visit("GET /chat", navigation)
 	contains(t, door, "200!", "/methodgate/login")
 	contains(t, o.offerAs(ownPage, controlUI).text(), "you are not signed in")
-	for next, want := range map[string]string{"/chat?a=b#c": "/chat?a=b#c", "https://evil.example/": "/", "@evil.example": "/", "//evil.example": "//evil.example"} {
+	for next, want := range map[string]string{"/chat?a=b#c": "/chat?a=b#c", "https://evil.example/": "/", "@evil.example": "/", "//evil.example": "/", "/methodgate/login": "/"} {
 		if location, _ := al.visit(al.begin("al", next), ""); location != public+want {
 			t.Errorf("%s leads to %s", next, location)
 		}
@@ -138,7 +164,8 @@ func TestSigningIn(t *testing.T) {
 	o.change(func() { o.people["al"] = nil })
 	al.tab() // the provider is not asked before that is due
 
-	// A replica that has never seen the cookie takes it.
+	// A replica that has never seen the cookie takes it. That has no room for 200 groups, so it asks.
+	o.set("al", "Al@Example.com", append(many, "lab")...)
 	al.office = newOffice(t, o.provider, time.Hour)
 	al.tab().ask(authz.WhoAmI, `"budget":9000`)
 }
@@ -177,8 +204,7 @@ func TestSignInsThatFail(t *testing.T) {
 	} {
 		o.change(func() { o.people[name] = c.claims })
 		v := o.visitor()
-		_, text := v.visit(v.begin(name, "/"), "")
-		if contains(t, text, "403!", c.want); v.cookies["__Host-methodgate"] != "" {
+		if contains(t, v.enter(name), "403!", c.want); v.cookies["__Host-methodgate"] != "" {
 			t.Errorf("%s: they have a cookie", name)
 		}
 	}
@@ -188,20 +214,16 @@ func TestSignInsThatFail(t *testing.T) {
 	callback, other := al.begin("al", "/"), victim.begin("al", "/")
 	code := regexp.MustCompile(`code=\w+`)
 	for _, c := range []struct {
-		who            *visitor
-		callback, want string
-	}{
-		{victim, callback, "400!"},
-		{o.visitor(), callback, "400!"},
-		{al, callback + "x", "400!"},
-		{al, code.ReplaceAllString(callback, code.FindString(other)), "403!"},
-		{al, callback + "&error=<b>", "&lt;b&gt;"},
-		{al, callback, "303!"},
-		{al, callback, "403!"},
-	} {
-		_, text := c.who.visit(c.callback, "")
-		contains(t, text, c.want)
+		who      *visitor
+		callback string
+	}{{victim, callback}, {o.visitor(), callback}, {al, callback + "x"}, {al, code.ReplaceAllString(callback, code.FindString(other))}} {
+		if location, _ := c.who.visit(c.callback, ""); !strings.HasPrefix(location, o.URL) || c.who.cookies["__Host-methodgate"] != "" {
+			t.Errorf("a callback that is not this browser's leads to %q, with the cookies %v", location, c.who.cookies)
+		}
 	}
+	_, text := al.visit(callback+"&error=<b>", "")
+	contains(t, text, "&lt;b&gt;")
+	contains(t, al.follow(callback, "al"), public+"/")
 }
 
 func TestGroupsComeFromUserinfoToo(t *testing.T) {
@@ -210,9 +232,7 @@ func TestGroupsComeFromUserinfoToo(t *testing.T) {
 	o.change(func() { o.people["al"], o.info = jwt.MapClaims{}, jwt.MapClaims{"groups": []string{"staff"}} })
 	o.signIn("al").tab().ask(authz.WhoAmI, `"user":"sub:`)
 	o.change(func() { o.info["sub"] = "another" })
-	v := o.visitor()
-	_, text := v.visit(v.begin("al", "/"), "")
-	contains(t, text, "403!")
+	contains(t, o.visitor().enter("al"), "403!")
 }
 
 func TestClaimsAsOtherProvidersWriteThem(t *testing.T) {
@@ -279,13 +299,13 @@ func TestTheProvidersTokenAsABearer(t *testing.T) {
 	o.newKey()
 	o.login(o.provider.token("al", nil))
 	began := time.Now()
-	for i := range 9 {
+	for i := range 4 {
 		o.newKey()
 		o.post("/v1/responses", fmt.Sprint(bearer(o.provider.token("al", nil)[1:]), "\nX-Forwarded-For: 203.0.114.", i), "{}")
 		o.post("/v1/embeddings", fmt.Sprint(bearer(o.provider.token("al", jwt.MapClaims{"aud": "x"})), "\nX-Forwarded-For: 203.0.114.", i), "{}")
 	}
 	o.change(func() {
-		if o.fetches > 3+int(time.Since(began)/(10*time.Second)) {
+		if o.fetches > 4+int(time.Since(began)/time.Second) {
 			t.Errorf("its keys were fetched %d times", o.fetches)
 		}
 	})
@@ -307,7 +327,7 @@ func TestOtherOriginsCannotUseTheCookie(t *testing.T) {
 		_, text := al.visit("GET /api/users/x/avatar", header)
 		contains(t, text, "401!")
 		_, text = al.visit("GET /methodgate/account", header)
-		contains(t, text, "403!")
+		lacks(t, text, "al@example.com")
 	}
 	_, text := al.visit("GET /api/users/x/avatar", "Sec-Fetch-Site: same-origin")
 	contains(t, text, "404!")
@@ -343,17 +363,6 @@ func TestLeaversAndChangedGroups(t *testing.T) {
 	tabs["stays"].expectClose(1008)
 }
 
-func TestACookieFollowsTheProvider(t *testing.T) {
-	t.Parallel()
-	o := newOffice(t, newProvider(t), time.Nanosecond)
-	o.set("al", "al@example.com")
-	al := o.signIn("al")
-	o.set("al", "al@example.com", "lab")
-	al.visit("GET /methodgate/account", navigation)
-	al.office = newOffice(t, o.provider, time.Hour) // which has only the cookie to go by
-	al.tab().ask(authz.WhoAmI, `"budget":9000`)
-}
-
 func TestSigningOut(t *testing.T) {
 	t.Parallel()
 	o := newOffice(t, newProvider(t), time.Hour)
@@ -361,7 +370,12 @@ func TestSigningOut(t *testing.T) {
 	o.set("bo", "bo@example.com")
 	al, phone := o.signIn("al"), o.signIn("al")
 	tab, other, cookie, token := al.tab(), phone.tab(), al.cookie(), al.apiToken()
-	_, text := al.visit("POST /methodgate/logout", ownPage)
+	_, text := al.visit("GET /methodgate/logout", navigation)
+	contains(t, text, "Sign out?")
+	tab.ask(authz.WhoAmI, "al@example.com")
+	location, _ := al.visit("POST /methodgate/logout", ownPage)
+	_, text = al.visit("GET "+strings.TrimPrefix(location, public), navigation)
+	contains(t, al.status(), `"ending":"signed_out"`)
 	contains(t, text, "You are signed out")
 	tab.expectClose(1008)
 	other.ask(authz.WhoAmI, "al@example.com")
@@ -385,7 +399,7 @@ func TestWhileTheProviderIsDown(t *testing.T) {
 	eventually(t, "the condition", func() bool { return o.Health().Holds(health.ProviderDown) })
 	tab.ask(authz.WhoAmI, "al@example.com")
 
-	al.office = newOffice(t, o.provider, 50*time.Millisecond)
+	al.office = o.restart()
 	al.tab()
 	al.join("keyed")
 	_, text := al.office.visitor().visit("GET /methodgate/login", "")

@@ -4,21 +4,24 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"net/url"
+	"net/http"
 	"time"
 
 	"methodgate/internal/admit/routes"
 	"methodgate/internal/authn"
 	"methodgate/internal/authn/openid"
+	"methodgate/internal/authn/pages"
 	"methodgate/internal/authn/sso"
-	"methodgate/internal/usage/store"
 )
 
 // SignIn describes the OpenID provider at which people sign in.
 type SignIn struct {
-	PublicURL string // the origin that browsers use; the provider returns to /methodgate/callback there
-	Issuer    string
-	ClientID  string
+	// PublicURL is the origin that browsers use, to which the base path may be added. The provider
+	// returns to /methodgate/callback under it.
+	PublicURL string
+
+	Issuer   string
+	ClientID string
 
 	// ClientSecret is called each time that the secret is needed, and must be safe for concurrent use.
 	ClientSecret func() string
@@ -28,57 +31,52 @@ type SignIn struct {
 	Recheck     time.Duration // how often the provider is asked again; 5 minutes if 0
 }
 
-// provider checks the description, and fills in its defaults.
-func (s *SignIn) provider() (*openid.Provider, *url.URL, error) {
-	s.Recheck = cmp.Or(s.Recheck, 5*time.Minute)
-	origin, err := routes.ParseOrigin(s.PublicURL)
+// newSSO checks the description of the sign-in, and reads its store.
+func (p *Proxy) newSSO(config Config) (*sso.Service, error) {
+	described := config.SignIn
+	origin, path, err := routes.ParsePublicURL(described.PublicURL)
 	if err == nil {
 		err = openid.CheckAddress(origin)
 	}
+	if err == nil && path != "" && path != p.routes.Base() {
+		err = errors.New("its path is not the base path")
+	}
 	if err != nil {
-		return nil, nil, fmt.Errorf("the public address: %w", err)
+		return nil, fmt.Errorf("the public address: %w", err)
 	}
-	if err := openid.CheckAddress(s.Issuer); err != nil {
-		return nil, nil, fmt.Errorf("the issuer: %w", err)
+	if err := openid.CheckAddress(described.Issuer); err != nil {
+		return nil, fmt.Errorf("the issuer: %w", err)
 	}
-	if s.ClientID == "" || s.ClientSecret == nil || s.Recheck < 0 {
-		return nil, nil, errors.New("a sign-in needs a client id, its secret, and a time between checks that is not negative")
-	}
-	public, _ := url.Parse(origin) // it has been parsed once
-	return openid.New(openid.Config{
-		Issuer:       s.Issuer,
-		ClientID:     s.ClientID,
-		ClientSecret: s.ClientSecret,
-		Public:       public,
-		Scopes:       s.Scopes,
-		GroupsClaim:  cmp.Or(s.GroupsClaim, "groups"),
-	}), public, nil
-}
-
-// An ssoService is the single sign-on of a proxy that has one.
-type ssoService struct {
-	*sso.Service
-	provider *openid.Provider
-	routes   *routes.Table
-}
-
-func (p *Proxy) newSSO(described SignIn, routeTable *routes.Table) (*ssoService, error) {
-	provider, public, err := described.provider()
-	if err != nil {
-		return nil, err
+	if described.ClientID == "" || described.ClientSecret == nil || described.Recheck < 0 {
+		return nil, errors.New("a sign-in needs a client id, its secret, and a time between checks that is not negative")
 	}
 	if p.gateway.Secret() == "" {
 		return nil, errors.New("a sign-in needs keys, and so the gateway's token")
 	}
-	made := &ssoService{provider: provider, routes: routeTable}
-	made.Service = sso.New(sso.Config{
-		Provider:       provider,
-		Public:         public,
-		UIPath:         routeTable.UIPath(),
-		Recheck:        described.Recheck,
-		GatewaySecret:  p.gateway.Secret,
-		BudgetStatuses: func(caller *authn.Caller) []store.BudgetStatus { return p.people.ledger.Own(caller) },
-		Report:         p.report,
+	p.site.Origin = origin
+	provider := openid.New(openid.Config{
+		Issuer:       described.Issuer,
+		ClientID:     described.ClientID,
+		ClientSecret: described.ClientSecret,
+		Callback:     origin + path + string(pages.Callback),
+		Scopes:       described.Scopes,
+		GroupsClaim:  cmp.Or(described.GroupsClaim, "groups"),
 	})
-	return made, nil
+	return sso.New(sso.Config{
+		Provider:      provider,
+		Site:          p.site,
+		Recheck:       cmp.Or(described.Recheck, 5*time.Minute),
+		StateDir:      config.StateDir,
+		GatewaySecret: p.gateway.Secret,
+		Report:        p.report,
+	})
+}
+
+// servePages answers a request for one of the sidecar's own pages. For any other it notes the sign-in's cookie.
+func (p *Proxy) servePages(w http.ResponseWriter, r *http.Request, from *authn.Source) (answered bool) {
+	if p.sso != nil {
+		from.CanSignIn = true
+		from.Cookie, answered = p.sso.Serve(w, r, *from, pages.IsNavigation(r) && p.routes.OpensUI(r))
+	}
+	return answered || p.account != nil && p.account.Serve(w, r, *from)
 }

@@ -24,8 +24,8 @@ func (s *settings) howToUse(key *authz.Key, policy *authz.Policy) string {
 		socket = "wss://" + s.Listen.dialable()
 		web = "https://" + s.Listen.dialable()
 	}
-	if s.PublicURL != "" {
-		web = string(s.PublicURL)
+	if s.PublicURL.origin != "" {
+		web = s.PublicURL.origin
 		socket = "ws" + strings.TrimPrefix(web, "http")
 	}
 	if key.SignIn != nil {

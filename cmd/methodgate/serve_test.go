@@ -196,9 +196,10 @@ func TestKeysAndTheTokenFile(t *testing.T) {
 	}
 
 	write(t, policy, "keys: []")
-	if code := c.Closed(t.Context()); code != 1008 || s.metric("key_expiry_timestamp_seconds") != 0 {
-		t.Errorf("revoking closed with %d, or left the key's expiry", code)
+	if code := c.Closed(t.Context()); code != 1008 {
+		t.Errorf("revoking closed with %d, want 1008", code)
 	}
+	eventually(t, "the key's expiry to go", func() bool { return s.metric("key_expiry_timestamp_seconds") == 0 })
 	s.Stop()
 	contains(t, s.Stdout.String(),
 		`"key":"bot","role":"operator","scopes":["operator.read"],"method":"health","id":"2","decision":"allow"`)

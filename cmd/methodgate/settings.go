@@ -38,7 +38,7 @@ type settings struct {
 
 	UpstreamToken     string `env:"UPSTREAM_TOKEN" help:"the gateway's token or password; turns key mode on"`
 	UpstreamTokenFile string `env:"UPSTREAM_TOKEN_FILE" example:"/run/secrets/gateway_token" help:"the same, from a file"`
-	StateDir          string `env:"STATE_DIR" example:"/var/lib/methodgate" help:"where people's token totals are kept; by default ~/.local/state/methodgate"`
+	StateDir          string `env:"STATE_DIR" example:"/var/lib/methodgate" help:"where people's totals and sign-ins are kept; by default ~/.local/state/methodgate"`
 
 	TimeZone timeZone `env:"TIME_ZONE" envDefault:"UTC" example:"Europe/Berlin" help:"where budgets' days and months begin"`
 

@@ -3,7 +3,6 @@ package main
 import (
 	"errors"
 	"fmt"
-	"net/url"
 	"slices"
 	"strings"
 	"time"
@@ -11,23 +10,26 @@ import (
 	"methodgate/authz"
 	"methodgate/internal/admit/routes"
 	"methodgate/internal/authn/openid"
+	"methodgate/internal/authn/pages"
 	"methodgate/proxy"
 )
 
 // The types of the sign-in's settings.
 type (
-	publicURL  string
+	publicURL  struct{ origin, base string }
 	issuerURL  string
 	oidcScopes []string
 )
 
 func parsePublicURL(text string) (publicURL, error) {
-	origin, err := routes.ParseOrigin(text)
+	origin, base, err := routes.ParsePublicURL(text)
 	if err != nil {
-		return "", errors.New("use the scheme and the host that browsers use, with no path")
+		return publicURL{}, errors.New("use the scheme and the host that browsers use, with no path but the base path")
 	}
-	return publicURL(origin), openid.CheckAddress(origin)
+	return publicURL{origin: origin, base: base}, openid.CheckAddress(origin)
 }
+
+func (u publicURL) String() string { return u.origin + u.base }
 
 func parseIssuer(text string) (issuerURL, error) {
 	if strings.Contains(text, "/.well-known/") {
@@ -44,9 +46,11 @@ func parseOIDCScopes(text string) (oidcScopes, error) {
 func (s *settings) signInConflict() error {
 	hasSecret := s.OIDCClientSecret != "" || s.OIDCClientSecretFile != ""
 	switch {
+	case s.PublicURL.base != "" && s.PublicURL.base != string(s.BasePath):
+		return errors.New("the path of METHODGATE_PUBLIC_URL must be METHODGATE_BASE_PATH: use the scheme and the host, with that or no path")
 	case s.OIDCIssuer == "" && s.OIDCClientID == "" && !hasSecret:
 		return nil
-	case s.OIDCIssuer == "" || s.OIDCClientID == "" || !hasSecret || s.PublicURL == "":
+	case s.OIDCIssuer == "" || s.OIDCClientID == "" || !hasSecret || s.PublicURL.origin == "":
 		return errors.New("a sign-in needs all of METHODGATE_PUBLIC_URL, METHODGATE_OIDC_ISSUER, METHODGATE_OIDC_CLIENT_ID, " +
 			"and METHODGATE_OIDC_CLIENT_SECRET or its file")
 	case s.OIDCClientSecret != "" && s.OIDCClientSecretFile != "":
@@ -87,7 +91,7 @@ func (s *setup) signIn() *proxy.SignIn {
 		return nil
 	}
 	return &proxy.SignIn{
-		PublicURL:    string(s.PublicURL),
+		PublicURL:    s.PublicURL.String(),
 		Issuer:       string(s.OIDCIssuer),
 		ClientID:     s.OIDCClientID,
 		ClientSecret: func() string { return *s.clientSecret.Load() },
@@ -103,11 +107,10 @@ func (s *setup) provider() *openid.Provider {
 	if described == nil {
 		return nil
 	}
-	public, _ := url.Parse(described.PublicURL) // it has been parsed once
 	return openid.New(openid.Config{
 		Issuer:       described.Issuer,
 		ClientID:     described.ClientID,
 		ClientSecret: described.ClientSecret,
-		Public:       public,
+		Callback:     described.PublicURL + string(pages.Callback),
 	})
 }

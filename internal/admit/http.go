@@ -21,7 +21,9 @@ type HTTP struct {
 	Quoted     bool // one of them has quotes round it
 	KnownKey   bool // one of them is a key of the policy, valid or not
 	KeyExpired bool // that key, or the token for it, has expired
-	Blocked    bool // it is a valid one of a user who is blocked
+
+	// Objection refuses a credential that is not wrong, such as a blocked user's. It may be nil.
+	Objection *refusal.Refusal
 
 	// WouldLoseCredentials reports whether a treatment would remove any. Only observe mode asks.
 	WouldLoseCredentials func(Treatment) bool
@@ -98,8 +100,8 @@ func evaluateHTTP(request *Request) Decision {
 
 func evaluateRoute(from *HTTP, caller *authn.Caller) Decision {
 	route := from.Route
-	if from.Blocked && route.Class.Guarded() {
-		return Decision{Refusal: authn.Refusal(authn.ErrBlocked).By("key users")}
+	if from.Objection != nil && route.Class.Guarded() {
+		return Decision{Refusal: from.Objection.By("key users")}
 	}
 	if route.Class == routes.Tokens {
 		return evaluateTokens(from, caller)

@@ -24,12 +24,12 @@ type Authority struct {
 	verifiers []Verifier
 
 	mu     sync.Mutex
-	leases map[*Lease]struct{}
+	leases map[SignIn]map[*Lease]struct{} // by sign-in; most are under nil
 }
 
 // New returns an authority that enforces a policy, and takes the credentials that the verifiers know.
 func New(policy *authz.Policy, verifiers ...Verifier) *Authority {
-	authority := &Authority{verifiers: verifiers, leases: map[*Lease]struct{}{}}
+	authority := &Authority{verifiers: verifiers, leases: map[SignIn]map[*Lease]struct{}{nil: {}}}
 	authority.policy.Store(policy)
 	return authority
 }
@@ -42,7 +42,12 @@ var (
 	ErrRevoked   = errors.New("unauthorized: the key was revoked or changed")
 	ErrExpired   = errors.New("unauthorized: the key has expired")
 	ErrSignedOut = errors.New("unauthorized: the sign-in has ended")
+	ErrGone      = errors.New("unauthorized: the provider no longer confirms this sign-in")
 	ErrBlocked   = errors.New("unauthorized: this user is blocked")
+
+	ErrUnknownGroups  = errors.New("unauthorized: a rule here goes by groups, and the provider has not named all of this user's")
+	ErrUnknownAddress = errors.New("unauthorized: a rule here goes by address, and the provider vouches for none of this user's")
+	ErrProviderDown   = errors.New("the OpenID provider cannot be asked about this token; try again")
 )
 
 // A Login is what authentication has established about a client. No policy changes it.
@@ -115,10 +120,19 @@ func (c *Caller) followSignIn() (err error) {
 	if err != nil || c.User.ID == "" {
 		return err
 	}
-	if key := c.Policy.KeyFor(c.User.ForRules(), time.Now()); key == nil || key.Device != c.Who.Key.Device {
+	user := c.User.ForRules()
+	now := time.Now()
+	key := c.Policy.KeyFor(user, now)
+	if key == nil || key.Device != c.Who.Key.Device {
 		return ErrRevoked
 	}
-	return nil
+	switch undecided := c.Policy.Undecided(key, user, now); {
+	case undecided == "", key.LimitsFor(user).Blocked:
+		return nil
+	case undecided.Group() != "":
+		return ErrUnknownGroups
+	}
+	return ErrUnknownAddress
 }
 
 // confine works out what the caller's key, and its rules for their user, hold them to.
@@ -196,17 +210,36 @@ func ReasonFor(err error) authz.Reason {
 		return report.Expired
 	case errors.Is(err, ErrBlocked):
 		return report.Blocked
-	case errors.Is(err, ErrSignedOut):
+	case errors.Is(err, ErrSignedOut), errors.Is(err, ErrGone):
 		return report.SignedOut
+	case errors.Is(err, ErrUnknownGroups), errors.Is(err, ErrUnknownAddress):
+		return report.UnknownClaim
+	case errors.Is(err, ErrProviderDown):
+		return report.ProviderDown
 	}
 	return ""
 }
 
-// Refusal returns the refusal for an error of [Authority.Admit].
+// Refusal returns the refusal for an error of [Authority.Admit], or for a credential's fault.
 func Refusal(err error) *refusal.Refusal {
-	kind := refusal.Unauthenticated
-	if errors.Is(err, ErrBlocked) {
-		kind = refusal.Forbidden
+	reason := ReasonFor(err)
+	message := strings.TrimPrefix(err.Error(), "unauthorized: ")
+	switch reason {
+	case report.ProviderDown:
+		return refusal.Postpone(reason, message)
+	case report.Blocked, report.UnknownClaim:
+		return refusal.Forbid(reason, message)
 	}
-	return refusal.New(kind, ReasonFor(err), strings.TrimPrefix(err.Error(), "unauthorized: "))
+	return refusal.New(refusal.Unauthenticated, reason, message)
+}
+
+// Objection returns the refusal for an error that does not mean a wrong credential, or else nil. err may be nil.
+func Objection(err error) *refusal.Refusal {
+	if err == nil {
+		return nil
+	}
+	if refused := Refusal(err); refused.Kind != refusal.Unauthenticated {
+		return refused
+	}
+	return nil
 }

@@ -17,6 +17,8 @@ type Credential struct {
 	Guessable    bool // it is the gateway's token or password, which the owner has chosen
 	InBrowser    bool // it is what the Control UI keeps, and good for nothing else
 	FromProvider bool // it is a sign-in's, valid or not
+
+	Fault error // why a sign-in's is not valid, if that is known: [ErrSignedOut], [ErrGone] or [ErrProviderDown]
 }
 
 // Expired reports whether the credential is known, and is not valid only because its time is over.
@@ -38,20 +40,27 @@ type User struct {
 	FoldsCase bool // the owner has named someone who would sign in, so the letter case does not count
 
 	// After a sign-in.
-	ID     string // who they are, whatever their name
-	Shown  string // their name for people to read
-	Groups []string
-	SignIn SignIn // nil unless the provider is asked again
+	ID         string // who they are, whatever their name
+	Shown      string // their name for people to read
+	Groups     []string
+	MoreGroups bool   // they may be in groups that the provider has not named
+	SignIn     SignIn // nil unless the provider is asked again
 }
 
 // A SignIn is an OIDC login. Its claims, such as the user's groups, can change while it lasts.
 type SignIn interface {
-	User() (User, error) // which does not block; its error is ErrSignedOut
+	User() (User, error) // which does not block; its error is ErrSignedOut or ErrGone
 }
 
 // ForRules returns the user as a key's rules see them.
 func (u User) ForRules() authz.User {
-	return authz.User{Name: u.Name, SignedIn: u.ID != "" || u.FoldsCase, Groups: u.Groups}
+	return authz.User{
+		Name:       u.Name,
+		SignedIn:   u.ID != "" || u.FoldsCase,
+		Groups:     u.Groups,
+		MoreGroups: u.MoreGroups,
+		NoAddress:  u.ID != "" && !u.HasAddress(),
+	}
 }
 
 // HasAddress reports whether the name of someone who has signed in is their address.

@@ -1,6 +1,8 @@
 package authn
 
 import (
+	"maps"
+	"slices"
 	"time"
 
 	"methodgate/authz"
@@ -19,6 +21,7 @@ type LeaseHolder interface {
 type Lease struct {
 	auth   *Authority
 	login  Login
+	signIn SignIn // the login's, which never changes; may be nil
 	holder LeaseHolder
 	expiry *time.Timer // nil if it never expires
 }
@@ -27,11 +30,14 @@ type Lease struct {
 func (a *Authority) Lease(login Login, holder LeaseHolder) (*Lease, error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	lease := &Lease{auth: a, login: login, holder: holder}
+	lease := &Lease{auth: a, login: login, signIn: login.User.SignIn, holder: holder}
 	if err := lease.renew(); err != nil {
 		return nil, err
 	}
-	a.leases[lease] = struct{}{}
+	if a.leases[lease.signIn] == nil {
+		a.leases[lease.signIn] = map[*Lease]struct{}{}
+	}
+	a.leases[lease.signIn][lease] = struct{}{}
 	return lease, nil
 }
 
@@ -40,34 +46,27 @@ func (a *Authority) SetPolicy(policy *authz.Policy) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.policy.Store(policy)
-	for lease := range a.leases {
-		if err := lease.renew(); err != nil {
-			lease.holder.Ended(err)
-		}
+	for _, leases := range a.leases {
+		renewAll(leases)
 	}
 }
 
 // SignIns returns the sign-ins that have a connection or a request open.
-func (a *Authority) SignIns() map[SignIn]struct{} {
+func (a *Authority) SignIns() []SignIn {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	all := map[SignIn]struct{}{}
-	for lease := range a.leases {
-		if signIn := lease.login.User.SignIn; signIn != nil {
-			all[signIn] = struct{}{}
-		}
-	}
-	return all
+	return slices.DeleteFunc(slices.Collect(maps.Keys(a.leases)), func(signIn SignIn) bool { return signIn == nil })
 }
 
 // RenewSignIn puts a sign-in's holders under what the provider now says.
 func (a *Authority) RenewSignIn(signIn SignIn) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	for lease := range a.leases {
-		if lease.login.User.SignIn != signIn {
-			continue
-		}
+	renewAll(a.leases[signIn])
+}
+
+func renewAll(leases map[*Lease]struct{}) {
+	for lease := range leases {
 		if err := lease.renew(); err != nil {
 			lease.holder.Ended(err)
 		}
@@ -103,5 +102,9 @@ func (l *Lease) Release() {
 	l.auth.mu.Lock()
 	defer l.auth.mu.Unlock()
 	l.stopTimer()
-	delete(l.auth.leases, l)
+	leases := l.auth.leases[l.signIn]
+	delete(leases, l)
+	if len(leases) == 0 && l.signIn != nil {
+		delete(l.auth.leases, l.signIn)
+	}
 }

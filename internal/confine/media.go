@@ -78,7 +78,8 @@ func (c *Confinement) Settings(gateways rawjson.Value) rawjson.Value {
 	if own == nil {
 		return nil
 	}
-	for _, feature := range []string{"cliAgentsEnabled", "automaticallyFetchFavicons", "communityInvite"} {
+	// The only plugin that it is told of is the sidecar's, whose script is public.
+	for _, feature := range []string{"pluginAssetsRequireAuth", "cliAgentsEnabled", "automaticallyFetchFavicons", "communityInvite"} {
 		own = own.With(feature, rawjson.Bool(false))
 	}
 	return own.With("assistantAgentId", rawjson.String(c.Agent)).Value()

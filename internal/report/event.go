@@ -133,6 +133,8 @@ const (
 	ShortSecret  authz.Reason = "short_secret" // the gateway's, so nothing can be signed; for a user's token too
 	SignInFailed authz.Reason = "sign_in_failed"
 	NoKeyMatches authz.Reason = "no_key_matches"
+	UnknownClaim authz.Reason = "unknown_claim" // that a rule needs; a close too
+	ProviderDown authz.Reason = "provider_down"
 
 	// HTTP.
 	PublicRoute authz.Reason = "no_credentials"

@@ -277,7 +277,7 @@ func (g *gateway) testPresets(t *testing.T) {
 	ui := openPage(t, s.Addr, "http://"+s.Addr+"/#token="+shop)
 	ui.chat("word-page", "I-am-shop heard-page")
 	f.key(t, "revoke shop")
-	ui.expectCutOff()
+	ui.shows("Your link no longer works")
 
 	ui = openPage(t, s.Addr, "http://"+s.Addr+"/#token="+wall)
 	ui.expectReadOnly(t)

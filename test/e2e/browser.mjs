@@ -5,7 +5,7 @@
 // earlier commands are done, {"reload": true} reloads it, and {"screenshot": path} saves a picture.
 // {"tab": url} opens another tab and {"back": true} returns to the first, {"goto": url} leaves the page,
 // {"type": text} types with no Enter, {"attach": path} adds a file, {"clickText": text} clicks on a text,
-// {"login": name} fills in the form of provider.mjs, {"width": pixels} resizes the page,
+// {"login": name} fills in the form of provider.mjs, {"width": pixels} resizes the page, {"scheme": "dark"} sets its colours,
 // and {"eval": source} prints what an expression gives. The browser keeps its storage in a folder.
 import { createRequire } from "node:module";
 import { createInterface } from "node:readline";
@@ -57,6 +57,7 @@ for await (const line of createInterface({ input: process.stdin })) {
     await page.keyboard.press("Enter");
   }
   if (command.width) await page.setViewportSize({ width: Number(command.width), height: 720 });
+  if (command.scheme) await page.emulateMedia({ colorScheme: command.scheme });
   if (command.tab) page = await openTab(command.tab);
   if (command.back) await (page = first).bringToFront();
   if (command.goto) await page.goto(command.goto, { timeout: 80000 });

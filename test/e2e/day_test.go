@@ -133,6 +133,7 @@ func TestADayInTheControlUI(t *testing.T) {
 		t.Error("something of one has reached the other")
 	}
 	f.key(t, "rotate alice")
+	alice.shows("Your link no longer works")
 	alice.command("goto", "http://"+hers.addr+"/")
 	alice.await("the browser to be signed out", func(h happening) bool { return h.Received.Error.Details.Code == "AUTH_DEVICE_TOKEN_MISMATCH" })
 }

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs Node and the gateway releases into the given folder, once.
+# Installs Node, the gateway releases and two OpenID providers into the given folder, once.
 set -euo pipefail
 root=$1
 
@@ -32,3 +32,4 @@ install 2026.9.6 '"dependencies":{"openclaw":"2026.9.6"}'
 install 2026.2.17 '"dependencies":{"openclaw":"2026.2.17","strip-ansi":"7"},"overrides":{"libsignal":"6.0.0"}'
 install 2026.7.35 '"dependencies":{"openclaw":"2026.7.35"},"overrides":{"libsignal":"6.0.0"}'
 install provider '"dependencies":{"oidc-provider":"9.16.1"}'
+go build -C "$(dirname "$0")/../zitadel" -o "$root/zitadel" .

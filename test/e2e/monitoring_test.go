@@ -34,7 +34,7 @@ func (g *gateway) testDashboard(t *testing.T) {
 		allowed(t, c, "status")
 		refused(t, c, "chat.send", "requires operator.write scope")
 		call(t, c, "connect", "{}")
-		call(t, c, "sessions.list", `{"limit":"many"}`)
+		call(t, c, "cron.list", `{"limit":"many"}`) // which the gateway refuses
 		fetch(t, http.MethodPost, "http://"+s.Addr+"/tools/invoke", "", "{}")
 		dial(t, s.URL(), standin.Login{Token: "wrong"})
 	}

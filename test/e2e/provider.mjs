@@ -15,6 +15,7 @@ const provider = new Provider(`http://127.0.0.1:${port}`, {
   jwks: { keys: [generateKeyPairSync("rsa", { modulusLength: 2048 }).privateKey.export({ format: "jwk" })] },
   cookies: { keys: ["cookie-secret"] },
   claims: { email: ["email", "email_verified"], profile: ["name"], groups: ["groups"] },
+  rotateRefreshToken: true,
   features: { devInteractions: { enabled: false }, revocation: { enabled: true } },
   findAccount: (_, sub) => people()[sub] && { accountId: sub, claims: () => ({ sub, email_verified: true, ...people()[sub] }) },
   renderError: (ctx, out) => void (ctx.body = JSON.stringify(out)),

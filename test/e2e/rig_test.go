@@ -51,6 +51,13 @@ func check(t testing.TB, err error) {
 	}
 }
 
+func lacks(t testing.TB, text, unwanted string) {
+	t.Helper()
+	if strings.Contains(text, unwanted) {
+		t.Errorf("%q is in %.2000s", unwanted, text)
+	}
+}
+
 func contains(t testing.TB, text string, wanted ...string) {
 	t.Helper()
 	for _, w := range wanted {

@@ -5,6 +5,10 @@ metadata:
 spec:
   selector:
     methodgate: serving
+  sessionAffinity: ClientIP # a sign-in is kept at one replica; behind an ingress, turn on its cookie affinity too
+  sessionAffinityConfig:
+    clientIP:
+      timeoutSeconds: 86400
   ports:
     - {name: http, port: 18788, targetPort: 18788, protocol: TCP}
 ---

@@ -92,3 +92,15 @@ func ParseBasePath(text string) (string, error) {
 	}
 	return "/" + text, nil
 }
+
+// ParsePublicURL reads an origin, to which a base path may be added.
+func ParsePublicURL(text string) (origin, base string, err error) {
+	scheme, rest, _ := strings.Cut(text, "://")
+	host, path, _ := strings.Cut(rest, "/")
+	origin, err = ParseOrigin(scheme + "://" + host)
+	if err != nil {
+		return "", "", err
+	}
+	base, err = ParseBasePath(path)
+	return origin, base, err
+}

@@ -236,6 +236,9 @@ func (t *Table) OpensUI(r *http.Request) bool {
 
 var notPage = regexp.MustCompile(`/__openclaw__|^/(health|ready|startup)z?$`)
 
+// Base returns the Control UI's base path, which is empty at the root.
+func (t *Table) Base() string { return t.base }
+
 // UIPath returns the path of the Control UI's page.
 func (t *Table) UIPath() string { return t.base + "/" }
 

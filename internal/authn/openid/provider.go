@@ -5,10 +5,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"net/netip"
 	"net/url"
+	"regexp"
 	"slices"
 	"strings"
 	"sync"
@@ -16,28 +16,30 @@ import (
 
 	"github.com/coreos/go-oidc/v3/oidc"
 	"golang.org/x/oauth2"
-	"golang.org/x/time/rate"
 )
 
-// CallbackPath is where the provider sends a browser back to.
-const CallbackPath = "/methodgate/callback"
-
 const timeout = 10 * time.Second // for all that one question to the provider takes
+
+// The scopes that a sign-in can do without.
+const (
+	GroupsScope  = "groups"
+	OfflineScope = "offline_access"
+)
 
 // Config describes a [Provider].
 type Config struct {
 	Issuer       string
 	ClientID     string
 	ClientSecret func() string
-	Public       *url.URL // the origin that browsers use
+	Callback     string   // where the provider sends a browser back to
 	Scopes       []string // if nil, those that the provider offers of the usual ones
 	GroupsClaim  string
 }
 
 // A Provider is safe for concurrent use.
 type Provider struct {
-	config Config
-	client *http.Client
+	config    Config
+	transport *http.Transport
 
 	mu         sync.Mutex // held through a discovery
 	discovered *discovery
@@ -52,12 +54,17 @@ type Provider struct {
 // A discovery is what the provider says of itself.
 type discovery struct {
 	*oidc.Provider
-	verifier *oidc.IDTokenVerifier
+	keys *oidc.RemoteKeySet
 
 	Keys       string   `json:"jwks_uri"`
 	Revocation string   `json:"revocation_endpoint"`
 	Offered    []string `json:"scopes_supported"`
 	Methods    []string `json:"token_endpoint_auth_methods_supported"`
+	Algorithms []string `json:"id_token_signing_alg_values_supported"`
+}
+
+func (d *discovery) isGoogle() bool {
+	return strings.HasPrefix(d.Endpoint().AuthURL, "https://accounts.google.com/")
 }
 
 // CheckAddress refuses an address whose traffic others could read.
@@ -73,47 +80,18 @@ func CheckAddress(text string) error {
 	return nil
 }
 
-// New returns a provider. It does not contact it.
 func New(config Config) *Provider {
-	transport := &guarded{next: http.DefaultTransport.(*http.Transport).Clone()}
-	return &Provider{config: config, client: &http.Client{Transport: transport, Timeout: timeout}}
+	return &Provider{config: config, transport: http.DefaultTransport.(*http.Transport).Clone()}
 }
 
 // Close ends the connections that are idle.
-func (p *Provider) Close() { p.client.CloseIdleConnections() }
+func (p *Provider) Close() { p.transport.CloseIdleConnections() }
 
 // Client returns a name that is unique to this client at this provider.
 func (p *Provider) Client() string { return p.config.Issuer + "\x00" + p.config.ClientID }
 
 // Callback returns the address that the provider must know.
-func (p *Provider) Callback() string {
-	return p.config.Public.Scheme + "://" + p.config.Public.Host + CallbackPath
-}
-
-// A guarded transport bounds what it reads, and sends nothing in the clear.
-type guarded struct {
-	next  *http.Transport
-	limit *rate.Limiter // nil for none
-}
-
-func (g *guarded) RoundTrip(r *http.Request) (*http.Response, error) {
-	if err := CheckAddress(r.URL.String()); err != nil {
-		return nil, err
-	}
-	if g.limit != nil && !g.limit.Allow() {
-		return nil, errors.New("its keys were fetched a moment ago")
-	}
-	resp, err := g.next.RoundTrip(r)
-	if err == nil {
-		resp.Body = struct {
-			io.Reader
-			io.Closer
-		}{Reader: io.LimitReader(resp.Body, 1<<20), Closer: resp.Body}
-	}
-	return resp, err
-}
-
-func (g *guarded) CloseIdleConnections() { g.next.CloseIdleConnections() }
+func (p *Provider) Callback() string { return p.config.Callback }
 
 // discover asks once, and after a failure at most once in a few seconds.
 func (p *Provider) discover(ctx context.Context) (*discovery, error) {
@@ -127,21 +105,23 @@ func (p *Provider) discover(ctx context.Context) (*discovery, error) {
 }
 
 func (p *Provider) fetchDiscovery(ctx context.Context) (*discovery, error) {
-	provider, err := oidc.NewProvider(oidc.ClientContext(ctx, p.client), p.config.Issuer)
+	provider, err := oidc.NewProvider(oidc.ClientContext(ctx, p.client(ErrNoIssuer)), p.config.Issuer)
+	if _, ofTransport := errors.AsType[*url.Error](err); ofTransport {
+		return nil, err
+	}
 	if err != nil {
-		return nil, fmt.Errorf("%.300s", err.Error()) // which may have a whole page in it
+		return nil, fmt.Errorf("%w: %.300s", ErrNoIssuer, err.Error()) // which may have a whole page in it
 	}
 	found := &discovery{Provider: provider}
 	if err := errors.Join(provider.Claims(found), CheckAddress(provider.Endpoint().AuthURL)); err != nil {
 		return nil, fmt.Errorf("its description of itself: %w", err)
 	}
-	// A token that no known key has signed makes the library fetch the keys, and any stranger can send one.
-	const burst = 2
-	limited := &guarded{next: p.client.Transport.(*guarded).next, limit: rate.NewLimiter(rate.Every(10*time.Second), burst)}
-	keys := oidc.ClientContext(context.Background(), &http.Client{Transport: limited, Timeout: timeout})
-	found.verifier = provider.VerifierContext(keys, &oidc.Config{ClientID: p.config.ClientID})
+	found.Algorithms = slices.DeleteFunc(found.Algorithms, func(name string) bool { return !publicKeyAlgorithm.MatchString(name) })
+	found.keys = p.newKeySet(found.Keys)
 	return found, nil
 }
+
+var publicKeyAlgorithm = regexp.MustCompile(`^([REP]S(256|384|512)|EdDSA)$`)
 
 // begin prepares a request to the provider.
 func (p *Provider) begin(ctx context.Context) (*discovery, *oauth2.Config, error) {
@@ -158,7 +138,7 @@ func (p *Provider) begin(ctx context.Context) (*discovery, *oauth2.Config, error
 	client.Scopes = p.config.Scopes
 	if client.Scopes == nil {
 		isUnknown := func(scope string) bool { return !slices.Contains(found.Offered, scope) }
-		client.Scopes = append([]string{"email", "profile"}, slices.DeleteFunc([]string{"groups", "offline_access"}, isUnknown)...)
+		client.Scopes = append([]string{"email", "profile"}, slices.DeleteFunc([]string{GroupsScope, OfflineScope}, isUnknown)...)
 	}
 	if !slices.Contains(client.Scopes, oidc.ScopeOpenID) {
 		client.Scopes = slices.Concat([]string{oidc.ScopeOpenID}, client.Scopes)
@@ -169,9 +149,13 @@ func (p *Provider) begin(ctx context.Context) (*discovery, *oauth2.Config, error
 // A Request is for one sign-in.
 type Request struct {
 	State, Nonce string
-	Verifier     string // of PKCE
-	Prompt       string // may be empty
+	Verifier     string   // of PKCE
+	Prompt       string   // may be empty
+	Without      []string // scopes
 }
+
+// OwnersScopes returns the scopes that the owner has chosen, or nil. None of those is ever left out.
+func (p *Provider) OwnersScopes() []string { return p.config.Scopes }
 
 // LoginURL returns where to send the browser. It first sees that the provider answers, since a
 // browser would show only an error of its own.
@@ -183,6 +167,7 @@ func (p *Provider) LoginURL(ctx context.Context, request Request) (string, error
 	if err != nil {
 		return "", err
 	}
+	client.Scopes = slices.DeleteFunc(slices.Clone(client.Scopes), func(scope string) bool { return slices.Contains(request.Without, scope) })
 	options := []oauth2.AuthCodeOption{oidc.Nonce(request.Nonce), oauth2.S256ChallengeOption(request.Verifier), oauth2.AccessTypeOffline}
 	if request.Prompt != "" {
 		options = append(options, oauth2.SetAuthURLParam("prompt", request.Prompt))
@@ -201,14 +186,12 @@ func (p *Provider) ping(ctx context.Context) error {
 	return p.pinged
 }
 
-// Revoke has the provider forget a refresh token (RFC 7009).
+// Revoke has the provider forget a refresh token (RFC 7009), if it can do so for one device.
+// Google would end the person's other sign-ins too.
 func (p *Provider) Revoke(ctx context.Context, refresh string) error {
 	found, client, err := p.begin(ctx)
-	if err != nil || refresh == "" {
+	if err != nil || found.Revocation == "" || found.isGoogle() {
 		return err
-	}
-	if found.Revocation == "" {
-		return errors.New("it has no revocation_endpoint")
 	}
 	form := url.Values{"token": {refresh}, "token_type_hint": {"refresh_token"}}
 	if client.Endpoint.AuthStyle == oauth2.AuthStyleInParams {
@@ -216,7 +199,7 @@ func (p *Provider) Revoke(ctx context.Context, refresh string) error {
 		form.Set("client_secret", client.ClientSecret)
 	}
 	body := strings.NewReader(form.Encode())
-	request, err := http.NewRequestWithContext(context.WithoutCancel(ctx), http.MethodPost, found.Revocation, body)
+	request, err := http.NewRequestWithContext(ctx, http.MethodPost, found.Revocation, body)
 	if err != nil {
 		return err
 	}
@@ -224,13 +207,9 @@ func (p *Provider) Revoke(ctx context.Context, refresh string) error {
 	if client.Endpoint.AuthStyle == oauth2.AuthStyleInHeader {
 		request.SetBasicAuth(url.QueryEscape(client.ClientID), url.QueryEscape(client.ClientSecret))
 	}
-	resp, err := p.client.Do(request)
+	resp, err := p.client(ErrRefused).Do(request)
 	if err != nil {
 		return err
 	}
-	defer resp.Body.Close()
-	if resp.StatusCode != http.StatusOK {
-		return fmt.Errorf("it answers %d", resp.StatusCode)
-	}
-	return nil
+	return resp.Body.Close()
 }

@@ -7,11 +7,9 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"slices"
+	"net/url"
 	"strings"
 	"time"
-	"unicode"
-	"unicode/utf8"
 
 	"github.com/coreos/go-oidc/v3/oidc"
 	"golang.org/x/oauth2"
@@ -19,31 +17,17 @@ import (
 	"methodgate/internal/rawjson"
 )
 
-// These errors are the provider's own answers. Any other error may mean that it is down.
-var (
-	ErrRefused       = errors.New("the provider does not vouch for this sign-in")
-	ErrClientRefused = errors.New("the provider does not accept METHODGATE_OIDC_CLIENT_ID with this secret")
-)
-
-// An Identity is what the provider says of a person.
-type Identity struct {
-	Issuer  string   `json:"iss"`
-	Subject string   `json:"sub"`
-	Email   string   `json:"email,omitempty"` // empty unless the provider vouches for it
-	Name    string   `json:"name,omitempty"`
-	Groups  []string `json:"groups,omitempty"`
-}
-
 // A Grant is the outcome of a sign-in, or of a later check.
 type Grant struct {
-	Identity Identity
-	Refresh  string    // may be empty; after an error too, it replaces the one that was used
-	Expires  time.Time // of its ID token
+	Identity    Identity
+	Refresh     string    // may be empty; after an error too, it replaces the one that was used
+	Expires     time.Time // of its ID token
+	CarriedOver bool      // some of the identity is only what the provider said before
 }
 
 // Exchange finishes a sign-in.
 func (p *Provider) Exchange(ctx context.Context, code, verifier, nonce string) (Grant, error) {
-	ctx, cancel := context.WithTimeout(oidc.ClientContext(ctx, p.client), timeout)
+	ctx, cancel := context.WithTimeout(oidc.ClientContext(ctx, p.client(nil)), timeout)
 	defer cancel()
 	found, client, err := p.begin(ctx)
 	if err != nil {
@@ -51,23 +35,25 @@ func (p *Provider) Exchange(ctx context.Context, code, verifier, nonce string) (
 	}
 	token, err := client.Exchange(ctx, code, oauth2.VerifierOption(verifier))
 	if err != nil {
-		return Grant{}, withoutBody(err)
+		return Grant{}, classify(err)
 	}
 	raw, _ := token.Extra("id_token").(string)
-	verified, claims, err := p.verify(ctx, found, raw)
+	verified, said, err := p.verify(ctx, found, raw)
 	if err != nil {
-		return Grant{}, fmt.Errorf("%w: %w", ErrRefused, err)
+		return Grant{}, err
 	}
 	if verified.Nonce != nonce {
 		return Grant{}, fmt.Errorf("%w: the ID token is another sign-in's", ErrRefused)
 	}
-	identity, err := p.complete(ctx, found, token, verified.Subject, claims)
-	return Grant{Identity: identity, Refresh: token.RefreshToken, Expires: verified.Expiry}, err
+	_, err = p.complete(ctx, found, token, &said)
+	return Grant{Identity: said.Identity, Refresh: token.RefreshToken, Expires: verified.Expiry}, err
 }
 
 // Refresh asks the provider whether it still vouches for a person, and what it now says of them.
-func (p *Provider) Refresh(ctx context.Context, refresh string, who Identity) (Grant, error) {
-	ctx, cancel := context.WithTimeout(oidc.ClientContext(ctx, p.client), timeout)
+//
+// An answer need not have an ID token. What only that would tell is then carried over if mayCarryOver is set, and else unknown.
+func (p *Provider) Refresh(ctx context.Context, refresh string, before Identity, mayCarryOver bool) (Grant, error) {
+	ctx, cancel := context.WithTimeout(oidc.ClientContext(ctx, p.client(nil)), timeout)
 	defer cancel()
 	found, client, err := p.begin(ctx)
 	if err != nil {
@@ -75,22 +61,36 @@ func (p *Provider) Refresh(ctx context.Context, refresh string, who Identity) (G
 	}
 	token, err := client.TokenSource(ctx, &oauth2.Token{RefreshToken: refresh}).Token()
 	if err != nil {
-		return Grant{}, withoutBody(err)
+		return Grant{}, classify(err)
 	}
 	grant := Grant{Refresh: token.RefreshToken}
-	var claims rawjson.Object
-	if raw, given := token.Extra("id_token").(string); given {
-		var verified *oidc.IDToken
-		verified, claims, err = p.verify(ctx, found, raw)
+	said := statement{Identity: Identity{Issuer: before.Issuer, Subject: before.Subject}}
+	raw, _ := token.Extra("id_token").(string)
+	if raw != "" {
+		_, said, err = p.verify(ctx, found, raw)
 		if err != nil {
 			return grant, err
 		}
-		if verified.Subject != who.Subject {
-			return grant, ErrRefused
-		}
 	}
-	grant.Identity, err = p.complete(ctx, found, token, who.Subject, claims)
-	return grant, err
+	if said.Subject != before.Subject {
+		return grant, fmt.Errorf("%w: the ID token is another person's", ErrRefused)
+	}
+	asked, err := p.complete(ctx, found, token, &said)
+	switch {
+	case err != nil:
+		return grant, err
+	case asked && before.HasInfo && !said.HasInfo: // as at Authelia, whose refresh does not look the person up
+		return grant, fmt.Errorf("%w: its userinfo no longer knows the person", ErrRefused)
+	case raw == "" && mayCarryOver:
+		grant.CarriedOver = said.carryOver(before)
+	case raw == "":
+		grant.CarriedOver = said.carryOver(Identity{MoreGroups: true})
+	case !said.hasGroups: // they may have left their last group, or this ID token may be shorter than the first
+		said.MoreGroups = said.MoreGroups || before.MoreGroups || len(before.Groups) > 0
+	}
+	said.Name = cmp.Or(said.Name, before.Name)
+	grant.Identity = said.Identity
+	return grant, nil
 }
 
 // CheckClient asks whether the provider knows the client and its secret, with a code that cannot be right.
@@ -100,20 +100,6 @@ func (p *Provider) CheckClient(ctx context.Context) error {
 		return nil
 	}
 	return err
-}
-
-// withoutBody keeps the provider's own words out of an error, since they may repeat a token.
-func withoutBody(err error) error {
-	answer, answered := errors.AsType[*oauth2.RetrieveError](err)
-	switch {
-	case !answered:
-		return err
-	case answer.ErrorCode == "invalid_client", answer.ErrorCode == "unauthorized_client":
-		return ErrClientRefused
-	case slices.Contains([]string{"invalid_grant", "access_denied", "interaction_required", "login_required"}, answer.ErrorCode):
-		return ErrRefused
-	}
-	return fmt.Errorf("its token endpoint answers %d %.40q", answer.Response.StatusCode, answer.ErrorCode)
 }
 
 // Issued reports whether a text says that it is a token of the provider's.
@@ -134,130 +120,59 @@ func (p *Provider) VerifyBearer(raw string) (Identity, time.Time, error) {
 	if err != nil {
 		return Identity{}, time.Time{}, err
 	}
-	verified, claims, err := p.verify(ctx, found, raw)
+	verified, said, err := p.verify(ctx, found, raw)
 	if err != nil {
 		return Identity{}, time.Time{}, err
 	}
-	identity, err := p.identityOf(verified.Subject, claims)
-	return identity, verified.Expiry, err
+	said.MoreGroups = said.MoreGroups || !said.hasGroups // there is no userinfo to ask
+	return said.Identity, verified.Expiry, nil
 }
 
 // verify checks a token's signature and its algorithm, its issuer, its audience and its expiry.
-func (p *Provider) verify(ctx context.Context, found *discovery, raw string) (*oidc.IDToken, rawjson.Object, error) {
-	verified, err := found.verifier.Verify(ctx, raw)
+func (p *Provider) verify(ctx context.Context, found *discovery, raw string) (*oidc.IDToken, statement, error) {
+	keys := &watchedKeys{KeySet: found.keys}
+	rules := &oidc.Config{ClientID: p.config.ClientID, SupportedSigningAlgs: found.Algorithms}
+	verified, err := oidc.NewVerifier(p.config.Issuer, keys, rules).Verify(ctx, raw)
+	if keys.unfetched != nil {
+		return nil, statement{}, keys.unfetched
+	}
 	if err != nil {
-		return nil, nil, fmt.Errorf("%.200s", err.Error())
+		return nil, statement{}, fmt.Errorf("%w: %.200s", ErrRefused, err.Error())
 	}
 	var text json.RawMessage
 	_ = verified.Claims(&text) // they have been read once
 	claims := rawjson.Value(text).Object()
 	const longestSubject = 255 // OpenID Connect Core, section 2
 	if verified.Subject == "" || len(verified.Subject) > longestSubject || claims.Get("events") != nil {
-		return nil, nil, errors.New("the token names no subject, or is the notice of a sign-out")
+		return nil, statement{}, fmt.Errorf("%w: the token names no subject, or is the notice of a sign-out", ErrRefused)
 	}
-	return verified, claims, nil
+	// Zitadel lists every application of a project in the audience.
+	party := cmp.Or(claims.Get("azp").Text(), claims.Get("client_id").Text())
+	if party != p.config.ClientID && (party != "" || len(verified.Audience) > 1) {
+		return nil, statement{}, fmt.Errorf("%w: the token's azp is not this client", ErrRefused)
+	}
+	said, err := p.read(found, verified.Subject, claims)
+	return verified, said, err
 }
 
-// complete asks for the user's info if the ID token lacks their address or their groups.
-func (p *Provider) complete(
-	ctx context.Context, found *discovery, token *oauth2.Token, subject string, claims rawjson.Object,
-) (Identity, error) {
-	hasAll := p.groupsIn(claims) != nil && claims.Get("email") != nil
-	if hasAll || found.UserInfoEndpoint() == "" {
-		return p.identityOf(subject, claims)
+// complete adds the user's info to a statement that lacks their address or their groups, and reports whether it has asked.
+func (p *Provider) complete(ctx context.Context, found *discovery, token *oauth2.Token, said *statement) (asked bool, err error) {
+	if said.isComplete() || found.UserInfoEndpoint() == "" {
+		return false, nil
 	}
-	info, err := found.UserInfo(ctx, oauth2.StaticTokenSource(token))
-	if err != nil { // which is not to say that they have no groups
-		return Identity{}, errors.New("its userinfo endpoint gives no good answer")
+	info, err := found.UserInfo(oidc.ClientContext(ctx, p.client(ErrRefused)), oauth2.StaticTokenSource(token))
+	if _, ofTransport := errors.AsType[*url.Error](err); ofTransport {
+		return true, err
 	}
-	if info.Subject != subject {
-		return Identity{}, fmt.Errorf("%w: its userinfo is another person's", ErrRefused)
+	if err != nil { // which may quote the person's claims
+		return true, errors.New("its userinfo cannot be read")
+	}
+	if info.Subject != said.Subject {
+		return true, fmt.Errorf("%w: its userinfo is another person's", ErrRefused)
 	}
 	var text json.RawMessage
 	_ = info.Claims(&text) // they have been read once
-	more := rawjson.Value(text).Object()
-	identity, err := p.identityOf(subject, claims)
-	if err != nil {
-		return Identity{}, err
-	}
-	added, err := p.identityOf(subject, more)
-	if err != nil {
-		return Identity{}, err
-	}
-	identity.Name = cmp.Or(identity.Name, added.Name)
-	identity.Email = cmp.Or(identity.Email, added.Email) // each with its own source's word for it
-	if p.groupsIn(claims) == nil {
-		identity.Groups = added.Groups
-	}
-	return identity, nil
-}
-
-// groupsIn takes the claim's name as it is, or else as a path with dots.
-func (p *Provider) groupsIn(claims rawjson.Object) rawjson.Value {
-	if whole := claims.Get(p.config.GroupsClaim); whole != nil {
-		return whole
-	}
-	value := claims.Value()
-	for name := range strings.SplitSeq(p.config.GroupsClaim, ".") {
-		value = value.Get(name)
-	}
-	return value
-}
-
-func (p *Provider) identityOf(subject string, claims rawjson.Object) (Identity, error) {
-	groups, err := readGroups(p.groupsIn(claims))
-	if err != nil {
-		return Identity{}, fmt.Errorf("%w: the claim %q %w", ErrRefused, p.config.GroupsClaim, err)
-	}
-	identity := Identity{Issuer: p.config.Issuer, Subject: subject, Groups: groups}
-	// Entra has no email_verified, and says with xms_edov that the address's domain is the holder's own.
-	isTrue := func(claim string) bool { return claims.Get(claim).IsTrue() || claims.Get(claim).Text() == "true" }
-	vouched := isTrue("email_verified") || isTrue("xms_edov")
-	if email := claims.Get("email").Text(); vouched && fits(email) && strings.Contains(email, "@") {
-		identity.Email = strings.Map(lowerASCII, email)
-	}
-	if name := claims.Get("name").Text(); fits(name) {
-		identity.Name = name
-	}
-	return identity, nil
-}
-
-func fits(text string) bool {
-	const longest = 254
-	return len(text) <= longest && utf8.ValidString(text)
-}
-
-// readGroups takes one group or a list, by name or by number. It leaves none out, since a rule
-// may block or limit the members of just that one.
-func readGroups(claim rawjson.Value) (groups []string, err error) {
-	const most, longest = 1000, 1024
-	written := []rawjson.Value{claim}
-	if claim.IsArray() {
-		written = slices.Collect(claim.Items())
-	}
-	if len(written) > most {
-		return nil, fmt.Errorf("has over %d groups: have the provider send only those that the policy names", most)
-	}
-	for _, group := range written {
-		switch {
-		case group == nil, group.IsNull():
-		case len(group) > longest:
-			return nil, fmt.Errorf("has a group of over %d bytes", longest)
-		case group.IsString():
-			groups = append(groups, group.Text())
-		case group.Int() != 0:
-			groups = append(groups, string(group))
-		default:
-			return nil, errors.New("is no list of names: METHODGATE_OIDC_GROUPS_CLAIM must name one")
-		}
-	}
-	return groups, nil
-}
-
-// lowerASCII leaves other letters alone, since Unicode would make the Kelvin sign a k.
-func lowerASCII(r rune) rune {
-	if r < utf8.RuneSelf {
-		return unicode.ToLower(r)
-	}
-	return r
+	more, err := p.read(found, said.Subject, rawjson.Value(text).Object())
+	said.add(more)
+	return true, err
 }

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"testing"
 
+	"github.com/coreos/go-oidc/v3/oidc"
+
 	"methodgate/internal/rawjson"
 )
 
@@ -19,7 +21,7 @@ func TestWhatClaimsSay(t *testing.T) {
 		`{"realm.groups":"whole","realm":{"groups":["the path"]}}`: " [whole]",
 		`{"realm":{"groups":[{"name":"a"}]}}`:                      "refused",
 	} {
-		identity, err := provider.identityOf("s", rawjson.Value(claims).Object())
+		identity, err := provider.read(&discovery{Provider: &oidc.Provider{}}, "s", rawjson.Value(claims).Object())
 		got := fmt.Sprint(identity.Email, " ", identity.Groups)
 		if errors.Is(err, ErrRefused) {
 			got = "refused"

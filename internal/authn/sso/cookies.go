@@ -16,10 +16,13 @@ const (
 	hasKeyCookie    = "methodgate_has_key"    // set for a moment by the page that finds a key in the browser
 )
 
+// cookieLife is the most that browsers allow. It is the store that ends a sign-in, so a cookie is never renewed.
+const cookieLife = 400 * 24 * time.Hour
+
 // A jar has our cookies of one request, by name.
 type jar map[string]string
 
-func (s *Service) secure() bool { return s.config.Public.Scheme == "https" }
+func (s *Service) secure() bool { return strings.HasPrefix(s.config.Site.Origin, "https:") }
 
 func (s *Service) nameOf(cookie string) string {
 	if s.secure() && cookie != hasKeyCookie {
@@ -61,19 +64,4 @@ func (s *Service) setCookie(w http.ResponseWriter, name, value string, life time
 		HttpOnly: true,
 		SameSite: http.SameSiteLaxMode, // the provider's redirect must bring it
 	})
-}
-
-// current returns the request's sign-in if it is still valid, and renews the cookie if it has older claims than we do.
-func (s *Service) current(w http.ResponseWriter, cookies jar) *session {
-	found := s.resume(cookies[sessionCookie], forCookie, time.Now())
-	if found == nil {
-		return nil
-	}
-	if user, err := found.User(); err != nil || !time.Now().Before(user.Until) {
-		return nil
-	}
-	if kept, _ := unseal[record](s, cookies[sessionCookie], forCookie); found.snapshot().Checked.After(kept.Checked) {
-		s.setCookie(w, sessionCookie, found.sealed(forCookie), idleLife)
-	}
-	return found
 }

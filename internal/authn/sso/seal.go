@@ -18,12 +18,17 @@ const (
 	forCookie purpose = "methodgate sign-in cookie v1"
 	forToken  purpose = "methodgate sign-in token v1"
 	forState  purpose = "methodgate sign-in state v1"
+	forStore  purpose = "methodgate sign-in store v1"
 )
 
 // tokenPrefix starts as a key does, so that whatever hides keys hides these tokens.
 const tokenPrefix = "mg_s."
 
-const maxSealedBytes = 3900 // a browser keeps 4096 of a cookie, with its name
+// nginx takes 4 kB of an answer's headers, and 8 kB of one header of a request. A cookie is set only with a redirect.
+const (
+	maxCookieBytes = 2400
+	maxTokenBytes  = 7000
+)
 
 // cipher has a key that every replica can derive, and that the policy file does not give away.
 func (s *Service) cipher(use purpose) cipher.AEAD {
@@ -34,13 +39,13 @@ func (s *Service) cipher(use purpose) cipher.AEAD {
 	return sealer
 }
 
-func seal[T record | attempt](s *Service, value T, use purpose) string {
+func seal[T record | attempt | personFile](s *Service, value T, use purpose) string {
 	text, _ := json.Marshal(value) // strings and numbers cannot fail
 	return base64.RawURLEncoding.EncodeToString(s.cipher(use).Seal(nil, nil, text, nil))
 }
 
-func unseal[T record | attempt](s *Service, sealed string, use purpose) (value T, ok bool) {
-	if len(sealed) > maxSealedBytes || usertoken.CheckSecret(s.config.GatewaySecret()) != nil {
+func unseal[T record | attempt | personFile](s *Service, sealed string, use purpose) (value T, ok bool) {
+	if sealed == "" || len(sealed) > maxTokenBytes && use != forStore || usertoken.CheckSecret(s.config.GatewaySecret()) != nil {
 		return value, false
 	}
 	data, err := base64.RawURLEncoding.Strict().DecodeString(sealed)

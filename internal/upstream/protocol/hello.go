@@ -132,6 +132,17 @@ func (h *Hello) SetFeatures(text json.RawMessage) {
 // KeepMethods removes the advertised methods for which keep is false.
 func (h *Hello) KeepMethods(keep func(name []byte) bool) { h.keepFeatures("methods", keep) }
 
+// AddMethod advertises one more method, if there is a list of them.
+func (h *Hello) AddMethod(name string) {
+	h.edit("features", func(features rawjson.Object) rawjson.Object {
+		names := features.Get("methods")
+		if names == nil {
+			return features
+		}
+		return features.With("methods", rawjson.Array(append(slices.Collect(names.Items()), rawjson.String(name))))
+	})
+}
+
 // KeepEvents removes the advertised events for which keep is false.
 func (h *Hello) KeepEvents(keep func(name []byte) bool) { h.keepFeatures("events", keep) }
 

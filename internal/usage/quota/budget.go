@@ -92,6 +92,12 @@ type Budget struct {
 	Cost   Money // in place of Tokens
 }
 
+// Covers reports whether whoever keeps to another budget keeps to this one too.
+func (b Budget) Covers(other Budget) bool {
+	sameUnit := (b.Cost == 0) == (other.Cost == 0)
+	return sameUnit && b.Per == other.Per && other.Cost <= b.Cost && other.Tokens <= b.Tokens
+}
+
 // String returns the budget as the policy file writes it, or "" if there is no limit.
 func (b Budget) String() string {
 	amount := strconv.FormatInt(b.Tokens, 10)

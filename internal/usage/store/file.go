@@ -10,11 +10,11 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
-	"syscall"
 	"time"
 
 	"methodgate/authz"
 	"methodgate/internal/confine/people"
+	"methodgate/internal/durable"
 )
 
 const (
@@ -137,7 +137,7 @@ func (f *file) keepCopy(suffix, what string) error {
 		return err
 	}
 	defer original.Close()
-	if _, err := replace(f.path()+suffix, original); err != nil {
+	if _, err := durable.Replace(f.path()+suffix, original); err != nil {
 		return err
 	}
 	f.notice(fmt.Sprintf("%s %s; a copy is in %s", f.path(), what, fileName+suffix))
@@ -281,7 +281,7 @@ func (s *Store) rewrite(touched bool) error {
 	var err error
 	saved.checksum = made.checksum
 	saved.snapshot = int64(len(made.text))
-	saved.left, err = replace(saved.path(), bytes.NewReader(made.text))
+	saved.left, err = durable.Replace(saved.path(), bytes.NewReader(made.text))
 	return err
 }
 
@@ -294,42 +294,6 @@ func (s *Store) inspect() error {
 	case errors.Is(err, errDamaged):
 		return s.file.keepCopy(".damaged", "is damaged, so it is written again from memory")
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, io.ErrUnexpectedEOF):
-		return nil
-	}
-	return err
-}
-
-// replace writes a file under another name first, so that a crash leaves the old one or the new.
-func replace(path string, content io.Reader) (fs.FileInfo, error) {
-	draft, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
-	if err != nil {
-		return nil, err
-	}
-	defer draft.Close()
-	_, err = io.Copy(draft, content)
-	if err := errors.Join(err, draft.Sync()); err != nil {
-		_ = os.Remove(draft.Name()) // it only takes room
-		return nil, err
-	}
-	info, err := draft.Stat()
-	if err != nil {
-		return nil, err
-	}
-	if err := os.Rename(draft.Name(), path); err != nil {
-		return nil, err
-	}
-	return info, syncFolder(filepath.Dir(path))
-}
-
-// syncFolder makes a rename outlast a power cut. Later saves append to the new file, and would be lost with it.
-func syncFolder(path string) error {
-	folder, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	defer folder.Close()
-	err = folder.Sync()
-	if errors.Is(err, errors.ErrUnsupported) || errors.Is(err, syscall.EINVAL) { // as on some network file systems
 		return nil
 	}
 	return err

@@ -31,6 +31,7 @@ func (h *handshake) welcome(hello *protocol.Hello, caller *authn.Caller) {
 	if caller.Confinement == nil { // the gateway itself sends an unbound key the list of who is present
 		return
 	}
+	hello.AddMethod("plugins.controlUi.list") // which the UI asks only if it is listed; its answer adds the link to the account
 	user := rawjson.Object{}.With("id", rawjson.String(caller.Confinement.MainSession("me")))
 	user = user.With("name", rawjson.String(cmp.Or(caller.User.Shown, caller.User.Name, key.Name)))
 	present := rawjson.Object{}.With("instanceId", rawjson.String(h.request.Load().InstanceID()))

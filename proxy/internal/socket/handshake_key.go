@@ -67,6 +67,9 @@ func (k *keyNegotiator) connect(h *handshake, request *protocol.Connect) (forwar
 	}
 	key := k.credential.Key
 	h.shown.Store(&k.credential)
+	if refused := authn.Objection(k.credential.Fault); refused != nil {
+		return false, h.reject(refused.Reason, encodeRefusal(refused))
+	}
 	if !k.credential.Valid {
 		return false, k.rejectWrongKey(h, request)
 	}
@@ -75,8 +78,9 @@ func (k *keyNegotiator) connect(h *handshake, request *protocol.Connect) (forwar
 			"with POST /methodgate/v1/tokens or `methodgate token KEY_NAME USER`, and connect with that"
 		return false, h.reject(report.NoUser, frames.Unauthorized(advice, ""))
 	}
-	if _, err := h.auth.Admit(k.credential.Login()); errors.Is(err, authn.ErrBlocked) {
-		return false, h.reject(report.Blocked, encodeRefusal(authn.Refusal(err)))
+	_, err = h.auth.Admit(k.credential.Login())
+	if refused := authn.Objection(err); refused != nil {
+		return false, h.reject(refused.Reason, encodeRefusal(refused))
 	}
 	if _, err := h.admitPrincipal(k.credential.Login().Who); err != nil {
 		return false, err

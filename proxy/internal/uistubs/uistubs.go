@@ -10,6 +10,7 @@ import (
 
 	"methodgate/internal/admit"
 	"methodgate/internal/authn"
+	"methodgate/internal/authn/pages"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/tsv"
 	"methodgate/internal/usage"
@@ -24,6 +25,7 @@ type Stubs struct {
 	Ledger *usage.Ledger
 	Gate   *admit.Gate
 	Zone   *time.Location
+	Site   pages.Site
 }
 
 // An Answer returns the payload for a request's params.
@@ -31,7 +33,7 @@ type Answer func(ctx context.Context, caller *authn.Caller, params rawjson.Value
 
 // Answers returns them by method.
 func (h *Stubs) Answers() map[string]Answer {
-	workedOut := map[string]Answer{"jobs": jobs, "ring": h.ring, "budgets": h.budgets, "totals": h.totals}
+	workedOut := map[string]Answer{"jobs": jobs, "ring": h.ring, "budgets": h.budgets, "totals": h.totals, "account": h.account}
 	all := map[string]Answer{}
 	for row := range tsv.Rows(answerTable) {
 		all[row[0]] = workedOut[row[1]]
@@ -48,6 +50,14 @@ func (h *Stubs) Answers() map[string]Answer {
 func jobs(_ context.Context, _ *authn.Caller, params rawjson.Value) (json.RawMessage, error) {
 	page := rawjson.Value(`{"jobs":[],"snapshotRevision":"none","total":0,"offset":0,"hasMore":false,"nextOffset":null}`).Object()
 	return json.RawMessage(page.With("limit", rawjson.Int(max(params.Get("limit").Int(), 1))).Value()), nil
+}
+
+// account lists the one plugin of the UI that they get, which adds the link to their account.
+func (h *Stubs) account(context.Context, *authn.Caller, rawjson.Value) (json.RawMessage, error) {
+	plugin := rawjson.Value(`{"pluginId":"methodgate","name":"methodgate","revision":"1","styles":[]}`).Object()
+	plugin = plugin.With("entryUrl", rawjson.String(h.Site.Base+string(pages.Plugin)))
+	list := rawjson.Value(`{"revision":"1","diagnostics":[]}`).Object()
+	return json.RawMessage(list.With("plugins", rawjson.Array([]rawjson.Value{plugin.Value()})).Value()), nil
 }
 
 // A providerQuota is what the UI would show of an account at a provider.

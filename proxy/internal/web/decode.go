@@ -3,7 +3,6 @@ package web
 import (
 	"cmp"
 	"context"
-	"errors"
 	"net/url"
 	"path"
 	"strings"
@@ -69,13 +68,14 @@ func (s *Server) identify(exchange *exchange) {
 	record.Key = credential.Key
 	record.User = credential.User.Name
 	if !credential.Valid {
+		shown.Objection = authn.Objection(credential.Fault)
 		return
 	}
 	login := credential.Login()
 	login.KeepsDrafts = isUI // and so names a session with its tag
 	caller, err := auth.Admit(login)
 	if err != nil { // or else it has only just been revoked
-		shown.Blocked = errors.Is(err, authn.ErrBlocked)
+		shown.Objection = authn.Objection(err)
 		return
 	}
 	exchange.request.Caller = caller

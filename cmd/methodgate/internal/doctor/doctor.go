@@ -59,7 +59,8 @@ type Setup struct {
 	Admin     string            // where a running sidecar would answer; empty not to ask one
 	Patience  time.Duration     // with a sidecar that does not answer yet
 	Provider  *openid.Provider  // nil with no handshake
-	PublicURL string            // may be empty
+	PublicURL string            // an origin; may be empty
+	BasePath  string
 	Profile   authz.Profile
 	Policy    *authz.Policy
 	Now       time.Time

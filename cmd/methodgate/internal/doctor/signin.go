@@ -2,8 +2,11 @@ package doctor
 
 import (
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
+	"net"
 	"net/http"
 	"net/netip"
 	"net/url"
@@ -11,6 +14,7 @@ import (
 	"strings"
 
 	"methodgate/internal/authn/openid"
+	"methodgate/internal/authn/pages"
 	"methodgate/internal/rawjson"
 )
 
@@ -20,15 +24,32 @@ func (e *exam) checkProvider(ctx context.Context) {
 		return
 	}
 	defer e.Provider.Close()
-	switch err := e.Provider.CheckClient(ctx); {
-	case errors.Is(err, openid.ErrClientRefused):
-		e.add(check, Fail, err.Error(), "copy both from the client's page at the provider")
-	case err != nil:
-		const fix = "METHODGATE_OIDC_ISSUER must be its issuer, letter for letter"
-		e.add(check, Fail, fmt.Sprintf("the provider cannot be asked: %q", err), fix)
-	default:
-		e.add(check, OK, "the provider knows this client; register this callback there: "+e.Provider.Callback(), "")
+	if err := e.Provider.CheckClient(ctx); err != nil {
+		e.add(check, Fail, fmt.Sprintf("the provider cannot be asked: %q", err), providerFix(err))
+		return
 	}
+	e.add(check, OK, "the provider knows this client; register this callback there: "+e.Provider.Callback(), "")
+}
+
+// providerFix returns the fix for the cause that was seen, or none.
+func providerFix(err error) string {
+	switch {
+	case errors.Is(err, openid.ErrClientRefused):
+		return "copy both from the client's page at the provider"
+	case errors.Is(err, openid.ErrNoIssuer):
+		return "METHODGATE_OIDC_ISSUER must be its issuer, letter for letter"
+	case errors.Is(err, openid.ErrOutOfService):
+		return "try again later, or look at the provider's own log"
+	case errors.As(err, new(x509.UnknownAuthorityError)):
+		return "its certificate is from a private CA: set SSL_CERT_FILE to a file with that CA's certificate"
+	case errors.As(err, new(*tls.CertificateVerificationError)):
+		return "give the provider a certificate that is valid today, for that host name"
+	case errors.As(err, new(*net.DNSError)):
+		return "correct the host in METHODGATE_OIDC_ISSUER, or this machine's DNS"
+	case errors.As(err, new(*net.OpError)), errors.Is(err, context.DeadlineExceeded):
+		return "let this machine reach that host and port, through HTTPS_PROXY if it must"
+	}
+	return ""
 }
 
 // checkPublicURL sees whether browsers reach a sidecar at the public address, and whether the gateway takes its origin.
@@ -50,21 +71,36 @@ func (e *exam) checkPublicURL(ctx context.Context) {
 	if e.Provider == nil || e.Admin == "" {
 		return
 	}
-	ctx, cancel := context.WithTimeout(ctx, timeout/3)
-	defer cancel()
-	request, _ := http.NewRequestWithContext(ctx, http.MethodGet, e.PublicURL+"/methodgate/account", nil) // likewise
-	request.Close = true
-	resp, err := new(http.Transport).RoundTrip(request)
+	isOurs, err := leadsToSidecar(ctx, e.Provider.Callback())
+	if isOurs {
+		e.add(check, OK, e.PublicURL+" leads to a sidecar with this sign-in", "")
+		return
+	}
 	if err != nil {
 		const fix = "if browsers cannot either, correct METHODGATE_PUBLIC_URL"
 		e.add(check, Warn, fmt.Sprintf("%s cannot be reached from here: %q", e.PublicURL, err), fix)
 		return
 	}
-	defer resp.Body.Close()
-	if !strings.HasPrefix(resp.Header.Get("Location"), e.PublicURL+"/methodgate/login") {
-		e.add(check, Fail, fmt.Sprintf("%s answers %d, and not as a methodgate with this sign-in does", e.PublicURL, resp.StatusCode),
-			"have that address lead to the sidecar, and start it with these settings")
-		return
+	fix := "have that address lead to the sidecar, and start it with these settings"
+	based := e.PublicURL + e.BasePath
+	if isOurs, _ := leadsToSidecar(ctx, based+string(pages.Callback)); isOurs {
+		fix = "only the base path is forwarded: set METHODGATE_PUBLIC_URL=" + based + ", and register the callback under it"
 	}
-	e.add(check, OK, e.PublicURL+" leads to a sidecar with this sign-in", "")
+	e.add(check, Fail, e.Provider.Callback()+" does not answer as a methodgate with this sign-in does", fix)
+}
+
+// leadsToSidecar asks for a callback that belongs to no sign-in, at which a sidecar begins one.
+func leadsToSidecar(ctx context.Context, callback string) (bool, error) {
+	ctx, cancel := context.WithTimeout(ctx, timeout/3)
+	defer cancel()
+	request, _ := http.NewRequestWithContext(ctx, http.MethodGet, callback, nil) // it has been parsed once
+	request.Close = true
+	resp, err := new(http.Transport).RoundTrip(request)
+	if err != nil {
+		return false, err
+	}
+	defer resp.Body.Close()
+	begins := strings.Contains(resp.Header.Get("Set-Cookie"), "methodgate_browser=")
+	isOurNotice := resp.StatusCode == http.StatusServiceUnavailable && strings.Contains(resp.Header.Get("Content-Security-Policy"), "'nonce-")
+	return begins || isOurNotice, nil
 }
