@@ -124,6 +124,7 @@ func New(config Config) (*Proxy, error) {
 		}
 	}
 	proxy.listener = preauth.NewServer(proxy, capacity, limits.Handshake, config.Logger)
+	stubs := &uistubs.Stubs{Ledger: proxy.people.ledger, Gate: proxy.gate, Zone: config.TimeZone, Site: proxy.site}
 	proxy.sockets = socket.NewServer(socket.Config{
 		Auth:             auth,
 		Gateway:          gateway,
@@ -131,7 +132,7 @@ func New(config Config) (*Proxy, error) {
 		Memory:           proxy.memory,
 		Report:           proxy.report,
 		Handlers:         socketHandlers(config.Handlers, proxy.people.ledger),
-		Stubs:            stubHandlers(&uistubs.Stubs{Ledger: proxy.people.ledger, Gate: proxy.gate, Zone: config.TimeZone, Site: proxy.site}),
+		Stubs:            stubHandlers(stubs),
 		Feed:             proxy.people.feed,
 		Events:           proxy.people.events,
 		Gate:             proxy.gate,

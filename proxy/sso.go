@@ -69,7 +69,7 @@ func (p *Proxy) newSSO(config Config) (*sso.Service, error) {
 		StateDir:      config.StateDir,
 		GatewaySecret: p.gateway.Secret,
 		Report:        p.report,
-	})
+	}), nil
 }
 
 // servePages answers a request for one of the sidecar's own pages. For any other it notes the sign-in's cookie.

@@ -47,7 +47,7 @@ func (s *settings) signInConflict() error {
 	hasSecret := s.OIDCClientSecret != "" || s.OIDCClientSecretFile != ""
 	switch {
 	case s.PublicURL.base != "" && s.PublicURL.base != string(s.BasePath):
-		return errors.New("the path of METHODGATE_PUBLIC_URL must be METHODGATE_BASE_PATH: use the scheme and the host, with that or no path")
+		return errors.New("METHODGATE_PUBLIC_URL: use the scheme and the host, with no path but METHODGATE_BASE_PATH")
 	case s.OIDCIssuer == "" && s.OIDCClientID == "" && !hasSecret:
 		return nil
 	case s.OIDCIssuer == "" || s.OIDCClientID == "" || !hasSecret || s.PublicURL.origin == "":

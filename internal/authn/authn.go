@@ -224,10 +224,10 @@ func ReasonFor(err error) authz.Reason {
 func Refusal(err error) *refusal.Refusal {
 	reason := ReasonFor(err)
 	message := strings.TrimPrefix(err.Error(), "unauthorized: ")
-	switch reason {
-	case report.ProviderDown:
+	if reason == report.ProviderDown {
 		return refusal.Postpone(reason, message)
-	case report.Blocked, report.UnknownClaim:
+	}
+	if reason == report.Blocked || reason == report.UnknownClaim {
 		return refusal.Forbid(reason, message)
 	}
 	return refusal.New(refusal.Unauthenticated, reason, message)

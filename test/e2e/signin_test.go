@@ -71,7 +71,7 @@ func TestSigningIn(t *testing.T) {
 	f := g.keyFile(t)
 	f.env = append(f.env, "METHODGATE_PUBLIC_URL="+public, "METHODGATE_OIDC_ISSUER=http://127.0.0.1:"+port,
 		"METHODGATE_OIDC_CLIENT_ID=methodgate", "METHODGATE_OIDC_CLIENT_SECRET=client-secret", "METHODGATE_OIDC_RECHECK=3s", "METHODGATE_AUDIT=all")
-	f.key(t, "add staff --scopes write --agent helper --sign-in group:staff,*@example.com --user-budget $2/day")
+	f.key(t, "add staff --scopes write --agent helper --openai --sign-in group:staff,*@example.com --user-budget $2/day")
 	policy := f.policyPath()
 	writeFile(t, policy, readFile(policy)+"    users: [{match: group:research, budget: $20/day}]\n")
 	link := f.key(t, "add guest --scopes write --agent helper --sessions private")
@@ -154,6 +154,8 @@ func TestSigningIn(t *testing.T) {
 	terminal := connect(t, "ws://"+addr, withToken(bensToken))
 	contains(t, allowed(t, terminal, "chat.history", `{"sessionKey":"main"}`), "bensecret")
 	contains(t, allowed(t, terminal, authz.WhoAmI), "ben@partner.example")
+	const completion = `{"model":"openclaw","messages":[{"role":"user","content":"word-api"}]}`
+	contains(t, expect(t, http.StatusOK, http.MethodPost, public+"/v1/chat/completions", bensToken, completion), "heard-api")
 	delete(people, "ben")
 	save()
 	if code := terminal.Closed(soon(t)); code != websocket.StatusPolicyViolation {

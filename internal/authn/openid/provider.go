@@ -80,6 +80,7 @@ func CheckAddress(text string) error {
 	return nil
 }
 
+// New returns a provider. It does not contact it.
 func New(config Config) *Provider {
 	return &Provider{config: config, transport: http.DefaultTransport.(*http.Transport).Clone()}
 }
@@ -167,7 +168,8 @@ func (p *Provider) LoginURL(ctx context.Context, request Request) (string, error
 	if err != nil {
 		return "", err
 	}
-	client.Scopes = slices.DeleteFunc(slices.Clone(client.Scopes), func(scope string) bool { return slices.Contains(request.Without, scope) })
+	isLeftOut := func(scope string) bool { return slices.Contains(request.Without, scope) }
+	client.Scopes = slices.DeleteFunc(slices.Clone(client.Scopes), isLeftOut)
 	options := []oauth2.AuthCodeOption{oidc.Nonce(request.Nonce), oauth2.S256ChallengeOption(request.Verifier), oauth2.AccessTypeOffline}
 	if request.Prompt != "" {
 		options = append(options, oauth2.SetAuthURLParam("prompt", request.Prompt))

@@ -10,8 +10,10 @@ async function check(connected) {
   if (!connected) retry = setTimeout(check, 3000);
   const status = await ask(pages + "status", secret).then((answer) => answer.json()).catch(() => ({}));
   person ??= status.person;
-  if (status.ending === "unsettled" || (status.person && status.person !== person)) location.reload();
-  else if (status.ending) leave(status.ending);
+  if (status.person && status.person !== person) location.reload();
+  else if (connected || !status.ending) return;
+  else if (status.ending === "unsettled") location.reload();
+  else leave(status.ending);
 }
 
 tabs.onmessage = () => secret && forget().then(() => leave("forgotten"));
@@ -23,6 +25,6 @@ export default {
     check(true);
     host.signal.addEventListener("abort", () => check(false));
     host.ui.registerPage({ id: "account", label: "Account", mount: () => void location.replace(pages + "account") });
-    host.ui.registerNavigation({ id: "account", label: "Account", icon: "user", page: { id: "account" } });
+    host.ui.registerNavigation({ id: "account", label: "Account", icon: "circleUser", page: { id: "account" } });
   },
 };

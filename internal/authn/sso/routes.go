@@ -71,23 +71,20 @@ func (s *Service) turnAway(v *visit, credential authn.Credential, err error, nex
 	if err != nil {
 		decision = authn.Refusal(err).Decision("")
 	}
+	s.record(v, credential.Key, credential.User, decision)
+	shown := pages.Page{Notice: pages.Blocked.Notice(), User: credential.User, Next: next}
+	if decision.Reason == report.Blocked {
+		s.show(v, http.StatusForbidden, pages.NoticePage, shown)
+		return
+	}
+	shown.Text = "You have signed in, and your account is not among those that may use this site."
 	if decision.Reason == report.UnknownClaim {
 		match := s.auth.Policy().Undecided(credential.Key, credential.User.ForRules(), time.Now())
 		const message = "someone cannot sign in, since the provider does not give the claim that a rule needs: have it send that"
 		s.config.Report.Advise(time.Minute, slog.LevelWarn, message, slog.String("match", string(match)))
-	}
-	s.record(v, credential.Key, credential.User, decision)
-	shown := pages.Page{Notice: pages.Blocked.Notice(), User: credential.User, Next: next}
-	template := pages.NobodyPage
-	switch decision.Reason {
-	case report.Blocked:
-		template = pages.NoticePage
-	case report.UnknownClaim:
 		shown.Text = "You have signed in, and this site's rules need more than your sign-in service says of you."
-	default:
-		shown.Text = "You have signed in, and your account is not among those that may use this site."
 	}
-	s.show(v, http.StatusForbidden, template, shown)
+	s.show(v, http.StatusForbidden, pages.NobodyPage, shown)
 }
 
 func (s *Service) logout(v *visit) {

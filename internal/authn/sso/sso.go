@@ -9,7 +9,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"net/http"
 	"path/filepath"
 	"strings"
@@ -41,6 +40,7 @@ type Service struct {
 	config Config
 	folder string
 	auth   *authn.Authority
+	forgot time.Time // as for a person, if the whole store could not be read
 
 	ctx      context.Context // of the jobs
 	cancel   context.CancelFunc
@@ -53,16 +53,14 @@ type Service struct {
 }
 
 // New reads the store. The service needs [Service.Serves] before it is used, and [Service.Close] after.
-func New(config Config) (*Service, error) {
+func New(config Config) *Service {
 	service := &Service{config: config, people: map[string]*person{}}
 	if config.StateDir != "" {
 		service.folder = filepath.Join(config.StateDir, storeFolder)
 	}
-	if err := service.load(); err != nil {
-		return nil, fmt.Errorf("cannot read who has signed in or out: %w", err)
-	}
+	service.load()
 	service.ctx, service.cancel = context.WithCancel(context.Background())
-	return service, nil
+	return service
 }
 
 // Serves sets the authority that uses the service's verifier.

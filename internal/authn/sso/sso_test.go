@@ -2,6 +2,7 @@ package sso
 
 import (
 	"encoding/base64"
+	"fmt"
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
@@ -20,20 +21,17 @@ import (
 )
 
 // newService has a provider that cannot be asked, since its address is refused before any dialling.
-func newService(t *testing.T, stateDir string) (*Service, *authz.Policy) {
+func newService(t testing.TB, stateDir string) (*Service, *authz.Policy) {
 	const entry = "keys: [{name: k, scopes: [operator.write], agent: a, sessions: per-user, sign_in: '*@x', hash: '"
 	file, err := authz.ParseFile("", []byte(entry+authz.HashKey("k").String()+"'}]"))
 	if err != nil {
 		t.Fatal(err)
 	}
 	policy, _ := authz.NewPolicy(authz.Config{File: file})
-	s, err := New(Config{
+	s := New(Config{
 		Provider: openid.New(openid.Config{Issuer: "none:"}), Site: pages.Site{Origin: "https://claw.example"}, Recheck: time.Minute, StateDir: stateDir,
 		GatewaySecret: func() string { return "a-frozen-gateway-token-0123456789" }, Report: report.New(nil, slog.New(slog.DiscardHandler)),
 	})
-	if err != nil {
-		t.Fatal(err)
-	}
 	s.Serves(authn.New(policy))
 	t.Cleanup(s.Close)
 	return s, policy
@@ -133,6 +131,49 @@ func TestTheStoreIsSealedAndItsLossUndoesNoSignOut(t *testing.T) {
 	s.sweep(time.Now().Add(idleLife + time.Hour))
 	if left, _ := os.ReadDir(s.folder); len(left) > 0 || len(s.people) > 0 {
 		t.Errorf("after their time, %v are left", left)
+	}
+}
+
+func TestAFolderThatCannotBeReadUndoesNoSignOut(t *testing.T) {
+	dir := t.TempDir()
+	s, policy := newService(t, "")
+	before := s.put(signedIn("1", "al"))
+	if err := os.WriteFile(filepath.Join(dir, storeFolder), nil, 0o600); err != nil {
+		t.Fatal(err)
+	}
+	restarted, _ := newService(t, dir)
+	after := s.put(signedIn("2", "al"))
+	if !restarted.Verify(after, policy, time.Now()).Valid || restarted.Verify(before, policy, time.Now()).Valid {
+		t.Error("want only what began after the restart to be taken")
+	}
+}
+
+func TestAClaimThatNoCheckRepeatsBecomesUnknown(t *testing.T) {
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Content-Type", "application/json")
+		const both = `{"access_token":"a","issuer":"http://%[1]s","authorization_endpoint":"http://%[1]s/","token_endpoint":"http://%[1]s/"}`
+		fmt.Fprintf(w, both, r.Host)
+	}))
+	defer server.Close()
+	s, _ := newService(t, "")
+	s.config.Provider = openid.New(openid.Config{Issuer: server.URL, ClientSecret: func() string { return "s" }})
+	for age, want := range map[time.Duration]string{maxUnconfirmed - time.Minute: "al@x [lab] false", maxUnconfirmed: " [] true"} {
+		kept := signedIn("1", "al")
+		kept.Identity.Groups, kept.Claimed = []string{"lab"}, kept.Claimed.Add(-age)
+		checked := (&session{service: s}).check(kept)
+		who := checked.Identity
+		if got := fmt.Sprint(who.Email, " ", who.Groups, " ", who.MoreGroups); got != want || !checked.Claimed.Equal(kept.Claimed) {
+			t.Errorf("after %v: got %q, claimed at %v; want %q, and no later claim", age, got, checked.Claimed, want)
+		}
+	}
+}
+
+func TestACookieOfFormat1WithNoRoomForGroupsHasUnknownOnes(t *testing.T) {
+	s, policy := newService(t, "")
+	kept := signedIn("1", "al")
+	kept.Began, kept.Refresh = time.Time{}, ""
+	if got := s.Verify(seal(s, kept, forCookie), policy, time.Now()); !got.Valid || !got.User.MoreGroups {
+		t.Errorf("got %+v", got)
 	}
 }
 

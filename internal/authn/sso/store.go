@@ -63,8 +63,11 @@ func (s *Service) findLocked(named record) *session {
 
 // mayTakeLocked reports whether a sign-in that the store lacks is still in time, and cannot be one that it has forgotten.
 func (s *Service) mayTakeLocked(carried record, now time.Time) bool {
-	owner := s.people[s.nameFor(carried)]
-	return now.Before(carried.Expires) && (owner == nil || owner.forgot.IsZero() || carried.Began.After(owner.forgot))
+	forgot := s.forgot
+	if owner := s.people[s.nameFor(carried)]; owner != nil {
+		forgot = owner.forgot
+	}
+	return now.Before(carried.Expires) && carried.Began.After(forgot)
 }
 
 // putLocked adds or replaces a record, and puts the session's connections under it. It returns nil if the store is full.
@@ -77,7 +80,7 @@ func (s *Service) putLocked(kept record) (*session, *job) {
 			return nil, nil
 		}
 		if s.people[name] == nil {
-			s.people[name] = &person{name: name}
+			s.people[name] = &person{name: name, forgot: s.forgot}
 		}
 		found = &session{service: s, owner: s.people[name]}
 		s.makeRoomLocked(found.owner)
@@ -106,21 +109,21 @@ func (s *Service) makeRoomLocked(owner *person) {
 	s.launchLocked(func() { s.auth.RenewSignIn(dropped) })
 }
 
-// load reads every person's file.
-func (s *Service) load() error {
+// load reads every person's file. If it cannot tell who has signed out, everybody signs in again.
+func (s *Service) load() {
 	if s.folder == "" {
-		return nil
+		return
 	}
 	entries, err := os.ReadDir(s.folder)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		s.config.Report.Log.Error("cannot read the sign-ins in METHODGATE_STATE_DIR, so everybody signs in again", slog.Any("error", err))
+		s.forgot = time.Now()
 	}
 	for _, entry := range entries {
 		if !strings.Contains(entry.Name(), ".") { // which a write that was cut short leaves
 			s.people[entry.Name()] = s.loadPerson(entry)
 		}
 	}
-	return err
 }
 
 func (s *Service) loadPerson(entry fs.DirEntry) *person {
@@ -128,7 +131,7 @@ func (s *Service) loadPerson(entry fs.DirEntry) *person {
 	text, err := os.ReadFile(filepath.Join(s.folder, owner.name))
 	stored, ok := unseal[personFile](s, string(text), forStore)
 	if err != nil || !ok || stored.Format != storeFormat {
-		const message = "some sign-ins in METHODGATE_STATE_DIR cannot be read, as after a change of the gateway's token; those people sign in again"
+		const message = "some sign-ins in METHODGATE_STATE_DIR cannot be read, as after a new gateway token; those people sign in again"
 		s.config.Report.Advise(time.Hour, slog.LevelWarn, message)
 		owner.forgot = time.Now()
 		if info, err := entry.Info(); err == nil {

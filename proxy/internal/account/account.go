@@ -39,7 +39,8 @@ func (s *Server) Serve(w http.ResponseWriter, r *http.Request, from authn.Source
 		pages.ShowPlugin(w)
 	case isGet && path == pages.Ended:
 		query := r.URL.Query()
-		s.Site.Show(w, r, http.StatusOK, pages.NoticePage, pages.Page{Notice: pages.Ending(query.Get("why")).Notice(), Next: query.Get("next")})
+		shown := pages.Page{Notice: pages.Ending(query.Get("why")).Notice(), Next: query.Get("next")}
+		s.Site.Show(w, r, http.StatusOK, pages.NoticePage, shown)
 	case (isGet || r.Method == http.MethodPost) && path == pages.Account:
 		s.account(w, r, from)
 	case r.Method == http.MethodPost && path == pages.Status:

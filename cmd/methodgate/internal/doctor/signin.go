@@ -101,6 +101,7 @@ func leadsToSidecar(ctx context.Context, callback string) (bool, error) {
 	}
 	defer resp.Body.Close()
 	begins := strings.Contains(resp.Header.Get("Set-Cookie"), "methodgate_browser=")
-	isOurNotice := resp.StatusCode == http.StatusServiceUnavailable && strings.Contains(resp.Header.Get("Content-Security-Policy"), "'nonce-")
+	hasOurPolicy := strings.Contains(resp.Header.Get("Content-Security-Policy"), "'nonce-")
+	isOurNotice := resp.StatusCode == http.StatusServiceUnavailable && hasOurPolicy // that the provider is down
 	return begins || isOurNotice, nil
 }
