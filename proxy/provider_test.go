@@ -36,6 +36,7 @@ type habits struct {
 	google            bool   // at which a revocation ends all of a person's tokens
 	needsConsent      bool   // for a refresh token
 	offline           string // the error for offline_access, which it lists
+	refusesGroups     bool   // the scope, which it lists
 	noIDToken         bool   // at a refresh
 	forgetsToLook     bool   // a refresh passes for a person who is gone
 	slash             bool   // ends its issuer
@@ -137,7 +138,8 @@ func (p *provider) authorize(address, subject string) string {
 	code := rand.Text()
 	p.change(func() { p.codes[code] = asked })
 	answer := "?code=" + code
-	if p.offline == "invalid_scope" && strings.Contains(asked.Get("scope"), "offline_access") {
+	scope := asked.Get("scope")
+	if p.offline == "invalid_scope" && strings.Contains(scope, "offline_access") || p.refusesGroups && strings.Contains(scope, "groups") {
 		answer = "?error=invalid_scope"
 	}
 	return must(url.Parse(asked.Get("redirect_uri"))).Path + answer + "&state=" + url.QueryEscape(asked.Get("state"))

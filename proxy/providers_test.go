@@ -82,6 +82,7 @@ func TestTheLifeOfASignInAtEachProvider(t *testing.T) {
 			terminal.ask(authz.WhoAmI, known, limit)
 
 			// A second sign-in at that browser is the same one, and a sign-out ends all of it.
+			delete(al.cookies, "__Host-methodgate_browser") // as after half an hour
 			al.enter("al")
 			second, copied := al.tab(), al.cookie()
 			phone := al
@@ -106,7 +107,9 @@ func TestTheLifeOfASignInAtEachProvider(t *testing.T) {
 			o.change(func() { o.people["bo"] = nil })
 			tab.expectClose(1008)
 			contains(t, bo.status(), `"ending":"gone"`)
-			contains(t, o.post("/v1/responses", bearer(bosToken), "{}")[:3], "401")
+			o.set("bo", "bo@example.com", "staff")
+			contains(t, bo.enter("bo"), public+"/") // which brings no token back to life
+			contains(t, o.offer(`"token":"`+bosToken+`"`).text(), "mismatch")
 			lacks(t, o.log.String(), "provider_down")
 		})
 	}
@@ -334,6 +337,16 @@ func TestAScopeOfTheOwnersIsNamedAndNotDropped(t *testing.T) {
 	o.set("al", "al@example.com")
 	contains(t, o.visitor().enter("al"), "403!", "refuses what this site asks for")
 	contains(t, o.log.String(), "METHODGATE_OIDC_SCOPES", "offline_access")
+}
+
+func TestAScopeThatIsRefusedLeavesTheGroupsUnknown(t *testing.T) {
+	t.Parallel()
+	o := newOffice(t, newProviderWith(t, habits{refusesGroups: true, noGroups: true}), time.Hour)
+	o.set("al", "al@example.com")
+	o.signIn("al")
+	contains(t, o.log.String(), "sign in without them", "scopes=[groups]")
+	o.SetPolicy(boundPolicy(perUser + `, sign_in: ["*"], users: [{match: group:gone, blocked: true}]`))
+	contains(t, o.visitor().enter("al"), "403!", "has not named all")
 }
 
 func TestTheAccountOfAKeysHolder(t *testing.T) {

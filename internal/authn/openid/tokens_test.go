@@ -32,6 +32,17 @@ func TestWhatClaimsSay(t *testing.T) {
 	}
 }
 
+func TestAnAddressIsCarriedOverOnlyIfUserinfoDoesNotContradictIt(t *testing.T) {
+	for info, want := range map[string]string{
+		`{}`: "al@x", `{"email":"al@x"}`: "al@x", `{"email":"bo@x"}`: "", `{"email":"al@x","email_verified":false}`: "",
+	} {
+		said, _ := New(Config{GroupsClaim: "groups"}).read(&discovery{Provider: &oidc.Provider{}}, "s", rawjson.Value(info).Object())
+		if said.carryOver(Identity{Email: "al@x"}); said.Email != want {
+			t.Errorf("%s: got %q, want %q", info, said.Email, want)
+		}
+	}
+}
+
 func TestOnlyLoopbackMayBePlainHTTP(t *testing.T) {
 	for address, want := range map[string]bool{
 		"https://id.example.com": true, "http://127.0.0.1:9": true, "http://localhost": true,

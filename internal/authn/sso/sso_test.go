@@ -177,6 +177,31 @@ func TestACookieOfFormat1WithNoRoomForGroupsHasUnknownOnes(t *testing.T) {
 	}
 }
 
+func TestNoLaterCookieUndoesASignOut(t *testing.T) {
+	s, policy := newService(t, "")
+	replica, _ := newService(t, "")
+	s.signOut(signedIn("1", "al"))
+	later := signedIn("1", "al")
+	later.Began = later.Began.Add(time.Second)
+	if s.Verify(replica.put(later), policy, time.Now()).Valid {
+		t.Error("it is taken")
+	}
+}
+
+func TestALateRefusalDoesNotEndANewerSignIn(t *testing.T) {
+	s, policy := newService(t, "")
+	before, again := signedIn("1", "al"), signedIn("1", "al")
+	again.Refresh = "newer"
+	cookie := s.put(before)
+	s.resume(cookie, forCookie, time.Now()).settle(before, func(asked record) record {
+		s.put(again)
+		return asked.endedAs(refused, time.Now())
+	})
+	if !s.Verify(cookie, policy, time.Now()).Valid {
+		t.Error("it has ended")
+	}
+}
+
 func TestASaveThatFailsIsTriedAgain(t *testing.T) {
 	dir := t.TempDir()
 	s, policy := newService(t, dir)
