@@ -79,7 +79,7 @@ func weakenHarmless(row []string) [][]string {
 	case row[class] == "workspace", row[class] == "sessions":
 		return with(row, class, "file")
 	}
-	harmful := map[string]string{"tool": "exec", "runtime": "codex", "hook": "session-memory", "plugin": "acme"}
+	harmful := map[string]string{"tool": "exec", "runtime": "codex", "hook": "session-memory"}
 	return with(row, names, row[names]+" "+cmp.Or(harmful[row[kind]], "later"))
 }
 
@@ -115,8 +115,11 @@ func weakenEvent(row []string) [][]string {
 }
 
 func weakenRoute(row []string) [][]string {
-	const class, method, ticket, content = 2, 3, 4, 6
-	rows := slices.Concat(with(row, class, "public"), with(row, method, ""), with(row, content, ""))
+	const path, class, method, ticket, content = 1, 2, 3, 4, 6
+	rows := slices.Concat(with(row, class, "public"), with(row, method, ""))
+	if !strings.Contains(row[path], "/cap/") { // such a path ends as another row's does, whose content it would then get
+		rows = append(rows, with(row, content, "")...)
+	}
 	if row[ticket] != "-" {
 		rows = append(rows, with(row, ticket, "path")...)
 	}
