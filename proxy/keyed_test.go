@@ -55,10 +55,15 @@ func TestStaleDeviceTokenIsReplaced(t *testing.T) {
 		w.Header().Add("Set-Cookie", "__openclaw_plugin_tab_auth_1=t")
 	}))
 	r.login("reader")
-	time.Sleep(150 * time.Millisecond) // a sign-in that has only just happened is not repeated
+	contains(t, r.fetchFirst(keyHello, "GET /avatar/main", bearer("reader"), ""), "401", "takes no device token")
+	contains(t, r.fetch("GET /avatar/main", bearer("reader"), ""), "401") // which asks the gateway nothing
+
+	// A new token ends that pause, though it is out of date at once.
+	c := r.offer(`"token":"reader"`)
+	r.greet(strings.Replace(keyHello, "secret", "stale", 1))
+	c.text()
 	fresh := strings.Replace(keyHello, "secret", "fresh", 1)
 	contains(t, r.fetchFirst(fresh, "GET /avatar/main", bearer("reader"), ""), "200", "plugin_tab_auth")
-	time.Sleep(150 * time.Millisecond)
 	contains(t, r.fetchFirst(fresh, "GET /api/chat/media/outgoing/a", bearer("reader"), ""), "200")
 	contains(t, r.fetch("GET /api/chat/media/outgoing/b", bearer("reader"), ""), "200")
 }

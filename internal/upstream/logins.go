@@ -82,6 +82,9 @@ func (l *logins) entry(who protocol.Identity) *entry {
 func (l *logins) record(e *entry, login Login, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if login.DeviceToken != "" && login.DeviceToken != e.login.DeviceToken {
+		e.tokenRefused = time.Time{}
+	}
 	e.login = login
 	e.err = err
 	e.at = time.Now()
@@ -137,7 +140,7 @@ func (g *Gateway) DeviceTokenRefused(who protocol.Identity) {
 	entry.tokenRefused = time.Now()
 }
 
-// MayOfferDeviceToken reports whether a minute has passed since [Gateway.DeviceTokenRefused].
+// MayOfferDeviceToken reports whether a minute has passed since [Gateway.DeviceTokenRefused], or the device has a new token.
 func (g *Gateway) MayOfferDeviceToken(who protocol.Identity) bool {
 	entry := g.logins.entry(who)
 	g.logins.mu.Lock()

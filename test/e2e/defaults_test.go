@@ -74,6 +74,7 @@ func TestPeopleAreKeptApartByDefault(t *testing.T) {
 	time.Sleep(2 * time.Second) // for the gateway to see it
 	contains(t, converse(t, h.bob, "main", "word-typo"), "heard-typo")
 	writeFile(t, g.home+"/openclaw.json", sound)
+	eventually(t, "the gateway to see the mended file", func() bool { return strings.Contains(allowed(t, owner, "config.get"), `"valid":true`) })
 
 	h.expectNotesStayHers(t)
 }

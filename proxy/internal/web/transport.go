@@ -93,7 +93,11 @@ func (k *keyedTransport) asDevice(r *http.Request) (*http.Response, error) {
 	if err != nil || resp.StatusCode != http.StatusUnauthorized {
 		return resp, err
 	}
-	fresh, err := k.login(r.Context(), refusedLoginMaxAge)
+	// Even a handshake of a moment ago can be out of date: two at once may each get a new device a token.
+	fresh, err := k.login(r.Context(), loginMaxAge)
+	if err == nil && fresh.DeviceToken == login.DeviceToken {
+		fresh, err = k.login(r.Context(), 0)
+	}
 	if err == nil && fresh.DeviceToken == login.DeviceToken {
 		return resp, nil
 	}
