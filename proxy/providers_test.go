@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/http"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -39,6 +40,8 @@ func (o office) awaitChecks(more int) {
 
 func TestTheLifeOfASignInAtEachProvider(t *testing.T) {
 	t.Parallel()
+	var all sync.WaitGroup // they mostly wait, so all run at once
+	defer all.Wait()
 	invalidRequest := func(status int) failure { return failure{status, "invalid_request"} }
 	for name, habit := range map[string]habits{
 		"Dex":       {rotates: true, oneToken: true, noRevocation: true, dead: invalidRequest(400), removed: invalidRequest(500)},
@@ -56,8 +59,7 @@ func TestTheLifeOfASignInAtEachProvider(t *testing.T) {
 		"no ID token at a refresh": {rotates: true, noIDToken: true, onlyInToken: "groups email_verified"},
 		"a huge refresh token":     {rotates: true, padding: 9000},
 	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
+		life := func(t *testing.T) {
 			o := newOffice(t, newProviderWith(t, habit), 200*time.Millisecond)
 			o.set("al", "al@example.com", "staff", "lab")
 			o.set("bo", "bo@example.com", "staff")
@@ -111,7 +113,8 @@ func TestTheLifeOfASignInAtEachProvider(t *testing.T) {
 			contains(t, bo.enter("bo"), public+"/") // which brings no token back to life
 			contains(t, o.offer(`"token":"`+bosToken+`"`).text(), "mismatch")
 			lacks(t, o.log.String(), "provider_down")
-		})
+		}
+		all.Go(func() { t.Run(name, life) })
 	}
 }
 

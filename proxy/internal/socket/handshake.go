@@ -5,6 +5,7 @@ import (
 	"context"
 	"net/http"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -66,6 +67,9 @@ type handshake struct {
 	request  atomic.Pointer[protocol.Connect]
 	shown    atomic.Pointer[authn.Credential] // valid or not
 	reported atomic.Bool
+
+	// The handshake's timer and the dial can both give up. The second waits here, so that its close frame follows the first one's answer.
+	rejecting sync.Mutex
 }
 
 func newHandshake(conn *connection, negotiator negotiator) *handshake {
@@ -240,6 +244,8 @@ func (h *handshake) rejectID(id frames.ID, result authz.Reason, failure *frames.
 	if failure.Code == frames.Unavailable {
 		why.code = statusTryAgainLater
 	}
+	h.rejecting.Lock()
+	defer h.rejecting.Unlock()
 	if h.conn.beginEnding(why) {
 		h.conn.client.SendText(frames.AppendError(nil, id, failure))
 	}
