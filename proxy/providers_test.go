@@ -38,6 +38,15 @@ func (o office) awaitChecks(more int) {
 	eventually(o.t, "the checks", func() bool { return count() >= want })
 }
 
+// awaitRevocation returns once the provider has no refresh token left.
+func (o office) awaitRevocation() {
+	o.t.Helper()
+	eventually(o.t, "the revocation", func() (revoked bool) {
+		o.change(func() { revoked = len(o.refresh) == 0 })
+		return revoked
+	})
+}
+
 func TestTheLifeOfASignInAtEachProvider(t *testing.T) {
 	t.Parallel()
 	var all sync.WaitGroup // they mostly wait, so all run at once
@@ -233,10 +242,7 @@ func TestNoRequestWaitsForAProviderThatHangs(t *testing.T) {
 		t.Error("the requests have waited until the check gave up")
 	}
 	close(hang)
-	eventually(t, "the revocation", func() (revoked bool) {
-		o.change(func() { revoked = len(o.refresh) == 0 })
-		return revoked
-	})
+	o.awaitRevocation()
 }
 
 func TestASignOutDuringAnOutageOutlastsARestart(t *testing.T) {
@@ -250,10 +256,7 @@ func TestASignOutDuringAnOutageOutlastsARestart(t *testing.T) {
 	o = o.restart()
 	o.change(func() { o.down = false })
 	contains(t, o.offerAs(ownPage+copied, controlUI).text(), "not signed in")
-	eventually(t, "the revocation", func() (revoked bool) {
-		o.change(func() { revoked = len(o.refresh) == 0 })
-		return revoked
-	})
+	o.awaitRevocation()
 }
 
 func TestAReplicaLetsNobodyInUnchecked(t *testing.T) {

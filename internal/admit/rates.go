@@ -155,7 +155,7 @@ func (g *Gate) Screen(client netip.Addr, shown authn.Credential) authn.Credentia
 }
 
 // WrongKey counts a credential that has failed, and refuses a client that has sent too many. Only
-// failures are counted and limited, so a valid key always gets in.
+// failures are counted and limited, so a valid key gets in, unless it is one that [Gate.Screen] holds back.
 func (g *Gate) WrongKey(client netip.Addr) *refusal.Refusal {
 	g.config.Report.WrongCredentials.Add(1)
 	g.rates.mu.Lock()

@@ -49,7 +49,7 @@ type User struct {
 
 // A SignIn is an OIDC login. Its claims, such as the user's groups, can change while it lasts.
 type SignIn interface {
-	User() (User, error) // which does not block; its error is ErrSignedOut or ErrGone
+	User() (User, error) // which does not block; its error is a [Credential.Fault]
 }
 
 // ForRules returns the user as a key's rules see them.

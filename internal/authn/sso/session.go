@@ -92,28 +92,33 @@ func (s *session) ask() *job {
 	return s.asking
 }
 
-// settle asks the provider, and keeps the outcome, unless the person has come through the provider again meanwhile. If they
-// have signed out meanwhile, it keeps only the refresh token, which is then to be revoked.
+// settle asks the provider, and publishes the outcome. After a panic the record stays as it was.
 func (s *session) settle(before record, question func(record) record) {
 	after := before
-	defer s.publish()
 	defer func() {
-		s.service.mu.Lock()
-		defer s.service.mu.Unlock()
-		s.asking = nil
-		switch {
-		case s.record.Refresh != before.Refresh:
-			return
-		case s.record.State != before.State:
-			s.record.Refresh = after.Refresh
-		default:
-			s.record = after
-			s.tried = time.Now()
-		}
-		hasChanged := after.Refresh != before.Refresh || !after.Checked.Equal(before.Checked)
-		s.owner.unsaved = s.owner.unsaved || hasChanged
+		s.apply(before, after)
+		s.publish()
 	}()
 	after = question(before)
+}
+
+// apply keeps the outcome of a question, unless the person has come through the provider again meanwhile. If they
+// have signed out meanwhile, it keeps only the refresh token, which is then to be revoked.
+func (s *session) apply(before, after record) {
+	s.service.mu.Lock()
+	defer s.service.mu.Unlock()
+	s.asking = nil
+	switch {
+	case s.record.Refresh != before.Refresh:
+		return
+	case s.record.State != before.State:
+		s.record.Refresh = after.Refresh
+	default:
+		s.record = after
+		s.tried = time.Now()
+	}
+	hasChanged := after.Refresh != before.Refresh || !after.Checked.Equal(before.Checked)
+	s.owner.unsaved = s.owner.unsaved || hasChanged
 }
 
 // check returns a record with what the provider now says.
