@@ -67,6 +67,10 @@ func (p *Policy) Decide(who Principal, name []byte) (decision Decision) {
 	case who.Role == Node || method.rule.metBy(enforced):
 		decision.Allow = true
 		decision.Reason = Allowed
+	case who.Key != nil && who.Key.Jobs > 0 && method.bound != nil && method.bound.Jobs && enforced&Write != 0:
+		decision.Allow = true // the sidecar makes the call, with rights of its own
+		decision.Reason = Allowed
+		decision.Rule = "key jobs"
 	case method.rule == p.fallback && p.leavesToGateway(name, enforced):
 		decision.Allow = true
 		decision.Reason = LeftToGateway

@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 
+	"methodgate/internal/confine/people"
 	"methodgate/internal/plaintext"
 
 	"go.yaml.in/yaml/v3"
@@ -31,9 +32,11 @@ type File struct {
 	byHash      map[Hash]*Key
 	byName      map[string]*Key
 	byAgent     map[string][]*Key
-	people      map[string]bool // the agents that have a personal key
-	signIns     []*Key          // those with sign_in
-	sharedToken *Key            // the one with shared_token, if any
+	people      map[string]bool        // the agents that have a personal key
+	byPeople    map[people.Person]*Key // the personal keys, by what stands for all their people
+	hasJobs     bool                   // some key has jobs
+	signIns     []*Key                 // those with sign_in
+	sharedToken *Key                   // the one with shared_token, if any
 
 	exemptions []Exemption           // for all keys
 	notes      map[string]NotesOwner // by agent
@@ -223,11 +226,15 @@ func (f *File) removeKeys() {
 	f.byName = map[string]*Key{}
 	f.byAgent = map[string][]*Key{}
 	f.people = map[string]bool{}
+	f.byPeople = map[people.Person]*Key{}
+	f.hasJobs = false
 }
 
 func (f *File) add(k *Key) {
 	if k.Personal() {
 		f.people[k.Agent] = true
+		f.byPeople[people.OfKey(k.Device)] = k
+		f.hasJobs = f.hasJobs || k.Jobs > 0
 	}
 	if k.SignIn != nil {
 		f.signIns = append(f.signIns, k)

@@ -75,6 +75,7 @@ type Key struct {
 	Budgets     quota.Budgets // for the key and all its users together
 	UserBudgets quota.Budgets // for each user
 	Models      Models        // nil if it may run any
+	Jobs        int           // how many scheduled jobs each of its people may keep
 	Users       []UserRule
 	ruleIndex   *ruleIndex // of Users
 	SignIn      []Match    // who becomes one of its users by signing in
@@ -135,7 +136,7 @@ func (k *Key) Receives(event []byte) bool {
 	if !k.FiltersEvents() || string(event) == "tick" || string(event) == "shutdown" {
 		return true
 	}
-	if k.Agent != "" && !targets.MayReceive(event) || k.besidePeople && !safeEvent.has(event) {
+	if k.Agent != "" && !k.isInAudience(targets.AudienceOf(event)) || k.besidePeople && !safeEvent.has(event) {
 		return false
 	}
 	if k.events == nil {
@@ -143,6 +144,20 @@ func (k *Key) Receives(event []byte) bool {
 	}
 	_, ok := k.events.origins.match(event)
 	return ok
+}
+
+// isInAudience reports whether a bound key gets any event with that audience.
+func (k *Key) isInAudience(audience targets.Audience) bool {
+	switch audience {
+	case targets.Always, targets.Own:
+		return true
+	case targets.Asked, targets.Told:
+		return k.Personal()
+	case targets.JobOwner:
+		return k.Jobs > 0
+	case targets.Never:
+	}
+	return false
 }
 
 // keyRefuses applies a key's binding and its own lists, and records a refusal in decision.
@@ -173,6 +188,8 @@ func (p *Policy) bindingRefuses(k *Key, row *targets.Method, decision *Decision)
 		outside = "method is not available to a key that is bound to an agent"
 		private = "method is not available to a key with private sessions: it reaches what all people share"
 		common  = "method is not available while this key's agent has people: it reaches their uploads or their spending"
+		noJobs  = "method is not available to a key with no jobs"
+		shared  = "method is available only to a key with private or per-user sessions"
 		notes   = "This agent keeps another person's notes. The owner has to give you a new agent."
 	)
 	switch {
@@ -180,6 +197,12 @@ func (p *Policy) bindingRefuses(k *Key, row *targets.Method, decision *Decision)
 		decision.refuse(OutsideAgent, outside, k.origin)
 	case k.meetsOthersNotes && (row.Runs || row.Common || row.Has(targets.Calls)):
 		decision.refuse(OthersNotes, notes, k.origin)
+	case row.Jobs && k.Jobs == 0:
+		decision.refuse(OutsideAgent, noJobs, k.origin)
+	case row.Questions && !k.Personal():
+		decision.refuse(OutsideAgent, shared, k.origin)
+	case row.Files && p.SolePerson(k.Agent) == k:
+		return false
 	case row.SharedOnly && k.Personal():
 		decision.refuse(OutsidePerson, private, k.origin)
 	case row.Common && p.HasPeople(k.Agent):

@@ -3,6 +3,7 @@ package authz
 import (
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 
 	"methodgate/internal/usage/quota"
@@ -23,6 +24,17 @@ func parseSessions(text string) (Sessions, error) {
 		return s, nil
 	}
 	return "", fmt.Errorf("unknown sessions %s: use shared, private or per-user", quote(text))
+}
+
+// MaxJobs bounds a key's jobs.
+const MaxJobs = 100
+
+func parseJobs(text string) (int, error) {
+	jobs, err := strconv.Atoi(text)
+	if err != nil || jobs < 0 || jobs > MaxJobs {
+		return 0, fmt.Errorf("unfit jobs %s: use how many each person may keep, from 0 to %d", quote(text), MaxJobs)
+	}
+	return jobs, nil
 }
 
 // Personal reports whether the key is private or per-user.
@@ -58,6 +70,8 @@ func (k *Key) peopleProblem() string {
 		return "sign_in" + needsUsers
 	case k.Users != nil && k.Sessions != PerUser:
 		return "users" + needsUsers
+	case k.Jobs > 0 && !k.Personal():
+		return "jobs needs sessions: private or per-user, since only then is a job certainly somebody's"
 	case k.Budgets != nil && !k.Personal():
 		return "budget needs sessions: private or per-user, since only then is a run certainly the key's"
 	}

@@ -14,8 +14,8 @@ func TestFormat3(t *testing.T) {
 	if got != "private 2500000 week 1000/d The tablet in the kitchen per-user 20M/month 50k/day\n" || !p.HasPeople("family") || p.HasPeople("main") {
 		t.Errorf("got %s", got)
 	}
-	if d := p.Decide(Principal{Operator, Write, alice}, []byte("agents.files.get")); d.Reason != OutsidePerson {
-		t.Errorf("a person reads the workspace: %+v", d)
+	if d := p.Decide(Principal{Operator, Write, alice}, []byte("usage.cost")); d.Reason != OutsidePerson {
+		t.Errorf("a person reads the agent's spending: %+v", d)
 	}
 	kept, _ := p.Retain([]byte(shop.Hash.String()))
 	if kept.KeyNamed("alice") != nil || kept.HasPeople("family") || kept.KeyNamed("storefront") == nil {

@@ -9,6 +9,7 @@ import (
 	"maps"
 	"slices"
 
+	"methodgate/internal/confine/people"
 	"methodgate/internal/confine/targets"
 )
 
@@ -206,6 +207,21 @@ func (p *Policy) SolePerson(agent string) *Key {
 	}
 	return nil
 }
+
+// PayerOf returns the key that is charged for all that an agent spends, or nil. A trusted key
+// may be at the owner's own agent, and so pays only for its own sessions.
+func (p *Policy) PayerOf(agent string) *Key {
+	if key := p.SolePerson(agent); key != nil && !key.Trusted {
+		return key
+	}
+	return nil
+}
+
+// KeyOfPerson returns the private or per-user key that a person has, expired or not, or nil.
+func (p *Policy) KeyOfPerson(person people.Person) *Key { return p.file.byPeople[person.Key()] }
+
+// HasJobs reports whether any key has jobs.
+func (p *Policy) HasJobs() bool { return p.file.hasJobs }
 
 // SharedTokenKey returns the key for which the gateway's own token stands, or nil.
 func (p *Policy) SharedTokenKey() *Key { return p.file.sharedToken }

@@ -17,12 +17,13 @@ type restriction string
 const (
 	safeMethod   restriction = "method"
 	namedMethod  restriction = "named"
+	jobsMethod   restriction = "jobs"
 	safeEvent    restriction = "event"
 	secretMethod restriction = "secret"
 )
 
 var restrictions = sync.OnceValue(func() map[restriction]map[string]bool {
-	all := map[restriction]map[string]bool{safeMethod: {}, namedMethod: {}, safeEvent: {}, secretMethod: {}}
+	all := map[restriction]map[string]bool{safeMethod: {}, namedMethod: {}, jobsMethod: {}, safeEvent: {}, secretMethod: {}}
 	for row := range tsv.Rows(restrictedTable) {
 		for name := range strings.FieldsSeq(row[1]) {
 			all[restriction(row[0])][name] = true
@@ -61,12 +62,16 @@ func (k *Key) names(method []byte) bool {
 func (p *Policy) Restrict(key *Key, method []byte, decision *Decision) {
 	switch {
 	case !decision.Allow:
-	case key.besidePeople && !safeMethod.has(method) && (!namedMethod.has(method) || !key.names(method)):
+	case key.besidePeople && !p.isSafeBesidePeople(key, method):
 		const problem = "the policy has people, so a key with no agent gets only what shows no conversation, unless it is trusted"
 		decision.refuse(BesidePeople, problem, key.origin)
 	case p.HidesSecrets(key) && secretMethod.has(method) && !key.names(method):
 		decision.refuse(Secrets, "method can reveal secrets; this key needs its exact name in unlock, or to be trusted", key.origin)
 	}
+}
+
+func (p *Policy) isSafeBesidePeople(key *Key, method []byte) bool {
+	return safeMethod.has(method) || namedMethod.has(method) && key.names(method) || jobsMethod.has(method) && !p.HasJobs()
 }
 
 // LosesChat reports whether a key could send messages, if only the policy had no people.

@@ -50,7 +50,9 @@ func TestBoundHello(t *testing.T) {
 func TestBoundRequests(t *testing.T) {
 	t.Parallel()
 	r, c, g := boundRig(t)
-	c.ask("cron.list", "FORBIDDEN", "bound to an agent")
+	c.ask("logs.tail", "FORBIDDEN", "bound to an agent")
+	c.ask("cron.list", "FORBIDDEN", "a key with no jobs")
+	c.ask("question.list", "FORBIDDEN", "only to a key with private")
 	c.ask(authz.WhoAmI, `"agent":"shop"`)
 	c.send(call("q", "chat.history", `{"sessionKey":"agent:private:main"}`))
 	contains(t, c.text(), "FORBIDDEN", "params.sessionKey")

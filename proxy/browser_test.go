@@ -70,7 +70,7 @@ func TestOnePersonsQueueIsNotSentAsAnothers(t *testing.T) {
 	}
 	for _, session := range []string{mainOf(hers), "agent:shop:main", "agent:shop:dashboard:hers"} {
 		say(session)
-		contains(t, bo.text(), "this conversation is not yours")
+		contains(t, bo.text(), "This conversation is not yours")
 	}
 	say(mainOf(his))
 	contains(t, own.text(), `"agent:shop:`+prefixOf("bo")+`:main"`)
@@ -169,4 +169,35 @@ func TestABoundKeysSettingsBringNoCookie(t *testing.T) {
 	answer := c.fetch("GET /control-ui-config.json", bearer(c.token("al", time.Hour)), "")
 	contains(t, answer, "200 ", "basePath")
 	lacks(t, answer, "grant=1")
+}
+
+func TestTheControlUIIsRefusedInPlainWords(t *testing.T) {
+	t.Parallel()
+	c := newCrowd(t, proxy.Config{}, ", user_budget: 100/month")
+	c.expectSpent(0)
+	open := func() (client *wire, main string) {
+		client, _, hello, _ := c.openUI(`"token":"` + c.token("al", time.Hour) + `"`)
+		contains(t, hello, `"scopes":["operator.admin","operator.write"]`)
+		return client, regexp.MustCompile(`agent:shop:mgp\w+-main`).FindString(hello)
+	}
+	ui, main := open()
+	ui.send(call("q", "sessions.patch", `{"key":"main","permissionMode":"full"}`), req("q", "config.patch"))
+	contains(t, ui.text(), `"message":"Only the gateway's owner can see or change this."`)
+	contains(t, ui.text(), `"message":"Only the gateway's owner can see or change this."`)
+	say := func(message string) string {
+		ui.send(call("q", "chat.send", `{"sessionKey":"`+main+`","idempotencyKey":"r","message":"`+message+`"}`))
+		return ui.text() + ui.text()
+	}
+	contains(t, say("/reset"), "type /new", `"runId":"r"`)
+
+	// Its ring is drawn again at 80%, and at the end.
+	for _, tokens := range []int{80, 20} {
+		c.emit("session.message", "al", `"message":`+reply(fmt.Sprint(tokens), tokens))
+		ui.expectClose(1012)
+		ui, _ = open()
+		contains(t, c.post("/methodgate/status", "Authorization: Bearer "+c.token("al", time.Hour)+"\n", ""), "You have used", "of 100 tokens this month")
+	}
+	refusal := say("hi")
+	contains(t, refusal, "is spent", `"state":"error"`)
+	lacks(t, refusal, `"runId":"r"`)
 }

@@ -1,7 +1,9 @@
 package proxy_test
 
 import (
+	"crypto/rand"
 	"fmt"
+	"net/http"
 	"os"
 	"strings"
 	"testing"
@@ -271,4 +273,35 @@ func TestAReplyThatWasCutOffCostsWhatWasRelayed(t *testing.T) {
 	c.emit("agent", "al", `"stream":"assistant","data":{"delta":"`+strings.Repeat("word", 9000)+`"}`)
 	c.emit("sessions.changed", "al", `"phase":"error"`)
 	c.expectSpent(14_000)
+}
+
+func TestAStoppedRunIsExplainedOnBothWires(t *testing.T) {
+	t.Parallel()
+	for _, observe := range []bool{false, true} {
+		var c *crowd
+		overrun := func() {
+			for range 11 {
+				c.emit("session.message", "al", `"message":`+reply(rand.Text(), 100))
+			}
+			c.expectSpent(1100)
+		}
+		c = newCrowd(t, proxy.Config{Observe: observe}, ", user_budget: 100/month", answering(func(w http.ResponseWriter, _ *http.Request) {
+			overrun()
+			w.Header().Set("Content-Type", "text/event-stream")
+			fmt.Fprint(w, `data: {"error":{"message":"agent run aborted"}}`+"\n\n")
+		}))
+		c.say("sessions.abort", `{"status":"aborted"}`)
+		c.say("chat.history", `{"sessionInfo":{"hasActiveRun":true}}`)
+		c.expectSpent(0)
+		al, _ := c.join("al")
+		answer := c.post("/v1/chat/completions", bearer("k")+"\nX-Openclaw-Session-Key: main", `{"user":"al"}`)
+		if observe {
+			contains(t, answer, "agent run aborted")
+			lacks(t, c.lastCall("sessions.abort"), "main")
+			continue
+		}
+		const why = "this run was stopped, since your token budget for this month is spent"
+		contains(t, answer, why)
+		contains(t, al.text(), `"sessionKey":"agent:shop:main"`, `"state":"error"`, why)
+	}
 }

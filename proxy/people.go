@@ -6,8 +6,11 @@ import (
 	"time"
 
 	"methodgate/authz"
+	"methodgate/internal/authn"
+	"methodgate/internal/jobs"
 	"methodgate/internal/upstream/feed"
 	"methodgate/internal/usage"
+	"methodgate/internal/usage/store"
 	"methodgate/proxy/internal/events"
 )
 
@@ -17,6 +20,10 @@ type userServices struct {
 	events *events.Hub
 	feed   *feed.Feed
 	ledger *usage.Ledger
+	jobs   *jobs.Supervisor
+
+	hadPeople   bool // at an earlier start, and their jobs may be left
+	supervising sync.Once
 
 	started sync.Once
 }
@@ -29,15 +36,35 @@ func newUserServices(config Config, proxy *Proxy) *userServices {
 		settings, err := proxy.agents.Settings(ctx)
 		return settings.WrittenCost, err
 	}
-	ledger := usage.New(usage.Config{
+	hub := events.NewHub(reporter)
+	counting := usage.Config{
 		Dir:    config.StateDir,
 		Clock:  clock,
 		Ask:    gateway.Call,
 		Prices: prices,
 		Policy: auth.Policy,
 		Report: reporter,
+		OnIdle: hub.OnIdle,
+		OnStop: func(stop usage.Stop) {
+			reporter.Log.Info("stopped a run, since its budget is spent", "person", stop.Person.String())
+			hub.OnStop(stop)
+		},
+	}
+	if !config.Observe {
+		counting.Aborter = gateway
+	}
+
+	supervisor := jobs.NewSupervisor(jobs.Config{
+		Gateway:   gateway,
+		Auth:      auth,
+		Report:    reporter,
+		CouldChat: func(caller *authn.Caller) (could, known bool) { return proxy.gate.CouldChat(caller) },
+		MayRun: func(ctx context.Context, caller *authn.Caller, key string) bool {
+			return proxy.gate.MayRun(ctx, caller, key)
+		},
+		SignIn: proxy.sso.Latest,
 	})
-	return &userServices{events: events.NewHub(reporter), feed: source, ledger: ledger}
+	return &userServices{events: hub, feed: source, ledger: usage.New(counting), jobs: supervisor, hadPeople: store.Exists(config.StateDir)}
 }
 
 // follow starts them if the policy needs them.
@@ -45,8 +72,11 @@ func (p *userServices) follow(policy *authz.Policy, tasks *tasks) {
 	if len(feed.Keys(policy)) > 0 {
 		p.started.Do(func() {
 			tasks.start(p.ledger.Run)
-			tasks.start(func(ctx context.Context) { p.feed.Run(ctx, p.ledger, p.events) })
+			tasks.start(func(ctx context.Context) { p.feed.Run(ctx, p.ledger, p.events, p.jobs) })
 		})
+	}
+	if policy.HasAnyPeople() || p.hadPeople {
+		p.supervising.Do(func() { tasks.start(p.jobs.Run) })
 	}
 	p.feed.Wake()
 }

@@ -24,6 +24,7 @@ import (
 	"methodgate/internal/authn/pages"
 	"methodgate/internal/authn/sso"
 	"methodgate/internal/headers"
+	"methodgate/internal/jobs"
 	"methodgate/internal/refusal"
 	"methodgate/internal/report"
 	"methodgate/internal/upstream"
@@ -110,6 +111,7 @@ func New(config Config) (*Proxy, error) {
 		Gateway: gateway,
 		Ledger:  proxy.people.ledger,
 		Agents:  proxy.agents,
+		Jobs:    &jobs.API{Gateway: gateway},
 		Report:  reporter,
 		Observe: config.Observe,
 	})

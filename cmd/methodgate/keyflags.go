@@ -25,6 +25,8 @@ func addFieldFlags(cmd *cobra.Command) {
 			cmd.Flags().StringArray(name, nil, field.Usage)
 		case field.Kind == policyfile.Switch:
 			cmd.Flags().Bool(name, false, field.Usage)
+		case field.Kind == policyfile.Number:
+			cmd.Flags().Int(name, 0, field.Usage)
 		default:
 			cmd.Flags().String(name, "", field.Usage)
 		}
@@ -83,6 +85,9 @@ func fieldOf(flag *pflag.Flag, now time.Time) (policyfile.Field, error) {
 	switch {
 	case text == "": // such as an unset shell variable, which must not mean "no limit"
 		return policyfile.Field{}, errors.New("it is empty")
+	case flag.Value.Type() == "int":
+		number, err := strconv.Atoi(text)
+		return policyfile.Int(name, number), err
 	case isSwitch && text == "true":
 		return policyfile.Bool(name, true), nil
 	case isSwitch, name == "expires" && text == "never":

@@ -7,6 +7,7 @@ import (
 	"math"
 	"os/signal"
 	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 	"text/tabwriter"
@@ -28,6 +29,7 @@ type keySummary struct {
 	UserBudget  string         `json:"user_budget,omitempty"`
 	SignIn      []string       `json:"sign_in,omitempty"`
 	Models      []string       `json:"models,omitempty"`
+	Jobs        int            `json:"jobs,omitempty"`
 	Users       []ruleSummary  `json:"users,omitempty"`
 	OpenAI      bool           `json:"openai"`
 	Trusted     bool           `json:"trusted,omitempty"`
@@ -88,6 +90,7 @@ func summarize(key *authz.Key, now time.Time) keySummary {
 		Budget:      key.Budgets.String(),
 		UserBudget:  key.UserBudgets.String(),
 		Models:      key.Models,
+		Jobs:        key.Jobs,
 		OpenAI:      key.OpenAI,
 		Trusted:     key.Trusted,
 		SharedToken: key.SharedToken,
@@ -135,6 +138,9 @@ func (s keySummary) limits(longest int) (limits []string) {
 	text("budget", s.Budget)
 	text("user_budget", s.UserBudget)
 	list("models", s.Models)
+	if s.Jobs > 0 {
+		text("jobs", strconv.Itoa(s.Jobs))
+	}
 	var rules []string
 	for _, rule := range s.Users {
 		rules = append(rules, fmt.Sprintf("%q (%s)", rule.Match, rule))

@@ -158,7 +158,7 @@ func (q query) limits() *ruleSummary {
 	if q.user == "" {
 		return nil
 	}
-	user := userOf(q.who.Key, q.user)
+	user := usage.UserOf(q.who.Key, q.user, "")
 	limits := summarizeRule("", q.who.Key.LimitsFor(user))
 	if rule := q.who.Key.RuleFor(user); rule != nil {
 		limits.Match = rule.Match

@@ -12,6 +12,7 @@ import (
 
 	"methodgate/authz"
 	"methodgate/internal/confine/people"
+	"methodgate/internal/usage"
 	"methodgate/internal/usage/quota"
 	"methodgate/internal/usage/store"
 )
@@ -106,7 +107,7 @@ func (p process) usageCommand() *cobra.Command {
 		entries, err := store.Read(loaded.StateDir)
 		if errors.Is(err, fs.ErrNotExist) && counts {
 			p.warn("no sidecar has counted in " + loaded.StateDir + " yet; METHODGATE_STATE_DIR names that folder")
-		} else if err != nil && counts {
+		} else if err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 		shown := usageOf(keys, entries, periods)
@@ -138,15 +139,6 @@ func (p process) warnOfUnpriced(keys []keyUsage) {
 				"the sidecar's log names each model that needs a cost in models.providers", key.Unpriced, key.Key))
 		}
 	}
-}
-
-// budgetsOf returns a user's own. Only the provider knows their groups, so the store has the one that chose their rule.
-func budgetsOf(key *authz.Key, entry store.Entry) quota.Budgets {
-	user := userOf(key, entry.Name)
-	if group := entry.Rule.Group(); group != "" {
-		user.Groups = []string{group}
-	}
-	return key.LimitsFor(user).Budgets
 }
 
 // usageOf returns the policy's private and per-user keys, and then each other key that has spent in the period.
@@ -190,7 +182,7 @@ func (v view) ofKey(key *authz.Key, entries []store.Entry) keyUsage {
 		if entry.Person == entry.Person.Key() {
 			shown.spending = v.of(entry.Account, key.Budgets)
 		} else if key.Sessions == authz.PerUser {
-			user := userUsage{User: entry.Name, spending: v.of(entry.Account, budgetsOf(key, entry))}
+			user := userUsage{User: entry.Name, spending: v.of(entry.Account, key.LimitsFor(usage.UserOf(key, entry.Name, entry.Rule)).Budgets)}
 			user.Prefix = entry.Person.String()
 			shown.Users = append(shown.Users, user)
 		}

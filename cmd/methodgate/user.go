@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"methodgate/authz"
 	"methodgate/cmd/methodgate/internal/policyfile"
+	"methodgate/internal/usage"
 )
 
 func (p process) userCommand() *cobra.Command {
@@ -68,16 +68,11 @@ func (p process) userUnblockCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if rule := key.RuleFor(userOf(key, args[1])); rule != nil && rule.Blocked {
+		if rule := key.RuleFor(usage.UserOf(key, args[1], "")); rule != nil && rule.Blocked {
 			return fmt.Errorf("one rule is removed, and that for %q still blocks the user: edit %s", rule.Match, saved.PolicyFile)
 		}
 		fmt.Fprintf(p.stderr, "Unblocked %q in %s.\n", args[1], saved.PolicyFile)
 		return nil
 	}
 	return cmd
-}
-
-// userOf returns a key's user as far as a name tells.
-func userOf(key *authz.Key, name string) authz.User {
-	return authz.User{Name: name, SignedIn: key.SignIn != nil}
 }

@@ -30,7 +30,10 @@ async function token(user) {
 }
 
 createServer(async (request, response) => {
-  if (request.method === "GET" && request.url === "/") {
+  if (request.headers.host === `localhost:${PORT}`) {
+    // To a browser that is another origin than the one in METHODGATE_CORS_ORIGINS.
+    response.writeHead(307, { Location: `http://127.0.0.1:${PORT}/` }).end();
+  } else if (request.method === "GET" && request.url === "/") {
     response.writeHead(200, { "Content-Type": "text/html; charset=utf-8" }).end(page);
   } else if (request.method === "POST" && request.url === "/token") {
     try {

@@ -6,6 +6,7 @@
 //  3. Are they, and then their key, within the rate?
 //  4. Is there a slot for one more run, and one more request, of theirs? It may wait, and then starts again at step 1.
 //  5. Does the gateway say that the session and the agent's settings are fit for them?
+//  6. If it is about their jobs, the gate makes the call for them.
 //
 // The first step is [Evaluate], which needs no state. [Gate.Admit] adds the rest, and records the outcome.
 // A refusal for a user's own fault comes before the key's rate is touched, and the rate comes before
@@ -20,6 +21,7 @@ import (
 	"methodgate/internal/admit/agentcheck"
 	"methodgate/internal/authn"
 	"methodgate/internal/confine"
+	"methodgate/internal/jobs"
 	"methodgate/internal/refusal"
 	"methodgate/internal/report"
 	"methodgate/internal/upstream"
@@ -32,6 +34,7 @@ type Config struct {
 	Gateway *upstream.Gateway
 	Ledger  *usage.Ledger
 	Agents  *agentcheck.Monitor
+	Jobs    *jobs.API
 	Report  *report.Reporter
 	Observe bool // note what a budget would refuse, and let it through
 }

@@ -62,7 +62,7 @@ func TestEvaluate(t *testing.T) {
 		{private, "", strings.Replace(send, "hi", "/stop", 1), "rewrite runs"},
 		{private, "", "sessions.create", "rewrite"},
 		{private, "", `sessions.create {"message":"hi"}`, "rewrite runs costs"},
-		{private, "", "agents.files.list", "refuse outside_person"},
+		{private, "", "usage.cost", "refuse outside_person"},
 		{perUser, "al", send, "rewrite runs costs"},
 		{perUser + ", allow: ['*'], params: {chat.send: {message: []}}", "al", send, "refuse outside_params"},
 	} {

@@ -24,6 +24,9 @@ func evaluate(request *Request, decision *Decision) {
 	caller := request.Caller
 	decision.Action = Forward
 	decision.Grounds = caller.Policy.Decide(caller.Who, request.Method)
+	if caller.NoQuestions {
+		refuseQuestions(request.Method, &decision.Grounds)
+	}
 	if !decision.Grounds.Allow {
 		decision.refuseIf(refusal.Of(decision.Grounds))
 		if decision.Refusal.ForPerson && request.Params != nil { // which is shown in the conversation that the params name
@@ -36,6 +39,16 @@ func evaluate(request *Request, decision *Decision) {
 	}
 	if caller.Who.Key != nil && request.Params != nil {
 		evaluateParams(request, decision)
+	}
+}
+
+// refuseQuestions is for a connection to which the gateway would refuse them too.
+func refuseQuestions(method []byte, grounds *authz.Decision) {
+	if row := targets.Lookup(method); grounds.Allow && row != nil && row.Questions {
+		grounds.Allow = false
+		grounds.Reason = authz.OutsideAgent
+		grounds.Message = "this key's agent had no tool ask_user when this connection was opened"
+		grounds.Rule = confine.Rule
 	}
 }
 
@@ -74,6 +87,14 @@ func planCall(request *Request) (*Plan, *refusal.Refusal) {
 	}
 	turn := checked.Turn()
 	plan := &Plan{Checked: checked, Runs: turn.Runs, callsModel: checked.CallsModel()}
+	if checked.Resets {
+		refused = refusal.Forbid(authz.OutsideAgent, "To start afresh, type /new. Only the gateway's owner can reset a conversation.")
+		refused.ForPerson = true
+		return plan, refused.By(confine.Rule)
+	}
+	if method.Jobs && plan.callsModel { // it takes no slot, since a job has only one run at a time
+		plan.demand = &usage.Request{}
+	}
 	if turn.Runs && !checked.Stops() && !request.HasHandler && confinement.IsPerson() {
 		plan.demand = &usage.Request{
 			SessionKey: turn.SessionKey,

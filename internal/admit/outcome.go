@@ -3,6 +3,7 @@ package admit
 import (
 	"cmp"
 	"slices"
+	"strings"
 
 	"methodgate/authz"
 	"methodgate/internal/refusal"
@@ -41,6 +42,19 @@ func (g *Gate) reconsider(request *Request, decision *Decision) {
 	}
 }
 
+// showPlainly has a bound key's Control UI told one sentence for what it may not do. The record names the field.
+func showPlainly(request *Request, decision *Decision) {
+	refused := decision.Refusal
+	isBoundUI := request.HTTP == nil && request.Caller.InBrowser && request.Caller.Confinement != nil
+	if !isBoundUI || refused.Kind != refusal.Forbidden || refused.ForPerson || refused.Shown != "" {
+		return
+	}
+	refused.Shown = strings.ToUpper(refused.Message[:1]) + refused.Message[1:] + "."
+	if refused.Reason == authz.OutsideParams || strings.HasPrefix(refused.Message, "params") {
+		refused.Shown = refusal.OnlyTheOwner
+	}
+}
+
 // isOwnersOnly reports whether the policy has refused a bound key's Control UI a whole method.
 func isOwnersOnly(request *Request, decision *Decision) bool {
 	isBoundUI := request.Caller.InBrowser && request.Caller.Confinement != nil
@@ -73,6 +87,7 @@ func (g *Gate) record(request *Request, decision *Decision) {
 		if refused.Shown != "" && !request.Connection.isFirstRefusal(decision.Grounds.Index) {
 			return
 		}
+		showPlainly(request, decision)
 		outcome := report.WouldDeny
 		if decision.Action == Refuse {
 			outcome = report.Deny

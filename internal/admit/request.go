@@ -9,6 +9,7 @@ import (
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
 	"methodgate/internal/report"
+	"methodgate/internal/upstream"
 	"methodgate/internal/usage"
 )
 
@@ -57,6 +58,7 @@ const (
 	Rewrite        // as the plan says
 	Answer         // in the gateway's place
 	Stub           // the same, with the answer for a bound key's Control UI
+	Reply          // with what the plan has
 	Wait           // for the ticket
 )
 
@@ -90,6 +92,10 @@ type Plan struct {
 	Run            Run
 	StoppedWaiting bool // it has stopped a run that had yet to reach the gateway
 
+	// With the action Reply: the payload, or the error that the gateway has given.
+	Payload rawjson.Value
+	Failure *upstream.Rejection
+
 	callsModel  bool
 	chosenModel string         // by the params or the session; empty for the agent's default
 	demand      *usage.Request // nil if it costs no person anything
@@ -118,6 +124,9 @@ func (r Run) Answered(accepted bool, runID string) {
 
 // Relayed says that the gateway has answered, and that the sidecar has no more to ask it about that answer.
 func (r Run) Relayed() { r.request.release() }
+
+// Stopped returns why the sidecar has had the run stopped, or nil.
+func (r Run) Stopped() *refusal.Refusal { return r.slot.Stopped() }
 
 // Finished says that the gateway has sent all of the reply.
 func (r Run) Finished() { r.slot.Finished() }

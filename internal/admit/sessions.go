@@ -30,7 +30,11 @@ func (g *Gate) consultGateway(ctx context.Context, request *Request, decision *D
 		return
 	}
 	passed = !g.refuseUnlessObserving(decision, g.checkPrice(ctx, request.Caller, decision.Plan))
-	if plan := decision.Plan; plan.Method.Has(targets.Waits) || request.HTTP != nil && plan.callsModel {
+	switch plan := decision.Plan; {
+	case passed && plan.Method != nil && plan.Method.Jobs:
+		g.callForJobs(ctx, request, decision)
+		plan.Run.Relayed()
+	case plan.Method.Has(targets.Waits), request.HTTP != nil && plan.callsModel:
 		plan.Run.request.releaseSoon()
 	}
 }
@@ -44,7 +48,11 @@ func (g *Gate) checkPrice(ctx context.Context, caller *authn.Caller, plan *Plan)
 	if err != nil {
 		return refusal.Postpone(report.GatewayDown, "the gateway cannot say now whether this model has a price; try again").By("key budget")
 	}
-	chosen := cmp.Or(plan.Model, plan.chosenModel)
+	return g.checkPriceIn(settings, caller, cmp.Or(plan.Model, plan.chosenModel))
+}
+
+// checkPriceIn takes the model that has been chosen, if any.
+func (g *Gate) checkPriceIn(settings safety.Snapshot, caller *authn.Caller, chosen string) *refusal.Refusal {
 	if models := caller.Confinement.Models; chosen == "" && models != nil {
 		chosen = models[0]
 	}
@@ -59,6 +67,9 @@ func (g *Gate) checkSessions(ctx context.Context, request *Request, plan *Plan) 
 		var err error
 		plan.Session.Key, err = caller.Confinement.CheckUpload(request.HTTP.SessionKey, request.HTTP.Source, g.asker(ctx))
 		return refusalFor(err)
+	}
+	if plan.Method.Has(targets.Question) {
+		return g.checkQuestion(ctx, request, plan.Params.Get("id").Text())
 	}
 	if caller.Confinement.Models != nil && plan.Method.Has(targets.Deletes) {
 		plan.Run.unlock, refused = g.locks.lock(plan.sessionKey(), forDeletion)

@@ -142,6 +142,9 @@ func (t *Ticket) Wait() Decision {
 	return decision
 }
 
+// Event returns the record of the request.
+func (t *Ticket) Event() *report.Event { return t.request.Event }
+
 func (t *Ticket) waitInPlace() Decision {
 	defer t.Done()
 	return t.Wait()

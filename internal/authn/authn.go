@@ -57,6 +57,7 @@ type Login struct {
 
 	InBrowser    bool   // it says that it is a key's Control UI
 	KeepsDrafts  bool   // it may hold unsent words of another person's: see [confine.Confinement.InBrowser]
+	NoQuestions  bool   // it is a person's, whose connection to the gateway cannot hear or answer any
 	DefaultAgent string // the gateway's, if it is known
 	MainSession  string // the gateway's name for an agent's main session, if it is known
 

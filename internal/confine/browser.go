@@ -41,6 +41,8 @@ func (c *Confinement) mayWriteTo(name string) (may, ifItExists bool) {
 	return anyTag.FindString(name) == c.tag, false
 }
 
+var resetCommand = regexp.MustCompile(`^/reset(\s|$)`)
+
 func notInThisBrowser() *refusal.Refusal {
 	const message = "this conversation is not yours, or no longer exists; choose Home, or start a new one"
 	return refusal.Forbid(authz.OutsidePerson, message).By(Rule)

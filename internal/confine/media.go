@@ -21,6 +21,20 @@ func IsUpload(source string) bool {
 	return found && err == nil && name != "" && name[0] != '.' && !strings.ContainsAny(name, `/\`)
 }
 
+// isStagedUpload reports whether a path leads into a folder of the workspace to which the gateway copies what
+// comes with a picture. Those stay when their sender's key is revoked, and nothing says whose they are.
+func isStagedUpload(path string) bool {
+	return strings.Contains(strings.ToLower(path), "openclaw-staged-")
+}
+
+// ownFiles leaves in a list of files those that the caller may open.
+func (c *Confinement) ownFiles(files rawjson.Value) rawjson.Value {
+	if !files.IsArray() {
+		return nil
+	}
+	return files.Filter(func(file rawjson.Value) bool { return !c.IsPerson() || !isStagedUpload(file.Get("path").Text()) })
+}
+
 // CheckUpload returns the gateway's key for a session of the caller's, if a file was sent in it. Its
 // error is a [*refusal.Refusal], or says why the gateway cannot tell.
 //

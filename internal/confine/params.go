@@ -32,6 +32,8 @@ type Checked struct {
 	named  []string // the others that a shared key names while there are people
 
 	mustExist bool // the session that it runs in
+
+	Resets bool // it is the Control UI's /reset, which the gateway leaves to admins
 }
 
 // A Call is what [Confinement.Answer] needs to know of a request.
@@ -59,6 +61,7 @@ func (c *Confinement) Request(method *targets.Method, params rawjson.Value, know
 		if !may {
 			return Checked{}, notInThisBrowser()
 		}
+		checked.Resets = resetCommand.MatchString(out.Get("message").Text())
 	}
 	checked.allowMissing = out.Get("allowMissing").IsTrue()
 	switch {
@@ -155,6 +158,8 @@ func (c *checker) value(field *targets.Field, value rawjson.Value) (_ rawjson.Va
 		return nil, ""
 	case len(value) > maxTargetBytes:
 		return nil, "is too long"
+	case field.Check == targets.OneOf:
+		return oneOf(field.Among, value)
 	case !field.List:
 		return c.target(field.Check, value)
 	case !value.IsArray():
@@ -168,6 +173,16 @@ func (c *checker) value(field *targets.Field, value rawjson.Value) (_ rawjson.Va
 		}
 	}
 	return rawjson.Array(items), ""
+}
+
+func oneOf(among []string, value rawjson.Value) (_ rawjson.Value, problem string) {
+	switch text := value.Text(); {
+	case value.IsNull() && slices.Contains(among, "null"):
+		return value, ""
+	case text != "null" && slices.Contains(among, text):
+		return rawjson.String(text), ""
+	}
+	return nil, "must be " + strings.Join(among, " or ") + " for a key that is bound to an agent"
 }
 
 // target checks one value that names an agent, a session or a run.
@@ -203,7 +218,11 @@ func (c *checker) target(check targets.Check, value rawjson.Value) (_ rawjson.Va
 			c.named = append(c.named, key)
 		}
 		text = key
-	case targets.Drop, targets.Search, targets.Model:
+	case targets.File:
+		if !value.IsString() || c.IsPerson() && isStagedUpload(text) {
+			return nil, "must be a path, outside the copies of uploads"
+		}
+	case targets.Drop, targets.Search, targets.Model, targets.OneOf:
 		return nil, ""
 	default:
 		return nil, "has a check that the table misspells"

@@ -176,6 +176,12 @@ func referenceValue(rule string, value any) (any, bool) {
 	case rule == "label":
 		_, isText := value.(string)
 		return value, (isText || value == nil) && !anyPrefix.MatchString(strings.ToLower(text))
+	case rule == "path":
+		_, isText := value.(string)
+		return value, isText
+	case strings.HasPrefix(rule, "one-of("):
+		among := strings.Split(strings.Trim(rule[len("one-of"):], "()"), ",")
+		return value, value == nil && slices.Contains(among, "null") || text != "null" && slices.Contains(among, text)
 	case rule == "false":
 		return value, value == false
 	case rule == "agent":

@@ -5,13 +5,14 @@ import (
 	"slices"
 	"strings"
 
+	"methodgate/internal/confine/job"
 	"methodgate/internal/rawjson"
 )
 
 // A Redaction is what is taken out of every message to a key that has no agent. Such a key's answers are not
 // matched to its requests, so this goes by the names of members, wherever they are. The zero value takes nothing out.
 type Redaction struct {
-	Sessions bool // what health, status and presence say of conversations: their keys, and the titles of new ones
+	Sessions bool // what health, status and presence say of conversations: their keys, the titles of new ones, and people's jobs
 	Webhooks bool // the addresses to which jobs deliver, which are commonly their own credential
 }
 
@@ -26,6 +27,9 @@ func (r Redaction) Apply(text rawjson.Value) rawjson.Value {
 			}
 			return object
 		})
+	}
+	if r.Sessions && isInText(job.Account) { // which are left when the last key with jobs has gone
+		text = editObjects(text, 0, job.Blank)
 	}
 	if r.Webhooks && isInText("webhook") {
 		text = withoutWebhooks(text)

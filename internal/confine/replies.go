@@ -44,6 +44,10 @@ func (c *Confinement) Answer(call Call, payload rawjson.Value) (rawjson.Value, *
 				return c.ownDefault(value)
 			case targets.AgentsEdit:
 				return c.onlyAgent(value.Object())
+			case targets.FilesEdit:
+				return c.ownFiles(value)
+			case targets.QuestionsEdit:
+				return c.ownQuestions(value)
 			case targets.OnlyEdit:
 				return value.Pick(edit.Names...).Value()
 			}
@@ -99,13 +103,27 @@ func (c *Confinement) EventText(name []byte, envelope rawjson.Object) (text []by
 	return c.UnprefixLinks(c.Unprefix(envelope.Value())), chosenRun
 }
 
-// Event returns an event's payload as the caller may see it, and whether it may.
+// Event returns an event's payload as the caller may see it, and whether it may. For
+// the audience [targets.Told], the connection must know the question too.
 func (c *Confinement) Event(name []byte, payload rawjson.Value) (rawjson.Value, bool) {
-	audience := targets.AudienceOf(name)
-	if audience == targets.Always {
+	switch targets.AudienceOf(name) {
+	case targets.Always:
 		return payload, true
+	case targets.Own:
+		return c.sessionEvent(payload)
+	case targets.Asked:
+		return payload, c.OwnsQuestion(payload)
+	case targets.Told:
+		return payload, c.IsPerson()
+	case targets.JobOwner:
+		return c.jobEvent(payload)
+	case targets.Never:
 	}
-	if audience != targets.Own || !c.ownsMention(payload.Pick("sessionKey", "spawnedBy", "parentSessionKey", "forkSource"), "sessionKey") {
+	return nil, false
+}
+
+func (c *Confinement) sessionEvent(payload rawjson.Value) (rawjson.Value, bool) {
+	if !c.ownsMention(payload.Pick("sessionKey", "spawnedBy", "parentSessionKey", "forkSource"), "sessionKey") {
 		return nil, false
 	}
 	payload = editAt(targets.Path{"session"}, payload, c.unlink)

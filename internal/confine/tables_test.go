@@ -24,7 +24,8 @@ func required() map[string]string {
 	for fields, methods := range map[string]string{
 		"": `agent.identity.get agents.files.get agents.files.list agents.list agents.workspace.get agents.workspace.list chat.metadata
 			chat.startup commands.list health models.list sessions.create sessions.list sessions.resolve sessions.search
-			sessions.subscribe status themes.get themes.list usage.cost`,
+			sessions.subscribe status themes.get themes.list usage.cost
+			cron.add cron.get cron.list cron.remove cron.run cron.runs cron.status cron.update question.get question.list question.resolve`,
 		"sessionKey": `artifacts.download artifacts.get artifacts.list chat.abort chat.history chat.message.get progressCard.get
 			sessions.branches.list sessions.files.get sessions.files.list sessions.fork tools.effective`,
 		"key": `sessions.abort sessions.delete sessions.describe sessions.get sessions.messages.subscribe sessions.messages.unsubscribe
@@ -45,8 +46,8 @@ func request(c *Confinement, method, field, value string) (Checked, *refusal.Ref
 	for name := range strings.FieldsSeq(required()[method]) {
 		params = params.With(name, rawjson.Value(map[bool]string{true: `["own"]`, false: `"own"`}[strings.HasSuffix(name, "s")]))
 	}
-	if outer, inner, nested := strings.Cut(field, "."); nested {
-		field, value = outer, fmt.Sprintf(`{%q:%s}`, inner, value)
+	for at := strings.LastIndex(field, "."); at > 0; at = strings.LastIndex(field, ".") {
+		field, value = field[:at], fmt.Sprintf(`{%q:%s}`, field[at+1:], value)
 	}
 	if params = params.Without(field); value != "" {
 		params = params.With(field, rawjson.Value(value))
@@ -64,14 +65,14 @@ func TestNothingForeignGetsToTheGateway(t *testing.T) {
 	}
 	hostile := map[string][]string{
 		"sessionKey key parentSessionKey spawnedBy reference.key": {`"agent:main:x"`, `"agent:shop2:x"`, `"agent:shop:` + bobsPrefix() + `:x"`},
-		"keys sessionKeys":                    {`["agent:main:x"]`},
-		"agentId scope.agentId":               {`"main"`},
-		"runId idempotencyKey":                {`"theirs"`},
-		"inputRunIds":                         {`["theirs"]`},
-		"label":                               {`"` + bobsPrefix() + `-x"`},
-		"deliver probe includeChannelSummary": {"true"},
+		"keys sessionKeys": {`["agent:main:x"]`},
+		"agentId scope.agentId patch.agentId sessionAgentId": {`"main"`},
+		"runId idempotencyKey":                               {`"theirs"`},
+		"inputRunIds":                                        {`["theirs"]`},
+		"label":                                              {`"` + bobsPrefix() + `-x"`},
+		"deliver probe includeChannelSummary":                {"true"},
 		`sessionId expectedLeafEntryId workContext expectedSessionRoutingContract permissionMode cwd category taskId projectId
-			toolOverrides execNode channel to ownerId`: {`"theirs"`},
+			toolOverrides execNode channel to ownerId resolvedBy secretStoreAllowedHosts includeDeliveryPreviews`: {`"theirs"`},
 	}
 	for _, caller := range []*Confinement{shop(), alice()} {
 		for method, fields := range required() {
@@ -79,7 +80,7 @@ func TestNothingForeignGetsToTheGateway(t *testing.T) {
 				for field := range strings.FieldsSeq(names) {
 					for _, value := range values {
 						checked, refused := request(caller, method, field, value)
-						isAWord := method == "commands.list" && field == "scope.agentId" // the gateway takes no object there
+						isAWord := in("commands.list cron.runs", method) && field == "scope.agentId" // the gateway takes no object there
 						if refused == nil && !isAWord && strings.Contains(string(checked.Params.Value()), ":"+value) {
 							t.Errorf("%s passes %s: %s", method, field, value)
 						}
@@ -92,7 +93,8 @@ func TestNothingForeignGetsToTheGateway(t *testing.T) {
 				}
 			}
 			checked, refused := request(caller, method, "", "")
-			hasNoAgent := in("agent.wait agents.list health sessions.preview status themes.get themes.list", method)
+			hasNoAgent := in(`agent.wait agents.list health sessions.preview status themes.get themes.list
+				cron.get cron.remove cron.run cron.status question.get question.list question.resolve`, method)
 			if sent := string(checked.Params.Value()); refused != nil || strings.Contains(sent, `"agentId":"shop"`) == hasNoAgent {
 				t.Errorf("%s is sent as %s, %v", method, sent, refused)
 			}
@@ -132,16 +134,19 @@ func TestWhatCallsAModelOrHandsOutAFileIsChecked(t *testing.T) {
 			got     bool
 			methods string
 		}{
-			"calls a model":  {checked.CallsModel(), "agent chat.send sessions.send sessions.steer sessions.fork sessions.create"},
-			"hands out":      {checked.Method.Has(targets.Attachment), "artifacts.download"},
-			"stops":          {checked.Stops(), "chat.abort sessions.abort"},
-			"deletes":        {checked.Method.Has(targets.Deletes), "sessions.delete"},
-			"answers twice":  {checked.Method.Has(targets.Direct), "agent"},
-			"answers late":   {checked.Method.Has(targets.Waits), "agent.wait"},
-			"shows in chat":  {checked.Method.Has(targets.Chat), "chat.send"},
-			"subscribes":     {checked.Method.Has(targets.Subscribes), "sessions.subscribe"},
-			"names no run":   {checked.Method.Has(targets.Creates), "sessions.create"},
-			"looks a row up": {checked.Method.Has(targets.Resolves), "sessions.resolve"},
+			"calls a model":      {checked.CallsModel(), "agent chat.send sessions.send sessions.steer sessions.fork sessions.create cron.run"},
+			"is about jobs":      {checked.Method.Jobs, "cron.add cron.get cron.list cron.remove cron.run cron.runs cron.status cron.update"},
+			"is about questions": {checked.Method.Questions, "question.get question.list question.resolve"},
+			"names a question":   {checked.Method.Has(targets.Question), "question.get question.resolve"},
+			"hands out":          {checked.Method.Has(targets.Attachment), "artifacts.download"},
+			"stops":              {checked.Stops(), "chat.abort sessions.abort"},
+			"deletes":            {checked.Method.Has(targets.Deletes), "sessions.delete"},
+			"answers twice":      {checked.Method.Has(targets.Direct), "agent"},
+			"answers late":       {checked.Method.Has(targets.Waits), "agent.wait"},
+			"shows in chat":      {checked.Method.Has(targets.Chat), "chat.send"},
+			"subscribes":         {checked.Method.Has(targets.Subscribes), "sessions.subscribe"},
+			"names no run":       {checked.Method.Has(targets.Creates), "sessions.create"},
+			"looks a row up":     {checked.Method.Has(targets.Resolves), "sessions.resolve"},
 		} {
 			if want := in(c.methods, method); c.got != want {
 				t.Errorf("%s %s: got %v, want %v", method, what, c.got, want)
@@ -227,11 +232,64 @@ func TestNothingForeignGetsToTheClient(t *testing.T) {
 					session.tool sessions.changed`, event)
 				_, receivesTheirs := caller.Event([]byte(event), rawjson.Value(fill(`{"sessionKey":THEIRS}`)))
 				_, receivesOwn := caller.Event([]byte(event), rawjson.Value(fill(`{"sessionKey":OWN}`)))
+				aboutASession = aboutASession || event == "question.requested" && caller.IsPerson()
+				aboutNobody = aboutNobody || event == "question.resolved" && caller.IsPerson() // which the connection filters
 				if receivesTheirs != aboutNobody || receivesOwn != (aboutNobody || aboutASession) {
 					t.Errorf("%s: hears another's: %v, and its own: %v", event, receivesTheirs, receivesOwn)
 				}
 			}
 		}
+	}
+}
+
+func TestAJobTakesNothingButItsNameScheduleAndMessage(t *testing.T) {
+	const never = `sessionKey sessionTarget wakeMode deleteAfterRun failureAlert trigger owner state pacing declarationKey displayName
+		delivery.mode delivery.channel delivery.to delivery.bestEffort delivery.failureDestination delivery.completionDestination
+		schedule.kind schedule.anchorMs schedule.command payload.kind payload.argv payload.toolsAllow payload.model payload.fallbacks
+		payload.thinking payload.timeoutSeconds payload.lightContext payload.allowUnsafeExternalContent`
+	for method, within := range map[string]string{"cron.add": "", "cron.update": "patch."} {
+		for field := range strings.FieldsSeq(never) {
+			for _, value := range []string{`"webhook"`, `"command"`, `"script"`, `"stream"`, `"on-exit"`, `"null"`} {
+				if checked, refused := request(alice(), method, within+field, value); refused == nil && strings.Contains(string(checked.Params.Value()), value) {
+					t.Errorf("%s passes %s: %s", method, field, value)
+				}
+			}
+		}
+	}
+}
+
+func TestOnlyWhatNarrowsASessionPasses(t *testing.T) {
+	for value, want := range map[string]bool{`"read-only"`: true, "null": true, `"full"`: false, `"workspace"`: false, `"guarded"`: false, `"null"`: false} {
+		if _, refused := request(alice(), "sessions.patch", "permissionMode", value); (refused == nil) != want {
+			t.Errorf("%s: %v", value, refused)
+		}
+	}
+}
+
+func TestAPersonGetsNoCopyOfAnUpload(t *testing.T) {
+	const staged = `"media/inbound/OpenClaw-staged-1/planted"`
+	for _, method := range []string{"agents.workspace.get", "agents.workspace.list", "sessions.files.get", "sessions.files.list"} {
+		if _, refused := request(alice(), method, "path", staged); refused == nil {
+			t.Errorf("%s opens one", method)
+		}
+	}
+	const files = `"entries":[{"path":"list.csv"},{"path":` + staged + `}]`
+	for method, payload := range map[string]string{"agents.workspace.list": "{" + files + "}", "sessions.files.list": `{"browser":{` + files + "}}"} {
+		checked, _ := request(alice(), method, "path", `"media"`)
+		if got, _ := alice().Answer(checked.Call, rawjson.Value(payload)); strings.Contains(string(got), "planted") || !strings.Contains(string(got), "list.csv") {
+			t.Errorf("%s gives %s", method, got)
+		}
+	}
+}
+
+func TestAListHasOnlyAPersonsOwnOrdinaryQuestions(t *testing.T) {
+	own, _ := alice().SessionKey("main")
+	hers := `{"sessionKey":"` + own + `","questions":[{}]}`
+	others := `{"sessionKey":"agent:shop:main"},{"sessionKey":"agent:shop:` + bobsPrefix() + `:main"},{},` +
+		strings.Replace(hers, "{}", `{},{"secretStore":{}}`, 1) + "," + strings.Replace(hers, "{}", `{"isSecret":true}`, 1)
+	checked, _ := request(alice(), "question.list", "", "")
+	if got, _ := alice().Answer(checked.Call, rawjson.Value(`{"questions":[`+others+","+hers+`]}`)); string(got) != `{"questions":[`+hers+`]}` {
+		t.Errorf("got %s", got)
 	}
 }
 

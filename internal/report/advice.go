@@ -97,6 +97,26 @@ func (r *Reporter) SessionUnrestored(err error) {
 	r.Advise(time.Minute, slog.LevelWarn, "cannot restore an archived session for its next run", slog.Any("error", err))
 }
 
+// JobsUnsupervised logs why people's jobs could not be listed, or turned off or on.
+func (r *Reporter) JobsUnsupervised(err error) {
+	r.adminCallFailed("cannot turn people's jobs off or on", err)
+}
+
+// JobsUnavailable logs why a person's call about their jobs could not be made.
+func (r *Reporter) JobsUnavailable(err error) {
+	r.adminCallFailed("cannot reach people's jobs", err)
+}
+
+// RunUnstopped logs why a run that had to be stopped goes on.
+func (r *Reporter) RunUnstopped(err error) { r.adminCallFailed("cannot stop a run", err) }
+
+func (r *Reporter) adminCallFailed(message string, err error) {
+	if why, refused := errors.AsType[*upstream.Rejection](err); refused && why.Cause() == upstream.NotPaired {
+		message += ": approve methodgate's own device with `openclaw devices approve`"
+	}
+	r.Advise(time.Minute, slog.LevelError, message, slog.Any("error", err))
+}
+
 // ModelUnset logs why a session could not be given a key's model. err is nil if the gateway chose another.
 func (r *Reporter) ModelUnset(model string, err error) {
 	const message = "the gateway does not give a session the first of a key's models, so its runs are refused: " +

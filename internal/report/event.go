@@ -109,6 +109,8 @@ const (
 	TooManyRuns authz.Reason = "too_many_runs"
 	CannotCount authz.Reason = "cannot_count" // the sidecar cannot count tokens now
 	Uncounted   authz.Reason = "uncounted"    // the gateway reports no usage for such a call
+	UnfitJob    authz.Reason = "unfit_job"    // too frequent, too large, or one too many
+	NoQuestion  authz.Reason = "no_question"  // there is none of theirs with that id
 	NoPrice     authz.Reason = "no_price"     // the model has none, and a budget is in dollars
 
 	// Closes, besides BadFrame and TooBig.
@@ -119,6 +121,8 @@ const (
 	NoMemory        authz.Reason = "no_memory"
 	Displaced       authz.Reason = "displaced"      // by another's connection, at the limit
 	InternalError   authz.Reason = "internal_error" // a panic
+
+	RingOutdated authz.Reason = "ring_outdated" // the Control UI shows a new state of its budget only once it reconnects
 
 	Left authz.Reason = "left"
 

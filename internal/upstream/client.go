@@ -7,7 +7,6 @@ import (
 	"iter"
 	"net/http"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"methodgate/authz"
@@ -26,14 +25,6 @@ const (
 	FeedAgent    = "methodgate-feed"    // a subscription's
 )
 
-// control holds the connection for calls. It is opened at the first call, and again after it has ended.
-type control struct {
-	current atomic.Pointer[connection] // nil before the first call
-
-	dialling chan struct{} // a lock that a waiter can give up on: it guards closed, and is held to replace current
-	closed   bool
-}
-
 // Call calls a method that reads, and returns the payload of its first answer or a [*Rejection].
 // params may be nil.
 func (g *Gateway) Call(ctx context.Context, method string, params rawjson.Object) (rawjson.Value, error) {
@@ -46,20 +37,67 @@ func (g *Gateway) Change(ctx context.Context, method string, params rawjson.Obje
 }
 
 func (g *Gateway) callWith(ctx context.Context, needed authz.Scopes, method string, params rawjson.Object) (rawjson.Value, error) {
-	conn, err := g.controlFor(ctx, needed)
+	isFit := func(conn *connection) bool { return serves(conn.who, needed) }
+	dial := func(ctx context.Context) (*connection, error) {
+		conn, err := g.connectAsAnyKey(ctx, needed, ControlAgent, g.noteChange)
+		if err == nil {
+			g.announceChange() // the gateway may have been restarted
+		}
+		return conn, err
+	}
+	conn, err := g.connectionOf(ctx, &g.control, isFit, dial)
 	if err != nil {
 		return nil, err
 	}
 	return conn.call(ctx, method, params)
 }
 
-// usableControl returns the connection for calls if it is up, and has the present secret and the scope.
-func (g *Gateway) usableControl(needed authz.Scopes) *connection {
-	conn := g.control.current.Load()
-	if conn == nil || conn.ended() || conn.who.Token != g.Secret() || !serves(conn.who, needed) {
-		return nil
+// Administer is [Gateway.Call] for a method that needs operator.admin. It has a device and
+// a connection of its own, which no client's frame ever reaches.
+func (g *Gateway) Administer(ctx context.Context, method string, params rawjson.Object) (rawjson.Value, error) {
+	conn, err := g.briefConnection(ctx, &g.admin, g.OwnAdmin())
+	if err != nil {
+		return nil, err
 	}
-	return conn
+	return conn.call(ctx, method, params)
+}
+
+// PrepareAbort opens the connection for [Gateway.Abort], so that one in the next seconds waits for no handshake.
+func (g *Gateway) PrepareAbort(ctx context.Context) {
+	_, _ = g.briefConnection(ctx, &g.admin, g.OwnAdmin()) // the abort tries again, and reports its error
+}
+
+// Abort stops a session's runs, those that are queued and those of its sub-agents. It reports whether there were any.
+func (g *Gateway) Abort(ctx context.Context, sessionKey string) (aborted bool, err error) {
+	params := rawjson.Object{}.With("key", rawjson.String(sessionKey)).With("clearQueued", rawjson.Bool(true))
+	answer, err := g.Administer(ctx, "sessions.abort", params)
+	return answer.Get("status").Text() == "aborted", err
+}
+
+// Question returns the record of one of the agents' questions. who must be an identity with operator.questions.
+func (g *Gateway) Question(ctx context.Context, who protocol.Identity, id string) (rawjson.Value, error) {
+	conn, err := g.briefConnection(ctx, &g.questions, who)
+	if err != nil {
+		return nil, err
+	}
+	answer, err := conn.call(ctx, "question.get", rawjson.Object{}.With("id", rawjson.String(id)))
+	return answer.Get("question"), err
+}
+
+// briefConnection returns one that does not stay. While an admin is connected, the gateway
+// may take it for someone who could approve a command, and wait for that.
+func (g *Gateway) briefConnection(ctx context.Context, held *control, who protocol.Identity) (*connection, error) {
+	const life = 10 * time.Second
+	isFresh := func(conn *connection) bool { return time.Since(conn.opened) < life }
+	dial := func(ctx context.Context) (*connection, error) {
+		who.Quiet = true
+		conn, err := g.connect(ctx, who, http.Header{"User-Agent": {ControlAgent}}, func(rawjson.Object) {})
+		if err == nil {
+			time.AfterFunc(life, conn.closeWhenIdle)
+		}
+		return conn, err
+	}
+	return g.connectionOf(ctx, held, isFresh, dial)
 }
 
 // serves reports whether an identity is fit for calls that need a scope. An admin's is not fit for
@@ -67,44 +105,6 @@ func (g *Gateway) usableControl(needed authz.Scopes) *connection {
 func serves(who protocol.Identity, needed authz.Scopes) bool {
 	held := authz.KnownScopes(who.Scopes).Implied()
 	return held&needed != 0 && (needed == authz.Read || held&authz.Admin == 0)
-}
-
-func (g *Gateway) controlFor(ctx context.Context, needed authz.Scopes) (*connection, error) {
-	if conn := g.usableControl(needed); conn != nil {
-		return conn, nil
-	}
-	ctx, cancel := context.WithTimeout(ctx, g.timeout)
-	defer cancel()
-	select {
-	case g.control.dialling <- struct{}{}:
-		defer func() { <-g.control.dialling }()
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	}
-	if g.control.closed {
-		return nil, errors.New("methodgate is stopping")
-	}
-	if conn := g.usableControl(needed); conn != nil {
-		return conn, nil
-	}
-	conn, err := g.connectAsAnyKey(ctx, needed, ControlAgent, g.noteChange)
-	if err != nil {
-		return nil, err
-	}
-	g.announceChange() // the gateway may have been restarted
-	if old := g.control.current.Swap(conn); old != nil {
-		old.close()
-	}
-	return conn, nil
-}
-
-func (c *control) close() {
-	c.dialling <- struct{}{}
-	defer func() { <-c.dialling }()
-	c.closed = true
-	if conn := c.current.Swap(nil); conn != nil {
-		conn.close()
-	}
 }
 
 func (g *Gateway) noteChange(event rawjson.Object) {

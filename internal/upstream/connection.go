@@ -34,8 +34,9 @@ const (
 // One goroutine reads it. That hands each answer to the call that waits for it, and
 // each event to the listener.
 type connection struct {
-	hello *protocol.Hello
-	who   protocol.Identity
+	hello  *protocol.Hello
+	who    protocol.Identity
+	opened time.Time
 
 	conn    net.Conn
 	in      wsutil.Reader
@@ -78,6 +79,7 @@ func (g *Gateway) connect(ctx context.Context, who protocol.Identity, header htt
 	}
 	client := &connection{
 		who:     who,
+		opened:  time.Now(),
 		conn:    conn.Socket,
 		timeout: g.timeout,
 		done:    make(chan struct{}),
@@ -284,7 +286,7 @@ func (c *connection) call(ctx context.Context, method string, params rawjson.Obj
 	case answer := <-answered:
 		if !answer.Get("ok").IsTrue() {
 			failure := answer.Get("error")
-			return nil, &Rejection{Code: failure.Get("code").Text(), Message: failure.Get("message").Text()}
+			return nil, &Rejection{Code: failure.Get("code").Text(), Message: failure.Get("message").Text(), Details: failure.Get("details")}
 		}
 		return answer.Get("payload"), nil
 	case <-c.done:
@@ -308,4 +310,15 @@ func (c *connection) close() {
 	_ = c.write(ws.OpClose, ws.NewCloseFrameBody(ws.StatusNormalClosure, "")) // the gateway may have left
 	_ = c.conn.Close()
 	<-c.done
+}
+
+// closeWhenIdle lets the calls that are under way end first. Each does within the timeout.
+func (c *connection) closeWhenIdle() {
+	for isBusy := true; isBusy && !c.ended(); {
+		time.Sleep(100 * time.Millisecond)
+		c.mu.Lock()
+		isBusy = len(c.waiting) > 0
+		c.mu.Unlock()
+	}
+	c.close()
 }

@@ -38,7 +38,8 @@ type Gateway struct {
 	timeout time.Duration // for one dial or handshake
 	secret  atomic.Pointer[secret]
 	logins  *logins
-	control control
+
+	control, admin, questions control
 
 	accepted atomic.Pointer[string] // the name of the device that the gateway accepted last
 	protocol atomic.Int64           // of the last hello-ok to a key; 0 if unknown
@@ -59,7 +60,9 @@ func New(target *url.URL, config *tls.Config, timeout time.Duration) (*Gateway, 
 		timeout: timeout,
 		logins:  newLogins(),
 	}
-	gateway.control.dialling = make(chan struct{}, 1)
+	for _, held := range gateway.controls() {
+		held.dialling = make(chan struct{}, 1)
+	}
 	gateway.SetSecret("")
 	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
 		ctx, cancel := context.WithTimeout(ctx, timeout)
@@ -79,9 +82,13 @@ func New(target *url.URL, config *tls.Config, timeout time.Duration) (*Gateway, 
 	return gateway, nil
 }
 
+func (g *Gateway) controls() []*control { return []*control{&g.control, &g.admin, &g.questions} }
+
 // Close ends the connections that the sidecar keeps for itself.
 func (g *Gateway) Close() {
-	g.control.close()
+	for _, held := range g.controls() {
+		held.close()
+	}
 	g.Transport.CloseIdleConnections()
 }
 

@@ -21,6 +21,17 @@ func (g *Gateway) Identity(key *authz.Key, policy *authz.Policy) protocol.Identi
 	return who
 }
 
+// MayAnswer reports whether a key is one of people who can chat, and so can answer their agent.
+func MayAnswer(key *authz.Key, policy *authz.Policy) bool {
+	return key.Personal() && policy.Narrow(key.Scopes).Implied()&authz.SessionsWrite != 0
+}
+
+// WithQuestions returns a person's identity with the scope that their agent needs to ask them something.
+func WithQuestions(who protocol.Identity) protocol.Identity {
+	who.Scopes = (authz.KnownScopes(who.Scopes) | authz.Questions).Names()
+	return who
+}
+
 func deviceName(key *authz.Key) string { return "methodgate key " + key.Name }
 
 // ownReader returns a device that no key has, since no key hashes to zero.
@@ -29,6 +40,15 @@ func (g *Gateway) ownReader() protocol.Identity {
 	who.Name = "methodgate"
 	who.Role = string(authz.Operator)
 	who.Scopes = authz.Read.Names()
+	return who
+}
+
+// OwnAdmin returns another device that no key has, for [Gateway.Administer].
+func (g *Gateway) OwnAdmin() protocol.Identity {
+	who := g.withDevice(authz.Hash{1})
+	who.Name = "methodgate admin"
+	who.Role = string(authz.Operator)
+	who.Scopes = authz.Admin.Names()
 	return who
 }
 

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"methodgate/frames"
+	"methodgate/internal/rawjson"
 	"methodgate/internal/upstream/protocol"
 )
 
@@ -12,6 +13,7 @@ import (
 type Rejection struct {
 	Code, Message string
 	RetryAfter    time.Duration // if the gateway says how long to wait
+	Details       rawjson.Value // of a call; may be nil
 }
 
 // RejectionOf returns the refusal in an answer to connect that is not OK.

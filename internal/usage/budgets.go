@@ -60,16 +60,21 @@ func SpentBudget(caller *authn.Caller, accountOf func(people.Person) store.Accou
 	return last
 }
 
+func (l *Ledger) spentBudget(caller *authn.Caller) *refusal.Refusal {
+	if l.db == nil {
+		return nil
+	}
+	accountOf := func(payer people.Person) store.Account {
+		account, _ := l.db.Account(payer)
+		return account
+	}
+	return SpentBudget(caller, accountOf, l.db.Now(l.config.Clock()))
+}
+
 // checkBudgets refuses if a budget is spent, or cannot be kept.
 func (l *Ledger) checkBudgets(caller *authn.Caller) *refusal.Refusal {
-	if l.db != nil {
-		accountOf := func(payer people.Person) store.Account {
-			account, _ := l.db.Account(payer)
-			return account
-		}
-		if refused := SpentBudget(caller, accountOf, l.db.Now(l.config.Clock())); refused != nil {
-			return refused
-		}
+	if refused := l.spentBudget(caller); refused != nil {
+		return refused
 	}
 	if l.storeErr != nil {
 		return cannotCount("its usage store cannot be used; its log tells the owner why")

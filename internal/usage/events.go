@@ -34,7 +34,7 @@ func (l *Ledger) OnEvent(event *feed.Event) {
 	if name != "session.message" && name != "sessions.changed" && name != "agent" {
 		return
 	}
-	key := string(event.SessionKey)
+	key := withoutRun(string(event.SessionKey))
 	payer, ok := l.payer(key, event.Payload.Get("spawnedBy").Text())
 	if !ok {
 		return
@@ -59,7 +59,9 @@ func (l *Ledger) OnEvent(event *feed.Event) {
 func (l *Ledger) onChange(key string, payer people.Person, payload rawjson.Object) {
 	switch phase := payload.Get("phase").Text() + payload.Get("reason").Text(); phase {
 	case "start":
-		l.session(key, payer).seen.started = true
+		s := l.session(key, payer)
+		s.seen.started = true
+		l.checkStart(s, payload.Get("runId").Text())
 	case "chat.title":
 		s := l.session(key, payer)
 		s.titled = true
@@ -83,6 +85,9 @@ func (l *Ledger) onMessage(s *session, payload rawjson.Object) {
 	case "assistant":
 		s.unanswered = message{}
 		s.streamed = 0
+		if !received.injected {
+			l.checkCall(s)
+		}
 		l.onReply(s, received)
 	}
 }
@@ -101,24 +106,6 @@ func (l *Ledger) onReply(s *session, reply message) {
 	default:
 		l.count(s.person, made, 0)
 	}
-}
-
-// payer returns whose a session is. A sub-agent's key does not say, but its parent's does.
-func (l *Ledger) payer(sessionKey, spawnedBy string) (people.Person, bool) {
-	if payer, ok := people.OfSession([]byte(sessionKey)); ok {
-		return payer, true
-	}
-	if payer, ok := l.children.Get(sessionKey); ok {
-		return payer, true
-	}
-	payer, ok := people.OfSession([]byte(spawnedBy))
-	if !ok {
-		payer, ok = l.children.Get(spawnedBy)
-	}
-	if ok {
-		l.children.Add(sessionKey, payer)
-	}
-	return payer, ok
 }
 
 // Connected reports whether the feed is.

@@ -4,7 +4,8 @@
 // (events.go), and its session is read once the run is over, which finds what no event tells
 // (settle.go). After a restart or a gap, so is every session that has changed meanwhile
 // (catchup.go). Package store sees to it that a call counts once, however often it is found.
-// A run under a budget needs one of its person's slots (slots.go).
+// A run under a budget needs one of its person's slots (slots.go). One that goes on when the budget
+// is spent is stopped (overrun.go).
 package usage
 
 import (
@@ -27,6 +28,12 @@ import (
 // An Asker calls one of the gateway's methods, for the sidecar itself.
 type Asker func(ctx context.Context, method string, params rawjson.Object) (rawjson.Value, error)
 
+// An Aborter stops runs at the gateway.
+type Aborter interface {
+	PrepareAbort(ctx context.Context)
+	Abort(ctx context.Context, sessionKey string) (aborted bool, err error)
+}
+
 // Config is what a [Ledger] needs.
 type Config struct {
 	Dir    string           // of the store; empty for none
@@ -35,6 +42,12 @@ type Config struct {
 	Prices func(context.Context) (PriceList, error)
 	Policy func() *authz.Policy // in force
 	Report *report.Reporter
+
+	Aborter Aborter // if it is nil, no run is stopped
+	// OnStop is told of each run that has been stopped. It may be nil.
+	OnStop func(Stop)
+	// OnIdle is called, with the ledger's lock held, when all of a person's runs have been counted. It may be nil.
+	OnIdle func(people.Person)
 }
 
 // A Ledger is a [feed.Listener]. It is safe for concurrent use. A method that does not take
@@ -42,9 +55,10 @@ type Config struct {
 type Ledger struct {
 	config   Config
 	started  time.Time
-	wake     chan struct{}                     // for the goroutine that starts readings
-	saveNow  chan struct{}                     // for the one that saves the store
-	children *lru.Cache[string, people.Person] // whose each sub-agent's session is
+	wake     chan struct{}              // for the goroutine that starts readings
+	saveNow  chan struct{}              // for the one that saves the store
+	children *lru.Cache[string, origin] // of each sub-agent's session
+	overruns *lru.Cache[string, int]    // by the first session of a run, its calls since the budget was spent
 
 	unpriced      *lru.Cache[string, struct{}] // the models whose last call had no price
 	unpricedStops *lru.Cache[payersModel, int] // see maxUnpricedStops
@@ -60,6 +74,7 @@ type Ledger struct {
 	people       map[people.Person]*person // who have a session to be read, or a run
 	running      map[people.Person]*person // those of them who have a run, in a slot or waiting for one
 	waitingBytes int
+	stops        []job // that are still to be started
 
 	counted   map[people.Person]Counted // since the start, by key
 	estimates map[Cause]int64
@@ -72,7 +87,8 @@ func New(config Config) *Ledger {
 	const maxChildren = 10_000 // twice the sessions that the gateway keeps
 	const maxUnpriced = 10_000
 	// These fail only for a size below 1.
-	children, _ := lru.New[string, people.Person](maxChildren)
+	children, _ := lru.New[string, origin](maxChildren)
+	overruns, _ := lru.New[string, int](maxChildren)
 	unpriced, _ := lru.New[string, struct{}](maxUnpriced)
 	unpricedStops, _ := lru.New[payersModel, int](maxUnpriced)
 	return &Ledger{
@@ -80,6 +96,7 @@ func New(config Config) *Ledger {
 		started:       config.Clock(),
 		wake:          make(chan struct{}, 1),
 		children:      children,
+		overruns:      overruns,
 		gap:           gap{backlog: map[people.Person]int{}},
 		people:        map[people.Person]*person{},
 		running:       map[people.Person]*person{},

@@ -40,11 +40,13 @@ type session struct {
 	model    string // the dearest that its runs have used, which prices an estimate
 
 	// From the feed.
-	seen       observedUsage
-	streamed   int64   // bytes of the reply that is being written
-	unanswered message // the last, if that is a user's
-	titled     bool
-	deferred   []call // replies whose cost only the transcript or the price list can tell
+	seen        observedUsage
+	streamed    int64   // bytes of the reply that is being written
+	unanswered  message // the last, if that is a user's
+	titled      bool
+	lastStarted string // the id of a run
+	stopping    bool
+	deferred    []call // replies whose cost only the transcript or the price list can tell
 }
 
 // session returns the named one, which is then read within pollPeriod.
@@ -105,7 +107,8 @@ func (l *Ledger) takeJobs() (jobs []job) {
 	if l.db == nil || !l.connected {
 		return nil
 	}
-	jobs = l.takeListings()
+	jobs = append(l.stops, l.takeListings()...)
+	l.stops = nil
 	for _, p := range l.running {
 		jobs = l.takeReadings(jobs, p, maxReadings)
 	}
@@ -226,6 +229,9 @@ func (l *Ledger) settle(begun *reading, found transcript, err error) {
 		delete(s.person.sessions, s.key)
 	}
 	l.promote(s.person)
+	if l.config.OnIdle != nil && s.person.slotsTaken() == 0 {
+		l.config.OnIdle(s.person.id)
+	}
 }
 
 // noteModels takes the session's own model. A transcript does not say which run was cut off,

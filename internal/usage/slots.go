@@ -46,6 +46,7 @@ type Run struct {
 	answered  bool
 	refused   bool // by the gateway
 	ended     bool
+	stopped   *refusal.Refusal
 }
 
 // Reserve gets a slot for a request that has passed [Ledger.Check], or queues it. The run is nil if it needs no slot.

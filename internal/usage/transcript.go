@@ -87,6 +87,9 @@ func readMessage(written rawjson.Value, eventsID string) message {
 		runID:     strings.TrimSuffix(cmp.Or(meta.Get("idempotencyKey").Text(), fields.Get("idempotencyKey").Text()), ":user"),
 		steers:    meta.Get("steerTargetRunId").Text(),
 	}
+	if fields.Get("provenance") != nil && fields.Get("model") == nil { // an event shows a job's message as an assistant's
+		read.role = "user"
+	}
 	read.id = cmp.Or(meta.Get("id").Text(), eventsID)
 	if read.id == "" {
 		read.id = strconv.FormatUint(uint64(dedupKeyOf(string(fields.Get("timestamp"))+string(content))), 36)

@@ -47,11 +47,12 @@ type world struct {
 	ourStep, theirStep atomic.Int64 // how far each clock is from the true time
 	connected          bool         // the feed is up
 
-	mu     sync.Mutex
-	chats  map[string]*chat
-	bill   map[people.Person]store.Amount
-	lastID int
-	asked  map[string]int // by method
+	mu      sync.Mutex
+	chats   map[string]*chat
+	bill    map[people.Person]store.Amount
+	lastID  int
+	aborted []string
+	asked   map[string]int // by method
 }
 
 type chat struct {
@@ -87,7 +88,7 @@ func inWorld(t *testing.T, fields string, test func(w *world)) {
 func (w *world) start() {
 	clock := func() time.Time { return time.Now().UTC().Add(time.Duration(w.ourStep.Load())) }
 	prices := func(context.Context) (PriceList, error) { return w.writtenCost, nil }
-	w.Ledger = New(Config{Dir: w.dir, Clock: clock, Ask: w.answer, Prices: prices, Policy: w.auth.Policy, Report: report.New(nil, slog.New(slog.NewTextHandler(&w.log, nil)))})
+	w.Ledger = New(Config{Dir: w.dir, Clock: clock, Ask: w.answer, Aborter: w, Prices: prices, Policy: w.auth.Policy, Report: report.New(nil, slog.New(slog.NewTextHandler(&w.log, nil)))})
 	ctx, cancel := context.WithCancel(w.t.Context())
 	var running sync.WaitGroup
 	running.Go(func() { w.Run(ctx) })

@@ -6,6 +6,7 @@
 // {"tab": url} opens another tab and {"back": true} returns to the first, {"goto": url} leaves the page,
 // {"type": text} types with no Enter, {"attach": path} adds a file, {"clickText": text} clicks on a text,
 // {"login": name} fills in the form of provider.mjs, {"width": pixels} resizes the page, {"scheme": "dark"} sets its colours,
+// {"fill": "selector = text"} fills in a field, {"history": true} presses Back,
 // and {"eval": source} prints what an expression gives. The browser keeps its storage in a folder.
 import { createRequire } from "node:module";
 import { createInterface } from "node:readline";
@@ -20,7 +21,7 @@ const browser = await chromium.launchPersistentContext(profile, {
   args: [
     "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
     "--disable-component-update", "--disable-sync", "--no-proxy-server",
-    `--host-resolver-rules=MAP claw.example.com ${sidecar}, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1`,
+    `--host-resolver-rules=MAP claw.example.com ${sidecar}, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost`,
   ],
 });
 await browser.addInitScript(() => {
@@ -66,6 +67,8 @@ for await (const line of createInterface({ input: process.stdin })) {
     await page.waitForTimeout(1000);
   }
   if (command.clickText) await page.getByText(command.clickText, { exact: true }).locator("visible=true").first().click({ timeout: 80000 });
+  if (command.fill) await page.locator(command.fill.split(" = ")[0]).fill(command.fill.split(" = ")[1], { timeout: 80000 });
+  if (command.history) await page.goBack({ timeout: 80000 });
   if (command.eval) print({ text: String(await page.evaluate(command.eval).catch(String)), awaited: command.eval });
   if (command.click) await page.getByLabel(command.click).locator("visible=true").first().click({ timeout: 80000 });
   if (command.search) {

@@ -37,6 +37,10 @@ const callTokens = 1010
 //	gratis    it reports a cost of $0
 //	think     it reports 2,000 tokens of reasoning beside its output
 //	spawn     it starts a sub-agent
+//	loop      it reads a file again and again, a call each time
+//	swarm     it starts a sub-agent that does so, and then does so itself
+//	ask       it asks about the text after "about=", and repeats the answer
+//	list      it writes the text after "item=" to list.csv
 //	note      it writes the text after "note=" to AGENTS.md
 //	give      it attaches the file after "path="
 //	seek      it searches all sessions for the text after "for=", and repeats what it finds
@@ -99,6 +103,15 @@ func (g *gateway) mockModel(w http.ResponseWriter, r *http.Request) {
 		callTool("sessions_search", fmt.Sprintf(`{"query":%q}`, last(`for=(\w+)`, "")))
 	case word == "note" && !afterTool:
 		callTool("write", fmt.Sprintf(`{"path":"AGENTS.md","content":%q}`, last(`note=(\w+)`, "")))
+	case word == "swarm" && !afterTool:
+		callTool("sessions_spawn", `{"task":"word-loop"}`)
+	case word == "loop", word == "swarm":
+		callTool("read", fmt.Sprintf(`{"path":"page-%d.txt"}`, len(prompt)))
+	case word == "ask" && !afterTool:
+		const question = `{"questions":[{"id":"colour","header":"Colour","question":"Which colour for %s?","options":[{"label":"Blue"},{"label":"Green"}]}]}`
+		callTool("ask_user", fmt.Sprintf(question, last(`about=(\w+)`, "")))
+	case word == "list" && !afterTool:
+		callTool("write", fmt.Sprintf(`{"path":"list.csv","content":%q}`, "item\n"+last(`item=(\w+)`, "")+"\n"))
 	case word == "spawn" && !afterTool:
 		callTool("sessions_spawn", `{"task":"word-child"}`)
 	default:
@@ -107,7 +120,7 @@ func (g *gateway) mockModel(w http.ResponseWriter, r *http.Request) {
 			reply = "NO_REPLY"
 		case "give":
 			reply += "\nMEDIA:" + last(`path=([\w/.-]+)`, "")
-		case "read", "seek":
+		case "read", "seek", "ask":
 			reply += " " + result[:min(len(result), 500)]
 		}
 		say(reply)

@@ -342,16 +342,17 @@ func (g *gateway) testChatBox(t *testing.T) {
 	server := must(launch.Run(cmd))
 	defer server.Stop()
 	logs(t, &server.Stdout, "open http")
-	first, second := openPage(t, s.Addr, "http://127.0.0.1:"+port+"/"), openPage(t, s.Addr, "http://127.0.0.1:"+port+"/")
+	first, second := openPage(t, s.Addr, "http://127.0.0.1:"+port+"/"), openPage(t, s.Addr, "http://localhost:"+port+"/")
 	say := func(p *page, message, reply string) {
 		p.command("say", message)
 		p.shows(reply)
 	}
 	say(first, "word-box", "I-am-shop heard-box")
 	first.command("reload", "yes")
+	first.shows("I-am-shop heard-box")
 	say(first, "again", "I-am-shop heard-box")
 	eventually(t, "the count", func() bool { return f.spent(t, "storefront") == 2*callTokens })
-	say(first, "once more", "your token budget for this month is spent")
+	say(first, "once more", "The chat has reached its limit for now.")
 	say(second, "again", "I-am-shop heard-")
 	if strings.Contains(second.Stdout.String(), "heard-box") {
 		t.Error("the second visitor is in the first one's conversation")

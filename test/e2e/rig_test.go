@@ -171,7 +171,7 @@ func (release) env(home string) []string {
 		"DO_NOT_TRACK=1",
 		"NO_COLOR=1",
 	}
-	for name := range strings.FieldsSeq(`DISABLE_BONJOUR NO_AUTO_UPDATE NO_RESPAWN SKIP_CHANNELS SKIP_GMAIL_WATCHER SKIP_CRON
+	for name := range strings.FieldsSeq(`DISABLE_BONJOUR NO_AUTO_UPDATE NO_RESPAWN SKIP_CHANNELS SKIP_GMAIL_WATCHER
 		SKIP_BROWSER_CONTROL_SERVER SKIP_CANVAS_HOST SKIP_STARTUP_MODEL_PREWARM`) {
 		env = append(env, "OPENCLAW_"+name+"=1")
 	}

@@ -59,7 +59,7 @@ func weakenRule(row []string) [][]string {
 func weakenRestriction(row []string) (rows [][]string) {
 	const class, names = 0, 1
 	if row[class] != "secret" {
-		return with(row, names, map[string]string{"method": "chat.history", "named": "chat.send", "event": "chat"}[row[class]])
+		return with(row, names, map[string]string{"method": "chat.history", "named": "chat.send", "jobs": "cron.runs", "event": "chat"}[row[class]])
 	}
 	words := strings.Fields(row[names])
 	for i := range words {
@@ -76,7 +76,7 @@ func weakenHarmless(row []string) [][]string {
 		return [][]string{nil}
 	case row[class] == "judged":
 		return nil // the rules name those themselves
-	case row[class] == "workspace", row[class] == "sessions":
+	case row[class] == "workspace", row[class] == "sessions", row[class] == "subagents":
 		return with(row, class, "file")
 	}
 	harmful := map[string]string{"tool": "exec", "runtime": "codex", "hook": "session-memory"}

@@ -12,6 +12,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -46,6 +47,7 @@ type Monitor struct {
 	stale  atomic.Bool   // the inventory must be taken again
 	asked  atomic.Uint64 // how many times config.get has been called
 	unsafe atomic.Pointer[[]Unsafe]
+	latest atomic.Pointer[state] // that could be read, for those who do not ask
 
 	asking    chan struct{} // a lock that a waiter can give up on: it guards the rest
 	revisions *simplelru.LRU[string, safety.Revision]
@@ -122,6 +124,28 @@ func (m *Monitor) Settings(ctx context.Context) (safety.Snapshot, error) {
 	return current.snapshots[0], nil
 }
 
+// WasSafe is [Monitor.Check] by the last answer, with the settings in force. It asks nobody. known is false before the first answer.
+func (m *Monitor) WasSafe(policy *authz.Policy, key *authz.Key) (_ safety.Snapshot, safe, known bool) {
+	latest := m.latest.Load()
+	switch {
+	case latest == nil:
+		return safety.Snapshot{}, true, !safety.Applies(key)
+	case len(latest.snapshots) == 0:
+		return safety.Snapshot{}, !safety.Applies(key), true
+	}
+	return latest.snapshots[0], !safety.Applies(key) || latest.verdict(policy, key) == nil, true
+}
+
+// AsksQuestions reports whether an agent's list of tools has ask_user. It asks only if the gateway has changed since the last answer.
+func (m *Monitor) AsksQuestions(ctx context.Context, agent string) bool {
+	latest := m.latest.Load()
+	if latest == nil || m.stale.Load() {
+		fresh, _ := m.current(ctx) // after a failure, the last answer is the best that there is
+		latest = cmp.Or(fresh, latest, &state{})
+	}
+	return slices.ContainsFunc(latest.snapshots, func(snapshot safety.Snapshot) bool { return snapshot.AsksQuestions(agent) })
+}
+
 // rule starts the name of the rule in the record of a refusal.
 const rule = "gateway setting"
 
@@ -143,6 +167,7 @@ func (m *Monitor) current(ctx context.Context) (*state, error) {
 		return nil, ctx.Err()
 	}
 	if err == nil && read != m.last.state {
+		m.latest.Store(read)
 		m.survey()
 	}
 	m.last = answer{number: number, state: cmp.Or(read, m.last.state), err: err}

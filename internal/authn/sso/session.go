@@ -188,3 +188,29 @@ func (s *Service) signOut(carried record) {
 	saved.wait()
 	revoked.wait()
 }
+
+// Latest returns who someone is, by the sign-in of theirs that was checked last, and has that checked again when it is
+// due. If they have none that lasts, it returns when the last one ended, or the zero time. It may be called on nil.
+func (s *Service) Latest(id string) (user authn.User, ended time.Time, ok bool) {
+	if s == nil {
+		return authn.User{}, time.Time{}, false
+	}
+	var latest *session
+	s.mu.Lock()
+	for _, known := range cmp.Or(s.people[s.fileOf(id)], &person{}).sessions {
+		if endedAt := known.record.Expires.Add(-idleLife); known.record.hasEnded() && endedAt.After(ended) {
+			ended = endedAt
+		}
+		if !known.record.hasEnded() && (latest == nil || known.record.Checked.After(latest.record.Checked)) {
+			latest = known
+		}
+	}
+	s.mu.Unlock()
+	if latest == nil {
+		return authn.User{}, ended, false
+	}
+
+	latest.ask()
+	user, err := latest.User()
+	return user, ended, err == nil
+}

@@ -44,9 +44,9 @@ type personFile struct {
 	SignIns []record  `json:"sign_ins"`
 }
 
-func (s *Service) nameFor(kept record) string {
-	return digest(s.config.Provider.Client() + idOf(kept.Identity))
-}
+func (s *Service) nameFor(kept record) string { return s.fileOf(idOf(kept.Identity)) }
+
+func (s *Service) fileOf(id string) string { return digest(s.config.Provider.Client() + id) }
 
 // findLocked returns the session that a record names, or nil.
 func (s *Service) findLocked(named record) *session {

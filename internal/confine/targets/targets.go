@@ -20,7 +20,10 @@ type Method struct {
 	Answer []Edit // in the order in which they apply
 
 	Common     bool     // it reads what all of an agent's people share
-	SharedOnly bool     // no person may call it
+	Files      bool     // that is the workspace, which is the agent's one person's to read
+	SharedOnly bool     // no other person may call it
+	Questions  bool     // it is about the agent's questions to a person
+	Jobs       bool     // it is about a person's scheduled jobs
 	Runs       bool     // it may run the model
 	RunsWith   []string // if set, it does so only with one of these fields
 
@@ -34,6 +37,7 @@ type Trait string
 const (
 	Calls      Trait = "calls"
 	Attachment Trait = "attachment"
+	Question   Trait = "question"
 	Chat       Trait = "chat"
 	Direct     Trait = "direct"
 	Creates    Trait = "creates"
@@ -73,14 +77,16 @@ type EditKind string
 
 // The kinds of edit.
 const (
-	RowEdit     EditKind = ""
-	HitsEdit    EditKind = "hits"
-	PageEdit    EditKind = "page"
-	FoundEdit   EditKind = "found"
-	OnlyEdit    EditKind = "only"
-	ModelsEdit  EditKind = "models"
-	DefaultEdit EditKind = "default"
-	AgentsEdit  EditKind = "agents"
+	RowEdit       EditKind = ""
+	HitsEdit      EditKind = "hits"
+	PageEdit      EditKind = "page"
+	FoundEdit     EditKind = "found"
+	OnlyEdit      EditKind = "only"
+	ModelsEdit    EditKind = "models"
+	DefaultEdit   EditKind = "default"
+	AgentsEdit    EditKind = "agents"
+	FilesEdit     EditKind = "files"
+	QuestionsEdit EditKind = "questions"
 )
 
 // A Path leads into a JSON value: a name into an object, and [Each] into a list.
@@ -95,8 +101,9 @@ type Fields []Field
 // A Field is one member of a method's params.
 type Field struct {
 	Name     string
-	Check    Check // empty if any value passes
-	List     bool  // the check is for each item
+	Check    Check    // empty if any value passes
+	Among    []string // the values that OneOf takes
+	List     bool     // the check is for each item
 	Required bool
 	Default  string // supplied if the field is missing
 	Inner    Fields // for an object
@@ -116,6 +123,8 @@ const (
 	Run      Check = "run"
 	KnownRun Check = "known-run"
 	Model    Check = "model"
+	OneOf    Check = "one-of"
+	File     Check = "path"
 	False    Check = "false"
 	Drop     Check = "drop"
 )
@@ -141,9 +150,12 @@ type Audience string
 
 // The audiences. An event with no row has none.
 const (
-	Always Audience = "always"
-	Own    Audience = "own"
-	Never  Audience = "never"
+	Always   Audience = "always"
+	Own      Audience = "own"
+	Asked    Audience = "asked"
+	Told     Audience = "told"
+	JobOwner Audience = "job"
+	Never    Audience = "never"
 )
 
 var (
@@ -167,7 +179,10 @@ func readMethods() map[string]*Method {
 			method.Answer = append(method.Answer, readEdit(spec))
 		}
 		forPeople, with, conditional := strings.Cut(row[4], ":")
-		method.Common = forPeople == "common"
+		method.Files = forPeople == "files"
+		method.Questions = forPeople == "questions"
+		method.Jobs = forPeople == "jobs"
+		method.Common = forPeople == "common" || method.Files
 		method.SharedOnly = forPeople == "shared" || method.Common
 		method.Runs = forPeople == "runs"
 		if conditional {
@@ -219,7 +234,12 @@ func (f *Fields) add(spec string) {
 	check, fallback, _ := strings.Cut(check, "=")
 	check, required := strings.CutSuffix(check, "!")
 	check, list := strings.CutSuffix(check, Each)
-	*f = append(*f, Field{Name: name, Check: Check(check), List: list, Required: required, Default: fallback})
+	check, among, _ := strings.Cut(strings.TrimSuffix(check, ")"), "(")
+	field := Field{Name: name, Check: Check(check), List: list, Required: required, Default: fallback}
+	if among != "" {
+		field.Among = strings.Split(among, ",")
+	}
+	*f = append(*f, field)
 }
 
 // Index returns the position of the named field, or -1.
@@ -243,12 +263,6 @@ func AudienceOf(event []byte) Audience { return events()[string(event)].Audience
 
 // SourceOf returns from where a person gets the named event.
 func SourceOf(event []byte) Source { return events()[string(event)].Source }
-
-// MayReceive reports whether a bound key receives any event of that name.
-func MayReceive(event []byte) bool {
-	audience := AudienceOf(event)
-	return audience == Always || audience == Own
-}
 
 // Events lists all events of the gateway, sorted.
 func Events() []string { return slices.Sorted(maps.Keys(events())) }

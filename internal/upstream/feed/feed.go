@@ -2,7 +2,7 @@
 //
 // The gateway sends each turn to every connection, so its work grows with the square of
 // the crowd. People's own connections therefore ask for no runs. The feed gets each event
-// once, and hands it to its listeners: the ledger, and the hub of people's events.
+// once, and hands it to its listeners: the ledger, the hub of people's events, and the supervisor of their jobs.
 package feed
 
 import (
@@ -19,7 +19,7 @@ import (
 	"methodgate/internal/upstream"
 )
 
-// An Event is one that names a session. It must not be changed.
+// An Event is one that names a session, or whose job does. It must not be changed.
 type Event struct {
 	Name       []byte
 	Envelope   rawjson.Object
@@ -178,6 +178,9 @@ func (r *reader) read(envelope rawjson.Object) {
 	}
 	event := &Event{Name: envelope.Get("event").Unquoted(), Envelope: envelope, Payload: envelope.Get("payload").Object()}
 	event.SessionKey = event.Payload.Get("sessionKey").Unquoted()
+	if string(event.Name) == "cron" {
+		event.SessionKey = event.Payload.Get("job").Get("owner").Get("sessionKey").Unquoted()
+	}
 	if len(event.SessionKey) == 0 {
 		return
 	}

@@ -185,6 +185,12 @@ func (c *checker) fields() {
 	}
 }
 
+// Skills returns the setting that lists an agent's skills, and the names in it.
+func (r Revision) Skills(agent string) (setting Path, names []string) {
+	setting = r.entryOf(agent).To("skills")
+	return setting, valueAt(r.Config, setting).Texts()
+}
+
 func (c *checker) advice() {
 	if c.own("skills") == nil {
 		c.advise("it can use the skills that all agents share", Set(c.entry.To("skills"), "[]"))

@@ -49,7 +49,7 @@ func (r Revision) lossOf(change Change) string {
 	case setting != "tools.allow":
 		return ""
 	case r.hasEveryTool(entry):
-		return fmt.Sprintf("the agent has only the tools %.40q, and so no shell and no sub-agents", kept)
+		return fmt.Sprintf("the agent has only the tools %.40q, and so no shell", kept)
 	}
 	lost := slices.DeleteFunc(r.toolsOf(entry), func(tool string) bool { return slices.Contains(kept, tool) })
 	if len(lost) == 0 {

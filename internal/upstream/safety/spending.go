@@ -76,3 +76,20 @@ func (c *checker) adviseOnOtherModels() {
 		c.adviseByHand(policy, problem, "remove that tool, or list only the key's models in "+policy.String())
 	}
 }
+
+// Channels returns the chat channels whose messages can reach an agent: by a binding, or since it is the default.
+func (s Snapshot) Channels(agent string) (channels []string) {
+	for binding := range s.Get("bindings").Items() {
+		if agentID(binding.Get("agentId").Text()) == agent {
+			channels = append(channels, binding.Get("match").Get("channel").Text())
+		}
+	}
+	for _, channel := range s.Get("channels").Object() {
+		isChannel := !slices.Contains([]string{"defaults", "modelByChannel"}, string(channel.Name))
+		if s.Agents.Get("defaultId").Text() == agent && isChannel && !isFalse(channel.Value.Get("enabled")) {
+			channels = append(channels, string(channel.Name))
+		}
+	}
+	slices.Sort(channels)
+	return slices.Compact(channels)
+}

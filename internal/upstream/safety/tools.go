@@ -17,6 +17,7 @@ const (
 	ownWorkspace reach = "workspace"
 	asksPerson   reach = "person"
 	internet     reach = "internet"
+	subagents    reach = "subagents"
 	ownSessions  reach = "sessions"
 	unbounded    reach = "" // a tool with no row
 )
@@ -62,6 +63,11 @@ func (r Revision) keepsToWorkspace(entry Path) bool {
 // Tools returns the tools on an agent's lists. It is empty for one that has every tool.
 func (r Revision) Tools(agent string) []string { return r.toolsOf(r.entryOf(agent)) }
 
+// AsksQuestions reports whether an agent's lists name a tool that asks whoever is chatting.
+func (r Revision) AsksQuestions(agent string) bool {
+	return slices.ContainsFunc(r.Tools(agent), func(tool string) bool { return reachOf(tool) == asksPerson })
+}
+
 // toolIsSafe reports whether a tool keeps the promises of the agent's keys.
 func (c *checker) toolIsSafe(tool string) bool {
 	switch reachOf(tool) {
@@ -69,11 +75,17 @@ func (c *checker) toolIsSafe(tool string) bool {
 		return true
 	case ownWorkspace:
 		return !c.hasSeveralPeople()
-	case ownSessions:
-		return !c.policy.HasPeople(c.key.Agent) && c.keepsToItself()
+	case ownSessions, subagents:
+		return c.maySeeSessions(tool) && c.keepsToItself()
 	case unbounded:
 	}
 	return false
+}
+
+// maySeeSessions reports whether a tool is one for sessions, and shows nobody another's. Even an agent with one
+// person can have those of an earlier one, so there only its sub-agents' pass.
+func (c *checker) maySeeSessions(tool string) bool {
+	return reachOf(tool) == ownSessions && !c.policy.HasPeople(c.key.Agent) || reachOf(tool) == subagents && !c.hasSeveralPeople()
 }
 
 // keepsToItself reports whether the agent's session tools reach no other agent.
@@ -87,22 +99,43 @@ func (c *checker) keepsToItself() bool {
 func (c *checker) safeTools() []string {
 	kept := slices.DeleteFunc(c.toolsOf(c.entry), func(tool string) bool {
 		lacksExemption := func(key *authz.Key) bool { return Confines(key) && !c.policy.Exempts(key, authz.ToolExemption(tool)) }
-		mendable := reachOf(tool) == ownSessions && !c.policy.HasPeople(c.key.Agent) // other changes make it safe
+		mendable := c.maySeeSessions(tool) // other changes make it safe
 		return !c.toolIsSafe(tool) && !mendable && slices.ContainsFunc(c.policy.KeysOf(c.key.Agent), lacksExemption)
 	})
 	switch {
 	case len(kept) > 0:
 		return kept
 	case c.policy.SolePerson(c.key.Agent) != nil:
-		return []string{"read", "write", "edit", "memory_search", "memory_get"}
+		return c.toolsOfOnePerson()
 	}
 	return []string{"read"}
+}
+
+// toolsOfOnePerson leaves out what would not work with the key: a question holds up a request on HTTP,
+// and the model that starts a sub-agent chooses that one's model.
+func (c *checker) toolsOfOnePerson() []string {
+	tools := []string{"read", "write", "edit", "memory_search", "memory_get"}
+	if !c.key.OpenAI && c.key.Receives([]byte("question.requested")) {
+		tools = append(tools, "ask_user")
+	}
+	if c.key.Models == nil {
+		tools = append(tools, "sessions_spawn", "sessions_yield", "subagents")
+	}
+	return tools
+}
+
+func (c *checker) keepToItself() []Change {
+	itself := Change{Path: c.entry.To("subagents.allowAgents"), Value: rawjson.Strings([]string{c.key.Agent})}
+	return []Change{Set(At("tools.agentToAgent.enabled"), "false"), itself}
 }
 
 func (c *checker) onlySafeTools() []Change {
 	changes := []Change{{Path: c.entry.To("tools.allow"), Value: rawjson.Strings(c.safeTools())}}
 	if c.own("tools.alsoAllow") != nil {
 		changes = append(changes, Set(c.entry.To("tools.alsoAllow"), "null"))
+	}
+	if c.hasEveryTool(c.entry) && slices.ContainsFunc(c.safeTools(), c.maySeeSessions) && !c.keepsToItself() {
+		changes = append(changes, c.keepToItself()...)
 	}
 	return changes
 }
@@ -133,11 +166,10 @@ func (c *checker) unsafeTool(tool string) {
 	switch reach := reachOf(tool); {
 	case reach == ownWorkspace:
 		c.unsafe(its+"lists, writes or searches the workspace, which all its people share", c.onlySafeTools()...)
-	case reach == ownSessions && c.policy.HasPeople(c.key.Agent):
+	case c.maySeeSessions(tool):
+		c.unsafe(its+"can reach other agents' sessions", c.keepToItself()...)
+	case reach == ownSessions, reach == subagents:
 		c.unsafe(its+"can reach other people's sessions", c.onlySafeTools()...)
-	case reach == ownSessions:
-		itself := Change{Path: c.entry.To("subagents.allowAgents"), Value: rawjson.Strings([]string{c.key.Agent})}
-		c.unsafe(its+"can reach other agents' sessions", Set(At("tools.agentToAgent.enabled"), "false"), itself)
 	default:
 		c.unsafe(its+"is not one that is known to stay within the agent", c.onlySafeTools()...)
 	}
@@ -149,8 +181,9 @@ func (c *checker) adviseOnTools() {
 	for _, tool := range c.toolsOf(c.entry) {
 		its := fmt.Sprintf("its tool %.40q ", tool)
 		switch reach := reachOf(tool); {
-		case reach == asksPerson:
-			c.adviseByHand(list, its+"cannot reach whoever holds a key, so each call of it fails or waits", "remove it from "+list.String())
+		case reach == asksPerson && (!c.key.Personal() || c.key.OpenAI || !c.key.Receives([]byte("question.requested"))):
+			const problem = "reaches only a person who is on the socket and hears question.*, so a call of it may fail or wait"
+			c.adviseByHand(list, its+problem, "remove it from "+list.String())
 		case tool == "web_fetch":
 			c.adviseByHand(list, its+"can send whatever the agent knows to any web site", ifTooMuch)
 		case reach == internet:
@@ -163,7 +196,8 @@ func (c *checker) adviseOnTools() {
 // readersOfOthers returns the other agents whose tools can read this one's workspace or sessions.
 func (c *checker) readersOfOthers() (readers []string) {
 	reachesOut := func(tool string) bool {
-		return reachOf(tool) == unbounded || reachOf(tool) == ownSessions && !isFalse(c.Get("tools.agentToAgent.enabled"))
+		isForSessions := reachOf(tool) == ownSessions || reachOf(tool) == subagents
+		return reachOf(tool) == unbounded || isForSessions && !isFalse(c.Get("tools.agentToAgent.enabled"))
 	}
 	for row := range c.Agents.Get("agents").Items() {
 		id := row.Get("id").Text()

@@ -185,6 +185,12 @@ type Entry struct {
 	Account
 }
 
+// Exists reports whether a folder has a store.
+func Exists(dir string) bool {
+	_, err := os.Stat(filepath.Join(dir, fileName))
+	return dir != "" && err == nil
+}
+
 // Read returns the accounts in a folder, whether or not a sidecar is using it.
 func Read(dir string) (entries []Entry, err error) {
 	found, _, err := read(filepath.Join(dir, fileName))

@@ -44,6 +44,37 @@ func (s BudgetStatus) Share() float64 {
 	return 0
 }
 
+// A Level says how near a budget is to its end.
+type Level int
+
+// The levels, each as the percentage at which it begins.
+const (
+	Ample  Level = 0
+	Low    Level = 80
+	UsedUp Level = 100
+)
+
+// Level returns the budget's.
+func (s BudgetStatus) Level() Level {
+	switch {
+	case s.Exhausted():
+		return UsedUp
+	case 100*s.Share() >= float64(Low):
+		return Low
+	}
+	return Ample
+}
+
+// Fullest returns the status with the largest share, or the zero value.
+func Fullest(statuses []BudgetStatus) (fullest BudgetStatus) {
+	for i, status := range statuses {
+		if i == 0 || status.Share() > fullest.Share() {
+			fullest = status
+		}
+	}
+	return fullest
+}
+
 // String says how much of the budget is spent, for the person whose it is.
 func (s BudgetStatus) String() string {
 	amount, _, _ := strings.Cut(s.Budget.String(), "/")

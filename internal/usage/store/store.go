@@ -93,6 +93,13 @@ func (s *Store) account(person people.Person) (_ Account, room bool) {
 	return account, exists || person == person.Key() || s.users[person.Key()] < MaxUsers
 }
 
+// Entry returns what the store has of a person, or of a key.
+func (s *Store) Entry(person people.Person) Entry {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return Entry{Person: person, Name: s.names[person], Rule: s.rules[person], Account: s.accounts[person]}
+}
+
 // put sets an account, or removes an empty one.
 func (s *Store) put(person people.Person, account Account) {
 	_, existed := s.accounts[person]

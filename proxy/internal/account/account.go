@@ -5,6 +5,7 @@ package account
 import (
 	"encoding/json"
 	"errors"
+	"fmt"
 	"net/http"
 	"net/netip"
 	"strings"
@@ -96,17 +97,36 @@ func (s *Server) admit(shown authn.Credential, otherwise pages.Ending) (*authn.C
 // status names the person too, so that a tab notices when somebody else has signed in at its browser.
 func (s *Server) status(w http.ResponseWriter, r *http.Request, from authn.Source) {
 	var answer struct {
-		Person string       `json:"person,omitempty"`
-		Ending pages.Ending `json:"ending,omitempty"`
+		Person  string       `json:"person,omitempty"`
+		Ending  pages.Ending `json:"ending,omitempty"`
+		Warning *warning     `json:"warning,omitempty"`
 	}
 	caller, ending := s.identify(r, from)
 	answer.Ending = ending
 	if caller != nil && caller.Confinement != nil {
 		answer.Person = caller.Confinement.MainSession("me")
+		answer.Warning = warningOf(store.Fullest(s.Budgets(caller)))
 	}
 	w.Header().Set("Content-Type", "application/json")
 	_ = json.NewEncoder(w).Encode(answer) // a browser that has left needs no answer
 }
+
+// A warning is shown in the Control UI until the person has dismissed one with that id.
+type warning struct {
+	ID   string `json:"id"`
+	Text string `json:"text"`
+}
+
+// warningOf returns nil unless a budget is low or spent.
+func warningOf(status store.BudgetStatus) *warning {
+	if status.Level() == store.Ample {
+		return nil
+	}
+	text := fmt.Sprintf("You have used %s. Your budget renews on %s.", status, status.Renews.Format(renewsLayout))
+	return &warning{ID: fmt.Sprint(status.Level(), status.Budget, status.Renews.Unix()), Text: text}
+}
+
+const renewsLayout = "2 January 2006 at 15:04 MST"
 
 // account shows who is there. For someone who has signed in, a POST adds a token.
 func (s *Server) account(w http.ResponseWriter, r *http.Request, from authn.Source) {
@@ -124,7 +144,7 @@ func (s *Server) account(w http.ResponseWriter, r *http.Request, from authn.Sour
 	shown.User = caller.User
 	shown.Key = caller.Who.Key
 	for _, status := range s.Budgets(caller) {
-		renews := status.Renews.Format("2 January 2006 at 15:04 MST")
+		renews := status.Renews.Format(renewsLayout)
 		shown.Budgets = append(shown.Budgets, pages.Budget{Spent: status.String(), Renews: renews, Share: min(status.Share(), 1)})
 	}
 	if r.Method == http.MethodPost && caller.User.SignIn != nil {

@@ -68,3 +68,18 @@ func endsRun(name []byte, payload rawjson.Value) bool {
 	}
 	return false
 }
+
+// ownEvent returns the source of an event that the sidecar has made. It gets its name when it is sent.
+func ownEvent(payload rawjson.Object) *source {
+	envelope := rawjson.Object{}.With("type", rawjson.String("event")).With("event", rawjson.String(""))
+	return &source{envelope: envelope.With("payload", payload.Value())}
+}
+
+// Failure returns the payload of the chat event that ends a failed run. A client shows its message in the conversation.
+func Failure(sessionKey, runID, message string) rawjson.Object {
+	payload := rawjson.Object{}.With("runId", rawjson.String(runID))
+	payload = payload.With("sessionKey", rawjson.String(sessionKey))
+	payload = payload.With("seq", rawjson.Int(1))
+	payload = payload.With("state", rawjson.String("error"))
+	return payload.With("errorMessage", rawjson.String(message))
+}

@@ -11,9 +11,11 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"methodgate/internal/confine"
 	"methodgate/internal/confine/people"
 	"methodgate/internal/report"
 	"methodgate/internal/upstream/feed"
+	"methodgate/internal/usage"
 )
 
 // The bounds on the bytes in all outboxes, where an event counts once however many subscribers await it.
@@ -113,6 +115,22 @@ func (h *Hub) OnEvent(received *feed.Event) {
 	source := source{name: received.Name, envelope: received.Envelope}
 	for _, subscriber := range h.subscribersOf(person) {
 		subscriber.receiveFeed(&source)
+	}
+}
+
+// OnStop tells a person's subscribers why a run of theirs has been stopped.
+func (h *Hub) OnStop(stop usage.Stop) {
+	source := ownEvent(Failure(stop.SessionKey, confine.NewUUID(), stop.Why.Message))
+	for _, subscriber := range h.subscribersOf(stop.Person) {
+		subscriber.add([]byte("chat"), source)
+		subscriber.outbox.flushLater()
+	}
+}
+
+// OnIdle tells a person's connections that all of their runs have been counted.
+func (h *Hub) OnIdle(person people.Person) {
+	for _, subscriber := range h.subscribersOf(person) {
+		subscriber.peer.Idle()
 	}
 }
 

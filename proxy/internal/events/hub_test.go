@@ -121,3 +121,5 @@ func TestWithNoFeedThereAreNoSubscribers(t *testing.T) {
 		}
 	})
 }
+
+func (*peer) Idle() {}

@@ -1,6 +1,8 @@
 package events
 
 import (
+	"slices"
+	"sync"
 	"sync/atomic"
 
 	"methodgate/frames"
@@ -16,6 +18,7 @@ type Peer interface {
 	Caller() *authn.Caller // nil until it has signed in
 	RememberRun(id string) // it is about to be told of a run whose id the gateway chose
 	Send(frames.Message)   // which it must not change
+	Idle()                 // all of the person's runs have been counted
 	Drop(cause error)      // it must close
 }
 
@@ -27,6 +30,9 @@ type Subscriber struct {
 	outbox     *outbox
 	toolEvents bool
 	subscribed atomic.Bool
+
+	mu        sync.Mutex // guards questions
+	questions []string   // the ids of those that it has been told of, oldest first
 
 	// The goroutine that reads the connection's own socket owns these.
 	lastSeq   int64
@@ -71,8 +77,7 @@ func (t *Subscriber) ReceiveOwn(name []byte, envelope rawjson.Object) {
 
 // Notify sends an event of the sidecar's own, to this subscriber alone.
 func (t *Subscriber) Notify(name string, payload rawjson.Object) {
-	envelope := rawjson.Object{}.With("type", rawjson.String("event")).With("event", rawjson.String(name))
-	t.add([]byte(name), &source{envelope: envelope.With("payload", payload.Value())})
+	t.add([]byte(name), ownEvent(payload))
 	t.outbox.flush()
 }
 
@@ -85,10 +90,38 @@ func (t *Subscriber) add(name []byte, received *source) {
 	if made == nil {
 		return
 	}
+	if !t.followQuestion(name, received) {
+		return
+	}
 	t.peer.RememberRun(made.chosenRun)
 	t.outbox.member.hub.makeRoom()
 	if !t.outbox.add(made) {
 		t.peer.Drop(ErrBehind)
+	}
+}
+
+// followQuestion reports false for the end of a question that the subscriber has not been told of.
+func (t *Subscriber) followQuestion(name []byte, received *source) bool {
+	audience := targets.AudienceOf(name)
+	if audience != targets.Asked && audience != targets.Told {
+		return true
+	}
+	id := received.envelope.Get("payload").Get("id").Text()
+	if audience == targets.Asked {
+		t.RememberQuestion(id)
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return slices.Contains(t.questions, id)
+}
+
+// RememberQuestion takes the id of one of the person's own, so that the subscriber hears of its end.
+func (t *Subscriber) RememberQuestion(id string) {
+	const maxQuestions = 64
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if !slices.Contains(t.questions, id) {
+		t.questions = append(t.questions[max(len(t.questions)+1-maxQuestions, 0):], id)
 	}
 }
 

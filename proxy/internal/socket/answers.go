@@ -10,10 +10,12 @@ import (
 	"methodgate/authz"
 	"methodgate/frames"
 	"methodgate/internal/admit"
+	"methodgate/internal/confine"
 	"methodgate/internal/confine/targets"
 	"methodgate/internal/rawjson"
 	"methodgate/internal/refusal"
 	"methodgate/internal/report"
+	"methodgate/proxy/internal/events"
 )
 
 // This file has what the sidecar itself answers to a request.
@@ -31,6 +33,16 @@ func (p *requestPump) answer(handlers map[string]Handler) {
 			slog.String("method", string(p.request.Method)), slog.Any("error", err))
 	}
 	p.answers.Add(ws.OpText, frames.Message{answer})
+}
+
+// encodeReply returns the answer to a call that the gate has made for a person.
+func (c *connection) encodeReply(id frames.ID, plan *admit.Plan) []byte {
+	view := c.access.Load().view
+	if failure := plan.Failure; failure != nil {
+		message := string(view.Unprefix([]byte(failure.Message)))
+		return frames.AppendError(nil, id, &frames.Error{Code: frames.InvalidRequest, Message: message, Details: []byte(failure.Details)})
+	}
+	return frames.AppendResult(nil, id, view.Unprefix(plan.Payload))
 }
 
 func (p *requestPump) refuse(decision *admit.Decision) error {
@@ -64,6 +76,9 @@ func encodeRefusal(refused *refusal.Refusal) *frames.Error {
 		details := `{"code":"BUDGET_SPENT","renewsAt":"` + refused.Renews.UTC().Format(time.RFC3339) + `"}`
 		return &frames.Error{Code: frames.Forbidden, Message: refused.Message, Details: []byte(details)}
 	}
+	if refused.Reason == report.NoQuestion { // at which the Control UI takes the card away
+		return &frames.Error{Code: frames.InvalidRequest, Message: refused.Message, Details: []byte(`{"reason":"QUESTION_NOT_FOUND"}`)}
+	}
 	if refused.ForPerson || refused.Shown != "" {
 		return &frames.Error{Code: frames.Forbidden, Message: cmp.Or(refused.Shown, refused.Message)}
 	}
@@ -84,11 +99,13 @@ func isShownInChat(decision *admit.Decision) bool {
 // showInChat follows a refusal with the event that ends a failed run, since that is what a client shows in the conversation.
 func (c *connection) showInChat(decision *admit.Decision) {
 	params := decision.Plan.Params
-	event := rawjson.Object{}.With("runId", params.Get("idempotencyKey"))
-	event = event.With("sessionKey", params.Get("sessionKey"))
-	event = event.With("seq", rawjson.Int(1))
-	event = event.With("state", rawjson.String("error"))
-	event = event.With("errorMessage", rawjson.String(decision.Refusal.Message))
+	runID := params.Get("idempotencyKey").Text()
+	// The Control UI would take an event about the message for proof that it was sent, and offer no retry.
+	if c.Caller().KeepsDrafts && !decision.Plan.Resets {
+		runID = confine.NewUUID()
+		c.refreshRing()
+	}
+	event := events.Failure(params.Get("sessionKey").Text(), runID, decision.Refusal.Message)
 	if subscriber := c.confined.subscriber; subscriber != nil {
 		subscriber.Notify("chat", event)
 		return

@@ -119,7 +119,7 @@ func (c *connection) beginEnding(why *ending) bool {
 	}
 	c.ended.Store(true)
 	first := c.beginClosing(why.reason, why.message)
-	if first && c.access.Load() != nil && why.reason != report.Stopping {
+	if first && c.access.Load() != nil && why.reason != report.Stopping && why.reason != report.RingOutdated {
 		decision := authz.Decision{Reason: why.reason, Message: why.message}
 		c.report.Record(&report.Event{Kind: report.Close, Outcome: report.Deny, Client: c.who(), Decision: decision})
 	}

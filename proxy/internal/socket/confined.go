@@ -32,6 +32,8 @@ const (
 type confined struct {
 	subscriber *events.Subscriber // nil for a shared key
 	waiting    atomic.Int32       // requests that have a ticket
+	ringLevel  atomic.Int64       // of the budget, when the Control UI connected
+	checksRing atomic.Bool
 
 	mu        sync.Mutex // guards the rest
 	lastID    uint64
@@ -83,6 +85,9 @@ func (c *confined) open(clientsID frames.ID, envelope rawjson.Object, plan *admi
 		envelope = envelope.With("method", rawjson.String("sessions.list"))
 		c.subscriber.Subscribe()
 	}
+	if plan.Method.Has(targets.Question) {
+		c.subscriber.RememberQuestion(params.Get("id").Text())
+	}
 	c.mu.Lock()
 	c.lastID++
 	id := c.lastID
@@ -118,6 +123,11 @@ func (c *confined) answer(view *confine.Confinement, envelope rawjson.Object) fr
 	envelope, refused := call.filter(view, envelope)
 	if refused != nil {
 		return frames.Message{frames.AppendError(nil, call.id, encodeRefusal(refused))}
+	}
+	if call.Method.Questions {
+		for record := range envelope.Get("payload").Get("questions").Items() {
+			c.subscriber.RememberQuestion(record.Get("id").Text())
+		}
 	}
 	for i, member := range envelope {
 		envelope[i].Value = view.Unprefix(member.Value)

@@ -34,6 +34,7 @@ type keyNegotiator struct {
 	// Set by connect, before the gateway's goroutine starts.
 	credential        authn.Credential
 	identity          protocol.Identity
+	noQuestions       bool
 	slot              *upstream.HandshakeSlot
 	stopReleasingSlot func() bool
 }
@@ -88,14 +89,20 @@ func (k *keyNegotiator) connect(h *handshake, request *protocol.Connect) (forwar
 	if !h.registry.hasRoom(authn.HolderOf(key, k.credential.User)) {
 		return false, h.reject(report.ConnectionLimit, unavailable(errFull.Error()))
 	}
-	k.identity = k.gateway.Identity(key, h.auth.Policy())
 	if key.Personal() {
 		h.awaitFeed(time.Second) // so that after a restart it does not queue behind the crowd that needs it
 	}
+	k.identify(h)
 	if err := k.acquireSlot(h); err != nil {
 		return false, err
 	}
 	return false, k.dial(h, request)
+}
+
+func (k *keyNegotiator) identify(h *handshake) {
+	ctx, cancel := context.WithTimeout(h.conn.ctx, k.maxWait)
+	defer cancel()
+	k.identity, k.noQuestions = h.conn.server.config.Gate.Identity(ctx, k.credential.Key)
 }
 
 // acquireSlot waits until the gateway may be offered its secret. The slot is released at the
@@ -202,6 +209,7 @@ func (k *keyNegotiator) accepted(h *handshake, hello *protocol.Hello) (login aut
 	}
 	login.Who = authz.Principal{Role: key.Role, Scopes: who.Scopes.Intersect(key.Scopes), Key: key}
 	login.User = k.credential.User
+	login.NoQuestions = k.noQuestions
 	login.InBrowser = h.request.Load().IsControlUI()
 	login.KeepsDrafts = keepsDrafts(h.request.Load())
 	if key.Personal() || key.Pins() != nil {

@@ -31,6 +31,8 @@ func (p *requestPump) judge(op ws.OpCode, message frames.Message) error {
 		p.answer(p.conn.server.config.Handlers)
 	case admit.Stub:
 		p.answer(p.conn.server.config.Stubs)
+	case admit.Reply:
+		p.answers.Add(ws.OpText, frames.Message{p.conn.encodeReply(p.request.ID, decision.Plan)})
 	case admit.Wait:
 		p.await(decision.Ticket)
 	}
@@ -111,14 +113,19 @@ const maxTimed = 2
 // send takes the id that the message has.
 func (p *requestPump) send(op ws.OpCode, id frames.ID, message frames.Message, decision *admit.Decision) {
 	p.sent++
+	p.conn.track(id, &p.event, &decision.Grounds, p.sent <= maxTimed)
+	p.forward.AddMessage(op, message, &p.assembly)
+}
+
+// track must be called before a request is written to the gateway.
+func (c *connection) track(id frames.ID, event *report.Event, grounds *authz.Decision, timed bool) {
 	var request pending.Request
 	request.ID = id
-	request.Method = decision.Grounds.Method
-	request.Index = decision.Grounds.Index
-	request.Timed = p.sent <= maxTimed
-	if decision.Grounds.Changes {
-		request.Change = p.event.AsChange()
+	request.Method = grounds.Method
+	request.Index = grounds.Index
+	request.Timed = timed
+	if grounds.Changes {
+		request.Change = event.AsChange()
 	}
-	p.conn.pending.Sent(&request)
-	p.forward.AddMessage(op, message, &p.assembly)
+	c.pending.Sent(&request)
 }

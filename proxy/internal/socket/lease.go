@@ -24,7 +24,9 @@ func (c *connection) Renewed(caller *authn.Caller) {
 		Scopes: caller.Scopes,
 	}
 	view := c.server.config.Gate.View(c.ctx, caller)
-	c.access.Store(&access{Caller: caller, client: client, view: view, account: caller.Holder().Account()})
+	if before := c.access.Swap(&access{Caller: caller, client: client, view: view, account: caller.Holder().Account()}); before != nil {
+		c.refreshRing()
+	}
 }
 
 // Ended closes a connection whose credential no longer makes a caller.
@@ -40,6 +42,9 @@ func (c *connection) Caller() *authn.Caller {
 
 // RememberRun lets the client abort a run whose id the gateway chose.
 func (c *connection) RememberRun(id string) { c.confined.rememberRun(id) }
+
+// Idle says that all of the person's runs have been counted.
+func (c *connection) Idle() { c.refreshRing() }
 
 // Send writes an event that the person's other connections get too.
 func (c *connection) Send(event frames.Message) { c.client.SendShared(event) }

@@ -7,7 +7,6 @@ import (
 	"methodgate/frames"
 	"methodgate/internal/admit"
 	"methodgate/internal/rawjson"
-	"methodgate/proxy/internal/pending"
 )
 
 // await has a request wait for its turn on a goroutine of its own, while the client's other requests go on.
@@ -25,11 +24,15 @@ func (p *requestPump) await(ticket *admit.Ticket) {
 		decision := ticket.Wait()
 		if decision.Action == admit.Rewrite {
 			sentID, rewritten := conn.confined.open(id, envelope, decision.Plan)
-			conn.pending.Sent(&pending.Request{ID: sentID, Method: decision.Grounds.Method, Index: decision.Grounds.Index, Timed: true})
+			conn.track(sentID, ticket.Event(), &decision.Grounds, true)
 			conn.gateway.SendText(rawjson.Pieces(rewritten).Join())
 			return
 		}
 		if conn.state.Load() == closing {
+			return
+		}
+		if decision.Action == admit.Reply {
+			conn.client.SendText(conn.encodeReply(id, decision.Plan))
 			return
 		}
 		conn.client.SendText(frames.AppendError(nil, id, encodeRefusal(decision.Refusal)))

@@ -88,10 +88,12 @@ func nameSession(exchange *exchange, session confine.Session, overrides rawjson.
 	} else {
 		overrides = overrides.With("user", rawjson.String(session.User))
 	}
+	tag := ""
 	if exchange.out.URL.Path == routes.ResponsesPath {
 		overrides = overrides.With("previous_response_id", rawjson.String(""))
-		exchange.editAnswer = func(resp *http.Response) error { return tagResponseIDs(resp, session.ResponseTag) }
+		tag = session.ResponseTag
 	}
+	exchange.editAnswer = func(resp *http.Response) error { return editCompletion(resp, exchange.run, tag) }
 	return overrides
 }
 
@@ -122,39 +124,57 @@ func rewriteModels(exchange *exchange, confinement *confine.Confinement) {
 	editJSON(exchange, confinement.OwnListing)
 }
 
-// tagResponseIDs puts a tag into each response's id, as the answer streams past.
-func tagResponseIDs(resp *http.Response, tag string) error {
-	resp.Body = &idTagger{Closer: resp.Body, in: bufio.NewReader(resp.Body), tagged: []byte(idStart + tag)}
+// editCompletion says why the sidecar has stopped a run, which the gateway reports as a fault of its own.
+// If tag is set, it puts that into each response's id, as the answer streams past.
+func editCompletion(resp *http.Response, run admit.Run, tag string) error {
+	if resp.StatusCode == http.StatusInternalServerError && run.Stopped() != nil {
+		return run.Stopped()
+	}
+	isStream := strings.HasPrefix(resp.Header.Get("Content-Type"), "text/event-stream")
+	if tag == "" && (!isStream || !run.Holds()) {
+		return nil
+	}
+
+	edit := func(line []byte) []byte {
+		if bytes.Contains(line, []byte(abortedMessage)) && run.Stopped() != nil {
+			line = bytes.ReplaceAll(line, []byte(abortedMessage), append([]byte(`"message":`), rawjson.String(run.Stopped().Message)...))
+		}
+		return bytes.ReplaceAll(line, []byte(idStart), []byte(idStart+tag))
+	}
+	resp.Body = &lineEditor{Closer: resp.Body, in: bufio.NewReader(resp.Body), edit: edit}
 	resp.ContentLength = -1
 	resp.Header.Del("Content-Length")
 	return nil
 }
 
-// idStart cannot be part of a text, where its quotes would be escaped.
-const idStart = `"id":"resp_`
+// Neither of these can be part of a text, where its quotes would be escaped.
+const (
+	idStart        = `"id":"resp_`
+	abortedMessage = `"message":"agent run aborted"`
+)
 
-// An idTagger reads a line at a time. An id stands near the start of its line, so a
+// A lineEditor reads a line at a time. What is edited stands near the start of its line, so a
 // long line's later parts need no care.
-type idTagger struct {
+type lineEditor struct {
 	io.Closer
 	in      *bufio.Reader
-	tagged  []byte
+	edit    func(line []byte) []byte // which returns a copy
 	pending []byte
 	err     error
 }
 
-func (t *idTagger) Read(p []byte) (int, error) {
-	if len(t.pending) == 0 && t.err == nil {
-		line, err := t.in.ReadSlice('\n')
-		t.pending = bytes.ReplaceAll(line, []byte(idStart), t.tagged)
+func (e *lineEditor) Read(p []byte) (int, error) {
+	if len(e.pending) == 0 && e.err == nil {
+		line, err := e.in.ReadSlice('\n')
+		e.pending = e.edit(line)
 		if !errors.Is(err, bufio.ErrBufferFull) {
-			t.err = err
+			e.err = err
 		}
 	}
-	if len(t.pending) == 0 {
-		return 0, t.err
+	if len(e.pending) == 0 {
+		return 0, e.err
 	}
-	n := copy(p, t.pending)
-	t.pending = t.pending[n:]
+	n := copy(p, e.pending)
+	e.pending = e.pending[n:]
 	return n, nil
 }

@@ -58,6 +58,7 @@ func (e *exam) checkAgent(ctx context.Context, agent string) {
 	exists := e.snapshot.Running(agent) != nil
 	if exists {
 		e.checkWidened(ctx, check, agent)
+		e.checkSkills(ctx, check, agent)
 	}
 	if slices.ContainsFunc(keys, safety.Confines) {
 		e.checkFirstRun(check, e.filesOf(ctx, agent))
@@ -65,6 +66,7 @@ func (e *exam) checkAgent(ctx context.Context, agent string) {
 		e.add(check, Fail, "the gateway has no agent "+agent, "correct the key's agent, or add it with `openclaw agents add`")
 	}
 	e.checkModels(ctx, checks[safety.Spending], keys)
+	e.checkUncounted(ctx, checks[safety.Spending], agent)
 
 	pass := func(topic safety.Topic, detail string) {
 		hasFailed := func(f Finding) bool { return f.Status == Fail || f.Check == checks[topic] }

@@ -16,6 +16,8 @@ import (
 const (
 	timeout    = 30 * time.Second // for each exchange; a gateway's first answers are slow
 	expirySoon = 14 * 24 * time.Hour
+
+	approveDevice = "on the gateway's host, run openclaw devices list and openclaw devices approve"
 )
 
 // authenticate tries the token with each key, and reads the gateway's settings on the way.
@@ -49,10 +51,11 @@ func (e *exam) authenticate(ctx context.Context) {
 		e.add("token", Fail, "the sign-in broke off: "+err.Error(), "check that METHODGATE_UPSTREAM is an OpenClaw gateway")
 		return
 	}
+	e.readSettings(ctx)
 	for key := range e.Policy.Keys() {
 		e.checkKey(ctx, key)
 	}
-	e.readSettings(ctx)
+	e.checkOwnAdmin(ctx)
 }
 
 // readSettings leaves what it cannot read unset. The checks that need it then say that they were skipped.
@@ -94,13 +97,15 @@ func (e *exam) checkKey(ctx context.Context, key *authz.Key) {
 		return
 	}
 	who := e.Gateway.Identity(key, e.Policy)
+	if upstream.MayAnswer(key, e.Policy) && e.snapshot.AsksQuestions(key.Agent) {
+		who = upstream.WithQuestions(who)
+	}
 	err := e.visit(ctx, who)
 	switch {
 	case err == nil:
 		e.add(name, OK, "signs in", "")
 	case rejection(err) != nil && rejection(err).Cause() == upstream.NotPaired:
-		e.add(name, Fail, "awaits approval as device "+who.DeviceID(),
-			"on the gateway's host, run openclaw devices list and openclaw devices approve")
+		e.add(name, Fail, "awaits approval as device "+who.DeviceID(), approveDevice)
 	default:
 		e.add(name, Fail, fmt.Sprint("cannot sign in: ", err), "the gateway's log says why")
 	}

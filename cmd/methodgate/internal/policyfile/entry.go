@@ -26,6 +26,11 @@ func Bool(name string, value bool) Field {
 	return Field{Name: name, Value: &yaml.Node{Kind: yaml.ScalarNode, Tag: "!!bool", Value: strconv.FormatBool(value)}}
 }
 
+// Int returns a field whose value is a whole number.
+func Int(name string, value int) Field {
+	return Field{Name: name, Value: &yaml.Node{Kind: yaml.ScalarNode, Tag: "!!int", Value: strconv.Itoa(value)}}
+}
+
 // List returns a field whose value is a list of strings.
 func List(name string, items []string) Field {
 	list := &yaml.Node{Kind: yaml.SequenceNode, Style: yaml.FlowStyle}

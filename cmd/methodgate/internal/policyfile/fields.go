@@ -8,6 +8,7 @@ const (
 	OneText Kind = iota
 	TextList
 	Switch
+	Number
 )
 
 // A FieldSpec describes one field of a key.
@@ -33,6 +34,7 @@ func KeyFields() []FieldSpec {
 		{"budget", OneText, "`AMOUNTS` for the key, such as '$1/day,$10/month' or 50k/day"},
 		{"user_budget", OneText, "`AMOUNTS` for each user of a per-user key"},
 		{"models", TextList, "run only the models `M,N`, each as provider/id; the first is the default"},
+		{"jobs", Number, "let each person keep `N` scheduled jobs"},
 		{"allow", TextList, "call only the methods `P,Q`; a name may end in .*"},
 		{"deny", TextList, "never call the methods `P,Q`"},
 		{"unlock", TextList, "permit guarded methods, tool:NAME or plugin:NAME: `A,B`, by exact name"},

@@ -79,6 +79,14 @@ func (p Preset) extend(e Entry) (_ Entry, warning string) {
 			events = append(events, "chat.*", "gateway.suspension", "progressCard.changed", "session.*", "sessions.changed")
 		}
 	}
+	if isPersonal := e.Has("sign_in") || slices.Contains([]string{"private", "per-user"}, e.Text("sessions")); isPersonal && len(events) > 0 {
+		allow = append(allow, "question.get", "question.list", "question.resolve")
+		events = append(events, "question.*")
+	}
+	if e.Has("jobs") && len(events) > 0 {
+		allow = append(allow, "cron.add", "cron.get", "cron.list", "cron.remove", "cron.run", "cron.runs", "cron.status", "cron.update")
+		events = append(events, "cron")
+	}
 	e = e.With(List("allow", union(allow, e.list("allow"), unlocked)))
 	return e.With(List("events", union(events, e.list("events")))), ""
 }
