@@ -280,10 +280,10 @@ func TestAStoppedRunIsExplainedOnBothWires(t *testing.T) {
 	for _, observe := range []bool{false, true} {
 		var c *crowd
 		overrun := func() {
-			for range 11 {
+			for call := range int64(11) {
 				c.emit("session.message", "al", `"message":`+reply(rand.Text(), 100))
+				c.expectSpent(100 * (call + 1))
 			}
-			c.expectSpent(1100)
 		}
 		c = newCrowd(t, proxy.Config{Observe: observe}, ", user_budget: 100/month", answering(func(w http.ResponseWriter, _ *http.Request) {
 			overrun()

@@ -58,7 +58,11 @@ type Listener func(event rawjson.Object)
 // Authenticate connects as who, which may have no device, and hangs up. It returns the gateway's hello-ok.
 func (g *Gateway) Authenticate(ctx context.Context, who protocol.Identity) (*protocol.Hello, error) {
 	who.Quiet = who.Role == string(authz.Operator)
-	conn, err := g.connect(ctx, who, http.Header{}, func(rawjson.Object) {})
+	header := http.Header{}
+	if who.Origin != "" {
+		header.Set("Origin", who.Origin)
+	}
+	conn, err := g.connect(ctx, who, header, func(rawjson.Object) {})
 	if err != nil {
 		return nil, err
 	}
@@ -133,6 +137,9 @@ func (c *connection) handshake(who protocol.Identity) (*protocol.Hello, error) {
 // connectRequest asks to stay out of the list of who is present, as the mode cli does.
 func connectRequest(id frames.ID, who protocol.Identity, challenge protocol.Challenge) []byte {
 	software := `"id":"cli","mode":"cli"`
+	if who.Origin != "" {
+		software = `"id":"webchat-ui","mode":"cli"`
+	}
 	if who.Role == string(authz.Node) {
 		software = `"id":"node-host","mode":"node"`
 	}

@@ -3,10 +3,11 @@ package upstream
 import (
 	"context"
 	"crypto/ed25519"
-	"strings"
+	"errors"
 	"sync"
 	"time"
 
+	"methodgate/authz"
 	"methodgate/internal/upstream/protocol"
 
 	lru "github.com/hashicorp/golang-lru/v2"
@@ -68,7 +69,8 @@ func (l *logins) device(seed [ed25519.SeedSize]byte) ed25519.PrivateKey {
 }
 
 func (l *logins) entry(who protocol.Identity) *entry {
-	name := string(who.Device[ed25519.SeedSize:]) + strings.Join(who.Scopes, ",")
+	scopes := authz.KnownScopes(who.Scopes) &^ authz.Questions // a person's socket and HTTP share the device's one token
+	name := string(who.Device[ed25519.SeedSize:]) + scopes.String()
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	found, ok := l.entries.Get(name)
@@ -129,6 +131,28 @@ func (g *Gateway) Login(ctx context.Context, who protocol.Identity, maxAge time.
 	}
 	g.Remember(who, hello)
 	return g.loginOf(hello), nil
+}
+
+// LoginAsBrowser gets a device a new token, as a page from origin would. If a browser's connection has paired
+// a device, HTTP takes no token of it that the gateway has issued to any other client.
+func (g *Gateway) LoginAsBrowser(ctx context.Context, who protocol.Identity, origin string) (Login, error) {
+	who.Origin = origin
+	if g.OnLoopback() { // which the gateway allows whatever its settings
+		who.Origin = g.URL.String()
+	}
+	login, err := g.Login(ctx, who, 0)
+	if why, refused := errors.AsType[*Rejection](err); refused && why.Cause() == OriginNotAllowed {
+		g.logins.forget(g.logins.entry(who))
+		who.Origin = ""
+		return g.Login(ctx, who, 0)
+	}
+	return login, err
+}
+
+func (l *logins) forget(e *entry) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	e.at = time.Time{}
 }
 
 // DeviceTokenRefused notes that the gateway does not take who's present device token on

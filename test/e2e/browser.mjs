@@ -68,7 +68,7 @@ for await (const line of createInterface({ input: process.stdin })) {
   }
   if (command.clickText) await page.getByText(command.clickText, { exact: true }).locator("visible=true").first().click({ timeout: 80000 });
   if (command.fill) await page.locator(command.fill.split(" = ")[0]).fill(command.fill.split(" = ")[1], { timeout: 80000 });
-  if (command.history) await page.goBack({ timeout: 80000 });
+  if (command.history) await page.goBack({ timeout: 80000 }).catch(() => {}); // the page may lead on
   if (command.eval) print({ text: String(await page.evaluate(command.eval).catch(String)), awaited: command.eval });
   if (command.click) await page.getByLabel(command.click).locator("visible=true").first().click({ timeout: 80000 });
   if (command.search) {
@@ -79,7 +79,7 @@ for await (const line of createInterface({ input: process.stdin })) {
   if (command.press) await page.keyboard.press(command.press);
   if (command.sync) print({ synced: command.sync });
   if (command.await) {
-    await page.getByText(command.await).first().waitFor({ timeout: 80000 }).catch(() => {});
+    await page.getByText(command.await).locator("visible=true").first().waitFor({ timeout: 80000 }).catch(() => {});
     print({ text: await page.locator("body").innerText(), awaited: command.await });
   }
   if (command.reload) {

@@ -46,6 +46,9 @@ const callTokens = 1010
 //	seek      it searches all sessions for the text after "for=", and repeats what it finds
 //	read      it reads the file after "path=", or AGENTS.md, and repeats what it finds
 func (g *gateway) mockModel(w http.ResponseWriter, r *http.Request) {
+	if r.Method != http.MethodPost { // the scheduler asks whether a local model is up
+		return
+	}
 	prompt := string(must(io.ReadAll(r.Body)))
 	fmt.Fprintln(g.prompts, prompt)
 	last := func(pattern, otherwise string) string {

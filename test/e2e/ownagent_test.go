@@ -36,6 +36,21 @@ func (g *gateway) jobsAt(t *testing.T, query string) string {
 	return allowed(t, owner, "cron.list", `{"includeDisabled":true,"query":"`+query+`"}`)
 }
 
+// awaitSettings waits until the gateway runs what its file says. A change of some settings closes every connection.
+func (g *gateway) awaitSettings(t *testing.T) {
+	time.Sleep(time.Second)
+	eventually(t, "the new settings", func() bool {
+		owner, err := standin.Dial(soon(t), g.url(), paired("operator", admin))
+		if err != nil {
+			return false
+		}
+		defer owner.CloseNow()
+		answer, _ := owner.Call(soon(t), "config.get", "{}")
+		config := string(answer.Payload)
+		return answer.OK && field(t, config, "configRevisionHash") == field(t, config, "appliedConfigHash")
+	})
+}
+
 func TestAnAgentOfTheirOwn(t *testing.T) {
 	g := pricedGateway(t, "cheap", `{"gateway":{"http":{"endpoints":{"chatCompletions":{"enabled":true}}}}}`)
 	f := g.keyFile(t)
@@ -44,8 +59,9 @@ func TestAnAgentOfTheirOwn(t *testing.T) {
 		keys[name] = f.key(t, "add "+name+" --scopes write --agent "+name+" --sessions private --budget $1/day --jobs 2")
 	}
 	staff := f.key(t, "add staff --for chat --openai --agent team --sessions per-user --user-budget $1/day --jobs 1 --models anthropic/plain")
-	f.patch(t)
+	f.shell(t, "methodgate doctor --patch | openclaw config patch --stdin")
 	f.shell(t, `openclaw config patch --stdin <<<'{agents: {entries: {team: {tools: {allow: ["read", "ask_user"]}}}}}'`)
+	g.awaitSettings(t)
 	owner := connect(t, g.url(), paired("operator", admin))
 	ownersJob := func(name, agent, message string) string {
 		const job = `{"name":%q,"agentId":%q,"sessionTarget":"isolated","wakeMode":"now","delivery":{"mode":"none"},
@@ -54,7 +70,7 @@ func TestAnAgentOfTheirOwn(t *testing.T) {
 	}
 	atHers := ownersJob("ownersecret", "alice", "word-iso")
 	ownersJob("Team digest", "team", "word-digest")
-	before := g.jobsAt(t, "Team digest")
+	before := field(t, g.jobsAt(t, "Team digest"), "configRevision")
 	s := g.sidecar(t, f.env...)
 	awaitCounting(t, s)
 
@@ -62,6 +78,7 @@ func TestAnAgentOfTheirOwn(t *testing.T) {
 	t.Run("users of one agent", func(t *testing.T) { f.testJobsOfUsers(t, s, staff) })
 
 	t.Run("all that it spends", func(t *testing.T) {
+		owner := connect(t, g.url(), paired("operator", admin))
 		spent := f.spent(t, "alice")
 		allowed(t, owner, "cron.run", atHers)
 		converse(t, owner, "agent:alice:telegram:direct:7", "word-channel")
@@ -87,7 +104,7 @@ func TestAnAgentOfTheirOwn(t *testing.T) {
 	})
 
 	t.Run("a run that goes on", func(t *testing.T) { f.testOverrun(t, s, keys["bob"]) })
-	if after := g.jobsAt(t, "Team digest"); after != before {
+	if after := field(t, g.jobsAt(t, "Team digest"), "configRevision"); after != before {
 		t.Errorf("the owner's job has changed from %s to %s", before, after)
 	}
 }
@@ -101,6 +118,9 @@ func (f keyFile) testOwnAgentInBrowser(t *testing.T, s *launch.Sidecar, keys map
 		pages[name].chat("word-ask about="+name+"secret", "Which colour for "+name+"secret?")
 	}
 	for name, ui := range pages {
+		// The browser has paired the device, and doctor then gets it a token that HTTP does not take.
+		f.shell(t, "methodgate doctor")
+		expect(t, 200, "GET", "http://"+s.Addr+"/control-ui-config.json", keys[name], "")
 		ui.command("reload", "yes")
 		ui.command("clickText", "Green")
 		ui.command("clickText", "Submit")
@@ -202,7 +222,10 @@ func (f keyFile) testJobsOfUsers(t *testing.T, s *launch.Sidecar, key string) {
 		}
 	}
 	contains(t, string(call(t, di, "cron.remove", id+"}").Raw), "You have no such job.")
-	lacks(t, allowed(t, di, "cron.list")+allowed(t, di, "cron.runs")+fmt.Sprintf("%s", di.Events), "cysecret")
+	lacks(t, allowed(t, di, "cron.list")+allowed(t, di, "cron.runs"), "cysecret")
+	for _, event := range di.Events {
+		lacks(t, string(event.Raw), "cysecret")
+	}
 	contains(t, string(call(t, cy, "cron.update", id+`,"expectedConfigRevision":"old","patch":{"name":"x"}}`).Raw), "CRON_JOB_CHANGED")
 
 	allowed(t, di, "cron.add", `{"name":"disecret","enabled":false,"payload":{"message":"hi"},"schedule":{"kind":"cron","expr":"0 9 * * 1-5"}}`)

@@ -114,6 +114,9 @@ type Identity struct {
 	// Quiet keeps the connection out of the list of who is present, and spares it the
 	// events of runs in sessions to which it has not subscribed.
 	Quiet bool
+
+	// Origin, if set, makes a connection of the sidecar's own pass for a page from there.
+	Origin string
 }
 
 // DeviceID returns the name under which the gateway knows the device.

@@ -1,6 +1,7 @@
 package web
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -96,7 +97,9 @@ func (k *keyedTransport) asDevice(r *http.Request) (*http.Response, error) {
 	// Even a handshake of a moment ago can be out of date: two at once may each get a new device a token.
 	fresh, err := k.login(r.Context(), loginMaxAge)
 	if err == nil && fresh.DeviceToken == login.DeviceToken {
-		fresh, err = k.login(r.Context(), 0)
+		origin := cmp.Or(r.Header.Get("X-Forwarded-Proto"), "http") + "://" + r.Host
+		fresh, err = k.gateway.LoginAsBrowser(r.Context(), k.who, origin)
+		err = k.explain(err)
 	}
 	if err == nil && fresh.DeviceToken == login.DeviceToken {
 		return resp, nil
