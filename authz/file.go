@@ -24,6 +24,7 @@ const (
 
 // A File is a parsed policy file.
 type File struct {
+	profile     Profile // empty if it names none
 	methods     []methodEntry
 	deny        []entry
 	allow       allowList // with no list, if the file has none
@@ -106,6 +107,8 @@ func parseFile(name string, data []byte) (*File, error) {
 	file.removeKeys()
 	reader.fields(root, "the file", func(field string, at, value *yaml.Node) {
 		switch field {
+		case "profile":
+			file.profile = scalar(reader, value, ParseProfile)
 		case "methods":
 			reader.fields(value, field, func(_ string, at, scope *yaml.Node) {
 				file.methods = append(file.methods,
@@ -126,7 +129,7 @@ func parseFile(name string, data []byte) (*File, error) {
 		case "keys":
 			reader.keys(value, file)
 		default:
-			reader.fail(at, "unknown field "+quote(field)+": use methods, allow, deny, unlock, keys, notes or tests")
+			reader.fail(at, "unknown field "+quote(field)+": use profile, methods, allow, deny, unlock, keys, notes or tests")
 		}
 	})
 	if reader.err != nil {

@@ -59,6 +59,8 @@ func (r *fileReader) key(node *yaml.Node) *Key {
 			parsed.UserBudgets = several(r, value, field, parseBudget)
 		case "models":
 			parsed.Models = several(r, value, field, parseModel)
+		case "top_ups":
+			parsed.topUps = r.topUps(value)
 		case "jobs":
 			parsed.Jobs = scalar(r, value, parseJobs)
 		case "sign_in":
@@ -81,7 +83,7 @@ func (r *fileReader) key(node *yaml.Node) *Key {
 			parsed.Device = scalar(r, value, parseDevice)
 		default:
 			const known = "name, hash, scopes, role, allow, deny, params, events, rate, expires, unlock, trusted, agent, openai, " +
-				"sessions, budget, user_budget, user_rate, models, jobs, users, sign_in, shared_token, previous or note"
+				"sessions, budget, user_budget, top_ups, user_rate, models, jobs, users, sign_in, shared_token, previous or note"
 			r.fail(at, "unknown field "+quote(field)+": use "+known)
 		}
 	})

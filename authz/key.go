@@ -93,6 +93,7 @@ type Key struct {
 	allow, events *list // nil when absent, which differs from empty
 	deny, unlock  list
 	params        map[string][]paramRule // by method
+	topUps        map[string][]userTopUp // by the user, in lower case
 	pins          []Pin
 	exemptions    []Exemption // the rest of unlock
 

@@ -1,6 +1,8 @@
 package authz
 
 import (
+	"iter"
+	"maps"
 	"slices"
 
 	"go.yaml.in/yaml/v3"
@@ -21,6 +23,9 @@ func (p *Policy) NotesOwner(agent string) (owner NotesOwner, recorded bool) {
 	owner, recorded = p.file.notes[agent]
 	return owner, recorded
 }
+
+// NotesOwners yields the entries of the file's notes, in no order.
+func (p *Policy) NotesOwners() iter.Seq[NotesOwner] { return maps.Values(p.file.notes) }
 
 // MeetsOthersNotes reports whether the key's agent keeps the notes of somebody else. It then starts no run.
 func (k *Key) MeetsOthersNotes() bool { return k.meetsOthersNotes }

@@ -15,7 +15,7 @@ import (
 
 // Config is what a policy is built from. The zero value is the baseline.
 type Config struct {
-	Profile   Profile   // Baseline if empty
+	Profile   Profile   // if empty, the file's, or else Baseline
 	MaxScopes Scopes    // the ceiling on every grant; none if empty
 	Roles     []Role    // the roles that may connect; both if empty
 	Deny      []Pattern // methods that nobody may call
@@ -27,6 +27,7 @@ type Config struct {
 // concurrent use.
 type Policy struct {
 	settings  string // the config without its file, as text
+	name      Profile
 	ceiling   Scopes
 	roles     []Role
 	file      *File
@@ -71,7 +72,8 @@ type method struct {
 
 // NewPolicy builds a policy. It fails only for an unknown profile.
 func NewPolicy(config Config) (*Policy, error) {
-	profile, err := ParseProfile(string(cmp.Or(config.Profile, Baseline)))
+	file := cmp.Or(config.File, &File{})
+	profile, err := ParseProfile(string(cmp.Or(config.Profile, file.profile, Baseline)))
 	if err != nil {
 		return nil, err
 	}
@@ -79,7 +81,8 @@ func NewPolicy(config Config) (*Policy, error) {
 		settings:  fmt.Sprint(profile, config.MaxScopes, config.Roles, config.Deny, config.Allow),
 		ceiling:   cmp.Or(config.MaxScopes, Admin),
 		roles:     slices.Clone(config.Roles),
-		file:      cmp.Or(config.File, &File{}),
+		name:      profile,
+		file:      file,
 		profile:   profile.rules(),
 		newest:    Auto.rules(),
 		adminOnly: scopeRule(Admin, 0, "admin-only prefix "+adminPrefix+"*"),
@@ -158,6 +161,9 @@ func (p *Policy) resolve(name []byte) method {
 	resolved.guarded = resolved.guarded || p.auto && resolved.rule == p.fallback && p.guards.inFamily(name)
 	return resolved
 }
+
+// Profile returns the one in force.
+func (p *Policy) Profile() Profile { return p.name }
 
 // Methods lists the methods that the policy names exactly, sorted.
 func (p *Policy) Methods() []string { return slices.Sorted(maps.Keys(p.named)) }

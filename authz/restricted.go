@@ -37,6 +37,12 @@ func (r restriction) has(name []byte) bool { return restrictions()[r][string(nam
 // isTrusted counts an admin's key as trusted, since it can lift any restriction itself.
 func (k *Key) isTrusted() bool { return k.Trusted || k.Role == Operator && k.Scopes&Admin != 0 }
 
+// IsOwners reports whether a key opens the owner's page: it is an admin's, under the ceiling too, and no allow list narrows it.
+// An admin's key has no agent.
+func (p *Policy) IsOwners(key *Key) bool {
+	return key.Role == Operator && p.Admits(Operator) && p.Narrow(key.Scopes)&Admin != 0 && !key.Confined() && !key.SharedToken
+}
+
 // BesidePeople reports whether the key gets only what shows no conversation: it has no agent and is
 // not trusted, and its policy has people.
 func (k *Key) BesidePeople() bool { return k.besidePeople }

@@ -61,6 +61,8 @@ type Config struct {
 	// TimeZone says where budgets' days and months begin. If nil, it is UTC.
 	TimeZone *time.Location
 
+	// NotifyURL, if set, gets a POST when a budget gets low or is spent, and when a health condition begins or ends.
+	NotifyURL *url.URL
 	// SignIn, if set, lets people in with their account at an OpenID provider. It needs key mode.
 	SignIn *SignIn
 

@@ -2,12 +2,15 @@ package proxy
 
 import (
 	"context"
+	"fmt"
+	"log/slog"
 	"sync"
 	"time"
 
 	"methodgate/authz"
 	"methodgate/internal/authn"
 	"methodgate/internal/jobs"
+	"methodgate/internal/report/notify"
 	"methodgate/internal/upstream/feed"
 	"methodgate/internal/usage"
 	"methodgate/internal/usage/store"
@@ -38,13 +41,14 @@ func newUserServices(config Config, proxy *Proxy) *userServices {
 	}
 	hub := events.NewHub(reporter)
 	counting := usage.Config{
-		Dir:    config.StateDir,
-		Clock:  clock,
-		Ask:    gateway.Call,
-		Prices: prices,
-		Policy: auth.Policy,
-		Report: reporter,
-		OnIdle: hub.OnIdle,
+		Dir:        config.StateDir,
+		Clock:      clock,
+		Ask:        gateway.Call,
+		Prices:     prices,
+		Policy:     auth.Policy,
+		Report:     reporter,
+		OnIdle:     hub.OnIdle,
+		OnCrossing: proxy.announce,
 		OnStop: func(stop usage.Stop) {
 			reporter.Log.Info("stopped a run, since its budget is spent", "person", stop.Person.String())
 			hub.OnStop(stop)
@@ -79,4 +83,15 @@ func (p *userServices) follow(policy *authz.Policy, tasks *tasks) {
 		p.supervising.Do(func() { tasks.start(p.jobs.Run) })
 	}
 	p.feed.Wake()
+}
+
+// announce tells the owner of a budget that has reached a level.
+func (p *Proxy) announce(crossing usage.Crossing) {
+	attrs := []slog.Attr{slog.String("key", crossing.Key)}
+	if crossing.User != "" {
+		attrs = append(attrs, slog.String("user", crossing.User))
+	}
+	attrs = append(attrs, slog.String("spent", crossing.Status.String()), slog.Time("renews", crossing.Status.Renews))
+	p.report.Log.LogAttrs(context.Background(), slog.LevelWarn, fmt.Sprintf("%d%% of a budget is spent", crossing.Level), attrs...)
+	p.notifier.Send(notify.OfBudget(crossing.Key, crossing.User, crossing.Level, crossing.Status))
 }

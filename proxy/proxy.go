@@ -27,10 +27,13 @@ import (
 	"methodgate/internal/jobs"
 	"methodgate/internal/refusal"
 	"methodgate/internal/report"
+	"methodgate/internal/report/health"
+	"methodgate/internal/report/notify"
 	"methodgate/internal/upstream"
 	"methodgate/proxy/internal/account"
 	"methodgate/proxy/internal/httperror"
 	"methodgate/proxy/internal/memory"
+	"methodgate/proxy/internal/owner"
 	"methodgate/proxy/internal/preauth"
 	"methodgate/proxy/internal/socket"
 	"methodgate/proxy/internal/uistubs"
@@ -53,6 +56,8 @@ type Proxy struct {
 	people   *userServices
 	sso      *sso.Service    // nil with no sign-in
 	account  *account.Server // nil with no keys
+	owner    *owner.Server   // likewise
+	notifier *notify.Sender  // nil with no address
 	routes   *routes.Table
 	site     pages.Site
 	serving  sync.Once
@@ -74,7 +79,20 @@ func New(config Config) (*Proxy, error) {
 	if err != nil {
 		return nil, err
 	}
-	reporter := report.New(config.Observer, config.Logger)
+	observer := config.Observer
+	var activity *owner.Activity
+	if keyMode {
+		activity = owner.NewActivity()
+		observer = func(event *report.Event) {
+			activity.Observe(event)
+			if config.Observer != nil {
+				config.Observer(event)
+			}
+		}
+	}
+	reporter := report.New(observer, config.Logger)
+	notifier := notify.New(config.NotifyURL, config.Logger)
+	reporter.Health.OnChange = func(condition health.Condition, holds bool) { notifier.Send(notify.OfCondition(condition, holds)) }
 	reporter.OnAnswer = config.OnAnswer
 	gateway.Health = reporter.Health
 	gateway.SetSecret(config.UpstreamToken)
@@ -89,14 +107,15 @@ func New(config Config) (*Proxy, error) {
 	// The gateway's messages are held too, and are not the owner's to shrink.
 	largest := max(limits.MessageBytes, min(defaultMessageBytes, limits.BufferBytes/2))
 	proxy := &Proxy{
-		limits:  limits,
-		proxies: config.TrustedProxies,
-		gateway: gateway,
-		memory:  memory.New(limits.BufferBytes, largest, limits.Stall),
-		report:  reporter,
-		tasks:   newTasks(),
-		routes:  routeTable,
-		site:    pages.Site{Base: routeTable.Base()},
+		limits:   limits,
+		proxies:  config.TrustedProxies,
+		gateway:  gateway,
+		memory:   memory.New(limits.BufferBytes, largest, limits.Stall),
+		report:   reporter,
+		tasks:    newTasks(),
+		notifier: notifier,
+		routes:   routeTable,
+		site:     pages.Site{Base: routeTable.Base()},
 	}
 	if err := proxy.setAuthority(config); err != nil {
 		return nil, err
@@ -115,16 +134,6 @@ func New(config Config) (*Proxy, error) {
 		Report:  reporter,
 		Observe: config.Observe,
 	})
-	if keyMode {
-		proxy.account = &account.Server{
-			Site:     proxy.site,
-			Auth:     auth,
-			Report:   reporter,
-			Budgets:  proxy.people.ledger.Own,
-			WrongKey: proxy.gate.WrongKey,
-			Token:    proxy.sso.Token,
-		}
-	}
 	proxy.listener = preauth.NewServer(proxy, capacity, limits.Handshake, config.Logger)
 	stubs := &uistubs.Stubs{Ledger: proxy.people.ledger, Gate: proxy.gate, Zone: config.TimeZone, Site: proxy.site}
 	proxy.sockets = socket.NewServer(socket.Config{
@@ -157,6 +166,9 @@ func New(config Config) (*Proxy, error) {
 		MaxBodyBytes: limits.MessageBytes,
 		StallTimeout: limits.Stall,
 	})
+	if keyMode {
+		proxy.addPages(activity, config.TimeZone)
+	}
 	return proxy, nil
 }
 
@@ -191,6 +203,9 @@ func (p *Proxy) start() {
 	p.followPolicy()
 	if p.gateway.Secret() != "" {
 		p.tasks.start(p.agents.Run)
+	}
+	if p.notifier != nil {
+		p.tasks.start(p.notifier.Run)
 	}
 	if p.sso != nil {
 		p.tasks.start(p.sso.Run)

@@ -4,11 +4,9 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"net/http"
 	"time"
 
 	"methodgate/internal/admit/routes"
-	"methodgate/internal/authn"
 	"methodgate/internal/authn/openid"
 	"methodgate/internal/authn/pages"
 	"methodgate/internal/authn/sso"
@@ -70,13 +68,4 @@ func (p *Proxy) newSSO(config Config) (*sso.Service, error) {
 		GatewaySecret: p.gateway.Secret,
 		Report:        p.report,
 	}), nil
-}
-
-// servePages answers a request for one of the sidecar's own pages. For any other it notes the sign-in's cookie.
-func (p *Proxy) servePages(w http.ResponseWriter, r *http.Request, from *authn.Source) (answered bool) {
-	if p.sso != nil {
-		from.CanSignIn = true
-		from.Cookie, answered = p.sso.Serve(w, r, *from, pages.IsNavigation(r) && p.routes.OpensUI(r))
-	}
-	return answered || p.account != nil && p.account.Serve(w, r, *from)
 }

@@ -92,7 +92,7 @@ func (p process) check(file string) (checkResult, error) {
 	return checkResult{
 		Tests:    len(policy.Tests()),
 		Failures: failedTests(policy),
-		Profile:  loaded.Profile,
+		Profile:  policy.Profile(),
 		Mode:     loaded.Mode,
 		Methods:  len(policy.Methods()),
 		Keys:     countKeys(policy),

@@ -29,16 +29,29 @@ func (p process) doctorCommand() *cobra.Command {
 		Short: "Check the set-up against the gateway, and name each fix",
 		Long: "Check the sidecar's settings against the gateway, and name the fix for each problem.\n" +
 			"Run it with the sidecar's environment. It exits 0 if all is sound, and 1 if not.",
-		Example: "  methodgate doctor\n  methodgate doctor --patch | openclaw config patch --stdin\n" +
+		Example: "  methodgate doctor\n  methodgate doctor --fix\n  methodgate doctor --patch | openclaw config patch --stdin\n" +
 			"  docker compose exec methodgate /methodgate doctor --json",
 	}
 	file := fileFlag(cmd)
 	asJSON := jsonFlag(cmd)
 	onlyPatch := cmd.Flags().Bool("patch", false, "print only the gateway settings that are missing, for openclaw config patch --stdin")
+	fix := cmd.Flags().Bool("fix", false, "first show those settings, ask, and apply them")
+	yes := yesFlag(cmd, "with --fix, do not ask")
+
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if *asJSON && *onlyPatch {
 			return misused("give --patch or --json, not both")
 		}
+		if *fix && *onlyPatch || *yes && !*fix {
+			return misused("give --patch, or --fix with or without --yes")
+		}
+		if *fix {
+			p.env = withGatewaysToken(p.env)
+			if err := p.fix(cmd.Context(), *file, *yes); err != nil {
+				return err
+			}
+		}
+
 		var report doctor.Report
 		var err error
 		if *onlyPatch {
@@ -79,12 +92,11 @@ func (p process) printPatch(report doctor.Report) (err error) {
 	for _, line := range report.Settings.Consequences(report.Changes()) {
 		fmt.Fprintln(p.stderr, line)
 	}
-	for _, finding := range report.Findings {
-		if finding.Status == doctor.Fail && len(finding.Changes) == 0 || finding.HidesChanges {
-			fmt.Fprint(p.stderr, diagnosis{Checks: []doctor.Finding{finding}})
-			err = errRefused
-		}
+	if unfixable := report.Unfixable(); len(unfixable) > 0 {
+		fmt.Fprint(p.stderr, diagnosis{Checks: unfixable})
+		err = errRefused
 	}
+
 	patches := report.Patches()
 	switch {
 	case len(patches) > 1:
@@ -110,7 +122,7 @@ func (d diagnosis) String() string {
 		}
 	}
 	if len(d.patches) > 0 {
-		text.WriteString("\nTo apply the gateway settings above, run this on the gateway's host:\n\n")
+		text.WriteString("\nTo apply the gateway settings above, run methodgate doctor --fix, or this on the gateway's host:\n\n")
 	}
 	for _, patch := range d.patches {
 		fmt.Fprintf(&text, "openclaw config patch --stdin <<'END'\n%s\nEND\n", patch)
@@ -143,7 +155,6 @@ func examine(ctx context.Context, environ map[string]string, askSidecar bool) (d
 		Provider:  loaded.provider(),
 		PublicURL: loaded.PublicURL.origin,
 		BasePath:  string(loaded.BasePath),
-		Profile:   loaded.Profile,
 		Policy:    loaded.policy.Load(),
 		Now:       time.Now(),
 	})

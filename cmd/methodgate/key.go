@@ -238,6 +238,9 @@ func (p process) keyRevokeCommand() *cobra.Command {
 			return err
 		}
 		fmt.Fprintf(p.stderr, "Removed the key %q from %s. Its connections close when the sidecar reads the file.\n", args[0], path)
+		if key := before.KeyNamed(strings.TrimSpace(args[0])); key != nil && key.Personal() {
+			fmt.Fprint(p.stderr, leftBehind(key, before, *file))
+		}
 		if left == nil {
 			p.warn("the file has an error, which `methodgate check` shows; a running sidecar drops the key all the same")
 			return nil

@@ -1,11 +1,13 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"net"
 	"strings"
 
 	"methodgate/authz"
+	"methodgate/internal/authn/pages"
 	"methodgate/internal/upstream"
 	"methodgate/internal/upstream/safety"
 )
@@ -16,18 +18,23 @@ func mayCall(key *authz.Key, policy *authz.Policy, method string) bool {
 	return policy.Decide(principalOf(key), []byte(method)).Allow
 }
 
+// origin returns the address at which people reach the sidecar.
+func (s *settings) origin() string {
+	if s.TLSCertFile != "" {
+		return cmp.Or(s.PublicURL.origin, "https://"+s.Listen.dialable())
+	}
+	return cmp.Or(s.PublicURL.origin, "http://"+s.Listen.dialable())
+}
+
+// link returns the address that opens a page with a key.
+func (s *settings) link(page pages.Path, secret string) string {
+	return s.origin() + string(s.BasePath) + string(page) + "#token=" + secret
+}
+
 // howToUse names only commands that work with the key.
 func (s *settings) howToUse(key *authz.Key, policy *authz.Policy) string {
-	socket := "ws://" + s.Listen.dialable()
-	web := "http://" + s.Listen.dialable()
-	if s.TLSCertFile != "" {
-		socket = "wss://" + s.Listen.dialable()
-		web = "https://" + s.Listen.dialable()
-	}
-	if s.PublicURL.origin != "" {
-		web = s.PublicURL.origin
-		socket = "ws" + strings.TrimPrefix(web, "http")
-	}
+	web := s.origin()
+	socket := "ws" + strings.TrimPrefix(web, "http")
 	if key.SignIn != nil {
 		return "People sign in at " + web + string(s.BasePath) + "/, and need no key. This one can name any user, so keep it to yourself.\n"
 	}
@@ -58,7 +65,10 @@ func (s *settings) howToUse(key *authz.Key, policy *authz.Policy) string {
 		text += "  openclaw gateway call " + method + " --url " + socket + " --token KEY\n"
 	}
 	if !key.Confined() || receivesChat {
-		text += "  " + web + string(s.BasePath) + "/#token=KEY in a browser\n"
+		text += "  " + s.link("/", "KEY") + " in a browser\n"
+	}
+	if policy.IsOwners(key) {
+		text += "  " + s.link(pages.Owner, "KEY") + " for who spends what\n"
 	}
 	if key.OpenAI {
 		text += "  OPENAI_BASE_URL=" + web + "/v1 OPENAI_API_KEY=KEY, with the model openclaw\n"
@@ -78,7 +88,7 @@ func cautions(key *authz.Key, policy *authz.Policy) (lines []string) {
 		lines = append(lines, "its holder can get whatever your agents can reach, secrets included; --agent keeps a key to one agent")
 	}
 	if safety.Applies(key) && mayCall(key, policy, "chat.send") {
-		const fix = "methodgate doctor --patch | openclaw config patch --stdin"
+		const fix = "methodgate doctor --fix"
 		lines = append(lines, "it can chat once the gateway's settings keep its agent in: "+fix)
 	}
 	if key.Agent != "" && !key.Personal() && mayCall(key, policy, "chat.history") {

@@ -13,14 +13,14 @@ import (
 
 // policyPath takes the value of --file.
 func (p process) policyPath(file string) string {
-	return strings.TrimSpace(p.withFile(file)[prefix+"POLICY_FILE"])
+	return policyFileOf(p.withFile(file))
 }
 
 var errNoPolicyFile = misused("name the policy file: set METHODGATE_POLICY_FILE, or give --file policy.yaml")
 
 // keySettings returns the settings, with the policy file that a key command is about.
 func (p process) keySettings(file string) (*setup, error) {
-	read, _, err := readSettings(p.withFile(file))
+	read, _, err := readSettings(withGatewaysToken(p.withFile(file)))
 	if err != nil {
 		return nil, err
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"methodgate/authz"
+	"methodgate/internal/confine/people"
 )
 
 // A keySummary is what may be shown of a key.
@@ -44,7 +45,9 @@ type keySummary struct {
 	Expires     time.Time      `json:"expires,omitzero"`
 	Expired     bool           `json:"expired"`
 	Note        string         `json:"note,omitempty"`
-	Secret      string         `json:"key,omitempty"` // only of a key that has just been made
+	Prefix      string         `json:"prefix,omitempty"` // of a private key's sessions at the gateway
+	Link        string         `json:"link,omitempty"`   // only of someone who has just been invited
+	Secret      string         `json:"key,omitempty"`    // only of a key that has just been made
 
 	Params map[string]map[string][]string `json:"params,omitempty"` // by method and field, each value as JSON
 }
@@ -199,6 +202,9 @@ func (s keySummary) describe() string {
 	}
 	lines = append(lines, s.limits(math.MaxInt)...)
 	lines = append(lines, "expires: "+s.expiry())
+	if s.Prefix != "" {
+		lines = append(lines, "prefix: "+s.Prefix)
+	}
 	if s.Note != "" {
 		lines = append(lines, "note: "+s.Note)
 	}
@@ -266,6 +272,9 @@ func (p process) showKey(loaded *setup, name string, asJSON bool) error {
 	}
 	defer p.warnAbout(key, loaded.policy.Load())
 	summary := summarize(key, time.Now())
+	if key.Sessions == authz.Private {
+		summary.Prefix = people.New(key.Device, "").String()
+	}
 	if asJSON {
 		return printJSON(p.stdout, summary)
 	}
@@ -284,16 +293,21 @@ func (p process) showSecret(loaded *setup, secret string, asJSON bool) error {
 		fmt.Fprintln(p.stderr, "note:", caution)
 	}
 	p.warnAbout(key, policy)
-	var err error
+	summary.Secret = secret
+	return p.printSecret(summary, secret, asJSON)
+}
+
+// printSecret prints a new key's summary as JSON, or else a line that has the key in it.
+func (p process) printSecret(summary keySummary, line string, asJSON bool) (err error) {
+	signal.Ignore(syscall.SIGPIPE) // which would end the process with nothing said
 	if asJSON {
-		summary.Secret = secret
 		err = printJSON(p.stdout, summary)
 	} else {
-		_, err = fmt.Fprintln(p.stdout, secret)
+		_, err = fmt.Fprintln(p.stdout, line)
 	}
 	if err != nil {
 		const lost = "the new key is in the policy, but is lost since it cannot be printed: %w\nget another with: methodgate key rotate %q"
-		return fmt.Errorf(lost, err, key.Name)
+		return fmt.Errorf(lost, err, summary.Name)
 	}
 	return nil
 }

@@ -55,7 +55,7 @@ func (p process) recordNotesAfterEdit(file string, before, after *authz.Policy) 
 }
 
 func (p process) mayKeepNotes(file string, key *authz.Key) (bool, error) {
-	loaded, err := load(p.withFile(file))
+	loaded, err := load(withGatewaysToken(p.withFile(file)))
 	if err != nil {
 		return false, err
 	}

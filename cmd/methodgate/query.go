@@ -135,12 +135,12 @@ func (q query) spentBudget(method string) (*refusal.Refusal, error) {
 	if err != nil || row == nil || !row.Runs || row.RunsWith != nil || caller.Who.Key == nil || !caller.Budgeted() {
 		return nil, nil //nolint:nilerr // decide has told of that
 	}
-	entries, err := store.Read(q.stateDir)
+	contents, err := store.Read(q.stateDir)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
 	accountOf := func(person people.Person) store.Account {
-		for _, entry := range entries {
+		for _, entry := range contents.Entries {
 			// A user who has signed in is stored under the provider's id, which a command cannot know.
 			isKeysUser := person == caller.Person && entry.Person.Key() == person.Key()
 			isNamed := isKeysUser && caller.User.FoldsCase && strings.EqualFold(entry.Name, q.user)

@@ -14,7 +14,7 @@ func (p process) run(args []string) error {
 		Use: "methodgate",
 		Long: "methodgate stands in front of an OpenClaw gateway, and authorizes every request.\n" +
 			"With no command, it runs the sidecar.",
-		Example: "  methodgate key add kiosk --for chat --agent shop\n  methodgate doctor\n  methodgate",
+		Example: "  methodgate invite alice --budget '$1/day'\n  methodgate\n  methodgate usage",
 
 		SilenceErrors: true,
 		SilenceUsage:  true,
@@ -27,8 +27,9 @@ func (p process) run(args []string) error {
 		return p.serve()
 	}
 	root.AddCommand(
-		p.checkCommand(), p.doctorCommand(), p.explainCommand(), p.healthcheckCommand(),
-		p.keyCommand(), p.methodsCommand(), p.tokenCommand(), p.usageCommand(), p.userCommand(), p.versionCommand(),
+		p.checkCommand(), p.doctorCommand(), p.explainCommand(), p.healthcheckCommand(), p.inviteCommand(),
+		p.keyCommand(), p.methodsCommand(), p.purgeCommand(), p.tokenCommand(), p.topUpCommand(),
+		p.usageCommand(), p.userCommand(), p.versionCommand(),
 	)
 	root.SetOut(p.stdout)
 	root.SetErr(p.stderr)
@@ -47,7 +48,9 @@ func (p process) run(args []string) error {
 
 // finish gives a command, and all below it, what they have in common.
 func (p process) finish(cmd *cobra.Command) {
-	cmd.Args = checkOperands
+	if cmd.Args == nil {
+		cmd.Args = checkOperands
+	}
 	if cmd.RunE == nil {
 		cmd.RunE = func(cmd *cobra.Command, _ []string) error { return seeHelp(cmd, "expected a command") }
 	}

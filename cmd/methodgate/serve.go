@@ -39,7 +39,7 @@ func (p process) newSidecar(logDropped func() uint64) (*sidecar, error) {
 	if err != nil {
 		return nil, err
 	}
-	described := metrics.Settings{Version: buildVersion(), Profile: loaded.Profile, Observes: loaded.Mode == observe}
+	described := metrics.Settings{Version: buildVersion(), Observes: loaded.Mode == observe}
 	running := &sidecar{
 		setup:   loaded,
 		metrics: metrics.New(described, loaded.policy.Load()),
@@ -49,6 +49,9 @@ func (p process) newSidecar(logDropped func() uint64) (*sidecar, error) {
 	running.log = slog.New(slog.NewTextHandler(p.stderr, options))
 	if running.LogFormat == jsonLog {
 		running.log = slog.New(slog.NewJSONHandler(p.stderr, options))
+	}
+	if _, isNamed := p.env[prefix+"POLICY_FILE"]; !isNamed && loaded.PolicyFile != "" {
+		running.log.Info("METHODGATE_POLICY_FILE is not set, so the policy is the one in your config folder", "file", loaded.PolicyFile)
 	}
 	for _, warning := range running.warnings {
 		running.log.Warn(warning)
@@ -165,7 +168,7 @@ func (s *sidecar) listen(ctx context.Context) (<-chan error, error) {
 	go func() { failed <- s.adminServer().Serve(admin) }()
 	s.log.Info("listening",
 		"listen", clients.Addr().String(), "admin", admin.Addr().String(), "upstream", s.Upstream.url.String(),
-		"profile", s.Profile, "mode", s.Mode, "key_mode", s.keyMode(), "tls", s.TLSCertFile != "", "version", buildVersion())
+		"profile", s.policy.Load().Profile(), "mode", s.Mode, "key_mode", s.keyMode(), "tls", s.TLSCertFile != "", "version", buildVersion())
 	return failed, nil
 }
 

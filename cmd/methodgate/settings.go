@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net/netip"
-	"path/filepath"
 	"reflect"
 	"strings"
 
@@ -28,15 +27,15 @@ type settings struct {
 	Upstream    gatewayURL `env:"UPSTREAM" envDefault:"ws://127.0.0.1:18789" help:"the gateway: ws://, wss://, http://, https:// or host:port"`
 	AdminListen address    `env:"ADMIN_LISTEN" envDefault:"127.0.0.1:9788" help:"where /metrics, /healthz and /readyz are served"`
 
-	Profile      authz.Profile `env:"PROFILE" envDefault:"baseline" help:"the method table: auto (recommended), baseline or openclaw-2026.9"`
+	Profile      authz.Profile `env:"PROFILE" example:"auto" help:"the method table: auto (recommended), baseline or openclaw-2026.9; by default the policy's, or baseline"`
 	Mode         mode          `env:"MODE" envDefault:"enforce" help:"enforce, or observe to forward what would be refused"`
 	MaxScopes    authz.Scopes  `env:"MAX_SCOPES" example:"operator.read" help:"the ceiling on every connection's scopes"`
 	AllowRoles   roles         `env:"ALLOW_ROLES" envDefault:"operator,node" help:"the roles that may connect"`
 	AllowMethods allowed       `env:"ALLOW_METHODS" example:"health,status,chat.*" help:"the only methods that anybody may call"`
 	DenyMethods  patterns      `env:"DENY_METHODS" example:"terminal.*,update.run" help:"methods that nobody may call"`
-	PolicyFile   string        `env:"POLICY_FILE" example:"policy.yaml" help:"YAML or JSON with rules, keys and tests"`
+	PolicyFile   string        `env:"POLICY_FILE" example:"policy.yaml" help:"YAML or JSON with rules, keys and tests; by default ~/.config/methodgate/policy.yaml, if that exists"`
 
-	UpstreamToken     string `env:"UPSTREAM_TOKEN" help:"the gateway's token or password; turns key mode on"`
+	UpstreamToken     string `env:"UPSTREAM_TOKEN" help:"the gateway's token or password; turns key mode on; for a policy with keys, by default OPENCLAW_GATEWAY_TOKEN"`
 	UpstreamTokenFile string `env:"UPSTREAM_TOKEN_FILE" example:"/run/secrets/gateway_token" help:"the same, from a file"`
 	StateDir          string `env:"STATE_DIR" example:"/var/lib/methodgate" help:"where people's totals and sign-ins are kept; by default ~/.local/state/methodgate"`
 
@@ -69,6 +68,7 @@ type settings struct {
 	StallTimeout     timeout `env:"STALL_TIMEOUT" envDefault:"30s" help:"until a peer that stops reading, or stops in mid-message, is dropped"`
 	DrainTimeout     delay   `env:"DRAIN_TIMEOUT" envDefault:"5s" help:"the longest wait for answers in flight on SIGTERM"`
 
+	NotifyURL webhook     `env:"NOTIFY_URL" example:"https://chat.example.com/hooks/ID" help:"a webhook that is told of budgets and of health"`
 	Audit     audit.Level `env:"AUDIT" envDefault:"changes" help:"what is written to standard output: denied, changes (those too), all or off"`
 	LogLevel  slog.Level  `env:"LOG_LEVEL" envDefault:"info" help:"debug, info, warn or error"`
 	LogFormat logFormat   `env:"LOG_FORMAT" envDefault:"text" help:"of the log on standard error: text or json"`
@@ -101,6 +101,7 @@ func parsers() map[reflect.Type]env.ParserFunc {
 	parser(m, parseBasePath)
 	parser(m, upstream.ParseFingerprint)
 	parser(m, parseTimeZone)
+	parser(m, parseWebhook)
 	parser(m, parsePublicURL)
 	parser(m, parseIssuer)
 	parser(m, parseOIDCScopes)
@@ -141,22 +142,12 @@ func readSettings(environ map[string]string) (read settings, warnings []string, 
 	if value, isSet := trimmed[prefix+"ALLOW_METHODS"]; isSet && value == "" { // as a variable that the shell lacked leaves it
 		errs = append(errs, errors.New("METHODGATE_ALLOW_METHODS is set but empty: name some methods, or unset it to allow all"))
 	}
+	read.PolicyFile = policyFileOf(trimmed)
 	read.StateDir = cmp.Or(read.StateDir, defaultStateDir(trimmed))
 	if err == nil {
 		errs = append(errs, read.conflict(), read.signInConflict())
 	}
 	return read, warnings, errors.Join(errs...)
-}
-
-// defaultStateDir follows the XDG Base Directory Specification. A service has no home, or the root.
-func defaultStateDir(environ map[string]string) string {
-	if base := environ["XDG_STATE_HOME"]; filepath.IsAbs(base) {
-		return filepath.Join(base, "methodgate")
-	}
-	if home := environ["HOME"]; filepath.IsAbs(home) && home != "/" {
-		return filepath.Join(home, ".local", "state", "methodgate")
-	}
-	return "/var/lib/methodgate"
 }
 
 const exampleUpstream = "; for example METHODGATE_UPSTREAM=ws://127.0.0.1:18789"

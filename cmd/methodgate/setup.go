@@ -74,6 +74,10 @@ func load(environ map[string]string) (*setup, error) {
 		return nil, err
 	}
 	loaded.forServing = true
+	if countKeys(loaded.policy.Load()) > 0 {
+		environ = withGatewaysToken(environ)
+		loaded.UpstreamToken = strings.TrimSpace(environ[prefix+"UPSTREAM_TOKEN"])
+	}
 	token, isSet := environ[prefix+"UPSTREAM_TOKEN"]
 	loaded.emptyToken = isSet && strings.TrimSpace(token) == "" && !loaded.keyMode()
 	if loaded.emptyToken {
@@ -157,7 +161,7 @@ func (s *setup) checkKeys(policy *authz.Policy) error {
 		return errors.New(s.PolicyFile + " has keys, but " + emptyToken)
 	}
 	return errors.New(s.PolicyFile + " has keys, which need the gateway's token: " +
-		"set METHODGATE_UPSTREAM_TOKEN or METHODGATE_UPSTREAM_TOKEN_FILE")
+		"set METHODGATE_UPSTREAM_TOKEN or METHODGATE_UPSTREAM_TOKEN_FILE, or OPENCLAW_GATEWAY_TOKEN")
 }
 
 func countKeys(policy *authz.Policy) (n int) {
@@ -217,6 +221,7 @@ func (s *setup) proxyConfig() proxy.Config {
 		CORSOrigins:    s.CORSOrigins,
 		SignIn:         s.signIn(),
 		StateDir:       s.StateDir,
+		NotifyURL:      s.NotifyURL.url,
 		TimeZone:       s.TimeZone.Location,
 		Limits: proxy.Limits{
 			Connections:  int(s.MaxConnections),

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"maps"
 	"os"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -163,17 +162,5 @@ func (p process) editLine(key *authz.Key, methods []string, scopes authz.Scopes,
 	if file != "" {
 		flags = append(flags, "--file", file)
 	}
-	words := slices.Concat([]string{"methodgate", "key", "edit", key.Name}, flags)
-	if strings.HasPrefix(key.Name, "-") {
-		words = slices.Concat([]string{"methodgate", "key", "edit"}, flags, []string{"--", key.Name})
-	}
-	for i, word := range words {
-		if !plainWord.MatchString(word) {
-			words[i] = "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
-		}
-	}
-	return strings.Join(words, " ")
+	return commandLine("key edit", key.Name, flags...)
 }
-
-// plainWord matches what a shell leaves as it is.
-var plainWord = regexp.MustCompile(`^[\w.,:/@-]+$`)

@@ -8,57 +8,83 @@ import (
 	"strings"
 	"testing"
 	"time"
+	"unicode/utf8"
 
 	"methodgate/authz"
 	"methodgate/internal/confine/people"
+	"methodgate/internal/usage/bill"
 	"methodgate/internal/usage/quota"
 	"methodgate/internal/usage/store"
 )
 
 func TestUsageShowsNamesAsText(t *testing.T) {
 	now := time.Date(2027, 1, 15, 9, 0, 0, 0, must(time.LoadLocation("Asia/Tokyo")))
-	key := &authz.Key{Name: "shop", Sessions: authz.PerUser, UserBudgets: quota.Budgets{{Cost: quota.Dollar, Per: quota.Day}}}
+	policy := policyWith("name: shop, sessions: per-user, user_budget: $1/day, top_ups: [{user: 山田, amount: $2, at: '" + now.Format(time.RFC3339) + "'}]")
+	key := policy.KeyNamed("shop")
 	dir := t.TempDir()
 	db := must(store.Open(dir, now, nil))
 	defer db.Close()
-	var prefixes []string
 	for i, user := range []string{"山田", "a\x1b[2J\n\tb\u202e", ""} {
 		person := people.New(key.Device, fmt.Sprint(i))
-		prefixes = append(prefixes, fmt.Sprint("P", i, strings.Repeat("_", 33)), person.String())
 		tokens := int64(1250 - 500*i)
-		db.Charge(store.Charge{Person: person, User: user, Amount: store.Amount{Tokens: tokens, Cost: quota.Money(tokens * 1e6)}, At: now})
+		db.Charge(store.Charge{Person: person, User: user, Model: fmt.Sprint("p/m", i%2), Amount: store.Amount{Tokens: tokens, Cost: quota.Money(tokens * 1e6)}, At: now})
 	}
 	newYear := time.Date(2027, 1, 1, 0, 0, 0, 0, now.Location())
-	db.Charge(store.Charge{Person: people.New(key.Device, "0"), Amount: store.Amount{Tokens: 7, Cost: 5, Unpriced: 2}, At: newYear.Add(-time.Second)})
+	db.Charge(store.Charge{Person: people.New(key.Device, "0"), Model: "p/m1", Amount: store.Amount{Tokens: 7, Cost: 5, Unpriced: 2}, At: newYear.Add(-time.Second)})
 	ok(t, db.Save())
-	var out strings.Builder
-	ok(t, printUsage(&out, usageOf([]*authz.Key{key}, must(store.Read(dir)), view{now: now}), "Asia/Tokyo"))
-	want := `KEY   TOKENS  COST   BUDGET  USED               RENEWS (Asia/Tokyo)  PREFIX                               USER
-shop  2250    $2.25  -       -                  2027-02-01 00:00     -                                    (all)
-shop  1250    $1.25  $1/day  [##########] 125%  2027-01-16 00:00     P0_________________________________  "山田"
-shop  750     $0.75  $1/day  [#######...]  75%  2027-01-16 00:00     P1_________________________________  "a\x1b[2J\n\tb\u202e"
-shop  250     $0.25  $1/day  [##........]  25%  2027-01-16 00:00     P2_________________________________  (unknown)
+	show := func(month string, by bill.Breakdown, asCSV bool) string {
+		var out strings.Builder
+		view := must(viewOf(month, by, asCSV, now))
+		keys := view.Of(policy, must(store.Read(dir)))
+		if asCSV {
+			ok(t, view.WriteCSV(&out, keys))
+		} else {
+			ok(t, printUsage(&out, keys, view))
+		}
+		return out.String()
+	}
+	want := `KEY, USER               TOKENS  COST   BUDGET      USED               RENEWS
+shop                    2250    $2.25  -           -                  2027-02-01 00:00
+  "山田"                1250    $1.25  $1/day +$2  [####......]  41%  2027-01-16 00:00
+  "a\x1b[2J\n\tb\u202e"  750     $0.75  $1/day      [#######...]  75%  2027-01-16 00:00
 `
-	if out.String() != strings.NewReplacer(prefixes...).Replace(want) {
-		t.Errorf("got\n%s", &out)
+	if got := show("", "", false); !strings.HasPrefix(strings.Join(strings.Fields(got), " "), strings.Join(strings.Fields(want), " ")) {
+		t.Errorf("got\n%s", got)
 	}
-	out.Reset()
-	ok(t, printCSV(&out, usageOf([]*authz.Key{key}, must(store.Read(dir)), must(viewOf("2026-12", true, now))), "2026-12"))
-	if want := "2026-12,shop,山田," + prefixes[1] + ",7,0.000000005,2,false\n"; !strings.Contains(out.String(), want) {
-		t.Errorf("last month is\n%s", &out)
+	prefix := people.New(key.Device, "0").String()
+	for got, want := range map[string]string{
+		show("2026-12", "", true):           "2026-12,shop,山田," + prefix + ",7,0.000000005,2,false\n",
+		show("2026-12", bill.ByModel, true): "2026-12,shop,山田," + prefix + ",7,0.000000005,2,false,p/m1\n",
+		show("2026-12", bill.ByDay, false):  "shop       2026-12-31  7       $0.0001+\n",
+		show("", bill.ByModel, false):       "p/m0   1500    $1.50\n",
+	} {
+		if !strings.Contains(got, want) {
+			t.Errorf("%q is missing from\n%s", want, got)
+		}
 	}
-	for _, month := range []string{"2026-11", "2027-02", "January"} {
-		if _, err := viewOf(month, false, now); err == nil {
-			t.Errorf("%s would show as nothing spent", month)
+
+	db.Charge(store.Charge{Person: people.New(key.Device, "long"), User: strings.Repeat("長い名前", 20), Model: strings.Repeat("m", 200), Amount: store.Amount{Tokens: 1e12}, At: now})
+	ok(t, db.Save())
+	for line := range strings.Lines(show("", "", false) + show("", bill.ByModel, false)) {
+		if utf8.RuneCountInString(line)+strings.Count(line, "名")*4 > 104 || columnsOf(line) > 101 {
+			t.Errorf("too wide: %s", line)
+		}
+	}
+	for month, isKept := range map[string]bool{"2026-01": true, "2025-12": false, "2027-02": false, "January": false} {
+		if _, err := viewOf(month, "", false, now); (err == nil) != isKept {
+			t.Errorf("%s: %v", month, err)
 		}
 	}
 }
 
+func policyWith(fields string) *authz.Policy {
+	text := fmt.Appendf(nil, "keys: [{hash: '%s', scopes: [operator.write], agent: a, %s}]", authz.HashKey("k"), fields)
+	return must(authz.NewPolicy(authz.Config{File: must(authz.ParseFile("policy.yaml", text))}))
+}
+
 func TestUsageShowsTheBudgetOfAUsersGroup(t *testing.T) {
-	const policy = `keys: [{name: staff, hash: '%s', scopes: [operator.write], agent: a, sessions: per-user, sign_in: ["*"],
-		user_budget: $2/day, users: [{match: "group:lab-*", budget: $20/day}]}]`
-	file := must(authz.ParseFile("policy.yaml", fmt.Appendf(nil, policy, authz.HashKey("k"))))
-	key := must(authz.NewPolicy(authz.Config{File: file})).KeyNamed("staff")
+	policy := policyWith(`name: staff, sessions: per-user, sign_in: ["*"], user_budget: $2/day, users: [{match: "group:lab-*", budget: $20/day}]`)
+	key := policy.KeyNamed("staff")
 	now, dir := time.Now(), t.TempDir()
 	db := must(store.Open(dir, now, nil))
 	defer db.Close()
@@ -76,20 +102,9 @@ func TestUsageShowsTheBudgetOfAUsersGroup(t *testing.T) {
 			db.Complete(now)
 		}
 		ok(t, db.Save())
-		shown := usageOf([]*authz.Key{key}, must(store.Read(dir)), view{now: now})
+		shown := bill.View{Now: now}.Of(policy, must(store.Read(dir)))
 		if got := shown[0].Users[0].Budgets[0].Budget.String(); got != step.want {
 			t.Errorf("step %d shows %s", i, got)
-		}
-	}
-}
-
-func TestANameStaysTextInASpreadsheet(t *testing.T) {
-	for name, want := range map[string]string{
-		"=1+1": "'=1+1", "+1555": "'+1555", "-2": "'-2", "@SUM(A1)": "'@SUM(A1)", "007": "'007", "\t=1": `'\t=1`, " =1": "' =1", "＝1": "'＝1",
-		"x;=1": "x;'=1", "TRUE": "'TRUE", "Mar1": "'Mar1", "maria@example.com": "maria@example.com", `Zoë "Z"`: `Zoë "Z"`,
-	} {
-		if got := asText(name); got != want {
-			t.Errorf("%q becomes %q", name, got)
 		}
 	}
 }

@@ -2,65 +2,84 @@ package main
 
 import (
 	"cmp"
-	"encoding/csv"
 	"fmt"
 	"io"
-	"regexp"
 	"strconv"
 	"strings"
-	"text/tabwriter"
 	"unicode"
-	"unicode/utf8"
 
+	"golang.org/x/text/width"
+
+	"methodgate/internal/usage/bill"
 	"methodgate/internal/usage/quota"
 	"methodgate/internal/usage/store"
 )
 
-// unknownName stands for a user or a revoked key whose name the store has never had.
-const unknownName = "(unknown)"
+const (
+	tableWidth = 100
+	columnGap  = 2
+)
 
-// printUsage has a line for each budget. The user's name is last, where its width moves no column.
-func printUsage(w io.Writer, keys []keyUsage, zone string) error {
-	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	fmt.Fprintf(table, "KEY\tTOKENS\tCOST\tBUDGET\tUSED\tRENEWS (%s)\tPREFIX\tUSER\n", zone)
-	rows := func(key string, spent spending, user string) {
-		statuses := spent.Budgets
-		if len(statuses) == 0 {
-			statuses = []store.BudgetStatus{spent.main}
-		}
-		for _, status := range statuses {
-			budget := cmp.Or(status.Budget.String(), "-")
-			renews := status.Renews.Format("2006-01-02 15:04")
-			cost := rounded(status.Spent.Cost)
-			if status.Spent.Unpriced > 0 {
-				cost += fmt.Sprintf(" + %d unpriced", status.Spent.Unpriced)
-			}
-			fmt.Fprintf(table, "%s\t%d\t%s\t%s\t", key, status.Spent.Tokens, cost, budget)
-			fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", bar(status), renews, cmp.Or(spent.Prefix, "-"), user)
-		}
+// printUsage has a line for each budget, or for each part. A key's users follow it, indented.
+func printUsage(w io.Writer, keys []bill.Key, view bill.View) error {
+	rows := [][]string{{"KEY, USER", "TOKENS", "COST", "BUDGET", "USED", "RENEWS"}}
+	rowsOf := budgetRows
+	if view.By != "" {
+		rows = [][]string{{"KEY, USER", strings.ToUpper(string(view.By)), "TOKENS", "COST"}}
+		rowsOf = partRows
 	}
 	for _, key := range keys {
 		if key.Revoked {
 			key.Key += " (revoked)"
 		}
-		rows(key.Key, key.spending, "(all)")
+		rows = append(rows, rowsOf(key.Key, key.Spending)...)
 		for _, user := range key.Users {
 			name := strconv.Quote(user.User) // which escapes whatever could move a cursor or turn the text round
 			if user.User == "" {
-				name = unknownName
+				name = bill.UnknownName
 			}
-			rows(key.Key, user.spending, name)
+			rows = append(rows, rowsOf("  "+name, user.Spending)...)
 		}
 	}
-	return table.Flush()
+	_, err := fmt.Fprintf(w, "%s\nDays and times are in %s.\n", layOut(rows), view.Now.Location())
+	return err
 }
 
-// rounded shows cents, or more decimals for less than a dime.
-func rounded(cost quota.Money) string {
-	if cost > 0 && cost < quota.Dollar/10 {
-		return fmt.Sprintf("$%.4f", max(cost.Dollars(), 0.0001))
+func budgetRows(name string, spent bill.Spending) (rows [][]string) {
+	statuses := spent.Budgets
+	if len(statuses) == 0 {
+		statuses = []store.BudgetStatus{spent.Main}
 	}
-	return fmt.Sprintf("$%.2f", cost.Dollars())
+	for _, status := range statuses {
+		budget := cmp.Or(status.Budget.Base().String(), "-")
+		if added := status.Budget.Added; added != (quota.Allowance{}) {
+			budget += " +" + added.String()
+		}
+		renews := status.Renews.Format("2006-01-02 15:04")
+		rows = append(rows, []string{name, strconv.FormatInt(status.Spent.Tokens, 10), costOf(status.Spent), budget, bar(status), renews})
+	}
+	return rows
+}
+
+func partRows(name string, spent bill.Spending) (rows [][]string) {
+	const longestLabel = 40
+	for _, part := range spent.Parts {
+		label := strings.Trim(strconv.Quote(part.Label()), `"`)
+		rows = append(rows, []string{name, shorten(label, longestLabel), strconv.FormatInt(part.Tokens, 10), costOf(part.Amount())})
+	}
+	return rows
+}
+
+// costOf shows cents, or more decimals for less than a dime. A plus says that some tokens had no price.
+func costOf(spent store.Amount) string {
+	cost := fmt.Sprintf("$%.2f", spent.Cost.Dollars())
+	if spent.Cost > 0 && spent.Cost < quota.Dollar/10 {
+		cost = fmt.Sprintf("$%.4f", max(spent.Cost.Dollars(), 0.0001))
+	}
+	if spent.Unpriced > 0 {
+		cost += "+"
+	}
+	return cost
 }
 
 func bar(status store.BudgetStatus) string {
@@ -73,38 +92,51 @@ func bar(status store.BudgetStatus) string {
 	return fmt.Sprintf("[%s%s] %3d%%", strings.Repeat("#", filled), strings.Repeat(".", width-filled), int64(share*100))
 }
 
-// printCSV has a row for each person, so that a column's sum is the bill.
-func printCSV(w io.Writer, keys []keyUsage, month string) error {
-	records := [][]string{{"month", "key", "user", "prefix", "tokens", "cost_usd", "unpriced_tokens", "revoked"}}
-	add := func(key keyUsage, user string, spent spending) {
-		amount := spent.main.Spent
-		tokens := strconv.FormatInt(amount.Tokens, 10)
-		unpriced := strconv.FormatInt(amount.Unpriced, 10)
-		revoked := strconv.FormatBool(key.Revoked)
-		record := []string{month, asText(key.Key), asText(user), spent.Prefix, tokens, amount.Cost.Decimal(), unpriced, revoked}
-		records = append(records, record)
-	}
-	for _, key := range keys {
-		if key.Users == nil {
-			add(key, "", key.spending)
-		}
-		for _, user := range key.Users {
-			add(key, user.User, user.spending)
+// layOut returns rows as a table. It shortens the first column until that fits.
+func layOut(rows [][]string) string {
+	const leastName = 12
+	widths := make([]int, len(rows[0]))
+	for _, row := range rows {
+		for i, cell := range row {
+			widths[i] = max(widths[i], columnsOf(cell))
 		}
 	}
-	return csv.NewWriter(w).WriteAll(records)
+	room := tableWidth
+	for _, other := range widths[1:] {
+		room -= other + columnGap
+	}
+	widths[0] = min(widths[0], max(room, leastName))
+
+	var table strings.Builder
+	for _, row := range rows {
+		line := ""
+		for i, cell := range row {
+			cell = shorten(cell, widths[i])
+			line += cell + strings.Repeat(" ", widths[i]-columnsOf(cell)+columnGap)
+		}
+		table.WriteString(strings.TrimRight(line, " ") + "\n")
+	}
+	return table.String()
 }
 
-// lookalike matches a name that starts with a letter, and that a spreadsheet would still not take for text.
-var lookalike = regexp.MustCompile(`(?i)^(true|false|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ ./-]*\d.*)$`)
-
-// asText keeps a spreadsheet from reading a name as a formula, a number or a date. In some
-// countries it also starts a new cell at a semicolon, whatever the quotes.
-func asText(name string) string {
-	quoted := strconv.Quote(name) // as in the table
-	name = strings.NewReplacer(`\"`, `"`, ";", ";'").Replace(quoted[1 : len(quoted)-1])
-	if first, _ := utf8.DecodeRuneInString(name); name == "" || unicode.IsLetter(first) && !lookalike.MatchString(name) {
-		return name
+// shorten cuts the middle out of a text, since names often differ only at one end.
+func shorten(text string, columns int) string {
+	runes := []rune(text)
+	for keep := min(len(runes), columns); columnsOf(text) > columns; keep-- {
+		text = string(runes[:(keep+1)/2]) + "…" + string(runes[len(runes)-keep/2:])
 	}
-	return "'" + name
+	return text
+}
+
+// columnsOf returns how wide a text is on a terminal.
+func columnsOf(text string) (columns int) {
+	for _, r := range text {
+		if kind := width.LookupRune(r).Kind(); kind == width.EastAsianWide || kind == width.EastAsianFullwidth {
+			columns++
+		}
+		if !unicode.Is(unicode.Mn, r) {
+			columns++
+		}
+	}
+	return columns
 }

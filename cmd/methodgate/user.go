@@ -42,6 +42,7 @@ func (p process) userBlockCommand() *cobra.Command {
 		}
 		const done = "Blocked %q in %s. Their connections close when the sidecar reads the file.\n"
 		fmt.Fprintf(p.stderr, done, user, saved.PolicyFile)
+		fmt.Fprintf(p.stderr, "Their conversations stay, and their jobs rest. To delete them: %s\n", purgeLine(*file, args[0], user))
 		if strings.Contains(user, "*") {
 			p.warn("* stands for any text, so this blocks every user whose name fits")
 		}

@@ -207,3 +207,14 @@ func parseBasePath(text string) (basePath, error) {
 	path, err := routes.ParseBasePath(text)
 	return basePath(path), err
 }
+
+// A webhook's address is its own credential, so no error repeats it.
+type webhook struct{ url *url.URL }
+
+func parseWebhook(text string) (webhook, error) {
+	address, err := url.Parse(text)
+	if err != nil || address.Scheme != "https" && address.Scheme != "http" || address.Hostname() == "" {
+		return webhook{}, errors.New("use a whole address that starts with https:// or http://")
+	}
+	return webhook{url: address}, nil
+}

@@ -87,7 +87,7 @@ func (g *Gate) Admit(ctx context.Context, request *Request) (decision Decision) 
 	case decision.Plan != nil:
 		g.admitBound(ctx, request, &decision)
 	case request.HTTP == nil || decision.Credentials == ExchangeKey || decision.Action == Answer:
-		decision.refuseIf(g.checkRate(request.Caller))
+		decision.refuseIf(g.CheckRate(request.Caller))
 	default:
 		g.observeCredentials(request, &decision)
 	}
@@ -100,8 +100,8 @@ func (g *Gate) Admit(ctx context.Context, request *Request) (decision Decision) 
 	return decision
 }
 
-// checkRate allocates nothing.
-func (g *Gate) checkRate(caller *authn.Caller) *refusal.Refusal {
+// CheckRate takes one request from the caller's rates. It allocates nothing.
+func (g *Gate) CheckRate(caller *authn.Caller) *refusal.Refusal {
 	if g.Stopping() && caller.Who.Role != authz.Node { // a node's requests are answers in flight
 		return stopping()
 	}
@@ -114,7 +114,7 @@ func (g *Gate) admitBound(ctx context.Context, request *Request, decision *Decis
 		decision.refuseIf(refusal.Postpone(report.TooManyOpen, "too many requests await an answer").By(confine.Rule))
 		return
 	}
-	if g.checkBudget(request, decision) || decision.refuseIf(g.checkRate(request.Caller)) || decision.Action == Answer {
+	if g.checkBudget(request, decision) || decision.refuseIf(g.CheckRate(request.Caller)) || decision.Action == Answer {
 		return
 	}
 	plan := decision.Plan

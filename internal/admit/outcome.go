@@ -20,7 +20,7 @@ func (g *Gate) reconsider(request *Request, decision *Decision) {
 		// Nothing stands behind a handler, so observe mode does not open one.
 		decision.Action = Forward
 		if request.HTTP == nil {
-			decision.refuseIf(g.checkRate(caller))
+			decision.refuseIf(g.CheckRate(caller))
 		}
 	case request.HTTP != nil:
 		// A closed route refuses a right guess in other words than a wrong one, so that counts too.
@@ -36,7 +36,7 @@ func (g *Gate) reconsider(request *Request, decision *Decision) {
 		decision.Grounds.Reason = report.AnsweredForUI
 		decision.Grounds.Message = ""
 		decision.Grounds.Rule = "Control UI"
-		decision.refuseIf(g.checkRate(caller))
+		decision.refuseIf(g.CheckRate(caller))
 	default:
 		decision.Refusal.Shown = refusal.OnlyTheOwner // with no missing scope, for which the UI would offer to ask
 	}
@@ -87,6 +87,7 @@ func (g *Gate) record(request *Request, decision *Decision) {
 		if refused.Shown != "" && !request.Connection.isFirstRefusal(decision.Grounds.Index) {
 			return
 		}
+		event.Routine = refused.Shown != ""
 		showPlainly(request, decision)
 		outcome := report.WouldDeny
 		if decision.Action == Refuse {

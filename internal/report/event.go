@@ -25,6 +25,8 @@ type Event struct {
 	Path   string // of an HTTP request, without the query
 
 	Result Result // of a change
+
+	Routine bool // the Control UI makes such a call on its own, so its refusal is nothing that a person has met
 }
 
 // Refuse makes a refusal the event's decision. The outcome says whether it is enforced.
@@ -147,6 +149,7 @@ const (
 	TicketRoute authz.Reason = "ticket"
 	OpenedRoute authz.Reason = "opened_route"
 	TokenRoute  authz.Reason = "token_route"
+	OwnerRoute  authz.Reason = "owner_route"
 	ClosedRoute authz.Reason = "closed_route"
 	BadRequest  authz.Reason = "bad_request"
 )

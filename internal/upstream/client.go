@@ -164,11 +164,14 @@ func (g *Gateway) connectAsAnyKey(ctx context.Context, needed authz.Scopes, user
 // identities yields those of the keys that have a scope: first the key that the gateway accepted last,
 // then the bound ones, and then the rest. If no key may read, it yields a device that only reads.
 func (g *Gateway) identities(needed authz.Scopes) iter.Seq[protocol.Identity] {
+	if g.OnlyAdmin {
+		return slices.Values([]protocol.Identity{g.OwnAdmin()})
+	}
 	policy := g.Policy()
 	accepted := g.accepted.Load()
 	rank := func(key *authz.Key) int {
 		switch {
-		case accepted != nil && *accepted == deviceName(key):
+		case accepted != nil && *accepted == DeviceName(key.Name):
 			return 0
 		case key.Agent != "":
 			return 1

@@ -31,6 +31,8 @@ type Gateway struct {
 	// Policy returns the policy in force, with whose keys the sidecar authenticates its own calls.
 	Policy func() *authz.Policy
 
+	// OnlyAdmin makes it read with the device of [Gateway.Administer] too, for a command that needs that one anyway.
+	OnlyAdmin bool
 	// OnChange, if set, is called when the gateway's settings or plugins may have changed. It must not block.
 	OnChange func()
 

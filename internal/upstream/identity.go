@@ -12,7 +12,7 @@ import (
 // Identity returns who a key is to the gateway.
 func (g *Gateway) Identity(key *authz.Key, policy *authz.Policy) protocol.Identity {
 	who := g.withDevice(key.Device)
-	who.Name = deviceName(key)
+	who.Name = DeviceName(key.Name)
 	who.Role = string(key.Role)
 	who.Quiet = key.Personal()
 	if key.Role == authz.Operator {
@@ -32,7 +32,8 @@ func WithQuestions(who protocol.Identity) protocol.Identity {
 	return who
 }
 
-func deviceName(key *authz.Key) string { return "methodgate key " + key.Name }
+// DeviceName returns what the gateway's list of devices calls that of the key with a name.
+func DeviceName(key string) string { return "methodgate key " + key }
 
 // ownReader returns a device that no key has, since no key hashes to zero.
 func (g *Gateway) ownReader() protocol.Identity {

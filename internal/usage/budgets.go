@@ -51,13 +51,18 @@ func SpentBudget(caller *authn.Caller, accountOf func(people.Person) store.Accou
 			}
 		}
 	}
-	if key := caller.Who.Key; key.Sessions == authz.Private {
-		check(caller.Person.Key(), key.Budgets, "your", keyRule)
+	key := caller.Who.Key
+	if key.Sessions == authz.Private {
+		check(caller.Person.Key(), key.BudgetsAt(now), "your", keyRule)
 	} else {
-		check(caller.Person.Key(), key.Budgets, "this key's", keyRule)
+		check(caller.Person.Key(), key.BudgetsAt(now), "this key's", keyRule)
 	}
-	check(caller.Person, caller.Limits.Budgets, "your", userRule)
+	check(caller.Person, userBudgets(caller, now), "your", userRule)
 	return last
+}
+
+func userBudgets(caller *authn.Caller, now time.Time) quota.Budgets {
+	return caller.Who.Key.UserBudgetsAt(caller.User.ForRules(), caller.Limits.Budgets, now)
 }
 
 func (l *Ledger) spentBudget(caller *authn.Caller) *refusal.Refusal {
@@ -81,7 +86,7 @@ func (l *Ledger) checkBudgets(caller *authn.Caller) *refusal.Refusal {
 	}
 	if l.db != nil && caller.Limits.Budgets != nil {
 		if _, room := l.db.Account(caller.Person); !room {
-			return cannotCount(fmt.Sprintf("it has counted for %d users of this key in two months, which is its limit", store.MaxUsers))
+			return cannotCount(fmt.Sprintf("it has counted for %d users of this key lately, which is its limit", store.MaxUsers))
 		}
 	}
 	return nil
@@ -131,8 +136,26 @@ func (l *Ledger) Account(payer people.Person) (_ store.Account, known bool) {
 // Own returns the budget statuses that a caller may see. What is left of a per-user key's own budget
 // would tell one user what the others spend.
 func (l *Ledger) Own(caller *authn.Caller) []store.BudgetStatus {
-	if key := caller.Who.Key; key != nil && key.Sessions == authz.Private {
-		return l.BudgetStatuses(caller.Person.Key(), key.Budgets)
+	now := l.config.Clock()
+	switch key := caller.Who.Key; {
+	case key == nil:
+		return nil
+	case key.Sessions == authz.Private:
+		return l.BudgetStatuses(caller.Person.Key(), key.BudgetsAt(now))
 	}
-	return l.BudgetStatuses(caller.Person, caller.Limits.Budgets)
+	return l.BudgetStatuses(caller.Person, userBudgets(caller, now))
+}
+
+// Contents returns all totals. With no people the ledger does not run, and then they are those that an earlier run has saved.
+func (l *Ledger) Contents() (store.Contents, error) {
+	l.mu.Lock()
+	db, err := l.db, l.storeErr
+	l.mu.Unlock()
+	switch {
+	case db != nil:
+		return db.Contents(), nil
+	case err == nil && store.Exists(l.config.Dir):
+		return store.Read(l.config.Dir)
+	}
+	return store.Contents{}, err
 }

@@ -38,7 +38,7 @@ func (c call) dedupKeys(payer people.Person) (known, noted []store.DedupKey) {
 func (l *Ledger) count(payer *person, made call, age time.Duration) {
 	known, noted := made.dedupKeys(payer.id)
 	now := l.config.Clock().Round(0)
-	charge := store.Charge{Person: payer.id, User: payer.name, Rule: payer.rule, DedupKeys: noted, Stamped: made.at}
+	charge := store.Charge{Person: payer.id, User: payer.name, Rule: payer.rule, Model: made.model, DedupKeys: noted, Stamped: made.at}
 	charge.At = l.db.When(now, age)
 	if made.at.IsZero() { // nothing will ever show that it is old
 		charge.Stamped = now.AddDate(1, 0, 0)
@@ -51,6 +51,10 @@ func (l *Ledger) count(payer *person, made call, age time.Duration) {
 		}
 	}
 	l.db.Charge(charge)
+	if charge.Amount != (store.Amount{}) {
+		l.checkLevels(l.db.Entry(payer.id))
+		l.checkLevels(l.db.Entry(payer.id.Key()))
+	}
 }
 
 // note records a deduplication key.

@@ -46,6 +46,8 @@ type Config struct {
 	Aborter Aborter // if it is nil, no run is stopped
 	// OnStop is told of each run that has been stopped. It may be nil.
 	OnStop func(Stop)
+	// OnCrossing is called, with the ledger's lock held, when a budget gets low or is spent. It may be nil.
+	OnCrossing func(Crossing)
 	// OnIdle is called, with the ledger's lock held, when all of a person's runs have been counted. It may be nil.
 	OnIdle func(people.Person)
 }
@@ -76,7 +78,8 @@ type Ledger struct {
 	waitingBytes int
 	stops        []job // that are still to be started
 
-	counted   map[people.Person]Counted // since the start, by key
+	counted   map[people.Person]Counted  // since the start, by key
+	low       map[people.Person]struct{} // the users with a budget that was low when it was last looked at
 	estimates map[Cause]int64
 	priceList PriceList     // the last that was read
 	named     *authz.Policy // whose keys the store has the names of
@@ -102,6 +105,7 @@ func New(config Config) *Ledger {
 		running:       map[people.Person]*person{},
 		counted:       map[people.Person]Counted{},
 		estimates:     map[Cause]int64{},
+		low:           map[people.Person]struct{}{},
 		unpriced:      unpriced,
 		unpricedStops: unpricedStops,
 		priceList:     func(string) rawjson.Value { return nil },
@@ -141,7 +145,7 @@ func (l *Ledger) keep(db *store.Store, ran time.Duration) (kept *store.Store, er
 	defer l.config.Report.Recover("the ledger", func() { kept, err = db, report.ErrPanic })
 	if db != nil {
 		l.advance(db, ran)
-		l.nameKeys(db)
+		l.followPolicy(db)
 		err = db.Save()
 		if !errors.Is(err, store.ErrReplaced) {
 			return db, err
@@ -164,6 +168,7 @@ func (l *Ledger) noteStore(db *store.Store, err error) {
 	if db != l.db { // a store that was just opened has missed events
 		l.db = db
 		l.named = nil
+		clear(l.low)
 		l.openGap()
 	}
 }
@@ -182,8 +187,9 @@ func (l *Ledger) advance(db *store.Store, ran time.Duration) {
 	}
 }
 
-// nameKeys tells the store the names of a new policy's keys, so that a bill still has them once a key is revoked.
-func (l *Ledger) nameKeys(db *store.Store) {
+// followPolicy tells the store the names of a new policy's keys, so that a bill still has them once
+// a key is revoked. It also holds every account against the new budgets.
+func (l *Ledger) followPolicy(db *store.Store) {
 	policy := l.config.Policy()
 	l.mu.Lock()
 	isNew := l.named != policy
@@ -197,6 +203,7 @@ func (l *Ledger) nameKeys(db *store.Store) {
 			db.Name(people.OfKey(key.Device), key.Name)
 		}
 	}
+	l.checkAllLevels(db)
 }
 
 // current reports whether nothing has been missed.

@@ -328,7 +328,7 @@ func TestOnlySpendingMakesAnAccount(t *testing.T) {
 		w.admit("al", "main", "r")
 		w.turn(w.key("al", "main"), 5, false)
 		time.Sleep(time.Minute)
-		if entries := must(store.Read(w.dir)); len(entries) != 2 || len(entries[0].Name+entries[1].Name) != len("k"+"al") || len(w.people)+len(w.running) != 0 {
+		if entries := must(store.Read(w.dir)).Entries; len(entries) != 2 || len(entries[0].Name+entries[1].Name) != len("k"+"al") || len(w.people)+len(w.running) != 0 {
 			t.Errorf("the store has %v", entries)
 		}
 	})
@@ -344,7 +344,7 @@ func TestTheStoreLearnsWhichGroupChoseAUsersRule(t *testing.T) {
 			run.Answered(true, "r")
 			w.turn(session, 5, false)
 			time.Sleep(time.Minute)
-			if entries := must(store.Read(w.dir)); entries[0].Rule+entries[1].Rule != want {
+			if entries := must(store.Read(w.dir)).Entries; entries[0].Rule+entries[1].Rule != want {
 				t.Errorf("in the group %s, the store has %v", group, entries)
 			}
 		}
@@ -361,7 +361,7 @@ func TestANameIsSavedBeforeTheRunEnds(t *testing.T) {
 		must(0, os.WriteFile(w.dir+"/usage.db", killed, 0o600))
 		w.start()
 		w.expectTheBill("a kill")
-		if entries := must(store.Read(w.dir)); !slices.ContainsFunc(entries, func(entry store.Entry) bool { return entry.Name == "al" }) {
+		if entries := must(store.Read(w.dir)).Entries; !slices.ContainsFunc(entries, func(entry store.Entry) bool { return entry.Name == "al" }) {
 			t.Errorf("the store has %v, want the name al", entries)
 		}
 	})

@@ -4,10 +4,13 @@ import (
 	"cmp"
 	"regexp"
 	"strings"
+	"time"
 
 	"methodgate/authz"
 	"methodgate/internal/authn"
 	"methodgate/internal/confine/people"
+	"methodgate/internal/usage/quota"
+	"methodgate/internal/usage/store"
 )
 
 // This file says who pays for a session.
@@ -66,6 +69,15 @@ func UserOf(key *authz.Key, name string, rule authz.Match) authz.User {
 	return user
 }
 
+// BudgetsOf returns the budgets that an entry of a key's is held to at a time.
+func BudgetsOf(key *authz.Key, entry store.Entry, now time.Time) quota.Budgets {
+	if entry.Person == entry.Person.Key() {
+		return key.BudgetsAt(now)
+	}
+	user := UserOf(key, entry.Name, entry.Rule)
+	return key.UserBudgetsAt(user, key.LimitsFor(user).Budgets, now)
+}
+
 // callerOf returns a payer as their budgets see them, or nil if their key has gone. A user whose
 // name only another replica knows has just the key's budgets here, and that replica sees to the rest.
 func (l *Ledger) callerOf(p *person) *authn.Caller {
@@ -75,7 +87,7 @@ func (l *Ledger) callerOf(p *person) *authn.Caller {
 	}
 	caller := &authn.Caller{Person: p.id}
 	caller.Who.Key = key
-	caller.User.Name = p.name
+	caller.User = authn.User{Name: p.name, FoldsCase: key.SignIn != nil}
 	rule := p.rule
 	if p.name == "" {
 		entry := l.db.Entry(p.id)

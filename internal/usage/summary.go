@@ -5,6 +5,7 @@ import (
 
 	"methodgate/authz"
 	"methodgate/internal/confine/people"
+	"methodgate/internal/usage/store"
 )
 
 // A Summary is what the ledger has counted since it started, for the metrics.
@@ -22,6 +23,8 @@ type KeySummary struct {
 
 	// Used is the share that is spent of the fullest of its budgets. It is -1 with none, or while the store cannot be read.
 	Used float64
+	// UsersPast counts its users who have a budget at each level, or beyond.
+	UsersPast map[store.Level]int
 }
 
 // Summary returns a copy, with the given keys.
@@ -35,10 +38,11 @@ func (l *Ledger) Summary(keys []*authz.Key) Summary {
 	for _, cause := range Causes() {
 		summary.Estimates[cause] = l.estimates[cause]
 	}
+	usersPast := l.usersPast()
 	for _, key := range keys {
 		id := people.OfKey(key.Device)
-		of := KeySummary{Key: key, Counted: l.counted[id], Used: -1}
-		for _, status := range l.statuses(id, key.Budgets) {
+		of := KeySummary{Key: key, Counted: l.counted[id], Used: -1, UsersPast: usersPast[id]}
+		for _, status := range l.statuses(id, key.BudgetsAt(l.config.Clock())) {
 			of.Used = max(of.Used, status.Share())
 		}
 		summary.Keys = append(summary.Keys, of)

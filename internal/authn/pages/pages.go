@@ -26,6 +26,8 @@ const (
 	Login    Path = "/methodgate/login"
 	Callback Path = "/methodgate/callback"
 	Logout   Path = "/methodgate/logout"
+	Owner    Path = "/methodgate/owner"
+	Usage    Path = "/methodgate/v1/usage"
 
 	// Plugin is the script that adds the link to the account. The Control UI loads one only from such a path.
 	Plugin Path = "/__openclaw__/plugins/control-ui/methodgate/1/index.js"
@@ -42,17 +44,22 @@ const (
 	NobodyPage  Template = "nobody"
 	AccountPage Template = "account"
 	LogoutPage  Template = "logout"
+	OwnerPage   Template = "owner"
 )
 
 var (
 	//go:embed pages.html
 	pagesText string
+	//go:embed owner.html
+	ownerText string
+	//go:embed owner.js
+	ownerScript string
 	//go:embed storage.js
 	storageScript string
 	//go:embed plugin.js
 	pluginScript string
 
-	templates = sync.OnceValue(func() *template.Template { return template.Must(template.New("").Parse(pagesText)) })
+	templates = sync.OnceValue(func() *template.Template { return template.Must(template.New("").Parse(pagesText + ownerText)) })
 )
 
 // A Site is where the pages are.
@@ -110,12 +117,13 @@ type view struct {
 	Site
 	Host, Socket, Nonce string
 	Back                string // where the way on leads
-	Storage             template.JS
+	Storage, Owner      template.JS
 }
 
 // Show sends a page that loads nothing from elsewhere, and that no other page can frame.
 func (s Site) Show(w http.ResponseWriter, r *http.Request, status int, name Template, page Page) {
 	shown := view{Page: page, Site: s, Host: r.Host, Nonce: rand.Text(), Back: s.Next(page.Next), Storage: template.JS(storageScript)}
+	shown.Owner = template.JS(ownerScript)
 	if s.Origin != "" {
 		_, shown.Host, _ = strings.Cut(s.Origin, "://")
 		shown.Socket = "ws" + strings.TrimPrefix(s.Origin, "http") + s.Base

@@ -52,6 +52,9 @@ func (c Condition) Message() string {
 
 // A Board has the conditions that hold. It is safe for concurrent use. A nil board has none.
 type Board struct {
+	// OnChange, if set, is told of each beginning that is logged, and of its end. It must not block.
+	OnChange func(condition Condition, holds bool)
+
 	log *slog.Logger
 
 	mu     sync.Mutex
@@ -82,6 +85,9 @@ func (b *Board) Set(condition Condition, cause error) {
 		now.loggedAt = time.Now()
 	}
 	b.states[condition] = now
+	if b.OnChange != nil && now.logged != was.logged {
+		b.OnChange(condition, now.logged)
+	}
 	b.mu.Unlock()
 
 	name := slog.String("condition", string(condition))

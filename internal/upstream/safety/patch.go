@@ -90,6 +90,53 @@ func withValueAt(object rawjson.Value, path Path, value rawjson.Value) rawjson.V
 	return object.Object().With(path[0], value).Value()
 }
 
+// Inverse returns the changes that take some others back. source is the config as it was written before those.
+func Inverse(source rawjson.Value, changes []Change) (back []Change) {
+	for _, change := range changes {
+		path := change.Path
+		for len(path) > 1 && valueAt(source, path[:len(path)-1]) == nil {
+			path = path[:len(path)-1]
+		}
+		old := valueAt(source, path)
+		if old == nil {
+			old = rawjson.Value("null")
+		}
+		back = append(back, Change{Path: path, Value: old})
+	}
+	return back
+}
+
+// ListsAt returns the paths of the lists that a config has at a path, or below it, with plain dots.
+func ListsAt(source rawjson.Value, path Path) (lists []string) {
+	value := valueAt(source, path)
+	if value.IsArray() {
+		return []string{strings.Join(path, ".")}
+	}
+	for _, member := range value.Object() {
+		lists = append(lists, ListsAt(source, path.Child(string(member.Name)))...)
+	}
+	return lists
+}
+
+// AreMade reports whether a config, as it is written, has the values of some changes. A later change of a setting wins.
+func AreMade(source rawjson.Value, changes []Change) bool {
+	var wanted rawjson.Value
+	for _, change := range changes {
+		wanted = withValueAt(wanted, change.Path, change.Value)
+	}
+	return !slices.ContainsFunc(changes, func(change Change) bool {
+		return compact(valueAt(source, change.Path)) != compact(valueAt(wanted, change.Path))
+	})
+}
+
+func compact(value rawjson.Value) string {
+	var text bytes.Buffer
+	if json.Compact(&text, value) != nil { // it is missing
+		return "null"
+	}
+	return text.String()
+}
+
 // ByFile groups changes by the file of the config that each belongs in, in the order of their first
 // changes. The gateway refuses a patch that spans two files.
 func (r Revision) ByFile(changes []Change) (groups [][]Change) {

@@ -60,6 +60,9 @@ func (r Revision) keepsToWorkspace(entry Path) bool {
 	return r.Get("tools.fs.workspaceOnly").IsTrue()
 }
 
+// HasEveryTool reports whether no list narrows an agent's tools.
+func (r Revision) HasEveryTool(agent string) bool { return r.hasEveryTool(r.entryOf(agent)) }
+
 // Tools returns the tools on an agent's lists. It is empty for one that has every tool.
 func (r Revision) Tools(agent string) []string { return r.toolsOf(r.entryOf(agent)) }
 

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 )
@@ -90,6 +89,8 @@ type Budget struct {
 	Tokens int64
 	Per    Period
 	Cost   Money // in place of Tokens
+
+	Added Allowance // of those, what top-ups have added for this period
 }
 
 // Covers reports whether whoever keeps to another budget keeps to this one too.
@@ -100,19 +101,15 @@ func (b Budget) Covers(other Budget) bool {
 
 // String returns the budget as the policy file writes it, or "" if there is no limit.
 func (b Budget) String() string {
-	amount := strconv.FormatInt(b.Tokens, 10)
-	switch {
-	case b.Cost > 0:
-		amount = b.Cost.String()
-	case b.Tokens == 0:
+	if b.Cost == 0 && b.Tokens == 0 {
 		return ""
-	case b.Tokens >= 1e6 && b.Tokens%1e4 == 0:
-		decimals := strings.TrimRight(fmt.Sprintf(".%06d", b.Tokens%1e6), "0")
-		amount = strconv.FormatInt(b.Tokens/1e6, 10) + strings.TrimSuffix(decimals, ".") + "M"
-	case b.Tokens%1e3 == 0:
-		amount = strconv.FormatInt(b.Tokens/1e3, 10) + "k"
 	}
-	return amount + "/" + string(b.Per)
+	return Allowance{Tokens: b.Tokens, Cost: b.Cost}.String() + "/" + string(b.Per)
+}
+
+// Base returns the budget without its top-ups.
+func (b Budget) Base() Budget {
+	return Budget{Tokens: b.Tokens - b.Added.Tokens, Cost: b.Cost - b.Added.Cost, Per: b.Per}
 }
 
 // Budgets must each have room for a run to start. None is no limit.
@@ -163,15 +160,8 @@ func ParseBudget(text string) (Budget, error) {
 	default:
 		return budget, errors.New("a budget has no such period")
 	}
-	const most = 1e18
-	switch parsed.unit {
-	case "requests":
-		return budget, errors.New("requests are limited by rate")
-	case "usd":
-		billionths, err := parsed.count(int64(Dollar), most)
-		budget.Cost = Money(billionths)
-		return budget, err
-	}
-	budget.Tokens, err = parsed.count(1, most)
+	amount, err := parsed.allowance()
+	budget.Tokens = amount.Tokens
+	budget.Cost = amount.Cost
 	return budget, err
 }

@@ -25,6 +25,11 @@ func (a Amount) Plus(b Amount) Amount {
 	return Amount{Tokens: sum(a.Tokens, b.Tokens), Cost: sum(a.Cost, b.Cost), Unpriced: sum(a.Unpriced, b.Unpriced)}
 }
 
+// Minus returns what a has beyond b.
+func (a Amount) Minus(b Amount) Amount {
+	return Amount{Tokens: max(a.Tokens-b.Tokens, 0), Cost: max(a.Cost-b.Cost, 0), Unpriced: max(a.Unpriced-b.Unpriced, 0)}
+}
+
 func sum[N ~int64](a, b N) N { return a + min(b, math.MaxInt64-a) }
 
 // A quarter is a quarter of an hour, counted from 1970. Every time zone begins its hours and
@@ -34,6 +39,14 @@ type quarter int64
 const quarterSeconds = 15 * 60
 
 func quarterOf(t time.Time) quarter { return quarter(max(t.Unix(), 0) / quarterSeconds) }
+
+func (q quarter) time() time.Time { return time.Unix(int64(q)*quarterSeconds, 0) }
+
+// noon returns the quarter that stands for the whole of a day, where only days matter. It stays in that day if the zone changes.
+func (q quarter) noon(zone *time.Location) quarter {
+	year, month, day := q.time().In(zone).Date()
+	return quarterOf(time.Date(year, month, day, 12, 0, 0, 0, zone))
+}
 
 // An Account is what one person, or one key, has spent. The zero value is nothing.
 //
@@ -79,15 +92,36 @@ func accountOf(spans []span) Account {
 
 func (a Account) with(added span) Account { return accountOf(append(slices.Collect(a.spans()), added)) }
 
-// within drops the quarters before oldest, and moves those after newest into it.
-func (a Account) within(oldest, newest quarter) Account {
+// A horizon says what is kept of an account.
+type horizon struct {
+	oldest quarter // what is before this is dropped
+	exact  quarter // what is before this is kept by the day, since no budget needs it
+	newest quarter // what is after this moves here
+	zone   *time.Location
+}
+
+func (a Account) within(h horizon) Account {
 	var kept []span
 	for next := range a.spans() {
-		if next.at >= oldest {
-			kept = append(kept, span{at: min(next.at, newest), Amount: next.Amount})
+		if next.at < h.exact {
+			next.at = next.at.noon(h.zone)
+		}
+		if next.at >= h.oldest {
+			kept = append(kept, span{at: min(next.at, h.newest), Amount: next.Amount})
 		}
 	}
 	return accountOf(kept)
+}
+
+// All yields what was spent in each quarter of an hour, in their order.
+func (a Account) All() iter.Seq2[time.Time, Amount] {
+	return func(yield func(time.Time, Amount) bool) {
+		for next := range a.spans() {
+			if !yield(next.at.time(), next.Amount) {
+				return
+			}
+		}
+	}
 }
 
 // Between returns what was spent from one time until before another.

@@ -55,7 +55,7 @@ func (s *Store) Wants(stamped, gatewaysClock time.Time) bool {
 	defer s.mu.Unlock()
 	since := s.state.watermark
 	if s.state.complete.IsZero() {
-		since = oldestKept(since)
+		since = oldestExact(since)
 	}
 	since = earlier(since, gatewaysClock.Add(-margin/4)) // for a clock that is before the watermark
 	return !stamped.Before(later(since, s.state.imported))
@@ -109,6 +109,6 @@ func (s *Store) CheckClock(clock time.Time, ran time.Duration) bool {
 	s.state.watermark = earlier(s.state.watermark, clock.Add(-margin))
 	s.state.imported = earlier(s.state.imported, clock)
 	s.state.latest = clock
-	s.trim(0, quarterOf(clock))
+	s.trim(horizon{newest: quarterOf(clock)})
 	return true
 }

@@ -12,8 +12,6 @@ import (
 	"sync"
 	"time"
 
-	"methodgate/authz"
-	"methodgate/internal/confine/people"
 	"methodgate/internal/durable"
 )
 
@@ -118,8 +116,9 @@ func (f *file) load(now time.Time) (*Store, error) {
 		err = f.keepCopy(".damaged", "is damaged, so all is counted again from what the gateway still has")
 	case errors.Is(err, errDamaged):
 		err = f.keepCopy(".damaged", "is damaged, so its later part is counted again from what the gateway still has")
-	case err == nil && found.snapshot == 0:
-		err = f.keepCopy(".format1", "is written anew in format 2, which earlier releases cannot read")
+	case found.whole && found.version < formatVersion:
+		const anew = "is written anew in format %d, which earlier releases cannot read"
+		err = f.keepCopy(fmt.Sprint(".format", found.version), fmt.Sprintf(anew, formatVersion))
 	case err == nil:
 		f.left = info
 		f.checksum = found.checksum
@@ -128,6 +127,7 @@ func (f *file) load(now time.Time) (*Store, error) {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, io.ErrUnexpectedEOF) { // a crash cuts the last save short
 		return nil, err
 	}
+	db.zone = now.Location()
 	return db, nil
 }
 
@@ -167,22 +167,20 @@ func read(path string) (*reading, fs.FileInfo, error) {
 
 func (r *reading) read(content io.ReaderAt, size int64) error {
 	in := bufio.NewReader(io.NewSectionReader(content, 0, size))
+	defer func() {
+		if r.version < formatVersion { // which kept this month and the last
+			r.db.state.began = oldestExact(r.db.state.watermark)
+		}
+	}()
 	if start, _ := in.Peek(pageHeader + 4); isFormat1(start) {
+		r.version = 1
 		return r.readFormat1(content, size)
 	}
-	err := r.readFormat2(in)
+	err := r.readFrames(in)
 	if !r.whole && (err == nil || errors.Is(err, io.ErrUnexpectedEOF)) {
 		return errDamaged
 	}
 	return err
-}
-
-// An Entry is one account as the file has it.
-type Entry struct {
-	Person people.Person
-	Name   string      // of a user or a key; empty for a user who has only been to another replica
-	Rule   authz.Match // that of the user's rule at their last run, if it went by a group
-	Account
 }
 
 // Exists reports whether a folder has a store.
@@ -191,19 +189,16 @@ func Exists(dir string) bool {
 	return dir != "" && err == nil
 }
 
-// Read returns the accounts in a folder, whether or not a sidecar is using it.
-func Read(dir string) (entries []Entry, err error) {
+// Read returns the totals in a folder, whether or not a sidecar is using it.
+func Read(dir string) (Contents, error) {
 	found, _, err := read(filepath.Join(dir, fileName))
 	if errors.Is(err, errDamaged) {
-		return nil, fmt.Errorf("%w: a sidecar that starts on it counts again from what the gateway still has", err)
+		return Contents{}, fmt.Errorf("%w: a sidecar that starts on it counts again from what the gateway still has", err)
 	}
 	if err != nil && !errors.Is(err, io.ErrUnexpectedEOF) { // which a save that is under way gives too
-		return nil, err
+		return Contents{}, err
 	}
-	for person, account := range found.db.accounts {
-		entries = append(entries, Entry{Person: person, Name: found.db.names[person], Rule: found.db.rules[person], Account: account})
-	}
-	return entries, nil
+	return found.db.Contents(), nil
 }
 
 // Save writes what has changed. It first looks whether the file is as it left it. If not, the

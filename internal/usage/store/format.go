@@ -16,7 +16,7 @@ import (
 	"methodgate/internal/usage/quota"
 )
 
-// Format 2 is a line that names it, and then frames. A frame is its length and its checksum, in
+// Format 3 is a line that names it, and then frames. A frame is its length and its checksum, in
 // four bytes each, big-endian, and then records. The checksum is the CRC-32 of the records, carried
 // on from the frame before, so a frame is good only at its own position.
 //
@@ -25,6 +25,8 @@ import (
 //
 //	a  person, text, text         an [Account], and its user's name
 //	d  person, quarter, amount    added to an account
+//	m  person, text, text         a model, and an account that is added to the person's for that model
+//	b  time                       when the store's totals begin
 //	n  person, text               the name of a user or of a key
 //	r  person, text               the match of a user's rule, if that goes by a group
 //	f  8 bytes, day               a deduplication key, and until when it is kept
@@ -33,8 +35,10 @@ import (
 //
 // The file starts with a snapshot, whose last frame ends in the state. Each save adds one frame
 // that ends in the state too. So a file that is cut anywhere after its snapshot is an older store.
+//
+// Format 2 is the same, without m and b.
 const (
-	formatVersion = 2
+	formatVersion = 3
 	formatLine    = "methodgate usage %d\n"
 
 	maxFrameBytes = 4 << 20
@@ -61,6 +65,10 @@ func appendAbout(b []byte, letter byte, person people.Person) []byte {
 
 func appendSpending(b []byte, person people.Person, spent span) []byte {
 	return appendAmount(appendNumber(appendAbout(b, 'd', person), spent.at), spent.Amount)
+}
+
+func appendModel(b []byte, person people.Person, model string, added Account) []byte {
+	return appendText(appendText(appendAbout(b, 'm', person), model), string(added))
 }
 
 func appendName(b []byte, person people.Person, name string) []byte {
@@ -153,22 +161,23 @@ func (d *decoder) time() time.Time {
 // A reading is a file's contents, as far as they are good.
 type reading struct {
 	db       *Store
+	version  int
 	whole    bool // the store is one that was saved
 	checksum uint32
 	snapshot int64 // bytes
 	added    map[people.Person][]span
 }
 
-// readFormat2 returns errDamaged at the first bad frame, and [io.ErrUnexpectedEOF] if the last one is cut short.
-func (r *reading) readFormat2(in *bufio.Reader) error {
+// readFrames returns errDamaged at the first bad frame, and [io.ErrUnexpectedEOF] if the last one is cut short.
+func (r *reading) readFrames(in *bufio.Reader) error {
 	line, _ := in.ReadSlice('\n') // what is cut short names no format
-	var version int
-	if _, err := fmt.Sscanf(string(line), formatLine, &version); err != nil || version < formatVersion {
+	if _, err := fmt.Sscanf(string(line), formatLine, &r.version); err != nil || r.version < 2 {
 		return errDamaged
 	}
-	if version > formatVersion {
-		return fmt.Errorf("it has format %d, and this methodgate reads format %d: use a newer one", version, formatVersion)
+	if r.version > formatVersion {
+		return fmt.Errorf("it has format %d, and this methodgate reads format %d: use a newer one", r.version, formatVersion)
 	}
+
 	r.added = map[people.Person][]span{}
 	defer r.addUp()
 	var records []byte
@@ -217,6 +226,12 @@ func (r *reading) apply(records []byte) bool {
 		case 'd':
 			person := in.person()
 			r.added[person] = append(r.added[person], span{at: quarter(in.number()), Amount: in.amount()})
+		case 'm':
+			person := in.person()
+			model := string(in.text())
+			db.addToModel(person, model, Account(in.text()))
+		case 'b':
+			db.state.began = in.time()
 		case 'n':
 			person := in.person()
 			db.names[person] = string(in.text())
@@ -230,7 +245,9 @@ func (r *reading) apply(records []byte) bool {
 			model := string(in.text())
 			db.prices[model] = Price{Input: quota.Money(in.number()), Output: quota.Money(in.number())}
 		case 's':
+			began := db.state.began
 			db.state = state{lineage: in.number(), watermark: in.time(), imported: in.time(), complete: in.time(), latest: in.time()}
+			db.state.began = began
 			r.whole = true
 		default:
 			in.fail()
@@ -278,6 +295,11 @@ func (s *Store) snapshotLocked() *snapshot {
 			made.add(appendName(made.records, person, name))
 		}
 	}
+	for person, own := range s.models {
+		for _, known := range own {
+			made.add(appendModel(made.records, person, known.Model, known.Account))
+		}
+	}
 	for person, rule := range s.rules {
 		made.add(appendRule(made.records, person, rule))
 	}
@@ -287,6 +309,7 @@ func (s *Store) snapshotLocked() *snapshot {
 	for model, price := range s.prices {
 		made.add(appendPrice(made.records, model, price))
 	}
+	made.add(appendNumber(append(made.records, 'b'), max(s.state.began.Unix(), 0)))
 	made.records = appendState(made.records, s.state)
 	made.endFrame()
 	return made

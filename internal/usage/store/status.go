@@ -82,6 +82,9 @@ func (s BudgetStatus) String() string {
 	if s.Budget.Per == quota.Day {
 		period = "today"
 	}
+	if s.Budget.Added != (quota.Allowance{}) {
+		period += ", with a top-up of " + s.Budget.Added.String()
+	}
 	if s.Budget.Cost > 0 {
 		return fmt.Sprintf("$%.2f of %s %s", s.Spent.Cost.Dollars(), amount, period)
 	}
@@ -98,13 +101,14 @@ type Report[N int64 | quota.Money] struct {
 	Unit   string       `json:"unit,omitempty"`
 	Spent  N            `json:"spent"`
 	Budget N            `json:"budget,omitempty"`
+	TopUp  N            `json:"top_up,omitempty"` // of the budget
 	Left   *N           `json:"left,omitempty"`
 	Period quota.Period `json:"period"`
 	Renews time.Time    `json:"renews"`
 }
 
-func reportOf[N int64 | quota.Money](s BudgetStatus, spent, budget N) Report[N] {
-	report := Report[N]{Spent: spent, Budget: budget, Period: s.Budget.Per, Renews: s.Renews.UTC()}
+func reportOf[N int64 | quota.Money](s BudgetStatus, spent, budget, topUp N) Report[N] {
+	report := Report[N]{Spent: spent, Budget: budget, TopUp: topUp, Period: s.Budget.Per, Renews: s.Renews.UTC()}
 	if budget > 0 {
 		report.Left = new(max(budget-spent, 0))
 	}
@@ -112,12 +116,14 @@ func reportOf[N int64 | quota.Money](s BudgetStatus, spent, budget N) Report[N] 
 }
 
 // InTokens returns the report of the tokens.
-func (s BudgetStatus) InTokens() Report[int64] { return reportOf(s, s.Spent.Tokens, s.Budget.Tokens) }
+func (s BudgetStatus) InTokens() Report[int64] {
+	return reportOf(s, s.Spent.Tokens, s.Budget.Tokens, s.Budget.Added.Tokens)
+}
 
 // MarshalJSON writes the report in the budget's own unit.
 func (s BudgetStatus) MarshalJSON() ([]byte, error) {
 	if s.Budget.Cost > 0 {
-		report := reportOf(s, s.Spent.Cost, s.Budget.Cost)
+		report := reportOf(s, s.Spent.Cost, s.Budget.Cost, s.Budget.Added.Cost)
 		report.Unit = "usd"
 		return json.Marshal(report)
 	}

@@ -4,8 +4,10 @@ import (
 	"crypto/rand"
 	"encoding/binary"
 	"maps"
+	"slices"
 	"sync"
 	"time"
+	"unique"
 
 	"methodgate/authz"
 	"methodgate/internal/confine/people"
@@ -13,13 +15,17 @@ import (
 )
 
 const (
-	// MaxUsers bounds one key's people who have spent anything this month or last. One beyond
-	// that counts only toward the key.
+	// MaxUsers bounds one key's people who have an account. One beyond that counts only toward
+	// the key. From half of it on, those who have spent nothing this month or last lose theirs.
 	MaxUsers = 200_000
 
 	maxDedupKeys    = 4 << 20 // see [Store.Advance]
 	maxPendingNames = 50_000
 	maxPrices       = 1000
+	maxModels       = 64 // of one person; further ones are not told apart
+
+	// Months is how many the store keeps, the present one included.
+	Months = 13
 
 	// margin is how far the watermark stays behind the clocks. One that steps back by less changes nothing.
 	margin = 48 * time.Hour
@@ -48,8 +54,10 @@ type Store struct {
 	mu        sync.Mutex // guards the rest
 	state     state
 	accounts  map[people.Person]Account
-	users     map[people.Person]int // by key, how many of the accounts are its people's
-	dedupKeys map[DedupKey]int32    // the value is the expiry, in Unix days
+	models    map[people.Person][]ModelAccount // of people, and not of keys; a slice is replaced, and never changed
+	zone      *time.Location                   // of the days
+	users     map[people.Person]int            // by key, how many of the accounts are its people's
+	dedupKeys map[DedupKey]int32               // the value is the expiry, in Unix days
 	prices    map[string]Price
 	rules     map[people.Person]authz.Match // of the users whose rule goes by a group, which their name does not tell
 	names     map[people.Person]string      // of users and of keys, which their ids do not tell
@@ -65,13 +73,17 @@ type state struct {
 	imported  time.Time // everything before this has been counted, though there are no deduplication keys of it
 	complete  time.Time // when nothing was known to be missing; zero until the first catch-up has ended
 	latest    time.Time // the last charge
+	began     time.Time // it knows nothing of what was spent before this
 }
 
 func newStore(now time.Time) *Store {
 	var random [8]byte
 	_, _ = rand.Read(random[:]) // documented never to fail
+	watermark := now.Add(-margin).Round(0)
 	return &Store{
-		state:     state{lineage: int64(binary.BigEndian.Uint64(random[:]) >> 1), watermark: now.Add(-margin).Round(0)},
+		zone:      now.Location(),
+		models:    map[people.Person][]ModelAccount{},
+		state:     state{lineage: int64(binary.BigEndian.Uint64(random[:]) >> 1), watermark: watermark, began: oldestExact(watermark)},
 		accounts:  map[people.Person]Account{},
 		users:     map[people.Person]int{},
 		dedupKeys: map[DedupKey]int32{},
@@ -93,13 +105,6 @@ func (s *Store) account(person people.Person) (_ Account, room bool) {
 	return account, exists || person == person.Key() || s.users[person.Key()] < MaxUsers
 }
 
-// Entry returns what the store has of a person, or of a key.
-func (s *Store) Entry(person people.Person) Entry {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return Entry{Person: person, Name: s.names[person], Rule: s.rules[person], Account: s.accounts[person]}
-}
-
 // put sets an account, or removes an empty one.
 func (s *Store) put(person people.Person, account Account) {
 	_, existed := s.accounts[person]
@@ -112,6 +117,7 @@ func (s *Store) put(person people.Person, account Account) {
 		return
 	}
 	delete(s.accounts, person)
+	delete(s.models, person)
 	delete(s.rules, person)
 	delete(s.names, person)
 	if existed && isUser {
@@ -132,6 +138,7 @@ type Charge struct {
 	Person    people.Person
 	User      string      // their name, if it is known
 	Rule      authz.Match // that of their rule, if the name is known and the rule goes by a group
+	Model     string
 	Amount    Amount
 	At        time.Time // by the sidecar's clock
 	DedupKeys []DedupKey
@@ -167,12 +174,28 @@ func (s *Store) spend(charge Charge) {
 		s.put(payer, account.with(spent))
 		s.unsaved.log = appendSpending(s.unsaved.log, payer, spent)
 	}
+	if s.accounts[charge.Person] != "" {
+		spent.at = spent.at.noon(s.zone)
+		s.addToModel(charge.Person, charge.Model, accountOf([]span{spent}))
+		s.unsaved.log = appendModel(s.unsaved.log, charge.Person, charge.Model, accountOf([]span{spent}))
+	}
 	s.state.latest = later(s.state.latest, charge.At)
 	s.name(charge.Person, charge.User)
 	if charge.User != "" && s.accounts[charge.Person] != "" && s.rules[charge.Person] != charge.Rule {
 		s.setRule(charge.Person, charge.Rule)
 		s.unsaved.log = appendRule(s.unsaved.log, charge.Person, charge.Rule)
 	}
+}
+
+func (s *Store) addToModel(person people.Person, model string, added Account) {
+	own := slices.Clone(s.models[person])
+	switch i := slices.IndexFunc(own, func(known ModelAccount) bool { return known.Model == model }); {
+	case i >= 0:
+		own[i].Account = accountOf(slices.AppendSeq(slices.Collect(own[i].spans()), added.spans()))
+	case len(own) < maxModels:
+		own = append(own, ModelAccount{Model: unique.Make(model).Value(), Account: added}) // which shares the name's memory
+	}
+	s.models[person] = slices.Clip(own)
 }
 
 func (s *Store) setRule(person people.Person, rule authz.Match) {
@@ -232,19 +255,40 @@ func (s *Store) forget() {
 	watermark := dayOf(s.state.watermark)
 	maps.DeleteFunc(s.dedupKeys, func(_ DedupKey, until int32) bool { return until < watermark })
 	s.dedupKeys = maps.Collect(maps.All(s.dedupKeys)) // a new map, since the old one would keep the size of its busiest days
-	maps.DeleteFunc(s.names, func(person people.Person, _ string) bool { return s.accounts[person] == "" })
+	maps.DeleteFunc(s.names, func(person people.Person, _ string) bool {
+		return s.accounts[person] == "" && person != person.Key() // purge finds a revoked key by its name
+	})
 	s.pending = 0
-	s.trim(quarterOf(oldestKept(s.state.watermark)), quarterOf(s.state.latest))
+
+	exact := oldestExact(s.state.watermark)
+	oldest := exact.AddDate(0, 2-Months, -3)
+	s.state.began = later(s.state.began, oldest)
+	for person, account := range s.accounts {
+		if s.users[person.Key()] > MaxUsers/2 && person != person.Key() && account.Since(exact) == (Amount{}) {
+			s.put(person, "")
+		}
+	}
+	s.trim(horizon{oldest: quarterOf(oldest), exact: quarterOf(exact), newest: quarterOf(s.state.latest), zone: s.zone})
 }
 
-func (s *Store) trim(oldest, newest quarter) {
+func (s *Store) trim(kept horizon) {
+	ofModels := horizon{oldest: kept.oldest, newest: kept.newest.noon(s.zone)}
+	for person, own := range s.models {
+		var trimmed []ModelAccount
+		for _, known := range own {
+			if known.Account = known.within(ofModels); known.Account != "" {
+				trimmed = append(trimmed, known)
+			}
+		}
+		s.models[person] = trimmed
+	}
 	for person, account := range s.accounts {
-		s.put(person, account.within(oldest, newest))
+		s.put(person, account.within(kept))
 	}
 	s.unsaved.whole = true
 }
 
-// oldestKept returns a time before the start of last month, in any time zone.
-func oldestKept(now time.Time) time.Time {
+// oldestExact returns a time before the start of last month, in any time zone.
+func oldestExact(now time.Time) time.Time {
 	return quota.Month.StartIn(now.Add(-day), time.UTC).AddDate(0, -1, -1)
 }

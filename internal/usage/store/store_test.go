@@ -73,7 +73,7 @@ func expectSample(t *testing.T, dir string) {
 	if got := spent(db, person("Zoë"), at("2026-12-25T00")); got != "[0 0 7 15]" {
 		t.Errorf("on the next day, the user has %s", got)
 	}
-	if !slices.ContainsFunc(must(Read(dir)), func(entry Entry) bool { return entry.Name == "Zoë" }) {
+	if !slices.ContainsFunc(must(Read(dir)).Entries, func(entry Entry) bool { return entry.Name == "Zoë" }) {
 		t.Error("the name is lost")
 	}
 }
@@ -96,7 +96,7 @@ func TestEachFormatOpensWhole(t *testing.T) {
 	now := at("2026-12-24T10")
 	db := must(Open(dir, now, ignore))
 	defer db.Close()
-	if got := spent(db, person("").Key(), now); got != "[7260 7260 7260 7260]" || len(must(Read(dir))) != 121 {
+	if got := spent(db, person("").Key(), now); got != "[7260 7260 7260 7260]" || len(must(Read(dir)).Entries) != 121 {
 		t.Errorf("120 users have %s", got)
 	}
 	if db.Wants(at("2026-11-29T23"), at("2026-11-30T00")) || !bytes.Equal(must(os.ReadFile(dir+"/usage.db.format1")), frozen("usage1-pages.db")) {
@@ -109,7 +109,7 @@ func TestGroupRecordsOpenWhole(t *testing.T) {
 	want := map[string]authz.Match{"in the snapshot": "group:lab", "in the log": "group:staff"}
 	for range 2 { // the second time as the first has left it
 		got := map[string]authz.Match{}
-		for _, entry := range must(Read(dir)) {
+		for _, entry := range must(Read(dir)).Entries {
 			if entry.Rule != "" {
 				got[entry.Name] = entry.Rule
 			}
@@ -150,8 +150,8 @@ func TestLastMonthIsKeptAndNoMore(t *testing.T) {
 		t.Errorf("at the end of December it has %v", account.Since(time.Time{}))
 	}
 	db.Advance(at("2027-02-05T00"), at("2027-02-05T00"), 1000*time.Hour)
-	if must(0, db.Save()); len(must(Read(db.file.dir))) != 0 || len(db.names)+len(db.rules)+db.users[person("").Key()] != 0 {
-		t.Errorf("old periods are kept: %v", must(Read(db.file.dir)))
+	if must(0, db.Save()); len(must(Read(db.file.dir)).Entries) != 0 || len(db.names)+len(db.rules)+db.users[person("").Key()] != 0 {
+		t.Errorf("old periods are kept: %v", must(Read(db.file.dir)).Entries)
 	}
 }
 
@@ -172,8 +172,8 @@ func TestWhatIsDoneToTheFileWhileItIsInUse(t *testing.T) {
 		db.file.notice = func(string) { noticed = true }
 		meddle(dir, backup)
 		must(0, db.Save())
-		if _, err := Open(dir, time.Now(), ignore); err == nil || !noticed || len(must(Read(dir))) != 4 {
-			t.Errorf("%s: noticed: %v; a second sidecar gets %v; the file has %v", name, noticed, err, must(Read(dir)))
+		if _, err := Open(dir, time.Now(), ignore); err == nil || !noticed || len(must(Read(dir)).Entries) != 4 {
+			t.Errorf("%s: noticed: %v; a second sidecar gets %v; the file has %v", name, noticed, err, must(Read(dir)).Entries)
 		}
 		_, err := os.Stat(dir + "/usage.db.damaged")
 		if want := name == "damaged" || name == "emptied"; want != (err == nil) {

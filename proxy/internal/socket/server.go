@@ -83,6 +83,13 @@ func (s *Server) KeyConnections() map[string]int {
 	return counts
 }
 
+// HolderConnections returns how many connections each key, and each user of one, has.
+func (s *Server) HolderConnections() map[authn.Holder]int {
+	s.registry.mu.Lock()
+	defer s.registry.mu.Unlock()
+	return maps.Clone(s.registry.byHolder)
+}
+
 // Drain is called after [admit.Gate.Stop]. It waits until the answers in flight have arrived or ctx ends.
 // Then it closes every connection, and waits for the closing handshakes.
 func (s *Server) Drain(ctx context.Context) {

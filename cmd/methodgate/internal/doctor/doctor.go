@@ -1,5 +1,5 @@
 // Package doctor checks a sidecar's settings against its gateway. It authenticates as
-// the keys would and calls only methods that read.
+// the sidecar would, and calls only methods that read.
 package doctor
 
 import (
@@ -61,7 +61,6 @@ type Setup struct {
 	Provider  *openid.Provider  // nil with no handshake
 	PublicURL string            // an origin; may be empty
 	BasePath  string
-	Profile   authz.Profile
 	Policy    *authz.Policy
 	Now       time.Time
 }
@@ -115,6 +114,18 @@ func Examine(ctx context.Context, s Setup) Report {
 	return Report{Findings: run.findings, Settings: run.snapshot.Revision, Unrecorded: run.unrecorded}
 }
 
+// ExamineAgent runs only the checks that a new key of an agent needs to pass. It authenticates as no key.
+func ExamineAgent(ctx context.Context, s Setup, agent string) Report {
+	run := &exam{Setup: s}
+	if run.reach(ctx) {
+		run.readSettings(ctx)
+		run.checkProxies(ctx)
+		run.checkAgent(ctx, agent)
+		run.checkOpenAI()
+	}
+	return Report{Findings: run.findings, Settings: run.snapshot.Revision}
+}
+
 func (e *exam) reach(ctx context.Context) bool {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
@@ -153,15 +164,15 @@ func (e *exam) checkRelease() {
 	unknown := slices.DeleteFunc(slices.Clone(e.methods), e.Policy.Knows)
 	switch {
 	case e.methods == nil:
-		e.skip("profile", "whether "+string(e.Profile)+" fits the gateway")
+		e.skip("profile", "whether "+string(e.Policy.Profile())+" fits the gateway")
 	case len(unknown) == 0:
-		e.add("profile", OK, fmt.Sprintf("%s covers all %d methods that the gateway advertises", e.Profile, len(e.methods)), "")
-	case e.Profile == authz.Auto:
+		e.add("profile", OK, fmt.Sprintf("%s covers all %d methods that the gateway advertises", e.Policy.Profile(), len(e.methods)), "")
+	case e.Policy.Profile() == authz.Auto:
 		e.add("profile", OK,
 			fmt.Sprintf("auto leaves %d of %d advertised methods for the gateway to judge", len(unknown), len(e.methods)), "")
 	default:
 		e.add("profile", Warn,
-			fmt.Sprintf("%s does not know %d of the gateway's methods, such as %.60q, so only an admin can call them", e.Profile,
+			fmt.Sprintf("%s does not know %d of the gateway's methods, such as %.60q, so only an admin can call them", e.Policy.Profile(),
 				len(unknown), unknown[0]), "set METHODGATE_PROFILE=auto")
 	}
 }

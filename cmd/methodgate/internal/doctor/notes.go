@@ -64,3 +64,30 @@ func (e *exam) checkNotes(ctx context.Context) {
 		}
 	}
 }
+
+// IsUnused reports whether the gateway has no such agent, or one that nobody has used or could be using.
+func IsUnused(ctx context.Context, gateway *upstream.Gateway, agent string) (bool, error) {
+	config, err := gateway.Call(ctx, "config.get", nil)
+	if err != nil {
+		return false, err
+	}
+	agents, err := gateway.Call(ctx, "agents.list", nil)
+	snapshot := safety.Snapshot{Revision: safety.ParseRevision(config), Inventory: safety.Inventory{Agents: agents}}
+	if err != nil || agent == "main" || agent == agents.Get("defaultId").Text() || len(snapshot.Channels(agent)) > 0 {
+		return false, err
+	}
+	if snapshot.Running(agent) == nil {
+		return true, nil
+	}
+
+	params := rawjson.Object{}.With("agentId", rawjson.String(agent)).With("limit", rawjson.Int(1))
+	sessions, err := gateway.Call(ctx, "sessions.list", params.With("archived", rawjson.String("all")))
+	if err != nil || snapshot.HasEveryTool(agent) || len(slices.Collect(sessions.Get("sessions").Items())) > 0 {
+		return false, err
+	}
+	files, err := gateway.Call(ctx, "agents.workspace.list", params)
+	if why := rejection(err); why != nil && why.Final() { // it has no workspace yet
+		return true, nil
+	}
+	return len(slices.Collect(files.Get("entries").Items())) == 0, err
+}

@@ -2,6 +2,7 @@ package doctor
 
 import (
 	"encoding/json"
+	"slices"
 
 	"methodgate/internal/rawjson"
 	"methodgate/internal/upstream/safety"
@@ -30,4 +31,11 @@ func (r Report) Patches() (patches []json.RawMessage) {
 		patches = append(patches, safety.Patch(changes))
 	}
 	return patches
+}
+
+// Unfixable returns the findings that no change of the settings puts right, and those that may hide a change.
+func (r Report) Unfixable() []Finding {
+	return slices.DeleteFunc(slices.Clone(r.Findings), func(finding Finding) bool {
+		return !finding.HidesChanges && (finding.Status != Fail || len(finding.Changes) > 0)
+	})
 }

@@ -41,7 +41,6 @@ type Metrics struct {
 // Settings are those that the metrics show.
 type Settings struct {
 	Version  string
-	Profile  authz.Profile
 	Observes bool
 }
 

@@ -57,7 +57,7 @@ func (m *Metrics) SetPolicy(policy *authz.Policy) {
 		m.startPredictions(policy, next)
 	}
 	m.policyInfo.Reset()
-	m.policyInfo.WithLabelValues(policy.Digest(), mode, string(m.settings.Profile)).Set(1)
+	m.policyInfo.WithLabelValues(policy.Digest(), mode, string(policy.Profile())).Set(1)
 }
 
 // startPredictions starts the series of all that could be refused at zero, so that increase() sees a call that is made only once.

@@ -1,9 +1,13 @@
 package metrics
 
 import (
+	"fmt"
+
 	"github.com/prometheus/client_golang/prometheus"
 
+	"methodgate/authz"
 	"methodgate/internal/usage"
+	"methodgate/internal/usage/store"
 )
 
 // A usageCollector reads what keys have spent at each scrape. With no private or per-user
@@ -11,6 +15,7 @@ import (
 type usageCollector struct {
 	read                                                                func() usage.Summary
 	tokens, cost, budget, counting, estimates, unpriced, unpricedTokens *prometheus.Desc
+	usersPast                                                           *prometheus.Desc
 }
 
 func newUsageCollector(read func() usage.Summary) *usageCollector {
@@ -21,6 +26,7 @@ func newUsageCollector(read func() usage.Summary) *usageCollector {
 		read:           read,
 		tokens:         describe("tokens_total", "Model tokens that a private or per-user key has spent.", "key", "kind"),
 		budget:         describe("budget_used_ratio", "The share that is spent of the fullest of a key's budgets.", "key"),
+		usersPast:      describe("users_past_budget", "Users of a per-user key who have spent that percentage of a budget.", "key", "percent"),
 		cost:           describe("cost_usd_total", "US dollars that a private or per-user key has spent on models.", "key"),
 		estimates:      describe("estimated_calls_total", "Model calls that were charged an estimate, or had no price.", "cause"),
 		unpriced:       describe("unpriced_model", "1 for a model whose last call had no price.", "model"),
@@ -36,6 +42,7 @@ func (c *usageCollector) Describe(to chan<- *prometheus.Desc) {
 	to <- c.unpriced
 	to <- c.unpricedTokens
 	to <- c.budget
+	to <- c.usersPast
 	to <- c.counting
 }
 
@@ -58,6 +65,11 @@ func (c *usageCollector) Collect(to chan<- prometheus.Metric) {
 		}
 		to <- prometheus.MustNewConstMetric(c.cost, prometheus.CounterValue, of.Cost.Dollars(), of.Key.Name)
 		to <- prometheus.MustNewConstMetric(c.unpricedTokens, prometheus.CounterValue, float64(of.Unpriced), of.Key.Name)
+		for _, level := range []store.Level{store.Low, store.UsedUp} {
+			if users := float64(of.UsersPast[level]); of.Key.Sessions == authz.PerUser {
+				to <- prometheus.MustNewConstMetric(c.usersPast, prometheus.GaugeValue, users, of.Key.Name, fmt.Sprint(level))
+			}
+		}
 		if of.Used >= 0 {
 			to <- prometheus.MustNewConstMetric(c.budget, prometheus.GaugeValue, of.Used, of.Key.Name)
 		}

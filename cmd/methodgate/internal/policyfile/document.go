@@ -42,10 +42,16 @@ type splice struct {
 //
 // Only a revocation is applied to a file that has an error. If that remains, file is nil.
 func (edit Edit) Apply(name string, content []byte) (edited []byte, file *authz.File, err error) {
-	if len(bytes.TrimSpace(content)) == 0 && strings.HasSuffix(strings.ToLower(name), ".json") {
+	if content == nil {
+		content = edit.start
+	}
+	if len(bytes.TrimSpace(content)) == 0 && isJSON(name) {
 		content = []byte("{\n}\n")
 	}
 	edited, file, err = edit.splice(name, content)
+	if err == nil && edit.next != nil {
+		return edit.next.Apply(name, edited)
+	}
 	if err == nil {
 		return edited, file, nil
 	}
@@ -62,6 +68,8 @@ func (edit Edit) Apply(name string, content []byte) (edited []byte, file *authz.
 	}
 	return nil, nil, before // its line is one of the file as it stands
 }
+
+func isJSON(name string) bool { return strings.HasSuffix(strings.ToLower(name), ".json") }
 
 // hasRules reports whether content is more than blank lines and comments.
 func hasRules(name string, content []byte) bool {

@@ -19,6 +19,8 @@ import (
 // An Edit is a change to a policy file.
 type Edit struct {
 	change  func(*document) error
+	next    *Edit                          // which is made to the result of this one; may be nil
+	start   []byte                         // what a file that is missing is taken to have
 	revokes string                         // the name of the key that it removes, if any
 	check   func(edited *authz.File) error // may be nil
 }
@@ -26,6 +28,21 @@ type Edit struct {
 // Checked returns an edit that is made only if check accepts the file that it would give.
 func (edit Edit) Checked(check func(edited *authz.File) error) Edit {
 	edit.check = check
+	return edit
+}
+
+// Then returns an edit that saves both changes, or neither.
+func (edit Edit) Then(next Edit) Edit {
+	edit.next = &next
+	return edit
+}
+
+// WithProfile returns an edit that names a profile in a file that is new.
+func (edit Edit) WithProfile(profile authz.Profile, path string) Edit {
+	edit.start = fmt.Appendf(nil, "profile: %s\n", profile)
+	if isJSON(path) {
+		edit.start = fmt.Appendf(nil, "{\n  \"profile\": %q\n}\n", profile)
+	}
 	return edit
 }
 
