@@ -56,7 +56,7 @@ func (p process) applyFixes(ctx context.Context, gateway *upstream.Gateway, repo
 
 	fmt.Fprintln(p.stderr, "This changes the gateway's settings:")
 	var steps []string
-	for _, change := range changes {
+	for _, change := range slices.Concat(report.Settings.Roster(changes), changes) {
 		steps = append(steps, safety.Describe([]safety.Change{change}))
 	}
 	slices.Sort(steps)

@@ -58,7 +58,7 @@ func (p process) inviteCommand() *cobra.Command {
 // An invitation is the state of one run of invite.
 //
 // The gateway is changed first, and the policy file last, in one step. If either fails, the gateway's changes are taken
-// back. Should the command be killed in between, it leaves an agent that nobody has used, which the next run takes.
+// back. What can stay is an agent that nobody has used, which the next run takes.
 type invitation struct {
 	process
 	cmd  *cobra.Command
@@ -223,7 +223,7 @@ func (i *invitation) carryOut(yes bool) error {
 		if failed := undo(); failed != nil {
 			return errors.Join(err, failed)
 		}
-		return fmt.Errorf("%w\nthe gateway's settings are as they were", err)
+		return fmt.Errorf("%w\nthe gateway's settings are as they were, but for a new agent, which no key can reach", err)
 	}
 	return nil
 }
@@ -236,6 +236,11 @@ func (i *invitation) finish() (err error) {
 	}
 	if at := slices.IndexFunc(i.report.Findings, func(found doctor.Finding) bool { return found.Status == doctor.Fail }); at >= 0 {
 		return fmt.Errorf("nobody is invited, since the changes were not enough:\n%s", diagnosis{Checks: i.report.Findings[at : at+1]})
+	}
+	if wasDeleted, err := doctor.WasDeleted(i.cmd.Context(), i.gateway, i.key.Agent); wasDeleted || err != nil {
+		const deleted = "nobody is invited, since the gateway runs no agent with the name of a deleted one: " +
+			"run `openclaw agents delete %s --force`, and invite them with another --agent"
+		return cmp.Or(err, fmt.Errorf(deleted, i.key.Agent))
 	}
 	if i.loaded.PolicyFile == defaultPolicyFile(i.env) {
 		if err := os.MkdirAll(filepath.Dir(i.loaded.PolicyFile), 0o700); err != nil {

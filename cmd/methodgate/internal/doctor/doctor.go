@@ -47,7 +47,7 @@ type Finding struct {
 // A Report is the outcome of all checks.
 type Report struct {
 	Findings []Finding
-	Settings safety.Revision // the gateway's; zero if they could not be read
+	Settings safety.Snapshot // the gateway's; zero if they could not be read
 
 	// Unrecorded are the keys whose notes an agent keeps, or will once it is patched, and that the policy's notes lack.
 	Unrecorded []*authz.Key
@@ -111,7 +111,7 @@ func Examine(ctx context.Context, s Setup) Report {
 	run.checkAgents(ctx)
 	run.checkNotes(ctx)
 	run.checkOpenAI()
-	return Report{Findings: run.findings, Settings: run.snapshot.Revision, Unrecorded: run.unrecorded}
+	return Report{Findings: run.findings, Settings: run.snapshot, Unrecorded: run.unrecorded}
 }
 
 // ExamineAgent runs only the checks that a new key of an agent needs to pass. It authenticates as no key.
@@ -123,7 +123,7 @@ func ExamineAgent(ctx context.Context, s Setup, agent string) Report {
 		run.checkAgent(ctx, agent)
 		run.checkOpenAI()
 	}
-	return Report{Findings: run.findings, Settings: run.snapshot.Revision}
+	return Report{Findings: run.findings, Settings: run.snapshot}
 }
 
 func (e *exam) reach(ctx context.Context) bool {

@@ -2,8 +2,10 @@ package doctor
 
 import (
 	"context"
+	"crypto/rand"
 	"fmt"
 	"slices"
+	"strings"
 
 	"methodgate/authz"
 	"methodgate/internal/confine/people"
@@ -85,9 +87,22 @@ func IsUnused(ctx context.Context, gateway *upstream.Gateway, agent string) (boo
 	if err != nil || snapshot.HasEveryTool(agent) || len(slices.Collect(sessions.Get("sessions").Items())) > 0 {
 		return false, err
 	}
+	if wasDeleted, err := WasDeleted(ctx, gateway, agent); wasDeleted || err != nil {
+		return false, err
+	}
 	files, err := gateway.Call(ctx, "agents.workspace.list", params)
 	if why := rejection(err); why != nil && why.Final() { // it has no workspace yet
 		return true, nil
 	}
 	return len(slices.Collect(files.Get("entries").Items())) == 0, err
+}
+
+// WasDeleted reports whether an agent has the name of one that the owner has deleted, with which the gateway runs nothing.
+// Only a write tells, so this deletes a session that does not exist.
+func WasDeleted(ctx context.Context, gateway *upstream.Gateway, agent string) (bool, error) {
+	_, err := gateway.Administer(ctx, "sessions.delete", rawjson.Object{}.With("key", rawjson.String("agent:"+agent+":"+rand.Text())))
+	if why := rejection(err); why != nil && strings.Contains(why.Message, "is deleted") {
+		return true, nil
+	}
+	return false, err
 }

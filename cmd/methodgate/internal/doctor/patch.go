@@ -25,10 +25,14 @@ func (r Report) Changes() (changes []safety.Change) {
 	return changes
 }
 
-// Patches returns those changes as one patch for each file of the gateway's config that they touch.
+// Patches returns those changes for openclaw config patch, as one patch for each file of the gateway's config that they touch.
 func (r Report) Patches() (patches []json.RawMessage) {
-	for _, changes := range r.Settings.ByFile(r.Changes()) {
-		patches = append(patches, safety.Patch(changes))
+	changes := r.Changes()
+	if r.Settings.IncludesAgents() { // otherwise that command sees to the roster
+		changes = append(r.Settings.Roster(changes), changes...)
+	}
+	for _, group := range r.Settings.ByFile(changes) {
+		patches = append(patches, safety.Patch(group))
 	}
 	return patches
 }

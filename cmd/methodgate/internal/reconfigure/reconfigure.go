@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"methodgate/internal/rawjson"
@@ -22,8 +23,10 @@ const (
 // Apply makes changes, and waits until they are in force. undo takes them back. After an error
 // the settings are as they were, or the error says which are not.
 //
-// seen is the revision that the changes were worked out for.
-func Apply(ctx context.Context, gateway *upstream.Gateway, seen safety.Revision, changes []safety.Change) (undo func() error, err error) {
+// A new agent stays, with its limits and the roster: the gateway would never run another of the same name as one that is deleted.
+//
+// seen is what the changes were worked out for.
+func Apply(ctx context.Context, gateway *upstream.Gateway, seen safety.Snapshot, changes []safety.Change) (undo func() error, err error) {
 	before, err := await(ctx, gateway, func(rawjson.Value) bool { return true })
 	if err != nil {
 		return nil, err
@@ -32,9 +35,16 @@ func Apply(ctx context.Context, gateway *upstream.Gateway, seen safety.Revision,
 		return nil, errors.New("somebody has changed the gateway's settings meanwhile, so nothing is changed: run this again")
 	}
 
+	roster := seen.Roster(changes)
+	lasting := seen.NewAgents(changes)
+	for _, change := range roster {
+		lasting = append(lasting, change.Path)
+	}
+
 	var begun [][]safety.Change
 	undo = func() error {
 		for _, group := range slices.Backward(begun) {
+			group = slices.DeleteFunc(slices.Clone(group), func(change safety.Change) bool { return change.IsWithin(lasting) })
 			back := safety.Inverse(before.Get("sourceConfig"), group)
 			if err := patch(context.WithoutCancel(ctx), gateway, back); err != nil {
 				return fmt.Errorf("cannot take the changes at the gateway back: %w\nto do it by hand, %s", err, safety.Describe(back))
@@ -42,7 +52,7 @@ func Apply(ctx context.Context, gateway *upstream.Gateway, seen safety.Revision,
 		}
 		return nil
 	}
-	for _, group := range seen.ByFile(changes) {
+	for _, group := range seen.ByFile(slices.Concat(roster, changes)) {
 		begun = append(begun, group)
 		if err := patch(ctx, gateway, group); err != nil {
 			return nil, errors.Join(err, undo())
@@ -75,7 +85,7 @@ func patch(ctx context.Context, gateway *upstream.Gateway, changes []safety.Chan
 	}
 	params := rawjson.Object{}.With("raw", rawjson.String(string(safety.Patch(changes)))).With("baseHash", config.Get("hash"))
 	_, err = gateway.Administer(ctx, "config.patch", params.With("replacePaths", rawjson.Strings(lists)))
-	if why, refused := errors.AsType[*upstream.Rejection](err); refused {
+	if why, refused := errors.AsType[*upstream.Rejection](err); refused && !strings.Contains(why.Message, "patch persisted") {
 		return fmt.Errorf("the gateway refuses the change: %.600q", why.Message)
 	}
 
