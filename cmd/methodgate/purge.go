@@ -4,14 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"methodgate/authz"
 	"methodgate/cmd/methodgate/internal/purge"
-	"methodgate/internal/confine"
 	"methodgate/internal/upstream"
 )
 
@@ -85,36 +83,11 @@ func (p process) purge(ctx context.Context, loaded *setup, gateway *upstream.Gat
 	default:
 		fmt.Fprintln(p.stderr, "Those are deleted. Their spending stays on the bill, with their name, for 13 months.")
 	}
-	return p.sayWhatStays(ctx, gateway, leaver.Agents(things), leaver.OwnAgents())
-}
-
-// sayWhatStays takes the agents that the leaver has used, and those that were theirs alone.
-func (p process) sayWhatStays(ctx context.Context, gateway *upstream.Gateway, used, own []string) error {
-	agents, err := gateway.Call(ctx, "agents.list", nil)
+	remains, err := leaver.Remains(ctx, gateway, things)
 	if err != nil {
 		return fmt.Errorf("cannot say what the gateway still holds: %w", err)
 	}
-
-	fmt.Fprintln(p.stderr, "\nThe gateway still holds the following, on its host. STATE is its state folder, by default ~/.openclaw.")
-	for _, agent := range used {
-		const transcripts = "- Copies of the deleted transcripts, in STATE/agents/%s: as sessions/*.deleted.*.zst, and in its database.\n"
-		const workspace = "- The workspace %.300q, with what the agent has written and copies of pictures that were sent.\n"
-		fmt.Fprintf(p.stderr, transcripts, agent)
-		if folder := confine.Workspace(agents, agent); folder != "" {
-			fmt.Fprintf(p.stderr, workspace, folder)
-		}
-		if slices.Contains(own, agent) {
-			const remove = "  That agent was theirs alone, and may have chats from a channel too. To remove it with all of that, run\n" +
-				"  `openclaw agents delete %s --force`, and empty the trash, to which that moves its folders.\n"
-			fmt.Fprintf(p.stderr, remove, agent)
-		} else {
-			fmt.Fprintln(p.stderr, "  Others share that agent. session.maintenance.resetArchiveRetention makes the gateway drop such copies;\n"+
-				"  the database's free pages can keep text until it is vacuumed.")
-		}
-	}
-	fmt.Fprintln(p.stderr, "- Their uploads, in STATE/media/inbound, where nothing says whose each is. attachments.ttlHours makes it drop old ones.")
-	fmt.Fprintln(p.stderr, "- The results of their jobs' runs and the names of their sessions, in STATE/state/openclaw.sqlite and in its log.")
-	fmt.Fprintln(p.stderr, "- Any fork that you have made of a conversation of theirs, which is your own session.")
+	fmt.Fprint(p.stderr, "\n", remains)
 	return nil
 }
 

@@ -6,8 +6,10 @@
 // {"tab": url} opens another tab and {"back": true} returns to the first, {"goto": url} leaves the page,
 // {"type": text} types with no Enter, {"attach": path} adds a file, {"clickText": text} clicks on a text,
 // {"login": name} fills in the form of provider.mjs, {"width": pixels} resizes the page, {"scheme": "dark"} sets its colours,
-// {"fill": "selector = text"} fills in a field, {"history": true} presses Back,
+// {"fill": "selector = text"} fills in a field, {"history": true} presses Back, {"download": text} clicks on a text and prints the file,
+// {"height": pixels} resizes it the other way,
 // and {"eval": source} prints what an expression gives. The browser keeps its storage in a folder.
+import { readFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { createInterface } from "node:readline";
 
@@ -57,7 +59,12 @@ for await (const line of createInterface({ input: process.stdin })) {
     await page.getByLabel("Who are you?").fill(command.login, { timeout: 80000 });
     await page.keyboard.press("Enter");
   }
-  if (command.width) await page.setViewportSize({ width: Number(command.width), height: 720 });
+  if (command.width) await page.setViewportSize({ ...page.viewportSize(), width: Number(command.width) });
+  if (command.height) await page.setViewportSize({ ...page.viewportSize(), height: Number(command.height) });
+  if (command.download) {
+    const [file] = await Promise.all([page.waitForEvent("download"), page.getByText(command.download).click()]);
+    print({ text: readFileSync(await file.path(), "utf8"), awaited: command.download });
+  }
   if (command.scheme) await page.emulateMedia({ colorScheme: command.scheme });
   if (command.tab) page = await openTab(command.tab);
   if (command.back) await (page = first).bringToFront();

@@ -83,8 +83,8 @@ func (l *Leaver) is(person people.Person, name string) bool {
 	return strings.EqualFold(name, l.User) && l.current.LimitsFor(usage.UserOf(l.current, name, entry.Rule)).Blocked
 }
 
-// OwnAgents returns those that keep the leaver's notes, and so were theirs alone.
-func (l *Leaver) OwnAgents() (agents []string) {
+// ownAgents returns those that keep the leaver's notes, and so were theirs alone.
+func (l *Leaver) ownAgents() (agents []string) {
 	for owner := range l.policy.NotesOwners() {
 		if l.User == "" && l.keys[people.OfKey(owner.Device)] {
 			agents = append(agents, owner.Agent)
@@ -93,9 +93,9 @@ func (l *Leaver) OwnAgents() (agents []string) {
 	return agents
 }
 
-// Agents returns those that the leaver is known to have used, sorted.
-func (l *Leaver) Agents(things []Thing) []string {
-	agents := l.OwnAgents()
+// agents returns those that the leaver is known to have used, sorted.
+func (l *Leaver) agents(things []Thing) []string {
+	agents := l.ownAgents()
 	if l.current != nil {
 		agents = append(agents, l.current.Agent)
 	}
