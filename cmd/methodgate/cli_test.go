@@ -77,6 +77,7 @@ func TestBadValuesNameTheVariableAndAGoodExample(t *testing.T) {
 		"HANDSHAKE_TIMEOUT": {"15", "0s"},
 		"STALL_TIMEOUT":     {"-1s"},
 		"DRAIN_TIMEOUT":     {"soon"},
+		"NOTIFY_URL":        {"chat.example.com/hooks/hunter2", "ftp://chat/hunter2", "https://%/hunter2"},
 		"AUDIT":             {"true"},
 		"LOG_LEVEL":         {"loud"},
 		"LOG_FORMAT":        {"xml"},

@@ -54,9 +54,12 @@ func (p process) doctorCommand() *cobra.Command {
 
 		var report doctor.Report
 		var err error
-		if *onlyPatch {
+		switch {
+		case *onlyPatch:
 			report, err = p.examineForPatch(cmd.Context(), *file)
-		} else {
+		case *fix:
+			report, err = p.examineAfterFix(cmd.Context(), *file)
+		default:
 			report, err = examine(cmd.Context(), p.withFile(*file), true)
 		}
 		if err != nil {

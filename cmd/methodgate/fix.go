@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
@@ -102,4 +103,19 @@ func (p process) fix(ctx context.Context, file string, yes bool) error {
 	}
 	_, err = p.applyFixes(ctx, gateway, report, yes)
 	return err
+}
+
+// examineAfterFix gives a running sidecar a few seconds to notice the new settings.
+func (p process) examineAfterFix(ctx context.Context, file string) (doctor.Report, error) {
+	const tries = 5
+	isBehind := func(found doctor.Finding) bool {
+		return found.Check == doctor.SidecarCheck && found.Status == doctor.Fail
+	}
+	for try := 1; ; try++ {
+		report, err := examine(ctx, p.withFile(file), true)
+		if try == tries || !slices.ContainsFunc(report.Findings, isBehind) {
+			return report, err
+		}
+		time.Sleep(time.Second)
+	}
 }

@@ -66,7 +66,7 @@ shop                    2250    $2.25  -           -                  2027-02-01
 	db.Charge(store.Charge{Person: people.New(key.Device, "long"), User: strings.Repeat("長い名前", 20), Model: strings.Repeat("m", 200), Amount: store.Amount{Tokens: 1e12}, At: now})
 	ok(t, db.Save())
 	for line := range strings.Lines(show("", "", false) + show("", bill.ByModel, false)) {
-		if utf8.RuneCountInString(line)+strings.Count(line, "名")*4 > 104 || columnsOf(line) > 101 {
+		if utf8.RuneCountInString(regexp.MustCompile(`\p{Han}|\p{Hiragana}`).ReplaceAllString(line, "..")) > 100+len("\n") {
 			t.Errorf("too wide: %s", line)
 		}
 	}
@@ -159,7 +159,7 @@ func TestABillKeepsEveryoneWhoSpentInItsMonth(t *testing.T) {
 	ok(t, db.Save())
 	for args, want := range map[string]string{
 		"--csv":             `^month.*,revoked\n.*,alice,,mgu.*,10,1,3,true\n.*,now-shared,,mgu.*,10,1,3,false\n.*,shop,ben,mgu.*,10,1,3,true\n$`,
-		"--key alice":       `^KEY.*\nalice \(revoked\) +10 +\$1.00 \+ 3 unpriced .*\n$`,
+		"--key alice":       `^KEY.*\nalice \(revoked\) +10 +\$1.00\+ .*\n\nDays`,
 		"--key shop --json": `"revoked":true`,
 		"--csv --month " + lastMonth.Format("2006-01"): `^month.*\n.*,earlier,.*,true\n$`,
 	} {

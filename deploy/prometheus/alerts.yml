@@ -134,7 +134,15 @@ groups:
           severity: warning
         annotations:
           summary: "The key {{ $labels.key }} has spent 80% of a budget, or more."
-          action: "See methodgate usage. Raise it with methodgate key edit --budget, or let it run out."
+          action: "See methodgate usage. Give more with methodgate topup, or let it run out."
+
+      - alert: MethodgateUsersPastBudget
+        expr: max by (job, key, percent) (methodgate_users_past_budget) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "Of the users of the key {{ $labels.key }}, {{ $value }} have spent {{ $labels.percent }}% of a budget."
+          action: "methodgate usage names them. Give more with methodgate topup --user, or let them run out."
 
       - alert: MethodgateNotCounting
         expr: methodgate_usage_counting == 0

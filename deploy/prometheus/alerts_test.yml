@@ -148,7 +148,26 @@ tests:
           - exp_labels: {severity: warning, job: methodgate, key: shop}
             exp_annotations:
               summary: "The key shop has spent 80% of a budget, or more."
-              action: "See methodgate usage. Raise it with methodgate key edit --budget, or let it run out."
+              action: "See methodgate usage. Give more with methodgate topup, or let it run out."
+
+  - name: MethodgateUsersPastBudget
+    interval: 1m
+    input_series:
+      - series: 'methodgate_users_past_budget{job="methodgate",instance="a",key="shop",percent="80"}'
+        values: 0x9 3x9
+      - series: 'methodgate_users_past_budget{job="methodgate",instance="b",key="shop",percent="80"}'
+        values: 0x9 2x9
+      - series: 'methodgate_users_past_budget{job="methodgate",instance="a",key="shop",percent="100"}'
+        values: 0x19
+    alert_rule_test:
+      - {alertname: MethodgateUsersPastBudget, eval_time: 5m, exp_alerts: []}
+      - alertname: MethodgateUsersPastBudget
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: methodgate, key: shop, percent: "80"}
+            exp_annotations:
+              summary: "Of the users of the key shop, 3 have spent 80% of a budget."
+              action: "methodgate usage names them. Give more with methodgate topup --user, or let them run out."
 
   - name: MethodgateNotCounting
     interval: 1m

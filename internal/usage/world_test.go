@@ -52,6 +52,7 @@ type world struct {
 	bill    map[people.Person]store.Amount
 	lastID  int
 	aborted []string
+	crossed []string       // each user and level
 	asked   map[string]int // by method
 }
 
@@ -70,14 +71,17 @@ type entry struct {
 	tokens     int
 }
 
+func policyWith(fields string) *authz.Policy {
+	text := fmt.Sprintf("keys: [{name: k, hash: '%s', scopes: [operator.write], agent: a, sessions: per-user, %s}]", authz.HashKey("k"), fields)
+	return must(authz.NewPolicy(authz.Config{File: must(authz.ParseFile("p", []byte(text)))}))
+}
+
 // inWorld has the per-user key k, with the given fields.
 func inWorld(t *testing.T, fields string, test func(w *world)) {
 	dir := t.TempDir()
 	synctest.Test(t, func(t *testing.T) {
 		time.Sleep(time.Until(time.Date(2027, 3, 10, 0, 5, 0, 0, time.UTC)))
-		text := fmt.Sprintf("keys: [{name: k, hash: '%s', scopes: [operator.write], agent: a, sessions: per-user, %s}]", authz.HashKey("k"), fields)
-		policy := must(authz.NewPolicy(authz.Config{File: must(authz.ParseFile("p", []byte(text)))}))
-		w := &world{t: t, dir: dir, auth: authn.New(policy), chats: map[string]*chat{}, bill: map[people.Person]store.Amount{}, asked: map[string]int{}}
+		w := &world{t: t, dir: dir, auth: authn.New(policyWith(fields)), chats: map[string]*chat{}, bill: map[people.Person]store.Amount{}, asked: map[string]int{}}
 		w.start()
 		defer func() { w.stop() }()
 		time.Sleep(time.Second)
@@ -88,7 +92,12 @@ func inWorld(t *testing.T, fields string, test func(w *world)) {
 func (w *world) start() {
 	clock := func() time.Time { return time.Now().UTC().Add(time.Duration(w.ourStep.Load())) }
 	prices := func(context.Context) (PriceList, error) { return w.writtenCost, nil }
-	w.Ledger = New(Config{Dir: w.dir, Clock: clock, Ask: w.answer, Aborter: w, Prices: prices, Policy: w.auth.Policy, Report: report.New(nil, slog.New(slog.NewTextHandler(&w.log, nil)))})
+	told := func(crossing Crossing) {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		w.crossed = append(w.crossed, fmt.Sprint(crossing.User, " ", int(crossing.Level)))
+	}
+	w.Ledger = New(Config{Dir: w.dir, OnCrossing: told, Clock: clock, Ask: w.answer, Aborter: w, Prices: prices, Policy: w.auth.Policy, Report: report.New(nil, slog.New(slog.NewTextHandler(&w.log, nil)))})
 	ctx, cancel := context.WithCancel(w.t.Context())
 	var running sync.WaitGroup
 	running.Go(func() { w.Run(ctx) })

@@ -86,8 +86,11 @@ for await (const line of createInterface({ input: process.stdin })) {
   if (command.press) await page.keyboard.press(command.press);
   if (command.sync) print({ synced: command.sync });
   if (command.await) {
-    await page.getByText(command.await).locator("visible=true").first().waitFor({ timeout: 80000 }).catch(() => {});
-    print({ text: await page.locator("body").innerText(), awaited: command.await });
+    let text = "";
+    for (const deadline = Date.now() + 80000; !text.includes(command.await) && Date.now() < deadline; await page.waitForTimeout(100)) {
+      text = await page.locator("body").innerText().catch(String); // the page may be leaving
+    }
+    print({ text, awaited: command.await });
   }
   if (command.reload) {
     await page.reload();

@@ -46,10 +46,9 @@ func TestADayInTheControlUI(t *testing.T) {
 	f := g.keyFile(t)
 	keys := map[string]string{}
 	for _, name := range []string{"alice", "bob"} {
-		out := f.shell(t, strings.ReplaceAll(readmeLine("key add alice"), "alice", name)+"\necho $KEY")
+		out := f.shell(t, strings.ReplaceAll(lineOf("README.md", "invite alice"), "alice", name)+" --yes")
 		keys[name] = regexp.MustCompile(`mg_\S+`).FindString(out)
 	}
-	f.patch(t)
 	if strings.Contains(readFile(g.home+"/openclaw.json"), `"media"`) {
 		t.Error("the patch takes descriptions of pictures from all agents, though this model needs none")
 	}

@@ -95,3 +95,31 @@ func (g *gateway) testAuto(t *testing.T) {
 	}
 	logs(t, &s.Stdout, "left_to_gateway")
 }
+
+func TestAConfigWithIncludes(t *testing.T) {
+	g := newGateway(t, current)
+	writeFile(t, g.home+"/entries.json", `{"main":{}}`)
+	writeFile(t, g.home+"/tools.json", `{}`)
+	g.configure(t, `"trustedProxies":[]`, `{"agents":{"entries":{"$include":"./entries.json"}},"tools":{"$include":"./tools.json"}}`)
+	sole := readFile(g.home + "/openclaw.json")
+	g.start(t)
+	agents := func() string { return allowed(t, connect(t, g.url(), paired("operator", admin)), "agents.list") }
+	workspace := `"workspace":"` + field(t, agents(), "workspace") + `"`
+
+	f := g.keyFile(t)
+	f.shell(t, "methodgate invite alice --yes")
+	contains(t, agents(), workspace, `"selectionRequired":false`, `"id":"alice"`)
+	contains(t, readFile(g.home+"/entries.json"), "workspaceOnly")
+	g.expectDoctor(t, 0, f.env, "ok      agent of key alice")
+
+	// The same by hand, with a patch for each file.
+	g.process.Stop()
+	writeFile(t, g.home+"/entries.json", `{"main":{}}`)
+	writeFile(t, g.home+"/openclaw.json", strings.Replace(sole, "{", `{"meta":{"lastTouchedVersion":"`+string(current)+`"},`, 1))
+	g.start(t)
+	for range 2 {
+		f.shell(t, "methodgate doctor --patch | openclaw config patch --stdin")
+		g.awaitSettings(t)
+	}
+	contains(t, agents(), workspace, `"selectionRequired":false`, `"id":"alice"`)
+}

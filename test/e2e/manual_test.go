@@ -32,9 +32,8 @@ func TestFirstKey(t *testing.T) {
 	g.network, _ = twoNetworks(t)
 	g.port = 18789
 	g.configure(t, `"trustedProxies":[]`, `{"plugins":{"enabled":true,"allow":["memory-core"]}}`).start(t)
-	contains(t, g.paste(t, "README.md", g.home), "Alice can chat at http://127.0.0.1:18788/#token=mg_")
-	env := []string{"METHODGATE_PROFILE=auto", "METHODGATE_POLICY_FILE=" + g.home + "/policy.yaml", "METHODGATE_UPSTREAM_TOKEN=" + token}
-	g.expectDoctor(t, 0, env, "ok      spending of agent alice")
+	contains(t, g.paste(t, "README.md", g.home), "\nhttp://127.0.0.1:18788/#token=mg_")
+	g.expectDoctor(t, 0, []string{"HOME=" + g.home, "OPENCLAW_GATEWAY_TOKEN=" + token}, "ok      spending of agent alice")
 }
 
 func (g *gateway) paste(t *testing.T, page, home string) string {
@@ -50,7 +49,9 @@ serve() { if [ -n "$!" ]; then kill $!; wait $!; fi; "$@" & until methodgate hea
 			continue
 		case strings.HasSuffix(line, "# refused"):
 			line = "refused " + line
-		case strings.HasSuffix(line, " &"):
+		case strings.HasPrefix(line, "methodgate invite"):
+			line += " --yes"
+		case strings.HasSuffix(line, " &"), line == "methodgate":
 			line = "serve env " + strings.TrimSuffix(line, " &")
 		case strings.HasPrefix(line, "methodgate key suggest"):
 			script += "sleep 1\n"

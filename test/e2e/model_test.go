@@ -218,7 +218,7 @@ func (f keyFile) shell(t testing.TB, script string) string {
 // patch has the gateway set up as doctor says, and waits until that has taken effect.
 func (f keyFile) patch(t testing.TB) {
 	t.Helper()
-	f.shell(t, readmeLine("doctor --patch"))
+	f.shell(t, "methodgate doctor --patch | openclaw config patch --stdin")
 	missing := ""
 	defer func() {
 		if t.Failed() {
@@ -231,8 +231,9 @@ func (f keyFile) patch(t testing.TB) {
 	})
 }
 
-func readmeLine(with string) string {
-	return regexp.MustCompile(`(?m)^.*` + with + `.*$`).FindString(strings.Join(blocks("README.md", "sh"), ""))
+// lineOf returns the first command of a page that has some words.
+func lineOf(page, with string) string {
+	return regexp.MustCompile(`(?m)^.*`+with+`.*$`).FindAllString(strings.Join(blocks(page, "sh"), ""), 1)[0]
 }
 
 // toolResult returns what a tool gave, if that came after the last word.

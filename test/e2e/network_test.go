@@ -82,6 +82,24 @@ func twoNetworks(t *testing.T) (pod, outside network) {
 	return pod, outside
 }
 
+const aloneVariable = "E2E_ALONE"
+
+// isAlone reports whether the test has a network to itself, and so the default ports. If not, it first runs the test in one.
+func isAlone(t *testing.T) bool {
+	if os.Getenv(aloneVariable) != "" {
+		return true
+	}
+	pod, _ := twoNetworks(t)
+	again := exec.CommandContext(t.Context(), os.Args[0], "-test.v", "-test.timeout=20m", "-test.run=^"+t.Name()+"$")
+	again.Env = append(os.Environ(), aloneVariable+"=1")
+	var out []byte
+	var err error
+	pod.do(func() { out, err = again.CombinedOutput() })
+	t.Logf("%s", out)
+	check(t, err)
+	return false
+}
+
 func TestFromAnotherNetwork(t *testing.T) {
 	for _, r := range []release{current, old} {
 		t.Run(string(r), func(t *testing.T) {

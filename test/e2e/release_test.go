@@ -45,20 +45,20 @@ func TestArchivesAndInstall(t *testing.T) {
 	}
 }
 
-// A store is buildah with its images in a scratch folder.
-type store struct {
+// An imageStore is buildah with its images in a scratch folder.
+type imageStore struct {
 	t   *testing.T
 	dir string
 }
 
-func (s store) buildah(args ...string) string {
+func (s imageStore) buildah(args ...string) string {
 	s.t.Helper()
 	return strings.TrimSpace(run(s.t, "", append([]string{"env", "BUILDAH_ISOLATION=chroot", "buildah",
 		"--storage-driver", "vfs", "--root", s.dir + "/root", "--runroot", s.dir + "/run"}, args...)...))
 }
 
 // build builds the Dockerfile, and returns the root of the image's files.
-func (s store) build(arch string) string {
+func (s imageStore) build(arch string) string {
 	s.makeBuilder(arch)
 	goEnv := func(name string) string { return strings.TrimSpace(run(s.t, "", "go", "env", name)) }
 	s.buildah("build", "--quiet", "--format", "docker", "--pull-never", "--platform", "linux/"+arch, "--tag", "methodgate:"+arch,
@@ -69,7 +69,7 @@ func (s store) build(arch string) string {
 
 // makeBuilder stands in for the golang image, so that no registry is needed:
 // it has this machine's shell and roots, and build mounts the installed Go.
-func (s store) makeBuilder(arch string) {
+func (s imageStore) makeBuilder(arch string) {
 	run(s.t, "", "go", "mod", "download", "-C", "../..")
 	builder := s.buildah("from", "scratch")
 	root := s.buildah("mount", builder)
@@ -87,7 +87,7 @@ func (g *gateway) testImage(t *testing.T) {
 	if os.Geteuid() != 0 {
 		t.Skip("building in a chroot needs root")
 	}
-	images := store{t, t.TempDir()}
+	images := imageStore{t, t.TempDir()}
 	roots := map[string]string{}
 	for arch, machine := range map[string]elf.Machine{"amd64": elf.EM_X86_64, "arm64": elf.EM_AARCH64} {
 		roots[arch] = images.build(arch)

@@ -179,7 +179,11 @@ func (release) env(home string) []string {
 }
 
 func newGateway(t testing.TB, r release) *gateway {
-	return &gateway{release: r, binary: must(launch.Build(t.Context(), t.TempDir())), bill: new(bill), port: freePort(t), home: t.TempDir()}
+	g := &gateway{release: r, binary: must(launch.Build(t.Context(), t.TempDir())), bill: new(bill), port: freePort(t), home: t.TempDir()}
+	if os.Getenv(aloneVariable) != "" {
+		g.port = 18789
+	}
+	return g
 }
 
 const trusting = `"trustedProxies":["127.0.0.1"],"controlUi":{"allowedOrigins":["http://claw.example.com"]}`

@@ -24,7 +24,8 @@ const word = (text) => (/^[\w@.+][\w@.+-]*$/.test(text) ? text : `'${text.replac
 function commandsFor({ key, user, blocked, budgets }) {
   const command = (verb, flags, ...operands) =>
     ["methodgate", verb, flags, operands.some((text) => text.startsWith("-")) && "--", ...operands.map(word)].filter(Boolean).join(" ");
-  const [more, budget] = budgets?.[0]?.unit === "tokens" ? ["50k", "100k/day"] : ["$2", "'$2/day'"];
+  const more = budgets?.[0]?.unit === "tokens" ? "50k" : "$2";
+  const doubled = budgets?.map(({ unit, budget, top_up = 0, period }) => `${unit === "usd" ? "$" : ""}${+(2 * (budget - top_up)).toFixed(6)}/${period}`);
   const who = user ? `--user ${word(user)}` : "";
   return [
     budgets && !blocked && ["Give more until it renews", command("topup", who, key.key, more)],
@@ -32,7 +33,7 @@ function commandsFor({ key, user, blocked, budgets }) {
     user && !key.revoked && (blocked ? ["Let in again", command("user unblock", "", key.key, user)] : ["Block", command("user block", "", key.key, user)]),
     ...(user !== undefined || key.revoked ? [] : [
       key.expired && ["Renew", command("key edit", "--expires 90d", key.key)],
-      key.tokens !== undefined && ["Change the budget", command("key edit", `--budget ${budget}`, key.key)],
+      key.tokens !== undefined && [doubled ? "Double the budget" : "Set a budget", command("key edit", `--budget ${word(doubled?.join() ?? "$2/day")}`, key.key)],
       ["Replace the key", command("key rotate", "", key.key)],
       ["Revoke", command("key revoke", "", key.key)],
     ]),
@@ -68,7 +69,7 @@ const refusalCell = ({ last_refusal: last }) => (last ? [last.reason, element("s
 const columns = [
   { title: "Name", order: (row) => row.lowerName, cell: nameCell, ascends: true },
   { title: "Month", order: (row) => (row.cost_usd ?? -1) + (row.tokens ?? 0) * 1e-15, cell: monthCell },
-  { title: "Budget", order: share, cell: budgetCell },
+  { title: "Budget now", order: share, cell: budgetCell },
   { title: "Connections", order: (row) => row.connections, cell: (row) => [number(row.connections)] },
   {
     title: "Last activity",

@@ -40,7 +40,7 @@ func spent(b *Store, who people.Person, now time.Time) string {
 }
 
 func charge(b *Store, user string, dedupKey DedupKey, tokens int64, when time.Time) {
-	b.Charge(Charge{Person: person(user), User: user, Amount: Amount{Tokens: tokens, Cost: quota.Money(tokens)}, At: when, DedupKeys: []DedupKey{dedupKey}})
+	b.Charge(Charge{Person: person(user), User: user, Model: "acme/small", Amount: Amount{Tokens: tokens, Cost: quota.Money(tokens)}, At: when, DedupKeys: []DedupKey{dedupKey}})
 }
 
 // sample makes the store that the files in authz/testdata hold.
@@ -87,7 +87,7 @@ func folderWith(t *testing.T, content []byte) string {
 }
 
 func TestEachFormatOpensWhole(t *testing.T) {
-	for _, name := range []string{"usage1.db", "usage2.db"} {
+	for _, name := range []string{"usage1.db", "usage2.db", "usage3.db"} {
 		dir := folderWith(t, frozen(name))
 		expectSample(t, dir)
 		expectSample(t, dir) // as the first has left it
@@ -141,17 +141,58 @@ func TestAStoreOutlivesItsSidecar(t *testing.T) {
 	expectSample(t, dir)
 }
 
-func TestLastMonthIsKeptAndNoMore(t *testing.T) {
+func TestThirteenMonthsAreKeptAndNoMore(t *testing.T) {
 	db := sample(t.TempDir())
 	defer db.Close()
 	db.setRule(person("Zoë"), "group:lab")
-	db.Advance(at("2026-12-31T23"), at("2026-12-31T23"), 1000*time.Hour)
-	if account, _ := db.Account(person("Zoë")); account.Since(time.Time{}).Tokens != 31 || db.Knows(0) {
-		t.Errorf("at the end of December it has %v", account.Since(time.Time{}))
+	for now := range strings.FieldsSeq("2026-12-31T23 2027-03-01T00 2027-12-31T23") {
+		db.Advance(at(now), at(now), 10_000*time.Hour)
+		must(0, db.Save())
+		entry := db.Entry(person("Zoë"))
+		if got := entry.Since(at("2026-12-01T00")).Tokens; got != 15 || db.Knows(0) {
+			t.Errorf("on %s December has %d", now, got)
+		}
+		if day := entry.Between(at("2026-12-20T00"), at("2026-12-21T00")); day.Tokens != 8 || entry.Models[0].Since(at("2026-12-01T00")).Tokens != 15 {
+			t.Errorf("on %s a day has %v, and the model %v", now, day, entry.Models[0].Since(time.Time{}))
+		}
 	}
-	db.Advance(at("2027-02-05T00"), at("2027-02-05T00"), 1000*time.Hour)
-	if must(0, db.Save()); len(must(Read(db.file.dir)).Entries) != 0 || len(db.names)+len(db.rules)+db.users[person("").Key()] != 0 {
-		t.Errorf("old periods are kept: %v", must(Read(db.file.dir)).Entries)
+	db.Advance(at("2028-02-05T00"), at("2028-02-05T00"), 10_000*time.Hour)
+	if must(0, db.Save()); len(must(Read(db.file.dir)).Entries) != 0 || len(db.names)+len(db.rules)+len(db.models)+db.users[person("").Key()] != 0 {
+		t.Errorf("%d old accounts are kept", len(must(Read(db.file.dir)).Entries))
+	}
+}
+
+func TestAFullKeyDropsOnlyItsOwnIdleUsers(t *testing.T) {
+	db := newStore(at("2026-12-24T10"))
+	other := people.New(authz.HashKey("second"), "idle")
+	charge(db, "idle", 1, 1, at("2026-12-24T10"))
+	db.Charge(Charge{Person: other, Amount: Amount{Tokens: 1}, At: at("2026-12-24T10")})
+	charge(db, "busy", 2, 2, at("2027-03-10T10"))
+	db.users[person("").Key()] += MaxUsers / 2
+	db.Advance(at("2027-03-24T10"), at("2027-03-24T10"), 10_000*time.Hour)
+	for who, want := range map[people.Person]int64{person("idle"): 0, person("busy"): 2, person("").Key(): 3, other: 1} {
+		if got := db.Entry(who).Since(time.Time{}).Tokens; got != want {
+			t.Errorf("%s has %d, want %d", who, got, want)
+		}
+	}
+}
+
+func TestOnlyFormat3KnowsTheModel(t *testing.T) {
+	for name, want := range map[string]int64{"usage1.db": 0, "usage2.db": 0, "usage3.db": 31} {
+		dir := folderWith(t, frozen(name))
+		db := must(Open(dir, at("2026-12-24T10"), ignore))
+		var got int64
+		for _, known := range db.Entry(person("Zoë")).Models {
+			got += known.Since(time.Time{}).Tokens
+		}
+		db.Close()
+		contents := must(Read(dir))
+		if got != want || contents.Undivided.IsZero() == (name == "usage1.db") || contents.Began.Before(at("2026-09-01T00")) {
+			t.Errorf("%s has %d tokens by model, begins at %s, and has days from %s", name, got, contents.Began, contents.Undivided)
+		}
+		if kept, _ := os.ReadFile(dir + "/usage.db.format2"); bytes.Equal(kept, frozen(name)) != (name == "usage2.db") {
+			t.Errorf("of %s, %d bytes are kept for the release before", name, len(kept))
+		}
 	}
 }
 
@@ -216,7 +257,7 @@ func expectNoWrongTotal(t *testing.T, content []byte) {
 }
 
 func TestDamageIsNeverAWrongTotal(t *testing.T) {
-	for _, name := range []string{"usage1.db", "usage2.db"} {
+	for _, name := range []string{"usage1.db", "usage2.db", "usage3.db"} {
 		content := frozen(name)
 		for i := range content {
 			if bytes.Count(content[max(i-20, 0):min(i+20, len(content))], []byte{0}) == 40 {
@@ -235,6 +276,7 @@ func TestDamageIsNeverAWrongTotal(t *testing.T) {
 func FuzzRead(f *testing.F) {
 	f.Add(frozen("usage1.db"))
 	f.Add(frozen("usage2.db"))
+	f.Add(frozen("usage3.db")[len("methodgate usage 3\n")+8:])
 	f.Add(frozen("usage2.db")[len("methodgate usage 2\n")+8:])
 	f.Fuzz(func(t *testing.T, content []byte) {
 		expectNoWrongTotal(t, content)
@@ -268,8 +310,8 @@ func TestADamagedFileIsKeptAndTold(t *testing.T) {
 }
 
 func TestANewerFormatIsLeftAlone(t *testing.T) {
-	dir := folderWith(t, []byte("methodgate usage 3\n"))
-	if _, err := Open(dir, time.Now(), ignore); err == nil || !strings.Contains(err.Error(), "it has format 3") {
+	dir := folderWith(t, []byte("methodgate usage 4\n"))
+	if _, err := Open(dir, time.Now(), ignore); err == nil || !strings.Contains(err.Error(), "it has format 4") {
 		t.Errorf("got %v", err)
 	}
 }

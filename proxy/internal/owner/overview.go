@@ -1,11 +1,13 @@
 package owner
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
 	"methodgate/authz"
 	"methodgate/internal/authn"
+	"methodgate/internal/confine/people"
 	"methodgate/internal/report/health"
 	"methodgate/internal/usage"
 	"methodgate/internal/usage/bill"
@@ -173,9 +175,15 @@ func (s *Server) rows(policy *authz.Policy, billed []bill.Key, now time.Time) []
 
 // userRows returns the users who have spent something, and then those who have only been here.
 func (p presence) userRows(key *authz.Key, billed []bill.User, now time.Time) (rows []userRow) {
+	// The store lacks the name of someone whose runs have all gone through another replica.
+	names := map[string]string{}
+	for _, name := range p.users[key.Name] {
+		names[people.New(key.Device, name).String()] = name
+	}
 	listed := map[string]bool{}
-	for _, user := range billed {
-		listed[user.User] = true
+	for i, user := range billed {
+		billed[i].User = cmp.Or(user.User, names[user.Prefix])
+		listed[billed[i].User] = true
 	}
 	for _, name := range slices.Sorted(slices.Values(p.users[key.Name])) {
 		if !listed[name] {

@@ -30,10 +30,13 @@ func (e *exam) scrape(ctx context.Context) (*http.Response, error) {
 	}
 }
 
+// SidecarCheck is the name of the findings about a running sidecar.
+const SidecarCheck = "sidecar"
+
 // checkSidecar says whether a sidecar is running, and what is wrong with it. It may see other
 // files than doctor does, as in a container.
 func (e *exam) checkSidecar(ctx context.Context) {
-	const check = "sidecar"
+	const check = SidecarCheck
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	resp, err := e.scrape(ctx)
