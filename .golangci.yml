@@ -40,6 +40,7 @@ linters:
           allow:
             - methodgate/authz
             - methodgate/frames
+            - methodgate/internal/confine/job
             - methodgate/internal/confine/people
             - methodgate/internal/confine/targets
             - methodgate/internal/plaintext

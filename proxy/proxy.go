@@ -227,7 +227,8 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		err = errors.New("the request target must be a path")
 	}
 	if err != nil {
-		httperror.Refuse(w, httperror.BadRequest(refusal.Invalid, err.Error()), p.report, web.NewEvent(r, from))
+		event := report.NewHTTP(from.Addr, r.Method, r.URL.EscapedPath())
+		httperror.Refuse(w, httperror.BadRequest(refusal.Invalid, err.Error()), p.report, event)
 		return
 	}
 	if from.Forwarded && !from.Trusted {
@@ -236,7 +237,7 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	upgrade := socket.IsUpgrade(r)
 	slot, undo := p.listener.Charge(w, r, from.Addr)
 	if slot == nil {
-		event := web.NewEvent(r, from)
+		event := report.NewHTTP(from.Addr, r.Method, r.URL.EscapedPath())
 		if upgrade {
 			event = socket.NewEvent(from)
 		}

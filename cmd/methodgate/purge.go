@@ -69,7 +69,8 @@ func (p process) purge(ctx context.Context, loaded *setup, gateway *upstream.Gat
 	for _, thing := range things {
 		if yes {
 			if err := thing.Delete(ctx, gateway); err != nil {
-				return fmt.Errorf("cannot delete the %s %.200q: %w\nwhat is listed above is deleted; run this again", thing.Kind, thing.ID, err)
+				const fix = "what is listed above is deleted; run this again"
+				return fmt.Errorf("cannot delete the %s %.200q: %w\n"+fix, thing.Kind, thing.ID, err)
 			}
 		}
 		fmt.Fprintf(p.stdout, "%-12s %.200q\n", thing.Kind, thing.ID)

@@ -168,7 +168,8 @@ func (s *sidecar) listen(ctx context.Context) (<-chan error, error) {
 	go func() { failed <- s.adminServer().Serve(admin) }()
 	s.log.Info("listening",
 		"listen", clients.Addr().String(), "admin", admin.Addr().String(), "upstream", s.Upstream.url.String(),
-		"profile", s.policy.Load().Profile(), "mode", s.Mode, "key_mode", s.keyMode(), "tls", s.TLSCertFile != "", "version", buildVersion())
+		"profile", s.policy.Load().Profile(), "mode", s.Mode, "key_mode", s.keyMode(),
+		"tls", s.TLSCertFile != "", "version", buildVersion())
 	return failed, nil
 }
 

@@ -36,7 +36,7 @@ func (p process) topUpCommand() *cobra.Command {
 		return checkOperands(cmd, args)
 	}
 
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
 		amount, err := quota.ParseAllowance(args[1])
 		if err != nil {
 			return misused("the amount: " + strings.Replace(err.Error(), "'$5/month'", "'$2'", 1) + "; use one such as '$2' or 50k")
@@ -92,10 +92,9 @@ func (p process) entryToTopUp(loaded *setup, key *authz.Key, user string) (store
 		wanted = store.Entry{Person: people.New(key.Device, user), Name: user}
 	}
 
-	contents, err := p.readStore(loaded)
-	if err != nil {
-		p.warn("cannot show what has been spent: " + err.Error())
-		return wanted, nil
+	contents, unread := p.readStore(loaded)
+	if unread != nil {
+		p.warn("cannot show what has been spent: " + unread.Error())
 	}
 	for _, entry := range contents.Entries {
 		isOfKey := entry.Person.Key() == wanted.Person.Key() && entry.Person != entry.Person.Key()
@@ -103,7 +102,7 @@ func (p process) entryToTopUp(loaded *setup, key *authz.Key, user string) (store
 			return entry, nil
 		}
 	}
-	if user != "" {
+	if user != "" && unread == nil {
 		p.warn("no user of that name has spent anything here: see that it is spelt as in methodgate usage")
 	}
 	return wanted, nil

@@ -109,12 +109,12 @@ func layOut(rows [][]string) string {
 
 	var table strings.Builder
 	for _, row := range rows {
-		line := ""
+		var line strings.Builder
 		for i, cell := range row {
 			cell = shorten(cell, widths[i])
-			line += cell + strings.Repeat(" ", widths[i]-columnsOf(cell)+columnGap)
+			line.WriteString(cell + strings.Repeat(" ", widths[i]-columnsOf(cell)+columnGap))
 		}
-		table.WriteString(strings.TrimRight(line, " ") + "\n")
+		table.WriteString(strings.TrimRight(line.String(), " ") + "\n")
 	}
 	return table.String()
 }

@@ -43,7 +43,8 @@ func (s *Supervisor) wanted(stored job.Job, rank int) (settings job.Settings, di
 	return settings, stored.IsOn() != mayRun || stored.Resting == mayRun || settings.Model != stored.Model || !isConfirmed
 }
 
-// callerOf returns a job's person under the policy in force, or nil if they are not let in. known is false if that is another replica's to say.
+// callerOf returns a job's person under the policy in force, or nil if they are not let in.
+// known is false if that is another replica's to say.
 func (s *Supervisor) callerOf(stored job.Job) (caller *authn.Caller, known bool) {
 	key := s.config.Auth.Policy().KeyOfPerson(stored.Person)
 	if key == nil {

@@ -172,3 +172,8 @@ func (c *Client) KeyName() string {
 	}
 	return c.Key.Name
 }
+
+// NewHTTP returns the start of the record of a plain request.
+func NewHTTP(from netip.Addr, verb, path string) *Event {
+	return &Event{Kind: HTTP, Client: &Client{Addr: from}, Method: []byte(verb), Path: path}
+}

@@ -293,7 +293,11 @@ func (c *connection) call(ctx context.Context, method string, params rawjson.Obj
 	case answer := <-answered:
 		if !answer.Get("ok").IsTrue() {
 			failure := answer.Get("error")
-			return nil, &Rejection{Code: failure.Get("code").Text(), Message: failure.Get("message").Text(), Details: failure.Get("details")}
+			return nil, &Rejection{
+				Code:    failure.Get("code").Text(),
+				Message: failure.Get("message").Text(),
+				Details: failure.Get("details"),
+			}
 		}
 		return answer.Get("payload"), nil
 	case <-c.done:

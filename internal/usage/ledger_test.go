@@ -211,7 +211,7 @@ func TestRunSlots(t *testing.T) {
 		main := w.key("al", "main")
 		var runs []*Run
 		for i := range 4 + maxWaiting {
-			runs = append(runs, w.admit("al", "main", fmt.Sprint(i)))
+			runs = append(runs, w.admit("al", fmt.Sprint(i)))
 			if i < 4 {
 				w.change(main, func(c *chat) { c.active = append(c.active, fmt.Sprint(i)) })
 			}
@@ -325,7 +325,7 @@ func TestOfTwoSpentBudgetsTheRefusalNamesTheOneThatRenewsLast(t *testing.T) {
 func TestOnlySpendingMakesAnAccount(t *testing.T) {
 	inWorld(t, "user_budget: 1M/day", func(w *world) {
 		w.waitFor("passer-by")
-		w.admit("al", "main", "r")
+		w.admit("al", "r")
 		w.turn(w.key("al", "main"), 5, false)
 		time.Sleep(time.Minute)
 		if entries := must(store.Read(w.dir)).Entries; len(entries) != 2 || len(entries[0].Name+entries[1].Name) != len("k"+"al") || len(w.people)+len(w.running) != 0 {
@@ -353,7 +353,7 @@ func TestTheStoreLearnsWhichGroupChoseAUsersRule(t *testing.T) {
 
 func TestANameIsSavedBeforeTheRunEnds(t *testing.T) {
 	inWorld(t, "", func(w *world) {
-		w.admit("al", "main", "r")
+		w.admit("al", "r")
 		synctest.Wait()
 		killed := must(os.ReadFile(w.dir + "/usage.db"))
 		w.stop()

@@ -35,13 +35,13 @@ func TestEachLevelIsToldOnceInAPeriod(t *testing.T) {
 	const budgets = "budget: 2500/month, user_budget: 1k/day"
 	inWorld(t, budgets, func(w *world) {
 		hers := w.key("al", "main")
-		w.admit("al", "main", "r")
-		w.calls(7, hers, "")
+		w.admit("al", "r")
+		w.calls(7, hers)
 		w.expectCrossed("at 70%")
-		w.calls(2, hers, "")
+		w.calls(2, hers)
 		w.expectCrossed("at 90%", "al 80")
 		w.expectPast("at 90%", 1, 0)
-		w.calls(2, hers, "")
+		w.calls(2, hers)
 		w.expectCrossed("at 110%", "al 100")
 
 		w.stop()
@@ -51,20 +51,20 @@ func TestEachLevelIsToldOnceInAPeriod(t *testing.T) {
 
 		w.auth.SetPolicy(policyWith(budgets + fmt.Sprintf(", top_ups: [{user: al, amount: 400, at: %s}]", time.Now().Format(time.RFC3339))))
 		w.expectPast("after a top-up", 0, 0)
-		w.calls(3, hers, "")
+		w.calls(3, hers)
 		w.expectCrossed("when the top-up is spent")
 		w.expectPast("when the top-up is spent", 1, 1)
 
 		time.Sleep(24 * time.Hour)
 		w.expectPast("the next day", 0, 0)
-		w.calls(8, hers, "")
+		w.calls(8, hers)
 		w.expectCrossed("the next day", " 80", "al 80")
 
 		w.stop()
 		time.Sleep(10 * 24 * time.Hour)
 		w.start()
 		time.Sleep(time.Minute)
-		w.calls(1, hers, "")
+		w.calls(1, hers)
 		w.expectCrossed("later in the month")
 		w.auth.SetPolicy(policyWith("budget: 2k/month"))
 		w.expectCrossed("under a lower budget", " 100", " 80")

@@ -36,9 +36,9 @@ func (w *world) expectAborted(when string, want ...string) {
 }
 
 // calls has the feed report that many, of 100 tokens each.
-func (w *world) calls(count int, key, members string) {
+func (w *world) calls(count int, key string) {
 	for range count {
-		w.emit("session.message", key, members+`"message":{"role":"assistant","usage":{"input":100,"cost":{"input":1}},"__openclaw":{"id":"`+rand.Text()+`"}}`)
+		w.emit("session.message", key, `"message":{"role":"assistant","usage":{"input":100,"cost":{"input":1}},"__openclaw":{"id":"`+rand.Text()+`"}}`)
 	}
 }
 
@@ -46,16 +46,16 @@ func TestARunMayMakeTenCallsOnceItsBudgetIsSpent(t *testing.T) {
 	inWorld(t, "user_budget: 300/day", func(w *world) {
 		hers, his := w.key("al", "main"), w.key("bo", "main")
 		const child = "agent:a:subagent:1"
-		run := w.admit("al", "main", "r")
-		w.admit("bo", "main", "r")
-		w.calls(3+4, hers, "")
+		run := w.admit("al", "r")
+		w.admit("bo", "r")
+		w.calls(3+4, hers)
 		w.emit("sessions.changed", child, `"phase":"start","runId":"c","spawnedBy":"`+hers+`"`)
 		w.emit("sessions.changed", hers, `"phase":"start","runId":"r"`)
-		w.calls(5, child, "")
-		w.calls(2, his, "")
+		w.calls(5, child)
+		w.calls(2, his)
 		w.expectAborted("after nine more")
 
-		w.calls(1, child, "")
+		w.calls(1, child)
 		w.expectAborted("after ten more", hers, child)
 		if why := run.Stopped(); why == nil || !strings.Contains(why.Message, "this run was stopped, since your token budget") {
 			t.Errorf("she is told %v", why)
@@ -64,9 +64,9 @@ func TestARunMayMakeTenCallsOnceItsBudgetIsSpent(t *testing.T) {
 		w.expectAborted("when the sub-agent's result comes", hers)
 
 		time.Sleep(24 * time.Hour)
-		w.admit("al", "main", "next")
+		w.admit("al", "next")
 		w.emit("sessions.changed", hers, `"phase":"start","runId":"next"`)
-		w.calls(3+9, hers, "")
+		w.calls(3+9, hers)
 		w.expectAborted("the next day")
 	})
 }
@@ -78,9 +78,9 @@ func TestAllThatItsAgentSpendsIsTheOnePersons(t *testing.T) {
 			text := fmt.Sprintf("keys: [{name: k, hash: '%s', scopes: [operator.write], agent: a, budget: 200/day, %s}]", authz.HashKey("k"), fields)
 			w.auth.SetPolicy(must(authz.NewPolicy(authz.Config{File: must(authz.ParseFile("p", []byte(text)))})))
 			w.emit("sessions.changed", channel, `"phase":"start","runId":"1"`)
-			w.calls(1, channel, "")
-			w.calls(1, job+":run:1", "")
-			w.calls(1, "agent:main:main", "")
+			w.calls(1, channel)
+			w.calls(1, job+":run:1")
+			w.calls(1, "agent:main:main")
 			w.emit("sessions.changed", channel, `"phase":"start","runId":"1"`) // another try at the model
 			w.expectAborted("while a run is in flight")
 			if got := w.spent(people.OfKey(authz.HashKey("k"))).Tokens; got != map[bool]int64{true: 200}[pays] {

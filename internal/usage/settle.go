@@ -107,7 +107,7 @@ func (l *Ledger) takeJobs() (jobs []job) {
 	if l.db == nil || !l.connected {
 		return nil
 	}
-	jobs = append(l.stops, l.takeListings()...)
+	jobs = slices.Concat(l.stops, l.takeListings())
 	l.stops = nil
 	for _, p := range l.running {
 		jobs = l.takeReadings(jobs, p, maxReadings)

@@ -256,9 +256,9 @@ func (w *world) expectTheBill(after string) {
 }
 
 // admit puts a run in the queue, as one that the gateway takes at once if it gets a slot.
-func (w *world) admit(user, session, id string) *Run {
+func (w *world) admit(user, id string) *Run {
 	w.t.Helper()
-	run, refused := w.reserve(w.caller(user), Request{SessionKey: w.key(user, session), RunID: id})
+	run, refused := w.reserve(w.caller(user), Request{SessionKey: w.key(user, "main"), RunID: id})
 	if refused != nil {
 		w.t.Fatal(refused)
 	}

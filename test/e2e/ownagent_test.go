@@ -32,7 +32,7 @@ func (f keyFile) expectTheBill(t *testing.T, keys ...string) {
 // jobsAt returns the gateway's own records of the jobs that a search finds.
 func (g *gateway) jobsAt(t *testing.T, query string) string {
 	owner := connect(t, g.url(), paired("operator", admin))
-	defer owner.CloseNow()
+	defer func() { _ = owner.CloseNow() }()
 	return allowed(t, owner, "cron.list", `{"includeDisabled":true,"query":"`+query+`"}`)
 }
 
@@ -44,7 +44,7 @@ func (g *gateway) awaitSettings(t *testing.T) {
 		if err != nil {
 			return false
 		}
-		defer owner.CloseNow()
+		defer func() { _ = owner.CloseNow() }()
 		answer, _ := owner.Call(soon(t), "config.get", "{}")
 		config := string(answer.Payload)
 		return answer.OK && field(t, config, "configRevisionHash") == field(t, config, "appliedConfigHash")

@@ -236,7 +236,7 @@ func (o *owner) testSeeing(t *testing.T) {
 	// By keyboard alone: search, sort by name, and open the first.
 	ui.command("reload", "yes")
 	ui.shows("All is well.")
-	for _, key := range strings.Fields("Tab Tab Tab e x a Tab Enter Tab Tab Tab Tab Tab Tab Enter") {
+	for key := range strings.FieldsSeq("Tab Tab Tab e x a Tab Enter Tab Tab Tab Tab Tab Tab Enter") {
 		ui.command("press", key)
 	}
 	ui.shows("2 of 2")

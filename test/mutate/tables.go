@@ -59,7 +59,8 @@ func weakenRule(row []string) [][]string {
 func weakenRestriction(row []string) (rows [][]string) {
 	const class, names = 0, 1
 	if row[class] != "secret" {
-		return with(row, names, map[string]string{"method": "chat.history", "named": "chat.send", "jobs": "cron.runs", "event": "chat"}[row[class]])
+		unsafe := map[string]string{"method": "chat.history", "named": "chat.send", "jobs": "cron.runs", "event": "chat"}
+		return with(row, names, unsafe[row[class]])
 	}
 	words := strings.Fields(row[names])
 	for i := range words {

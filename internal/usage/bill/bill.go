@@ -192,7 +192,8 @@ func (v View) Caveats(keys []Key, contents store.Contents) (caveats []string) {
 		caveats = append(caveats, "the store knows nothing of what was spent before "+date(contents.Began))
 	}
 	if v.By == ByDay && v.Month.Before(contents.Undivided) {
-		const undivided = "until %s an earlier release kept only the totals of an hour, a day, a week and a month, so those days are not exact"
+		const undivided = "until %s an earlier release kept only the totals of an hour, a day, a week and a month, " +
+			"so those days are not exact"
 		caveats = append(caveats, fmt.Sprintf(undivided, date(contents.Undivided)))
 	}
 

@@ -21,7 +21,6 @@ import (
 	"methodgate/internal/usage"
 	"methodgate/internal/usage/bill"
 	"methodgate/proxy/internal/httperror"
-	"methodgate/proxy/internal/web"
 )
 
 // A Server is safe for concurrent use.
@@ -50,7 +49,7 @@ func (s *Server) Serve(w http.ResponseWriter, r *http.Request, from authn.Source
 		return false
 	}
 
-	event := web.NewEvent(r, from)
+	event := report.NewHTTP(from.Addr, r.Method, r.URL.EscapedPath())
 	if !isPage || r.Header.Get("Authorization") != "" {
 		if refused := s.admit(r, event); refused != nil {
 			httperror.Refuse(w, refused.By("owner's page"), s.Report, event)

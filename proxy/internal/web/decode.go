@@ -11,12 +11,13 @@ import (
 	"methodgate/internal/admit"
 	"methodgate/internal/admit/routes"
 	"methodgate/internal/authn"
+	"methodgate/internal/report"
 )
 
 // decode describes a request to the gate. cancel ends the request, should its key be revoked.
 func (s *Server) decode(exchange *exchange, cancel context.CancelCauseFunc) {
 	request := &exchange.request
-	request.Event = NewEvent(exchange.in, exchange.from)
+	request.Event = report.NewHTTP(exchange.from.Addr, exchange.in.Method, exchange.in.URL.EscapedPath())
 	request.HTTP = &admit.HTTP{Route: exchange.route, Policy: s.config.Auth.Policy(), KeyMode: s.config.KeyMode}
 	request.HTTP.WouldLoseCredentials = func(treatment admit.Treatment) bool {
 		return strip(exchange.in.Clone(exchange.in.Context()), s.config.Headers, exchange.keptTicket(treatment))

@@ -51,16 +51,6 @@ func NewServer(config Config) *Server {
 	return &Server{config: config, cors: newCORS(config.CORSOrigins)}
 }
 
-// NewEvent returns the start of the record of a request.
-func NewEvent(r *http.Request, from authn.Source) *report.Event {
-	return &report.Event{
-		Kind:   report.HTTP,
-		Client: &report.Client{Addr: from.Addr},
-		Method: []byte(r.Method),
-		Path:   r.URL.EscapedPath(),
-	}
-}
-
 // An exchange is one request on its way to the gateway.
 type exchange struct {
 	w       writer

@@ -26,7 +26,7 @@ func newUsageCollector(read func() usage.Summary) *usageCollector {
 		read:           read,
 		tokens:         describe("tokens_total", "Model tokens that a private or per-user key has spent.", "key", "kind"),
 		budget:         describe("budget_used_ratio", "The share that is spent of the fullest of a key's budgets.", "key"),
-		usersPast:      describe("users_past_budget", "Users of a per-user key who have spent that percentage of a budget.", "key", "percent"),
+		usersPast:      describe("users_past_budget", "A key's users who have spent that percentage of a budget.", "key", "percent"),
 		cost:           describe("cost_usd_total", "US dollars that a private or per-user key has spent on models.", "key"),
 		estimates:      describe("estimated_calls_total", "Model calls that were charged an estimate, or had no price.", "cause"),
 		unpriced:       describe("unpriced_model", "1 for a model whose last call had no price.", "model"),

@@ -79,7 +79,8 @@ func (p Preset) extend(e Entry) (_ Entry, warning string) {
 			events = append(events, "chat.*", "gateway.suspension", "progressCard.changed", "session.*", "sessions.changed")
 		}
 	}
-	if isPersonal := e.Has("sign_in") || slices.Contains([]string{"private", "per-user"}, e.Text("sessions")); isPersonal && len(events) > 0 {
+	isPersonal := e.Has("sign_in") || slices.Contains([]string{"private", "per-user"}, e.Text("sessions"))
+	if isPersonal && len(events) > 0 {
 		allow = append(allow, "question.get", "question.list", "question.resolve")
 		events = append(events, "question.*")
 	}

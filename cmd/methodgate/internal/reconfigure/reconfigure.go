@@ -60,7 +60,8 @@ func Apply(ctx context.Context, gateway *upstream.Gateway, seen safety.Snapshot,
 	}
 
 	if _, err := await(ctx, gateway, isInForce); err != nil {
-		const stuck = "the gateway has not put its new settings in force: %w\nif gateway.reload.mode is off, use doctor --patch and restart it"
+		const stuck = "the gateway has not put its new settings in force: %w\n" +
+			"if gateway.reload.mode is off, use doctor --patch and restart it"
 		return nil, errors.Join(fmt.Errorf(stuck, err), undo())
 	}
 	return undo, nil
@@ -120,7 +121,8 @@ func Explain(gateway *upstream.Gateway, err error) error {
 	why, refused := errors.AsType[*upstream.Rejection](err)
 	switch {
 	case !refused:
-		return fmt.Errorf("no answer from the gateway at %s: %w\nstart it, or set METHODGATE_UPSTREAM to its address", gateway.URL.Host, err)
+		const fix = "start it, or set METHODGATE_UPSTREAM to its address"
+		return fmt.Errorf("no answer from the gateway at %s: %w\n"+fix, gateway.URL.Host, err)
 	case why.Cause() == upstream.NotPaired:
 		const fix = "on the gateway's host, run openclaw devices list and openclaw devices approve; then run this again"
 		return fmt.Errorf("the gateway wants an approval of methodgate's admin device %s\n"+fix, gateway.OwnAdmin().DeviceID())
