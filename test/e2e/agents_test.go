@@ -200,7 +200,8 @@ func (g *gateway) testBoundMethods(t *testing.T) {
 	allowed(t, owner, "sessions.create", `{"key":"agent:shop:child","parentSessionKey":"agent:main:diary"}`)
 	for row := range tsv.Rows(readFile("../../internal/confine/targets/methods.tsv")) {
 		params := func(agent string) string { return paramsFor(row, agent, "main") }
-		if own := call(t, c, row[0], params("shop")); own.Error.Code == "FORBIDDEN" ||
+		needsAPerson := row[4] == "jobs" || row[4] == "questions"
+		if own := call(t, c, row[0], params("shop")); (own.Error.Code == "FORBIDDEN") != needsAPerson ||
 			regexp.MustCompile(`invalid \S+ params`).MatchString(own.Error.Message) {
 			t.Errorf("%s %s: %s", row[0], params("shop"), own.Raw)
 		}

@@ -50,6 +50,7 @@ func (g *gateway) testRunningOut(t *testing.T) {
 	ui.chat("word-one", "heard-one")
 	contains(t, sdkSays(t, s.Addr, key, "uma", "word-two"), "heard-two")
 	eventually(t, "the count", func() bool { return f.spent(t, "store") == 2*callTokens })
+	ui.shows("You have used 2020 of 2k tokens") // once it has connected again
 	ui.chat("word-three", out)
 	contains(t, sdkSays(t, s.Addr, key, "uma", "word-three"), "RateLimitError insufficient_quota", out)
 	logs(t, &s.Stdout, `"user":"uma"`, `"code":"budget_spent"`, `"rule":"key user_budget"`)

@@ -110,7 +110,7 @@ func TestAConfigWithIncludes(t *testing.T) {
 	f.shell(t, "methodgate invite alice --yes")
 	contains(t, agents(), workspace, `"selectionRequired":false`, `"id":"alice"`)
 	contains(t, readFile(g.home+"/entries.json"), "workspaceOnly")
-	g.expectDoctor(t, 0, f.env, "ok      agent of key alice")
+	g.expectDoctor(t, 0, f.env, "ok      key alice")
 
 	// The same by hand, with a patch for each file.
 	g.process.Stop()

@@ -206,7 +206,9 @@ func (g *gateway) testPeoplesMethods(t *testing.T) {
 			t.Errorf("%s: %s", row[0], answer.Raw)
 		}
 	}
-	if want := "agents.files.get agents.files.list agents.workspace.get agents.workspace.list sessions.files.get " +
+	if want := "agents.files.get agents.files.list agents.workspace.get agents.workspace.list " +
+		"cron.add cron.get cron.list cron.remove cron.run cron.runs cron.status cron.update " + // with no jobs on the key
+		"question.get question.list question.resolve sessions.files.get " + // and no ask_user
 		"sessions.files.list sessions.fork usage.cost"; strings.Join(closed, " ") != want {
 		t.Errorf("a person is refused %s", closed)
 	}

@@ -137,8 +137,8 @@ func compact(value rawjson.Value) string {
 	return text.String()
 }
 
-// ByFile groups changes by the file of the config that each belongs in, in the order of their first
-// changes. The gateway refuses a patch that spans two files.
+// ByFile groups changes by the file of the config that each belongs in, since the gateway refuses a patch
+// that spans two files. Those that add an agent come last, when the roster is ready for it.
 func (r Revision) ByFile(changes []Change) (groups [][]Change) {
 	var owners []int
 	for _, change := range changes {
@@ -150,7 +150,17 @@ func (r Revision) ByFile(changes []Change) (groups [][]Change) {
 		group := slices.Index(owners, owner)
 		groups[group] = append(groups[group], change)
 	}
-	return groups
+
+	added := r.NewAgents(changes)
+	var first, last [][]Change
+	for _, group := range groups {
+		if slices.ContainsFunc(group, func(change Change) bool { return change.IsWithin(added) }) {
+			last = append(last, group)
+		} else {
+			first = append(first, group)
+		}
+	}
+	return append(first, last...)
 }
 
 // includeOf returns the index of the innermost include that holds a path, or -1 for the main file.

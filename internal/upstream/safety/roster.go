@@ -18,19 +18,24 @@ func (r Revision) NewAgents(changes []Change) (added []Path) {
 	return added
 }
 
-// Roster returns the changes that go before some others, if those leave the gateway with several agents for the first time.
+// Roster returns the changes that go before some others, if those give the gateway a second agent, or it has several in the old way.
 //
 // The gateway takes no patch of such a config without agents.ownership. With that, no agent is the default any more: the
 // owner's own would get an empty workspace, and lose its channels. So each thing that it had as the default is written down.
 func (s Snapshot) Roster(changes []Change) []Change {
 	const ownership = "agents.ownership"
-	entries := s.After(changes).Get("agents.entries").Object()
+	isExplicit := s.Get(ownership).Text() == "explicit"
+	hadSeveral := len(s.Get("agents.entries").Object()) > 1
+	hasSeveral := len(s.After(changes).Get("agents.entries").Object()) > 1
 	owners := s.Agents.Get("defaultId")
-	if len(changes) == 0 || len(entries) < 2 || s.Get(ownership).Text() == "explicit" || owners == nil {
+	if len(changes) == 0 || !hasSeveral || hadSeveral && isExplicit || owners == nil {
 		return nil
 	}
 
-	roster := []Change{Set(At(ownership), `"explicit"`)}
+	var roster []Change
+	if !isExplicit {
+		roster = append(roster, Set(At(ownership), `"explicit"`))
+	}
 	keep := func(path Path, value rawjson.Value) {
 		if valueAt(s.Config, path) == nil && value != nil {
 			roster = append(roster, Change{Path: path, Value: value})

@@ -18,6 +18,7 @@ func TestTheOwnersAgentKeepsWhatItHadAsTheDefault(t *testing.T) {
 	}{
 		{"main", `{"agents":{"entries":{"main":{}}}}`, adding, explicit + `, and set agents.entries.main.workspace to "/w"` + system},
 		{"main", `{"agents":{"entries":{"main":{}}}}`, []Change{Set(At("commands.x"), "1")}, ""},
+		{"main", `{"agents":{"ownership":"explicit","entries":{"main":{}}}}`, adding, `set agents.entries.main.workspace to "/w"` + system},
 		{"main", `{"agents":{"entries":{"main":{},"b":{}}}}`, nil, ""},
 		{"main", `{"agents":{"ownership":"explicit","entries":{"main":{},"b":{}}}}`, adding, ""},
 		{"main", `{"agents":{"defaults":{"systemAgent":{"agentId":"b"}},"entries":{"Main":{"workspace":"~"}}},"talk":{"agentId":"b"}}`, adding, explicit},

@@ -378,7 +378,7 @@ func TestAPatchIsSplitByIncludedFiles(t *testing.T) {
 	for _, group := range revision.ByFile(changes) {
 		got = append(got, Describe(group))
 	}
-	want := []string{"set agents.defaults.x to 1, and set agents.entries.b.x to 1", "set commands.x to 1, and set session.x to 1", "set agents.entries.a.x to 1"}
+	want := []string{"set commands.x to 1, and set session.x to 1", "set agents.defaults.x to 1, and set agents.entries.b.x to 1", "set agents.entries.a.x to 1"}
 	if !slices.Equal(got, want) {
 		t.Errorf("got %q, want %q", got, want)
 	}
