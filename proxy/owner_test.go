@@ -40,6 +40,7 @@ func TestOnlyAnAdminsKeyGetsTheOwnersData(t *testing.T) {
 	o.expectSpent(0)
 	al := o.signIn("s1")
 
+	contains(t, o.fetch("GET /methodgate/v1/usage", bearer(gatewayToken), ""), "401 ") // as for a wrong guess
 	refused := []string{"Cookie: x=y", "Authorization: Basic owner", "X-Api-Key: owner", al.cookie() + ownPage}
 	for _, secret := range []string{"k", "listed", "reader", "writer", "node", "kiosk", "zoe", o.crowd.token("al", time.Hour), al.apiToken()} {
 		refused = append(refused, bearer(secret))

@@ -111,3 +111,9 @@ func TestDocsListEveryVariable(t *testing.T) {
 		contains(t, docs, row)
 	}
 }
+
+func TestTheGatewaysVariableAloneTurnsNoKeysOn(t *testing.T) {
+	if must(load(map[string]string{gatewayTokenVariable: "token", "HOME": t.TempDir()})).keyMode() {
+		t.Error("a sidecar with no policy refuses the gateway's token")
+	}
+}

@@ -32,7 +32,7 @@ func (w *world) expectPast(when string, low, usedUp int) {
 }
 
 func TestEachLevelIsToldOnceInAPeriod(t *testing.T) {
-	const budgets = "budget: 2500/month, user_budget: 1k/day"
+	const budgets = "budget: 1700/month, user_budget: 1k/day"
 	inWorld(t, budgets, func(w *world) {
 		hers := w.key("al", "main")
 		w.admit("al", "r")
@@ -52,18 +52,19 @@ func TestEachLevelIsToldOnceInAPeriod(t *testing.T) {
 		w.auth.SetPolicy(policyWith(budgets + fmt.Sprintf(", top_ups: [{user: al, amount: 400, at: %s}]", time.Now().Format(time.RFC3339))))
 		w.expectPast("after a top-up", 0, 0)
 		w.calls(3, hers)
-		w.expectCrossed("when the top-up is spent")
+		w.expectCrossed("when the top-up is spent", " 80")
 		w.expectPast("when the top-up is spent", 1, 1)
 
 		time.Sleep(24 * time.Hour)
 		w.expectPast("the next day", 0, 0)
 		w.calls(8, hers)
-		w.expectCrossed("the next day", " 80", "al 80")
+		w.expectCrossed("the next day", " 100", "al 80")
 
 		w.stop()
 		time.Sleep(10 * 24 * time.Hour)
 		w.start()
 		time.Sleep(time.Minute)
+		w.db.Advance(time.Now(), time.Now(), 10*24*time.Hour) // as if it had run all that time
 		w.calls(1, hers)
 		w.expectCrossed("later in the month")
 		w.auth.SetPolicy(policyWith("budget: 2k/month"))
