@@ -39,7 +39,7 @@ e2e-install:
 	test/e2e/install.sh "$(TOOLS)"
 
 e2e: e2e-install
-	E2E_HOME="$(TOOLS)" go test -tags e2e -count=1 -timeout 45m ./test/e2e $(ARGS)
+	E2E_HOME="$(TOOLS)" go test -tags e2e -count=1 -parallel 2 -timeout 60m ./test/e2e $(ARGS)
 
 examples:
 	test/examples/install.sh "$(TOOLS)/kube"

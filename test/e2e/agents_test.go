@@ -133,6 +133,7 @@ func expectNoGap(t testing.TB, c *standin.Client) {
 }
 
 func TestAgents(t *testing.T) {
+	t.Parallel()
 	g := agentGateway(t, "")
 	owner := connect(t, g.url(), paired("operator", admin))
 	contains(t, converse(t, owner, "agent:main:main", "Remember "+secret), "I-am-main")

@@ -16,6 +16,7 @@ import (
 )
 
 func TestBudgets(t *testing.T) {
+	t.Parallel()
 	g := peopleGateway(t, `{"agents":{"entries":{"shop":{"tools":{"allow":["read","sessions_spawn"]}}}}}`)
 	t.Run("running out", g.testRunningOut)
 	t.Run("estimates", g.testEstimates)

@@ -49,6 +49,7 @@ func (g *gateway) testDoctor(t *testing.T) {
 
 // TestDoctorsBlockMakesItPass starts from a gateway with the default agent, tools and memory.
 func TestDoctorsBlockMakesItPass(t *testing.T) {
+	t.Parallel()
 	g := newGateway(t, current).configure(t, `"trustedProxies":[]`,
 		`{"plugins":{"enabled":true,"allow":["memory-core"]},"hooks":{"internal":{"entries":{"session-memory":{"enabled":true}}}}}`).start(t)
 	f := g.keyFile(t)
@@ -97,6 +98,7 @@ func (g *gateway) testAuto(t *testing.T) {
 }
 
 func TestAConfigWithIncludes(t *testing.T) {
+	t.Parallel()
 	g := newGateway(t, current)
 	writeFile(t, g.home+"/entries.json", `{"main":{}}`)
 	writeFile(t, g.home+"/tools.json", `{}`)

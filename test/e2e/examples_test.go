@@ -49,6 +49,7 @@ func exampleSidecar(t *testing.T, g *gateway, policyFile string, env ...string) 
 }
 
 func TestExamples(t *testing.T) {
+	t.Parallel()
 	var compose struct {
 		Services map[string]struct{ Command []string }
 	}

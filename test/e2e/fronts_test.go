@@ -98,6 +98,7 @@ func (g *gateway) testCaddy(t *testing.T) {
 }
 
 func TestSingleSignOn(t *testing.T) {
+	t.Parallel()
 	g := newGateway(t, current).configure(t, trusting, recipe("docs/http.md", "json", 2),
 		`{"gateway":{"auth":{"token":null,"password":"`+token+`"},"http":{"endpoints":{"chatCompletions":{"enabled":true}}}}}`).start(t)
 	s := g.sidecar(t, "METHODGATE_HTTP_ALLOW=GET /v1/models")
@@ -123,6 +124,7 @@ func TestSingleSignOn(t *testing.T) {
 }
 
 func TestPasswordAndTLS(t *testing.T) {
+	t.Parallel()
 	for _, r := range []release{current, middle, old} {
 		t.Run(string(r), func(t *testing.T) {
 			g := newGateway(t, r)
@@ -153,6 +155,7 @@ func TestPasswordAndTLS(t *testing.T) {
 
 // TestNoAuthUnderABasePath has the gateway serve anyone, so that every refusal is the sidecar's.
 func TestNoAuthUnderABasePath(t *testing.T) {
+	t.Parallel()
 	const base = "/tools/claw"
 	g := newGateway(t,
 		current).configure(t, trusting, `{"gateway":{"auth":{"mode":"none","token":null},"controlUi":{"basePath":"`+base+`"}}}`).

@@ -19,6 +19,7 @@ import (
 )
 
 func TestGateways(t *testing.T) {
+	t.Parallel()
 	for _, r := range []release{current, middle, old} {
 		t.Run(string(r), func(t *testing.T) {
 			g := newGateway(t, r).configure(t, trusting).start(t)
@@ -258,6 +259,7 @@ func (g *gateway) testProfile(t *testing.T) {
 }
 
 func TestUntrustedSidecarIsToldWhy(t *testing.T) {
+	t.Parallel()
 	g := newGateway(t, current).configure(t, `"trustedProxies":[]`).start(t)
 	s := g.sidecar(t)
 	login := paired("operator", read)

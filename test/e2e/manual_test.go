@@ -16,6 +16,7 @@ import (
 // TestManual runs the shell blocks of each page, with the default ports in a network of
 // their own. A command that ends in the comment "refused" must be.
 func TestManual(t *testing.T) {
+	t.Parallel()
 	pod, _ := twoNetworks(t)
 	g := agentGateway(t, pod, recipe("docs/people.md", "json", 0))
 	for _, page := range []string{"docs/budgets.md", "docs/keys.md", "docs/policy.md", "docs/people.md"} { // the last changes the gateway's settings
@@ -28,6 +29,7 @@ func TestManual(t *testing.T) {
 
 // TestFirstKey pastes the README at a gateway that has its default agent and plugins, and knows nothing of the sidecar.
 func TestFirstKey(t *testing.T) {
+	t.Parallel()
 	g := newGateway(t, current)
 	g.network, _ = twoNetworks(t)
 	g.port = 18789

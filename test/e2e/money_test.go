@@ -26,6 +26,7 @@ type firm struct {
 }
 
 func TestMoney(t *testing.T) {
+	t.Parallel()
 	g := pricedGateway(t, "dear", `{"gateway":{"http":{"endpoints":{"chatCompletions":{"enabled":true},"responses":{"enabled":true}}}},"agents":{"defaults":{"models":{"anthropic/cheap":{},"anthropic/dear":{"alias":"rich"},"anthropic/free":{},"anthropic/plain":{},"anthropic/local":{}}}}}`)
 	f := &firm{keyFile: g.keyFile(t), keys: map[string]string{}}
 	const person = " --scopes write --openai --agent family --sessions private --budget $500/day"

@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"context"
+	"crypto/rand"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -68,7 +69,8 @@ func twoNetworks(t *testing.T) (pod, outside network) {
 			t.Fatalf("ip %s: %v\n%s", args, err, out)
 		}
 	}
-	pod, outside = network(fmt.Sprint("methodgate-pod-", os.Getpid())), network(fmt.Sprint("methodgate-outside-", os.Getpid()))
+	id := rand.Text()
+	pod, outside = network("methodgate-pod-"+id), network("methodgate-outside-"+id)
 	for _, n := range []network{pod, outside} {
 		ip("netns add " + string(n))
 		t.Cleanup(func() { ip("netns delete " + string(n)) })
@@ -101,6 +103,7 @@ func isAlone(t *testing.T) bool {
 }
 
 func TestFromAnotherNetwork(t *testing.T) {
+	t.Parallel()
 	for _, r := range []release{current, old} {
 		t.Run(string(r), func(t *testing.T) {
 			pod, outside := twoNetworks(t)

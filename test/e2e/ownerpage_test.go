@@ -42,7 +42,8 @@ func (o *owner) testACrowdOnThePage(t *testing.T) {
 		}
 		spend(db, "alice", "", now, 130_000)
 		spend(db, "bob", "", now, 500_000)
-		spend(db, "staff", "cy@example.com", now, 1_000_000)
+		all := store.Amount{Tokens: 2 * callTokens, Cost: quota.Dollar / 68}
+		db.Charge(store.Charge{Person: people.New(policy.KeyNamed("staff").Device, "cy@example.com"), Amount: all, At: now})
 	})
 	o.as(t, "alice")
 	send(t, o.as(t, "cy"), "word-refused")
@@ -51,7 +52,7 @@ func (o *owner) testACrowdOnThePage(t *testing.T) {
 	ui.command("eval", `document.querySelector("#month").focus()`)
 	ui.command("press", "ArrowDown")
 	ui.shows("tokens in " + lastMonth.Format("January 2006"))
-	ui.command("height", "1200")
+	ui.command("height", "1175")
 	ui.command("clickText", "cy@example.com")
 	ui.look("owner")
 

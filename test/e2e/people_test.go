@@ -27,6 +27,7 @@ func peopleGateway(t testing.TB, more ...string) *gateway {
 }
 
 func TestPeople(t *testing.T) {
+	t.Parallel()
 	g := peopleGateway(t)
 	t.Run("real clients", func(t *testing.T) {
 		if leaks := g.twoPeople(t, "private"); len(leaks) > 0 {

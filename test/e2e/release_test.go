@@ -18,6 +18,7 @@ import (
 )
 
 func TestArchivesAndInstall(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	run(t, "", "make", "-C", "../..", "dist", "DIST="+dir, "VERSION=v9.9.9")
 	sums := run(t, "", "env", "-C", dir, "sha256sum", "--check", "checksums.txt")

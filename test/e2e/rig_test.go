@@ -1,7 +1,7 @@
 //go:build e2e
 
 // Package e2e runs the built binary between real clients and real gateways.
-// make e2e installs what it needs and names that folder in E2E_HOME.
+// make e2e installs what it needs and names that folder in E2E_HOME. Tests run two at a time, but for those that keep a browser busy.
 package e2e
 
 import (

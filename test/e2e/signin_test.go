@@ -145,7 +145,7 @@ func TestSigningIn(t *testing.T) {
 	ben.shows("heard-ben")
 	ann.command("tab", public+"/methodgate/account")
 	ann.shows("of $20 today")
-	annsRow := regexp.MustCompile(`\$20/day.*"ann.lee@example.com"`)
+	annsRow := regexp.MustCompile(`"ann.lee@example.com".*\$20/day`)
 	eventually(t, "Ann's new budget", func() bool {
 		shown := f.shell(t, "methodgate usage")
 		return annsRow.MatchString(shown) && strings.Contains(shown, "ben@partner.example")
