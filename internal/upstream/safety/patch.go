@@ -154,9 +154,11 @@ func (r Revision) ByFile(changes []Change) (groups [][]Change) {
 	added := r.NewAgents(changes)
 	var first, last [][]Change
 	for _, group := range groups {
-		if slices.ContainsFunc(group, func(change Change) bool { return change.IsWithin(added) }) {
+		switch {
+		case AreMade(r.Config, group): // the gateway refuses a patch that leaves an included file as it is
+		case slices.ContainsFunc(group, func(change Change) bool { return change.IsWithin(added) }):
 			last = append(last, group)
-		} else {
+		default:
 			first = append(first, group)
 		}
 	}

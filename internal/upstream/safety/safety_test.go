@@ -369,9 +369,9 @@ func TestAdvice(t *testing.T) {
 }
 
 func TestAPatchIsSplitByIncludedFiles(t *testing.T) {
-	revision := ParseRevision([]byte(`{"valid":true,"config":{},"includeProvenance":[{"path":["agents"]},{"path":["agents","entries","a"]}]}`))
+	revision := ParseRevision([]byte(`{"valid":true,"config":{"tools":{"x":1}},"includeProvenance":[{"path":["tools"]},{"path":["agents"]},{"path":["agents","entries","a"]}]}`))
 	var changes []Change
-	for path := range strings.FieldsSeq("agents.defaults.x commands.x agents.entries.a.x agents.entries.b.x session.x") {
+	for path := range strings.FieldsSeq("tools.x agents.defaults.x commands.x agents.entries.a.x agents.entries.b.x session.x") {
 		changes = append(changes, Set(At(path), "1"))
 	}
 	var got []string

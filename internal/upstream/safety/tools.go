@@ -129,6 +129,9 @@ func (c *checker) toolsOfOnePerson() []string {
 
 func (c *checker) keepToItself() []Change {
 	itself := Change{Path: c.entry.To("subagents.allowAgents"), Value: rawjson.Strings([]string{c.key.Agent})}
+	if isFalse(c.Get("tools.agentToAgent.enabled")) {
+		return []Change{itself}
+	}
 	return []Change{Set(At("tools.agentToAgent.enabled"), "false"), itself}
 }
 

@@ -396,7 +396,7 @@ func BenchmarkUsers(b *testing.B) {
 			turn := func(i int) {
 				name := fmt.Sprintf("%036d", i%users)
 				dedupKeys := []DedupKey{DedupKey(4 * i), DedupKey(4*i + 1), DedupKey(4*i + 2), DedupKey(4*i + 3)}
-				db.Charge(Charge{Person: person(name), User: name, Amount: Amount{Tokens: 5000, Cost: quota.Dollar / 100}, At: now, DedupKeys: dedupKeys})
+				db.Charge(Charge{Person: person(name), User: name, Model: "acme/small", Amount: Amount{Tokens: 5000, Cost: quota.Dollar / 100}, At: now, DedupKeys: dedupKeys})
 			}
 			for i := range users {
 				if turn(i); i%(users/100) == 0 {
