@@ -220,7 +220,7 @@ func TestAJobFollowsItsPersonsSignIn(t *testing.T) {
 	o.holdJob("added", signedIn("s1", 2*time.Hour))
 	o.expectUpdate(`"id":"s1"`, `"enabled":true`)
 	o.holdJob("updated", signedIn("s1", time.Second))
-	p.revokeAll("s1")
+	p.change(func() { p.revokeAll("s1") })
 	o.expectUpdate(`"id":"s1"`, `"enabled":false`)
 	if o.called("cron.get", `"id":"s2"`) {
 		t.Error("a job that another replica vouches for was touched")
